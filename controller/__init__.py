@@ -1,0 +1,1 @@
+"""Plan, sound and validate schedules."""

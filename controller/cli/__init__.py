@@ -1,0 +1,1 @@
+"""The irsctl command."""

@@ -1,0 +1,1 @@
+"""Procedures that tie the maths, the files and a bench together."""

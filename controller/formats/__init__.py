@@ -1,0 +1,1 @@
+"""Every file that irsctl reads or writes."""

@@ -1,0 +1,1 @@
+"""What a network, a surface and a plan are. Arrays only, no I/O."""

@@ -1,0 +1,97 @@
+"""Channels drawn from positions: path loss, array responses and Rician fading."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.model.arrays import Complex, Real
+from controller.model.channels import Channels
+from controller.model.errors import InputError
+from controller.model.units import from_db
+
+SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
+Point = tuple[float, float, float]
+
+
+def sensor_line_m(count: int, spacing_m: float = 1.0) -> tuple[Point, ...]:
+    """The paper's sensors: on the z axis at +d/2, −d/2, +3d/2, −3d/2, ..."""
+    return tuple((0.0, 0.0, (-1) ** index * (index // 2 + 0.5) * spacing_m) for index in range(count))
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """Where things stand, in metres. The defaults are the paper's."""
+
+    source_m: Point = (-10.0, 0.0, 0.0)
+    access_point_m: Point = (10.0, 0.0, 0.0)
+    surface_m: Point = (-2.0, 6.0, 0.0)
+    sensors_m: tuple[Point, ...] = sensor_line_m(6)
+    right: Point = (1.0, 0.0, 0.0)
+    """The direction in which the column number rises, seen from the front."""
+    up: Point = (0.0, 0.0, 1.0)
+    pitch_wavelengths: tuple[float, float] = (0.5, 0.5)
+    """Between columns, and between rows."""
+    reference_gain_db: float = -20.0
+    """Path gain at 1 m."""
+    surface_exponent: float = 2.2
+    direct_exponent: float = 3.5
+    rician_db: float = 6.0
+    direct_loss_db: float = 0.0
+    """Extra loss on the direct paths: an obstacle, or antennas that point at the surface."""
+
+    def path_gain(self, start_m: Point, end_m: Point, exponent: float) -> float:
+        """A·d^(−exponent)."""
+        distance_m = float(np.linalg.norm(np.subtract(end_m, start_m)))
+        if distance_m == 0:
+            raise InputError(f"two things stand at the same position {list(start_m)}; move one of them")
+        return float(from_db(self.reference_gain_db)) * distance_m**-exponent
+
+    def mean_surface_gain(self, elements: int) -> float:
+        """E‖g₀‖² = N·A·d^(−exponent)."""
+        return elements * self.path_gain(self.source_m, self.surface_m, self.surface_exponent)
+
+    def axes(self) -> Real:
+        """Unit vectors to the right, up, and out of the front of the surface, as the rows of a (3, 3) array."""
+        right, up = (np.array(axis) / np.linalg.norm(axis) for axis in (self.right, self.up))
+        return np.array([right, up, np.cross(right, up)])
+
+    def response(self, rows: int, columns: int, direction: Real) -> Complex:
+        """Far-field response exp(2πj·pₙ·u), with pₙ in wavelengths from the centre and u = direction/|direction|."""
+        right, up, _ = self.axes() @ direction / np.linalg.norm(direction)
+        across = (np.arange(columns) - (columns - 1) / 2) * self.pitch_wavelengths[0] * right
+        down = ((rows - 1) / 2 - np.arange(rows)) * self.pitch_wavelengths[1] * up
+        return np.exp(2j * np.pi * np.add.outer(down, across)).ravel()
+
+
+def _rayleigh(rng: np.random.Generator, count: int) -> Complex:
+    return rng.standard_normal((count, 2)) @ np.array([1, 1j]) / np.sqrt(2)
+
+
+def draw_channels(deployment: Deployment, rows: int, columns: int, seed: int) -> Channels:
+    """Draw the paper's model: Rayleigh direct paths, and √PL·(√(κ/(κ+1))·LOS + √(1/(κ+1))·NLOS) to the surface.
+
+    Each path has its own random stream, so adding a sensor or an element leaves the others' fading as it was.
+    """
+    kappa = float(from_db(deployment.rician_db))
+
+    def to_surface(point_m: Point, *stream: int) -> Complex:
+        gain = deployment.path_gain(deployment.surface_m, point_m, deployment.surface_exponent)
+        line_of_sight = deployment.response(rows, columns, np.subtract(point_m, deployment.surface_m))
+        scattered = _rayleigh(np.random.default_rng([seed, *stream]), rows * columns)
+        return np.sqrt(gain / (kappa + 1)) * (np.sqrt(kappa) * line_of_sight + scattered)
+
+    def to_sensors(point_m: Point, stream: int) -> Complex:
+        gains = [deployment.path_gain(point_m, at, deployment.direct_exponent) for at in deployment.sensors_m]
+        fading = _rayleigh(np.random.default_rng([seed, stream]), len(gains))
+        return np.sqrt(np.array(gains) / from_db(deployment.direct_loss_db)) * fading
+
+    incident = to_surface(deployment.source_m, 1)
+    onward = to_surface(deployment.access_point_m, 2)
+    sensors = np.array([to_surface(at, 3, index) for index, at in enumerate(deployment.sensors_m)])
+    return Channels(
+        wet_direct=to_sensors(deployment.source_m, 4),
+        wet_cascade=sensors * incident,
+        wit_direct=to_sensors(deployment.access_point_m, 5),
+        wit_cascade=sensors * onward,
+        surface_gain=float(np.sum(np.abs(incident) ** 2)),
+    )

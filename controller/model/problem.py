@@ -1,0 +1,52 @@
+"""Everything that the optimiser is given, in SI units."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from controller.model.arrays import Real
+from controller.model.channels import Channels
+from controller.model.harvester import Harvester
+from controller.model.surface import Surface
+
+Objective = Literal["sum", "max-min"]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Powers and goals. Per-sensor arrays have shape (K,); rates are in bit/Hz a block."""
+
+    block_s: float
+    source_power_w: float
+    noise_w: float
+    efficiency: float
+    """Of the surface's own rectifier, and of the sensors' unless `harvester` is given."""
+    sensor_circuit_w: Real
+    element_circuit_w: float
+    """0: the surface is externally powered and has no harvest slot."""
+    harvester: Harvester | None = None
+    objective: Objective = "sum"
+    weights: Real | None = None
+    """`sum` maximises Σ wₖRₖ, and `max-min` maximises minₖ Rₖ/wₖ. None: all 1."""
+    min_rate_bit_per_hz: Real | None = None
+    max_tx_power_w: Real | None = None
+    wet_patterns: int | None = None
+    """The most WET slots in a plan. None: one for the paper's problem, and otherwise as many as help."""
+
+
+@dataclass(frozen=True)
+class Switching:
+    """What changing the pattern costs. The defaults are the paper's: nothing."""
+
+    guard_s: float = 0.0
+    """The first part of every slot, included in its duration, in which its pattern cannot be relied on."""
+    min_slot_s: float = 0.0
+    tick_s: float = 0.0
+    """Durations are whole multiples of this; 0: any duration."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    network: Network
+    surface: Surface
+    channels: Channels
+    switching: Switching = Switching()

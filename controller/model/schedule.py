@@ -1,0 +1,46 @@
+"""A plan: the slots of one block, in the order in which they are played."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from controller.model.arrays import Codes, Real
+from controller.model.problem import Problem
+
+SlotKind = Literal["harvest", "wet", "wit"]
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    kind: SlotKind
+    duration_s: float
+    """Guard time included."""
+    codes: Codes | None
+    """Shape (N,). None while the surface absorbs or is absent, and in a continuous plan."""
+    sensor: int | None = None
+    """For `wit`: the sensor that transmits, counted from 1."""
+    tx_power_w: float | None = None
+    phases_rad: Real | None = None
+    """In a continuous plan, which is for study and cannot be run: Γ = exp(j·phase), shape (N,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    problem: Problem
+    """What the plan was made for, so that it can be checked and its gains predicted with nothing else at hand."""
+    method: str
+    slots: tuple[Slot, ...]
+    rates_bit_per_hz: Real
+    """Each sensor's throughput in one block, shape (K,)."""
+    objective_bit_per_hz: float
+    upper_bound_bit_per_hz: float | None
+    """No codes and times reach a higher objective. None where that cannot be proven."""
+    notes: tuple[str, ...] = ()
+    """What the user should know: dropped slots, sensors that cannot be powered, a starved surface."""
+
+    @property
+    def sum_throughput_bit_per_hz(self) -> float:
+        return float(self.rates_bit_per_hz.sum())
+
+    @property
+    def continuous(self) -> bool:
+        return any(slot.phases_rad is not None for slot in self.slots)

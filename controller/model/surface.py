@@ -1,0 +1,51 @@
+"""A surface: its size, its states, and which elements can be switched on their own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.model.arrays import Codes, Complex, Indices, Real
+
+
+def ideal_states(bits: int) -> Complex:
+    """Γ[code] = exp(2πj·code/2^B), shape (2^B,)."""
+    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Elements are numbered from 0, row by row from the top left, seen from the front."""
+
+    rows: int
+    columns: int
+    states: Complex
+    """Γ[code] at the carrier, shape (L,), 2 ≤ L ≤ 256."""
+    bias_v: Real | None = None
+    """The bias voltage of each code on a varactor surface, shape (L,)."""
+    groups: Indices | None = None
+    """Each element's group, 0 to G − 1, shape (N,). The elements of a group always share a code."""
+    stuck: Mapping[int, int] = field(default_factory=dict)
+    """Element → the code that it shows whatever is sent."""
+    harvest_codes: Codes | None = None
+    """The pattern held during the harvest slot, shape (N,). None: the surface absorbs, so Γ = 0."""
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def bits(self) -> int:
+        return (len(self.states) - 1).bit_length()
+
+    def reflection(self, codes: Codes) -> Complex:
+        """Γ of each element when `codes` (..., N) are sent; stuck elements keep their own."""
+        reflection = self.states[codes]
+        if self.stuck:
+            reflection[..., list(self.stuck)] = self.states[list(self.stuck.values())]
+        return reflection
+
+    def random_codes(self, count: int, rng: np.random.Generator) -> Codes:
+        """Uniformly random patterns that the surface can show, shape (count, N)."""
+        groups = np.arange(self.elements) if self.groups is None else self.groups
+        return rng.integers(len(self.states), size=(count, groups.max() + 1), dtype=np.uint8)[:, groups]

@@ -1,0 +1,1 @@
+"""From channels to a checked plan. Arrays only, no I/O."""

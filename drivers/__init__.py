@@ -1,0 +1,1 @@
+"""Boards, sources and meters behind small protocols."""

@@ -1,0 +1,154 @@
+"""What the controller needs of a board, a source and a meter.
+
+Any method may raise `DeviceError`, and nothing else, when the device fails. After that the controller switches off
+what it can, closes the device and opens it anew.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Codes = NDArray[np.uint8]
+LevelUnit = Literal["dBm", "dBFS"]
+
+SIMULATED_MARK = "IRSCTL-SIM"
+"""Twins put this in the identity that they give on the wire, so that a run against them is labelled simulated."""
+
+
+class Device(Protocol):
+    identity: str
+    """Maker, model, serial number and version, as far as the device tells them."""
+    retries: int
+    """Passing faults that the driver has overcome by itself since it was opened."""
+
+    def close(self) -> None:
+        """Release the port and change no output. Never raises."""
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceLayout:
+    """What a board driver must know of the surface that it switches."""
+
+    rows: int
+    columns: int
+    bits: int
+    bias_v: NDArray[np.float64] | None = None
+    """The bias of each code, for a varactor surface."""
+    chain_position: NDArray[np.intp] | None = None
+    """From the wiring map file: each element's place in the chain or its DAC channel, shape (N,)."""
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+
+@dataclass(frozen=True)
+class BoardTiming:
+    guard_s: float
+    """From the start of a slot until its pattern can be relied on."""
+    min_slot_s: float
+    tick_s: float
+    """The resolution of slot durations; 0: none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One slot as a board sees it."""
+
+    codes: Codes
+    duration_s: float
+    absorb: bool = False
+
+
+class Board(Device, Protocol):
+    timing: BoardTiming
+    own_clock: bool
+    """True if the device times its slots and pulses a trigger at each; False if the host times them."""
+    max_steps: int
+    """The longest table that `load` takes."""
+
+    def set_pattern(self, codes: Codes, absorb: bool = False) -> None:
+        """Return only when the device has confirmed the pattern and it has settled."""
+
+    def load(self, steps: Sequence[Step]) -> None:
+        """Get a table ready, so that `play` starts at once."""
+
+    def play(self) -> NDArray[np.float64]:
+        """Play the loaded table once, and return when it has ended; the last pattern stays.
+
+        Returns when each step really began and when the last one ended, in seconds from the first step's start, shape
+        (steps + 1,). A step begins when its pattern is latched or, if the host times it, sent.
+        """
+
+    def enable_rf(self, on: bool) -> None:
+        """Drive the RF-enable line, if there is one. While it is up, a host that goes silent makes the board safe."""
+
+    def make_safe(self) -> None:
+        """Stop playing, drop the RF-enable line and show the safe pattern."""
+
+
+@runtime_checkable
+class Source(Device, Protocol):
+    def configure_source(self, frequency_hz: float, level_dbm: float) -> float | None:
+        """Switch the output off and set up a CW tone. Returns the level at the connector in dBm; None: uncalibrated."""
+
+    def set_output(self, on: bool) -> None:
+        """Switch the tone, and confirm it. Switching off needs no earlier `configure_source`."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    level_db: float
+    """Mean power, in the meter's `unit`."""
+    s21: complex | None = None
+    """From a VNA: the linear complex transmission."""
+    clipped: bool = False
+
+
+@runtime_checkable
+class Meter(Device, Protocol):
+    unit: LevelUnit
+
+    def configure_meter(self, frequency_hz: float) -> None: ...
+
+    def read(self) -> Reading:
+        """Measure afresh: nothing from before this call enters the result."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Power against time. Sample i is the mean over [i, i + 1)·sample_period_s."""
+
+    power: NDArray[np.float64]
+    """Linear: mW, or full scale = 1 when the meter's unit is dBFS."""
+    sample_period_s: float
+    triggered: bool
+    """True if time 0 is the board's first trigger pulse; False if the trace began at some time before the table."""
+    clipped: bool = False
+    iq: NDArray[np.complex64] | None = None
+    """From an SDR: the raw samples, which start with `power` but have their own rate."""
+    iq_rate_hz: float | None = None
+    iq_centre_hz: float | None = None
+
+
+@runtime_checkable
+class CapturingMeter(Meter, Protocol):
+    trigger_wired: bool
+    """The lab file says that the board's trigger output is cabled to this meter."""
+
+    def sample_period_s(self, duration_s: float) -> float:
+        """The finest time resolution that a capture of this length can have."""
+
+    def arm(self, duration_s: float, resolution_s: float, triggered: bool) -> None:
+        """Start a capture of at least `duration_s`, now or at the next trigger, as fine as `resolution_s` if it can."""
+
+    def fetch(self) -> Trace:
+        """Wait for the armed capture. Lost samples or a trigger that never came are a `DeviceError`."""
+
+
+class Switch(Device, Protocol):
+    def send(self, commands: Sequence[str]) -> None:
+        """Send SCPI commands, and return when they are carried out."""
