@@ -1,0 +1,36 @@
+"""Fit a link to complex readings, y = A·x + noise: linear least squares, reweighted against outliers."""
+
+import numpy as np
+
+from controller.estimation.pattern_matrix import PatternMatrix, gram_of, inverse_root, product
+from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS, Solution, estimate_noise, robust_weights
+from controller.model.arrays import Complex
+
+_MOST_PASSES = 12
+
+
+def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generator) -> Solution:
+    """The likeliest link for readings of shape (M,), scaled to about 1."""
+    # A wild reading must not drag the first pass so far that the later ones cannot tell it from the rest.
+    weights = 1 / np.maximum(np.abs(fields) / 4, 1) ** 2
+    x = np.zeros(matrix.columns, complex)
+    model = np.zeros_like(fields)
+    for _ in range(_MOST_PASSES):
+        weight_roots = np.sqrt(weights).astype(matrix.real_type)[:, None]
+        normal = gram_of(block * weight_roots[rows] for rows, block in matrix.blocks())
+        normal[np.diag_indices_from(normal)] += 1e-9 * weights.sum()
+        root = inverse_root(normal)
+        step = product(root, product(root.T, matrix.adjoint_times(weights * (fields - model)).conj()).conj())
+        x = x + step
+        before, model = model, matrix.times(x).astype(complex)
+        residuals = np.abs(fields - model)
+        reach = np.concatenate([np.sum(np.abs(block @ root) ** 2, axis=1) for _, block in matrix.blocks()])
+        noise = estimate_noise(residuals, np.abs(model), weights * reach)
+        sigma = noise.sigma(np.abs(model))
+        # The median of a complex residual's length is 1.75 times that of one part's, so `sigma` errs on the wide side.
+        weights = robust_weights(residuals, sigma)
+        if np.all(np.abs(model - before) < 0.3 * sigma):
+            break
+    shape = (matrix.columns, DRAWS)
+    draws = ((rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 1.75).astype(matrix.complex_type)
+    return Solution(x, product(root, draws).astype(complex), 0.0, noise, residuals > OUTLIER_SIGMAS / 1.75 * sigma)

@@ -1,0 +1,70 @@
+"""The patterns that a sounding plays, as codes of shape (R, G) for G groups."""
+
+from itertools import count as count_from
+from math import isqrt
+
+import numpy as np
+
+from controller.estimation.fit import Estimate
+from controller.model.arrays import Codes, Complex, Indices
+
+_CANDIDATES_A_PATTERN = 3
+_NEAR_BEST_SHARE = 0.1
+
+
+def balanced(count: int, groups: int, states: Complex, rng: np.random.Generator) -> Codes:
+    """Random patterns in which every group takes each state equally often, so that none can fail to switch."""
+    column = np.resize(rng.permutation(len(states)).astype(np.uint8), count)
+    return rng.permuted(np.repeat(column[None], groups, axis=0), axis=1).T
+
+
+def orthogonal_length(groups: int) -> int:
+    """The order q + 1 of the smallest Paley-Hadamard matrix with a column for each group and one for the direct path."""
+    candidates = count_from(max(groups, 3))
+    return 1 + next(q for q in candidates if q % 4 == 3 and all(q % factor for factor in range(2, isqrt(q) + 1)))
+
+
+def orthogonal(groups: int, states: Complex, rng: np.random.Generator) -> Codes:
+    """A Hadamard design on the two states that lie furthest apart, which gives the least noise in each coefficient."""
+    prime = orthogonal_length(groups) - 1
+    is_square = np.zeros(prime, np.uint8)
+    is_square[np.arange(1, prime) ** 2 % prime] = 1
+    shifts = np.lib.stride_tricks.sliding_window_view(np.tile(is_square, 2), groups)[:prime]
+    # Inverting columns keeps them orthogonal, and avoids a uniform pattern, whose specular reflection can be huge.
+    signs = np.vstack([shifts, np.ones(groups, np.uint8)]) ^ rng.integers(2, size=groups, dtype=np.uint8)
+    pair = np.unravel_index(np.abs(states[:, None] - states).argmax(), (len(states),) * 2)
+    return np.array(pair, np.uint8)[rng.permutation(signs)]
+
+
+def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.Generator) -> Codes:
+    """Patterns whose readings the fit is least sure of, measured against the noise that those readings will have.
+
+    Each candidate steers a random share of the groups to one phase, and leaves the rest random. Near a noise floor the
+    choice falls on strong beams, which lift the reading clear of it. Under a dominant direct path it falls on beams
+    that cancel that path or stand in quadrature to it. A few patterns lie near the best one, where the fit will be used.
+    `groups` (N,) gives each element's group.
+    """
+    states, ties = estimate.states, estimate.ties
+    direct, coefficients = estimate.link()
+    by_group = np.zeros(groups.max() + 1, complex)
+    by_group[groups[ties.leaders]] = coefficients
+    phases = np.angle(direct + states.mean() * coefficients.sum()) + np.linspace(0, 2 * np.pi, 32, endpoint=False)
+    beams = np.array(
+        [np.outer(by_group * np.exp(-1j * phase), states).real.argmax(axis=1) for phase in phases], np.uint8
+    )
+    strongest = np.abs(direct + states[beams] @ by_group).argmax()
+
+    def steered(beam: Indices, share: np.ndarray) -> Codes:
+        shape = (len(beam), len(by_group))
+        chosen = rng.integers(256, size=shape, dtype=np.uint8) < (255 * share[:, None]).astype(np.uint8)
+        return np.where(chosen, beams[beam], rng.integers(len(states), size=shape, dtype=np.uint8))
+
+    near_best = int(_NEAR_BEST_SHARE * count)
+    pool = _CANDIDATES_A_PATTERN * count
+    candidates = steered(rng.integers(len(beams), size=pool), 0.8 * rng.random(pool) ** 2)
+    predicted, uncertainty = estimate.predict(candidates[:, groups])
+    worth = uncertainty / estimate.solution.noise.sigma(np.abs(predicted))
+    chosen = candidates[np.argsort(-worth)[: count - near_best]]
+    return rng.permutation(
+        np.vstack([chosen, steered(np.full(near_best, strongest), rng.uniform(0.5, 0.9, near_best))])
+    )

@@ -1,0 +1,279 @@
+"""Fit one link, y = direct + Σ cascade[n]·Γ[codes[n]], to readings, and judge how far the fit can be trusted."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.estimation.coherent_solver import solve_fields
+from controller.estimation.identifiability import Ties, confounded_groups, find_ties, label_rows, list_elements
+from controller.estimation.pattern_matrix import PatternMatrix
+from controller.estimation.power_solver import solve_powers
+from controller.estimation.solution import Solution
+from controller.model import single_link
+from controller.model.arrays import Codes, Complex, Indices, Mask, Real
+from controller.model.errors import InputError
+from controller.model.units import to_db
+
+FEWEST_HELD_OUT = 4
+_MOST_UNEXPLAINED = 0.4
+_MOST_LOSS_DB = 1.0
+_MOST_OUTLIERS = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class LinkFit:
+    """Powers are in the unit of the readings."""
+
+    direct: complex
+    cascade: Complex
+    """Shape (N,). Tied elements share their coefficient equally; one that never switched has 0."""
+    held_out_rms_db: float
+    """The error on readings that the fit had not seen, outliers apart; NaN if there were too few."""
+    trusted: bool
+    warnings: tuple[str, ...]
+    dead_elements: tuple[int, ...]
+    """Elements that switched, yet are clearly far weaker than the typical one."""
+    outliers: tuple[int, ...]
+    """Rows whose readings were set aside."""
+    best_codes: Codes
+    best_power: float
+    expected_loss_db: float
+    """How far `best_codes` is likely to fall short of the true best pattern, given the noise; NaN if unknown."""
+    noise_floor: float
+    """The power that the meter seems to read with no signal. It is no part of |y|²."""
+    groups: Indices
+    """Elements that always switched together share a number; −1 for those that never switched. Shape (N,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutScore:
+    rms_db: float
+    unexplained: float
+    """The error's variance as a share of the readings' own, in amplitude: 0 is perfect, 1 is as good as a constant."""
+    optimism: float
+    """The error as a multiple of what the fit itself expected, and at least 1."""
+    outliers: Mask
+
+
+class Estimate:
+    """A link solved from some rows of a log. It keeps what is needed to predict patterns, with error bars."""
+
+    def __init__(self, codes: Codes, readings: Real | Complex, states: Complex, used: Mask, seed: int) -> None:
+        self.states, self.used = states, used
+        self.coherent = np.iscomplexobj(readings)
+        self.first_codes = codes[used.argmax()].copy()
+        self.ties: Ties = find_ties(codes[used])
+        self._matrix = matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)
+        self.patterns = int(label_rows(matrix.codes).max()) + 1
+        self.confounded = confounded_groups(matrix)
+        values = readings[used] if self.coherent else np.sqrt(readings[used])
+        self.scale = float(np.median(np.abs(values[values != 0])))
+        solve = solve_fields if self.coherent else solve_powers
+        self.solution: Solution = solve(matrix, values / self.scale, np.random.default_rng(seed))
+        self._spread = _spread(values[~self.solution.outliers] / self.scale)
+        self._matrix = matrix.subset(np.arange(0))  # Only its coordinates are needed from here on.
+
+    def predict(self, codes: Codes) -> tuple[Real | Complex, Real]:
+        """Each pattern's amplitude (or field) over `scale`, and the standard deviation of that; shapes (R,)."""
+        solution = self.solution
+        candidates = solution.x[:, None] + np.pad(solution.deviations, ((0, 0), (1, 0)))
+        values = PatternMatrix(codes[:, self.ties.leaders], self.states).times(candidates).astype(complex)
+        if not self.coherent:
+            values = np.sqrt(np.abs(values) ** 2 + solution.floor)
+        return values[:, 0], np.sqrt(np.mean(np.abs(values[:, 1:] - values[:, :1]) ** 2, axis=1))
+
+    def link(self) -> tuple[complex, Complex]:
+        """The direct term and each group's coefficient, in the readings' unit."""
+        return self._matrix.link(self.solution.x * self.scale)
+
+    def score(self, codes: Codes, readings: Real | Complex) -> HeldOutScore | None:
+        """The error on readings that the fit has not seen; None if there are too few to tell."""
+        if len(codes) < FEWEST_HELD_OUT:
+            return None
+        values = (readings if self.coherent else np.sqrt(readings)) / self.scale
+        predicted, uncertainty = self.predict(codes)
+        errors = np.abs(values - predicted)
+        errors_db = to_db(np.abs(values) ** 2) - to_db(np.abs(predicted) ** 2)
+        sigmas = errors / np.hypot(uncertainty, self.solution.noise.sigma(np.abs(predicted)))
+        outliers = (sigmas > 6 * max(1.0, 1.5 * float(np.median(sigmas)))) & (np.abs(errors_db) > 3)
+        if outliers.mean() > _MOST_OUTLIERS:
+            outliers[:] = False
+        kept = ~outliers
+        return HeldOutScore(
+            rms_db=float(np.sqrt(np.mean(errors_db[kept] ** 2))),
+            unexplained=float(np.mean(errors[kept] ** 2)) / max(self._spread, _spread(values[kept]), 1e-12),
+            optimism=max(1.0, float(np.sqrt(np.mean(sigmas[kept] ** 2)))),
+            outliers=outliers,
+        )
+
+    def expected_loss_db(self, group_codes: Codes, optimism: float) -> float:
+        """The mean shortfall of a pattern from the best one, over links that the readings would also allow."""
+        losses = []
+        for deviation in self.solution.deviations.T[:12]:
+            direct, coefficients = self._matrix.link(self.solution.x + optimism * deviation)
+            rivals = np.stack([_best_codes(direct, coefficients, self.states), group_codes])
+            best_db, ours_db = to_db(np.abs(direct + self.states[rivals] @ coefficients) ** 2)
+            losses.append(best_db - ours_db)
+        return float(np.mean(losses))
+
+    def dead_groups(self, optimism: float) -> Mask:
+        """Groups at least 10 dB below the median beyond doubt, and either 20 dB below it or lost in the noise."""
+        strength = np.abs(self.solution.x[1:]) / self.ties.sizes
+        sigma = optimism * np.sqrt(np.mean(np.abs(self.solution.deviations[1:]) ** 2, axis=1)) / self.ties.sizes
+        clear = strength > 3 * sigma
+        typical = np.median(strength[clear]) if clear.any() else 0.0
+        return (strength + 2 * sigma < 0.32 * typical) & (strength < np.maximum(0.1 * typical, 2.5 * sigma))
+
+
+def fit_link(
+    codes: Codes, readings: Real | Complex, states: Complex, *, held_out: Mask | None = None, seed: int = 0
+) -> LinkFit:
+    """Fit patterns `codes` (M, N) to `readings` (M,): linear powers in any unit, or complex fields.
+
+    Rows in the mask `held_out` only test the fit. With no mask, some patterns are held out for the error figure and the
+    link is then fitted again on all. Power fixes a link only up to a common phase, and up to a conjugate if the
+    `states` (L,) lie on a line, as two always do; no pattern's power depends on either.
+    """
+    codes, readings, states = checked(codes, readings, states)
+    mask = _choose_held_out(codes, readings, seed) if held_out is None else np.asarray(held_out, bool)
+    if mask.shape != readings.shape:
+        raise InputError(f"the held-out mask has shape {mask.shape}, but there are {len(readings)} readings")
+    if not readings[~mask].any():
+        raise InputError("no reading above zero is left to fit once the held-out rows are taken away")
+    estimate = Estimate(codes, readings, states, ~mask, seed)
+    score = estimate.score(codes[mask], readings[mask])
+    if held_out is None and mask.any():
+        estimate = Estimate(codes, readings, states, np.ones_like(mask), seed)
+    fit = conclude(estimate, score)
+    sizes = estimate.ties.sizes
+    if np.any(sizes > 1):
+        tied = sizes[sizes > 1]
+        note = (
+            f"{tied.sum()} elements always switched together, in {len(tied)} group{'s' * (len(tied) > 1)}: "
+            "each group is fitted as one, and its elements share the coefficient equally"
+        )
+        fit = replace(fit, warnings=(*fit.warnings, note))
+    return fit
+
+
+def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Codes, Real | Complex, Complex]:
+    """The arguments of `fit_link` as arrays of the right types, or an InputError."""
+    codes, states = np.asarray(codes), np.asarray(states, complex)
+    readings = np.asarray(readings, complex if np.iscomplexobj(readings) else float)
+    if codes.ndim != 2 or readings.shape != codes.shape[:1] or codes.size == 0:
+        raise InputError(f"a fit needs patterns (M, N) and readings (M,), not {codes.shape} and {readings.shape}")
+    if states.ndim != 1 or not 2 <= len(states) <= 256 or not np.isfinite(states).all():
+        raise InputError("a state table needs 2 to 256 finite states")
+    if states.std() <= 1e-9 * np.abs(states).max():
+        raise InputError("all states of the table are equal, so no pattern differs from another")
+    if codes.dtype.kind not in "iub" or codes.min() < 0 or codes.max() >= len(states):
+        raise InputError(f"codes must be whole numbers from 0 to {len(states) - 1}, to match the state table")
+    bad = ~np.isfinite(readings) | (np.isrealobj(readings) & (readings.real < 0))
+    if bad.any():
+        raise InputError(f"reading {bad.argmax()} is {readings[bad.argmax()]}: it must be finite and linear, not in dB")
+    if not readings.any():
+        raise InputError("every reading is zero: the meter received nothing")
+    return codes.astype(np.uint8, copy=False), readings, states
+
+
+def conclude(estimate: Estimate, score: HeldOutScore | None, stuck: Collection[int] = ()) -> LinkFit:
+    """The fit, element by element, with its verdict. Elements known to be `stuck` earn no warning."""
+    ties, states = estimate.ties, estimate.states
+    direct, coefficients = estimate.link()
+    group_codes = _best_codes(direct, coefficients, states)
+    switched = ties.groups >= 0
+    cascade = np.zeros(len(switched), complex)
+    cascade[switched] = (coefficients / ties.sizes)[ties.groups[switched]]
+    best_codes = estimate.first_codes.copy()
+    best_codes[switched] = group_codes[ties.groups[switched]]
+
+    outliers = np.zeros(len(estimate.used), bool)
+    outliers[estimate.used] = estimate.solution.outliers
+    if score and not estimate.used.all():
+        outliers[~estimate.used] = score.outliers
+    loss_db = estimate.expected_loss_db(group_codes, score.optimism) if score else np.nan
+    doubts = _doubts_about_readings(estimate, score, loss_db)
+    dead = ties.elements_of(estimate.dead_groups(score.optimism) & ~estimate.confounded) if score and not doubts else []
+    warnings = (*doubts, *_doubts_about_patterns(estimate, stuck))
+    return LinkFit(
+        direct=direct,
+        cascade=cascade,
+        held_out_rms_db=score.rms_db if score else np.nan,
+        trusted=not warnings,
+        warnings=warnings,
+        dead_elements=tuple(map(int, dead)),
+        outliers=tuple(map(int, np.flatnonzero(outliers))),
+        best_codes=best_codes,
+        best_power=float(abs(direct + states[best_codes] @ cascade) ** 2),
+        expected_loss_db=loss_db,
+        noise_floor=estimate.solution.floor * estimate.scale**2,
+        groups=ties.groups,
+    )
+
+
+def _doubts_about_readings(estimate: Estimate, score: HeldOutScore | None, loss_db: float) -> list[str]:
+    groups = len(estimate.ties.leaders)
+    unknowns, advised = (groups + 1, groups + 1) if estimate.coherent else (2 * groups + 1, 4 * groups)
+    reasons = []
+    if estimate.patterns < min(unknowns, len(estimate.states) ** min(groups, 8)):
+        reasons.append(
+            f"{estimate.patterns} different patterns cannot fix {unknowns} unknowns; measure at least {advised}"
+        )
+    elif score is None:
+        reasons.append("there are too few readings to hold some out and test it")
+    elif score.unexplained > _MOST_UNEXPLAINED:
+        reasons.append(
+            f"it misses held-out readings by {score.rms_db:.2f} dB RMS, which leaves {min(score.unexplained, 1):.0%} "
+            "of their variation unexplained; take more readings, raise the level or group the elements, and check the "
+            "state table and that the surface switches"
+        )
+    elif loss_db > _MOST_LOSS_DB:
+        reasons.append(
+            f"the readings leave the best pattern in doubt by about {loss_db:.1f} dB; measure more, and more varied, "
+            "patterns"
+        )
+    if (share := estimate.solution.outliers.mean()) > _MOST_OUTLIERS:
+        reasons.append(f"{share:.0%} of the readings do not follow it; check whether the set-up moved")
+    return [f"the fit cannot be trusted: {reason}" for reason in reasons]
+
+
+def _doubts_about_patterns(estimate: Estimate, stuck: Collection[int]) -> list[str]:
+    doubts = []
+    still = np.setdiff1d(np.flatnonzero(estimate.ties.groups < 0), np.array(list(stuck), np.intp))
+    if len(still):
+        others, them = (f", nor did {list_elements(still[1:])}", "them") if len(still) > 1 else ("", "it")
+        doubts.append(
+            f"element {still[0]} never switched{others}: the fit cannot predict any pattern that switches {them}, "
+            "and the held-out error does not show this"
+        )
+    if estimate.confounded.any():
+        elements = estimate.ties.elements_of(estimate.confounded)
+        doubts.append(
+            f"the patterns do not switch element{'s' * (len(elements) > 1)} {list_elements(elements)} independently: "
+            "only combinations of their coefficients are known"
+        )
+    return doubts
+
+
+def _choose_held_out(codes: Codes, readings: Real | Complex, seed: int) -> Mask:
+    """Up to a fifth of the patterns, each with all its repeats, so that no test pattern was also fitted."""
+    labels = label_rows(codes)
+    patterns = int(labels.max()) + 1
+    groups = len(find_ties(codes).leaders)
+    spare = patterns - (groups + 1 if np.iscomplexobj(readings) else 3 * groups)
+    count = min(patterns // 5, max(spare // 3, min(spare, 24), FEWEST_HELD_OUT), 5000)
+    rng = np.random.default_rng([seed, 1])
+    if count >= FEWEST_HELD_OUT:
+        return np.isin(labels, rng.choice(patterns, count, replace=False))
+    # With so few patterns, only repeats can be spared.
+    repeats = np.setdiff1d(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
+    return np.isin(np.arange(len(labels)), rng.choice(repeats, len(repeats) // 3, replace=False))
+
+
+def _best_codes(direct: complex, coefficients: Complex, states: Complex) -> Codes:
+    return single_link.best_codes(direct, coefficients, states) if len(coefficients) else np.zeros(0, np.uint8)
+
+
+def _spread(values: Real | Complex) -> float:
+    return float(np.var(values)) if len(values) else 0.0

@@ -1,0 +1,137 @@
+"""Fit a link to power readings: b = √(|A·x|² + floor) + noise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller.estimation.pattern_matrix import Array, PatternMatrix, gram_of, inverse_root
+from controller.estimation.phase_search import search
+from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS, TAIL, Solution, estimate_noise, robust_weights
+from controller.model.arrays import Complex, Real
+
+_MOST_PASSES = 10
+_STEPS_A_PASS = 25
+_ROWS_FOR_LEVERAGE = 4000
+
+
+def solve_powers(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generator) -> Solution:
+    """The likeliest link for amplitudes b = √reading of shape (M,), scaled to about 1."""
+    enough = max(5000, 12 * matrix.columns)
+    if matrix.rows > 2 * enough:
+        rows = rng.choice(matrix.rows, enough, replace=False)
+        rough = solve_powers(matrix.subset(rows), amplitudes[rows], rng)
+        return _Posterior(matrix, amplitudes, rough.x, rough.floor).maximise(rng)
+    return _Posterior(matrix, amplitudes, search(matrix, amplitudes, rng), 0.0).maximise(rng)
+
+
+class _Posterior:
+    """Student noise on the amplitudes, and a Gaussian prior on the coefficients whose width is learnt too.
+
+    The prior matters under a strong direct path, where power hardly shows the part of a coefficient that is in
+    quadrature with it: left free, that part would fit the noise. The unknowns are real: θ = (Re x₀, Im x₀, …, √floor).
+    """
+
+    def __init__(self, matrix: PatternMatrix, amplitudes: Real, x: Complex, floor: float) -> None:
+        self._matrix, self._amplitudes = matrix, amplitudes
+        self._weakest = max(float(np.quantile(amplitudes, 0.05)), 1e-3)
+        self._theta = np.append(x.view(float), np.sqrt(floor))
+        self._precision = np.full(len(self._theta), 1e-4)
+        self._precision[2:-1] = 1 / max(float(np.mean(self._theta[2:-1] ** 2)), 1e-12) if len(x) > 1 else 0
+        self._precision[-1] = 4 / self._weakest**2
+
+    def maximise(self, rng: np.random.Generator) -> Solution:
+        """Each pass learns the noise and the prior's width from the last, then descends with those held."""
+        matrix = self._matrix
+        _, model = self._predict(self._theta)
+        leverage = np.full(matrix.rows, min(0.9, len(self._theta) / matrix.rows))
+        noise = estimate_noise(model - self._amplitudes, model, leverage)
+        for _ in range(_MOST_PASSES):
+            # At a floor of zero its gradient vanishes too, and it could never rise.
+            self._theta[-1] = max(abs(self._theta[-1]), min(0.3 * self._weakest, noise.scale * noise.knee))
+            fields, model = self._predict(self._theta)
+            sigma = noise.sigma(model)
+            weights = robust_weights(model - self._amplitudes, sigma)
+            root = None  # Free the last one first: it is the largest array but one.
+            root = self._covariance_root(fields, model, weights)
+            leverage = self._leverage(root, fields, model, weights)
+            gain = self._descend(root, sigma)
+            self._learn_prior(root)
+            _, model = self._predict(self._theta)
+            last, noise = noise, estimate_noise(model - self._amplitudes, model, leverage)
+            change = np.mean(np.log(noise.sigma(model) / last.sigma(model)))
+            if abs(change) < 0.1 and gain < 0.1 * len(self._theta):
+                break
+        assert root is not None
+        draws = (root @ rng.normal(size=(len(root), DRAWS)).astype(root.dtype)).astype(float)
+        return Solution(
+            x=self._theta[:-1].view(complex),
+            deviations=draws[:-1:2] + 1j * draws[1::2],
+            floor=float(self._theta[-1] ** 2),
+            noise=noise,
+            outliers=np.abs(model - self._amplitudes) > OUTLIER_SIGMAS * noise.sigma(model),
+        )
+
+    def _predict(self, theta: Real) -> tuple[Complex, Real]:
+        fields = self._matrix.times(theta[:-1].view(complex)).astype(complex, copy=False)
+        return fields, np.sqrt(fields.real**2 + fields.imag**2 + theta[-1] ** 2 + 1e-24)
+
+    def _jacobian(self, fields: Complex, model: Real, weights: Real) -> Iterator[tuple[slice, Array]]:
+        """Blocks of √weight·∂b/∂θ."""
+        scale = np.sqrt(weights) / model
+        directions = (fields * scale).astype(self._matrix.complex_type)
+        for rows, block in self._matrix.blocks():
+            jacobian = np.empty((len(block), len(self._theta) + 1), self._matrix.real_type)
+            np.multiply(block.conj(), directions[rows, None], out=jacobian.view(directions.dtype)[:, :-1])
+            jacobian[:, -2] = self._theta[-1] * scale[rows]
+            yield rows, jacobian[:, :-1]
+
+    def _covariance_root(self, fields: Complex, model: Real, weights: Real) -> Array:
+        """W with W·Wᵀ the inverse of the Gauss-Newton Hessian."""
+
+        def rows() -> Iterator[Array]:
+            yield from (block for _, block in self._jacobian(fields, model, weights))
+            # No reading depends on the common phase. Pin it, as one more reading would.
+            turn = np.append((1j * self._theta[:-1].view(complex)).view(float), 0.0)
+            yield (turn * np.sqrt(weights.sum()) / (np.linalg.norm(turn) + 1e-30)).astype(self._matrix.real_type)[None]
+
+        hessian = gram_of(rows())
+        hessian[np.diag_indices_from(hessian)] += self._precision
+        return inverse_root(hessian)
+
+    def _leverage(self, root: Array, fields: Complex, model: Real, weights: Real) -> Real:
+        from scipy.linalg import get_blas_funcs
+
+        if self._matrix.rows > _ROWS_FOR_LEVERAGE:
+            return np.full(self._matrix.rows, min(0.9, len(root) / self._matrix.rows))
+        multiply = get_blas_funcs("trmm", (root,))
+        whitened = (multiply(1.0, root, block.T, trans_a=True) for _, block in self._jacobian(fields, model, weights))
+        return np.concatenate([np.einsum("ij,ij->j", block, block) for block in whitened]).astype(float)
+
+    def _descend(self, root: Array, sigma: Real) -> float:
+        """L-BFGS in coordinates that make the Hessian the identity. Returns the fall in the negative log posterior."""
+        from scipy.optimize import minimize
+
+        start, spread = self._theta, TAIL * sigma**2
+        costs = []
+
+        def cost(step: Real) -> tuple[float, Real]:
+            theta = start + root @ step.astype(root.dtype, copy=False)
+            fields, model = self._predict(theta)
+            residuals = model - self._amplitudes
+            slopes = (TAIL + 1) * residuals / (spread + residuals**2) / model
+            gradient = self._precision * theta
+            costs.append((TAIL + 1) / 2 * np.log1p(residuals**2 / spread).sum() + gradient @ theta / 2)
+            gradient[:-1] += self._matrix.adjoint_times(slopes * fields).view(root.dtype)
+            gradient[-1] += slopes.sum() * theta[-1]
+            return costs[-1], (gradient.astype(root.dtype, copy=False) @ root).astype(float)
+
+        options = {"maxiter": _STEPS_A_PASS, "maxfun": 2 * _STEPS_A_PASS, "gtol": 0.05}
+        result = minimize(cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+        self._theta = start + root @ result.x.astype(root.dtype)
+        return float(costs[0] - result.fun)
+
+    def _learn_prior(self, root: Array) -> None:
+        """MacKay's rule: the prior's variance is ‖θ‖² over the number of unknowns that the readings determine."""
+        variances = np.einsum("ij,ij->i", root, root)[2:-1]
+        determined = max(float(np.sum(1 - variances * self._precision[2:-1])), 1.0)
+        self._precision[2:-1] = determined / max(float(np.sum(self._theta[2:-1] ** 2)), 1e-12)

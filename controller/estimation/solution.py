@@ -1,0 +1,67 @@
+"""What the two solvers return, and the model of reading noise that they share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.model.arrays import Complex, Mask, Real
+
+DRAWS = 32
+TAIL = 6.0
+"""Degrees of freedom of the Student distribution that residuals are taken to follow."""
+OUTLIER_SIGMAS = 6.0
+_MEDIAN_OF_HALF_NORMAL = 0.6745
+_SMALLEST_NOISE = 1e-5
+_KNEES = 2.0 ** np.arange(-2, 6)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A reading of amplitude b has standard deviation scale·√(b² + knee²).
+
+    Above the knee the error is a fixed number of dB, as a meter's is. Below it the error is a fixed amplitude, as that
+    of thermal noise or of a slightly wrong model is.
+    """
+
+    scale: float
+    knee: float
+
+    def sigma(self, amplitudes: Real) -> Real:
+        return self.scale * np.hypot(amplitudes, self.knee)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """In the coordinates of a `PatternMatrix`, for amplitudes scaled to about 1."""
+
+    x: Complex
+    """Shape (G + 1,)."""
+    deviations: Complex
+    """Draws of the error in x that the noise leaves, shape (G + 1, DRAWS)."""
+    floor: float
+    """The power that the meter reads with no signal."""
+    noise: Noise
+    outliers: Mask
+    """Shape (M,)."""
+
+
+def estimate_noise(residuals: Real, amplitudes: Real, leverage: Real) -> Noise:
+    """The likeliest noise for these residuals, all of shape (M,).
+
+    A fit absorbs the share `leverage` of a reading's noise variance. With few readings that is most of it.
+    """
+    step = -(-len(residuals) // 20_000)
+    freedom = np.clip(1 - leverage[::step], 1e-3, 1)
+    knees = _KNEES * max(float(np.median(amplitudes)), 1e-3)
+    shapes = np.hypot(amplitudes[::step], knees[:, None])
+    ratios = np.abs(residuals[::step]) / np.sqrt(freedom) / shapes
+    scales = np.maximum(np.median(ratios, axis=1) / _MEDIAN_OF_HALF_NORMAL, _SMALLEST_NOISE / shapes.mean(axis=1))
+    squares = np.minimum(ratios / scales[:, None], OUTLIER_SIGMAS) ** 2
+    surprise = np.log(scales[:, None] * shapes) + (TAIL + 1) / 2 * np.log1p(squares / TAIL)
+    best = np.argmin(surprise @ freedom)
+    return Noise(float(scales[best]), float(knees[best]))
+
+
+def robust_weights(residuals: Real, sigma: Real) -> Real:
+    """The least-squares weights at which the Student loss has the same gradient."""
+    return (TAIL + 1) / (TAIL * sigma**2 + residuals**2)
