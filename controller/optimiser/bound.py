@@ -1,0 +1,156 @@
+"""An upper bound on the objective of any patterns and times, by weak duality.
+
+Take any prices ω ≥ 0 on the rates and λ ≥ 0 on the energies. No second of the block can earn more than
+
+    μ = max( maxₖ maxₛ ωₖ·ln(1 + s) − λₖ·(s + dₖ),  λ·(harvest charge),  max over patterns of λ·(charge) ),
+
+so Σ ωₖRₖ ≤ λ·(stored energy) + μ·(spare time). Any upper bound on the last term keeps that true; good prices make it
+tight.
+"""
+
+import numpy as np
+
+from controller.model.arrays import Complex, Real
+from controller.model.units import dbm_to_w
+from controller.optimiser.budget import Budget, Times
+from controller.optimiser.links import Links, power
+from controller.optimiser.search import every_pattern
+
+_MAX_RANK = 4
+_MAX_CHECKS = 10
+_STEPS_PER_CHECK = 4
+_CLOSE = 3e-3
+_ZOOM = np.linspace(-1, 1, 33)
+
+
+def peak_charges(budget: Budget, links: Links) -> Real:
+    """No pattern gives a sensor a higher charge, shape (K,)."""
+    if budget.network.harvester is None:
+        return budget.charge(links.peak_gains)
+    return _charge_ceilings(budget, links)[1].max(axis=0)
+
+
+def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
+    """The bound in nats, at the prices of `times`, which should solve the relaxed budget with good patterns."""
+    peak = peak_charges(budget, links)
+    possible = budget.servable(peak[None])
+    if not possible.any() or (budget.required & ~possible).any():
+        return 0.0
+    relaxed = budget.relaxed()
+    if times is None or not times.feasible:
+        rate_prices = energy_prices = budget.weights
+    else:
+        rate_prices = times.rate_prices if budget.max_min else np.maximum(times.rate_prices, budget.weights)
+        energy_prices = np.where(times.served, times.energy_prices, rate_prices)
+    rate_prices, energy_prices = rate_prices * possible, energy_prices * possible
+    charging = min(energy_prices @ peak, _charging_ceiling(budget, links, energy_prices))
+    if budget.harvest_charge is not None:
+        charging = max(charging, energy_prices @ budget.harvest_charge)
+    priced_rates = _dual_value(relaxed, rate_prices, energy_prices, charging)
+    if not budget.max_min:
+        return float(priced_rates - (rate_prices - budget.weights) @ budget.min_rates)
+    at_minimum = budget.min_rates > budget.weights * (times.value if times else 0.0) * (1 + 1e-4)
+    shared = (rate_prices * ~at_minimum) @ budget.weights
+    if not shared > 0:
+        return float(priced_rates / (rate_prices @ budget.weights))
+    return float((priced_rates - (rate_prices * at_minimum) @ budget.min_rates) / shared)
+
+
+def _dual_value(budget: Budget, rate_prices: Real, energy_prices: Real, charging: float) -> float:
+    """The least bound on Σ ωₖRₖ over a common factor on λ, in which it is convex."""
+    counted = rate_prices > 0
+    omega, drain, max_snr = rate_prices[counted], budget.drain[counted], budget.max_snr[counted]
+    stored, prices = energy_prices @ budget.stored, energy_prices[counted]
+    centre, reach = 0.0, 4.0
+    for _ in range(5):
+        logs = centre + reach * _ZOOM
+        factors = np.exp(logs)
+        scaled = factors[:, None] * prices
+        snr = np.minimum(np.maximum(omega / scaled - 1, 0.0), max_snr)
+        sending = ((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain)).max(axis=1)
+        values = factors * stored + budget.spare_s * np.maximum(sending, factors * charging)
+        centre, reach = logs[values.argmin()], reach / 16
+    return float(values.min()) * (1 + 1e-9)
+
+
+def _charging_ceiling(budget: Budget, links: Links, prices: Real) -> float:
+    """A bound on λ·charge over all patterns. A measured rectifier is bounded by the best of a family of lines."""
+    patterns = every_pattern(links)
+    if patterns is not None:
+        return float((budget.charge(links.gains(patterns)) @ prices).max())
+    if budget.network.harvester is None:
+        return gain_ceiling(links, prices * budget.charge(np.ones(1)))
+    gains, charges = _charge_ceilings(budget, links)
+    slopes = np.divide(charges, gains, out=np.zeros_like(gains), where=gains > 0).max(axis=0)
+    total = gain_ceiling(links, prices * slopes)
+    return min(
+        float(np.maximum(charges - tilt * slopes * gains, 0.0).max(axis=0) @ prices + tilt * total)
+        for tilt in np.linspace(0, 1, 11)
+    )
+
+
+def _charge_ceilings(budget: Budget, links: Links) -> tuple[Real, Real]:
+    """Points (gain, charge), both (M, K), whose convex hull with 0 lies above each sensor's charge up to its peak gain.
+
+    Efficiency is monotonic between the table's levels, so on a finer grid its larger end value holds for each cell.
+    """
+    network, harvester = budget.network, budget.network.harvester
+    assert harvester is not None
+    levels = harvester.level_dbm
+    grid_dbm = np.union1d(levels, np.linspace(levels[0], levels[-1], 1000))
+    efficiency = np.interp(grid_dbm, levels, harvester.efficiency)
+    padded = np.pad(efficiency, 1, mode="edge")
+    efficiency = np.maximum(efficiency, np.maximum(padded[:-2], padded[2:]))
+    grid = dbm_to_w(grid_dbm)[:, None] / network.source_power_w
+    reached = np.vstack([grid[:1] * (1 - 1e-12), grid[:-1]]) <= links.peak_gains
+    gains = np.minimum(grid, links.peak_gains)
+    return gains, reached * efficiency[:, None] * gains * network.source_power_w * budget.snr_per_w
+
+
+def gain_ceiling(links: Links, weights: Real) -> float:
+    """A bound on Σₖ wₖ|yₖ|² over all patterns, from the dual of the semidefinite relaxation.
+
+    With the states inside a disc, √w∘y = B·x for some |xₙ| ≤ 1, and ‖B·x‖² ≤ λmax(B·D⁻¹·Bᴴ)·tr D for any positive
+    diagonal D: a K×K eigenproblem. Two states map onto real x, which is tighter. D comes from a low-rank ascent on the
+    relaxation itself, which meets the bound at its optimum.
+    """
+    paths = _unit_paths(links, weights)
+    sizes = power(paths).sum(axis=0)
+    if not sizes.any():
+        return 0.0
+    scale = sizes.sum()
+    paths, sizes = paths[:, sizes > 0] / np.sqrt(scale), sizes[sizes > 0] / scale
+    adjoint = paths.conj().T
+    values, vectors = np.linalg.eigh(paths @ adjoint)
+    fields = (vectors * np.maximum(values, 0.0))[:, -_MAX_RANK:]
+    ceiling = np.inf
+    for _ in range(_MAX_CHECKS):
+        for _ in range(_STEPS_PER_CHECK):
+            pulls = adjoint @ fields
+            diagonal = np.maximum(np.sqrt(np.einsum("nr,nr->n", pulls, pulls.conj()).real), sizes)
+            fields = (spread := paths / diagonal) @ pulls
+        ceiling = min(ceiling, np.linalg.eigvalsh(spread @ adjoint)[-1] * diagonal.sum())
+        if ceiling <= (1 + _CLOSE) * power(fields).sum():
+            break
+    return float(ceiling * scale)
+
+
+def _unit_paths(links: Links, weights: Real) -> Complex:
+    """B: a column for each group, and one for what does not change. Real, with 2K rows, if the table has two corners."""
+    hull = links.palette.hull
+    centre, radius = 0j, 1 + 0j
+    if hull is not None:
+        centre, radius = _enclosing_disc(hull.corners)
+    fixed = links.direct + centre * links.cascade.sum(axis=1)
+    paths = np.sqrt(weights)[:, None] * np.column_stack([radius * links.cascade, fixed])
+    return np.vstack([paths.real, paths.imag]) if hull is not None and len(hull.corners) <= 2 else paths
+
+
+def _enclosing_disc(corners: Complex) -> tuple[complex, complex]:
+    """The centre of a small disc round the corners, and the vector from it to the furthest one."""
+    spans = np.abs(corners[:, None] - corners)
+    first, second = np.unravel_index(spans.argmax(), spans.shape)
+    widest = (corners[first] + corners[second]) / 2
+    centres = np.outer(np.linspace(1, 0, 9), [widest, corners.mean()]).ravel()
+    centre = widest if len(corners) <= 2 else centres[np.abs(corners - centres[:, None]).max(axis=1).argmin()]
+    return complex(centre), complex((corners - centre)[np.abs(corners - centre).argmax()])

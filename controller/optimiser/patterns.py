@@ -1,0 +1,158 @@
+"""Method `auto`: the WET patterns, found from the sensors' energy prices."""
+
+from functools import cached_property
+
+import numpy as np
+
+from controller.model.arrays import Complex, Real
+from controller.optimiser.budget import Budget
+from controller.optimiser.links import Links
+from controller.optimiser.paper import gain_prices
+from controller.optimiser.search import Utility, ascend, best_of, climb, every_pattern, mixed_beams
+from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
+
+_MAX_PRICE_ROUNDS = 4
+_MAX_GENERATIONS = 40
+_MAX_POLISHES = 6
+_MIXED_BEAMS = 96
+_FAIRNESS = (0.0, 2.0, 8.0)
+"""How sharply a utility falls for a sensor that loses energy: from not at all to nearly max-min."""
+
+
+class PatternSearch:
+    def __init__(self, links: Links) -> None:
+        self.links = links
+        self._listed = every_pattern(links)
+
+    @cached_property
+    def _bank(self) -> tuple[Complex, Real]:
+        """Places to start a search from, with their gains."""
+        links, patterns = self.links, self._listed
+        if patterns is None:
+            patterns = np.concatenate([links.solo_patterns, mixed_beams(links, _MIXED_BEAMS)])
+        return patterns, links.gains(patterns)
+
+    def draft(self, budget: Budget, patterns: Complex) -> Draft | None:
+        return draft_for(budget, patterns, budget.charge(self.links.gains(patterns)))
+
+    def single(self, relaxed: Budget, start: Complex) -> Draft | None:
+        """The best one pattern found for a sum rate with a linear rectifier. It is never worse than `start` (G,)."""
+        links, best = self.links, self.draft(relaxed, start[None])
+        starts = np.concatenate([start[None], links.solo_patterns])
+        for _ in range(_MAX_PRICE_ROUNDS):
+            utility = gain_prices(relaxed, best.times if best else None).__mul__
+            if self._listed is None:
+                starts = ascend(links, utility, starts, keep=3)
+                starts[0] = climb(links, utility, starts[0])
+                tried = starts[:1]
+            else:
+                tried = best_of(links, utility, self._listed, 8)
+            before = best
+            for pattern in tried:
+                best = better(best, self.draft(relaxed, pattern[None]))
+            if best is None or not best.times.beats(before.times if before else None, by=CLOSE_ENOUGH):
+                break
+            starts = starts[:1]
+        return best
+
+    def several(self, relaxed: Budget, start: Complex) -> Draft | None:
+        """Column generation: add the patterns whose energy is worth more than their time, until none is found."""
+        links, sensors = self.links, len(self.links.direct)
+        bank, bank_gains = self._bank
+        each_best = bank[np.unique(relaxed.charge(bank_gains).argmax(axis=0))]
+        draft = self.draft(relaxed, np.concatenate([start[None], each_best]))
+        for _ in range(_MAX_GENERATIONS):
+            if draft is None:
+                break
+            times, busy = draft.times, draft.busy(relaxed)
+            utility = _priced(relaxed, times.energy_prices)
+            worthwhile = times.time_price + CLOSE_ENOUGH * times.value / relaxed.spare_s
+            for breadth in (max(3, sensors // 2), max(16, sensors)):
+                found = self._improved(utility, draft.patterns[busy], breadth)
+                found = found[utility(links.gains(found)).sum(axis=1) > worthwhile]
+                if len(found):
+                    break
+            else:
+                break
+            idle = best_of(links, utility, draft.patterns[~busy], sensors + 4)
+            grown = self.draft(relaxed, np.concatenate([draft.patterns[busy], idle, found]))
+            if grown is None:
+                break
+            draft = grown
+        return draft
+
+    def _improved(self, utility: Utility, current: Complex, breadth: int) -> Complex:
+        """Distinct local optima, best first, from the current patterns and from the most promising of the bank."""
+        links, (bank, bank_gains) = self.links, self._bank
+        found = bank[(-utility(bank_gains).sum(axis=1)).argsort(kind="stable")[:breadth]]
+        if self._listed is not None:
+            return found
+        found = ascend(links, utility, np.concatenate([current, found]), keep=breadth)
+        found = np.array([climb(links, utility, pattern) for pattern in self._distinct(utility, found)])
+        return self._distinct(utility, found)
+
+    def _distinct(self, utility: Utility, patterns: Complex) -> Complex:
+        return patterns[np.unique(-utility(self.links.gains(patterns)).sum(axis=1), return_index=True)[1]]
+
+    def fit(self, budget: Budget, relaxed: Draft, most_patterns: int) -> Draft | None:
+        """The best draft found for the real budget. Fewer patterns cost less guard time, but each must do more."""
+        best = choose_slots(budget, relaxed, most_patterns)
+        if best is not None and best.is_close_to(relaxed):
+            return best
+        best = best and self._polished(budget, best)
+        count, setbacks = min(max(int(relaxed.busy(budget.relaxed()).sum()), 1), most_patterns), 0
+        while count and setbacks < 2:
+            longest = (-relaxed.wet_s).argsort(kind="stable")[:count]
+            wet_s = np.full(count, relaxed.wet_s.sum() / count)
+            patterns = self._reshaped(budget, relaxed, relaxed.patterns[longest], wet_s, fairness=2.0, breadth=3)
+            merged = self.draft(budget.relaxed(), patterns)
+            merged = merged and choose_slots(budget, merged, most_patterns)
+            merged = merged and self._polished(budget, merged)
+            setbacks += best is not None and better(best, merged) is best and count <= len(best.patterns)
+            best = better(best, merged)
+            count = min(count - 1, 3 * count // 4)
+        return best
+
+    def _polished(self, budget: Budget, draft: Draft) -> Draft:
+        """Improve the patterns for the slots as they stand, and time them again, while that helps."""
+        fairnesses = list(_FAIRNESS) if len(draft.patterns) else []
+        for _ in range(_MAX_POLISHES):
+            for fairness in fairnesses.copy():
+                patterns = self._reshaped(budget, draft, draft.patterns, draft.wet_s, fairness, breadth=0)
+                new = None
+                if not np.array_equal(patterns, draft.patterns):
+                    new = draft_for(budget, patterns, budget.charge(self.links.gains(patterns)), draft.times.served)
+                if new is None or not new.times.beats(draft.times, by=CLOSE_ENOUGH):
+                    fairnesses.remove(fairness)
+                draft = better(draft, new) or draft
+        return draft
+
+    def _reshaped(
+        self, budget: Budget, model: Draft, patterns: Complex, wet_s: Real, fairness: float, breadth: int
+    ) -> Complex:
+        """Patterns that, run for these times, give the sensors as much as they can of the energy that `model` does."""
+        links, patterns = self.links, patterns.copy()
+        from_harvest = np.maximum(model.times.energy - model.wet_s @ model.charges, 0.0)
+        for _ in range(2 if breadth and len(patterns) > 1 else 1):
+            for slot in range(len(patterns)):
+                others = np.delete(wet_s, slot) @ budget.charge(links.gains(np.delete(patterns, slot, axis=0)))
+                utility = _fair(budget, model, from_harvest + others, wet_s[slot], fairness)
+                if breadth or self._listed is not None:
+                    patterns[slot] = self._improved(utility, patterns[slot : slot + 1], max(breadth, 1))[0]
+                else:
+                    patterns[slot] = climb(links, utility, ascend(links, utility, patterns[slot : slot + 1], 1)[0])
+        return patterns
+
+
+def _priced(budget: Budget, prices: Real) -> Utility:
+    return lambda gains: prices * budget.charge(gains)
+
+
+def _fair(budget: Budget, model: Draft, other_energy: Real, wet_s: float, fairness: float) -> Utility:
+    """λₖEₖ·r^(1 − fairness)/(1 − fairness), where r is sensor k's energy relative to Eₖ, its energy in `model`."""
+    times = model.times
+    energy = np.where(times.served, times.energy, 1.0)
+    worth = times.energy_prices * energy
+    worth = np.where(budget.required, np.maximum(worth, 0.02 * worth.mean()), worth) / (1 - fairness)
+    base, share = other_energy / energy + 0.02, wet_s / energy
+    return lambda gains: worth * (base + share * budget.charge(gains)) ** (1 - fairness)

@@ -1,0 +1,89 @@
+"""From a draft's times to durations that the board can time, with the powers and rates that they give."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.model.arrays import Complex, Real
+from controller.optimiser.budget import Budget
+from controller.optimiser.slots import Draft, draft_for
+
+_MAX_MOVES = 100
+_MOVABLE = 24
+_RATE_MARGINS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Durations, guard included; 0 where there is no such slot. Per-sensor arrays have shape (K,)."""
+
+    patterns: Complex
+    harvest_s: float
+    wet_s: Real
+    wit_s: Real
+    snr: Real
+    rates: Real
+
+
+def finish(budget: Budget, draft: Draft) -> Schedule | None:
+    """Round a feasible draft to ticks. If that breaks a minimum rate, aim above it and round again; None if in vain."""
+    schedule = _rounded(budget, draft)
+    for margin in _RATE_MARGINS:
+        if (schedule.rates >= budget.min_rates).all():
+            return schedule
+        stricter = replace(budget, min_rates=budget.min_rates * (1 + margin))
+        again = draft_for(stricter, draft.patterns, draft.charges, draft.times.served)
+        if again is None or not again.times.feasible:
+            return None
+        schedule = _rounded(budget, again)
+    return schedule if (schedule.rates >= budget.min_rates).all() else None
+
+
+def _rounded(budget: Budget, draft: Draft) -> Schedule:
+    """Works on each slot's active time beyond its least: the sources first, and then the served sensors."""
+    times, sources, wet = draft.times, budget.sources(draft.charges), len(draft.patterns)
+    served = np.flatnonzero(times.served)
+    least_s = np.full(len(sources) + len(served), budget.least_s)
+    least_s[wet : len(sources)] = 0.0
+    extra_s = np.maximum(np.append(times.source_s, times.wit_s[served]) - least_s, 0.0)
+
+    def outcome(extra_s: Real) -> tuple[Real, Real, Real]:
+        active_s = least_s + extra_s
+        wit_s = np.zeros((*active_s.shape[:-1], len(budget.drain)))
+        wit_s[..., served] = active_s[..., len(sources) :]
+        snr = budget.snr(budget.stored + active_s[..., : len(sources)] @ sources, wit_s)
+        return wit_s, snr, wit_s * np.log1p(snr)
+
+    if tick_s := budget.tick_s:
+        ticks = _largest_remainders(
+            extra_s / tick_s, round((budget.spare_s - (wet + len(served)) * budget.slot_s) / tick_s)
+        )
+        for _ in range(_MAX_MOVES):
+            options = _one_tick_moves(ticks)
+            rates = outcome(options * tick_s)[2]
+            missed = np.maximum(1 - (rates + 1e-300) / (budget.min_rates + 1e-300), 0.0).sum(axis=1)
+            silent = (rates[:, budget.required] == 0).sum(axis=1)
+            value = budget.value(rates)
+            value[0] *= 1 + 1e-6  # a move must be worth making
+            if not (best := np.lexsort((-value, silent, missed))[0]):
+                break
+            ticks = options[best]
+        extra_s = ticks * tick_s
+    wit_s, snr, rates = outcome(extra_s)
+    durations_s = least_s + extra_s + budget.guard_s
+    harvest_s = 0.0 if budget.harvest_charge is None else budget.harvest_s + float(durations_s[wet])
+    return Schedule(draft.patterns, harvest_s, durations_s[:wet], (wit_s + budget.guard_s) * (rates > 0), snr, rates)
+
+
+def _largest_remainders(shares: Real, total: int) -> Real:
+    whole = np.floor(shares)
+    whole[(whole - shares).argsort(kind="stable")[: max(total - int(whole.sum()), 0)]] += 1
+    return whole
+
+
+def _one_tick_moves(ticks: Real) -> Real:
+    """The ticks as they are, then with one moved between any two of the shortest slots and the longest."""
+    order = ticks.argsort(kind="stable")
+    movable = np.eye(len(ticks))[np.append(order[:-1][:_MOVABLE], order[-1])]
+    options = ticks + (movable[:, None] - movable).reshape(-1, len(ticks))
+    return options[options.min(axis=1) >= 0]
