@@ -70,7 +70,7 @@ def maximise(programme: Programme, start: Real, ceiling: float, enough: float = 
         if decrement < 0.5:
             if goal @ x > enough:
                 break
-            if (wanted := logs / (_RELATIVE_GAP * (goal @ x))) > 1.5 * sharpness:
+            if (wanted := logs / (_RELATIVE_GAP * float(goal @ x))) > 1.5 * sharpness:
                 sharpness = min(_SHARPEN * sharpness, wanted)
                 step = sharpness * steps[0] + steps[1]
             elif decrement < 1e-3:

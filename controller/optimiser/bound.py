@@ -43,9 +43,9 @@ def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
         rate_prices = times.rate_prices if budget.max_min else np.maximum(times.rate_prices, budget.weights)
         energy_prices = np.where(times.served, times.energy_prices, rate_prices)
     rate_prices, energy_prices = rate_prices * possible, energy_prices * possible
-    charging = min(energy_prices @ peak, _charging_ceiling(budget, links, energy_prices))
+    charging = min(float(energy_prices @ peak), _charging_ceiling(budget, links, energy_prices))
     if budget.harvest_charge is not None:
-        charging = max(charging, energy_prices @ budget.harvest_charge)
+        charging = max(charging, float(energy_prices @ budget.harvest_charge))
     priced_rates = _dual_value(relaxed, rate_prices, energy_prices, charging)
     if not budget.max_min:
         return float(priced_rates - (rate_prices - budget.weights) @ budget.min_rates)
@@ -60,7 +60,7 @@ def _dual_value(budget: Budget, rate_prices: Real, energy_prices: Real, charging
     """The least bound on Σ ωₖRₖ over a common factor on λ, in which it is convex."""
     counted = rate_prices > 0
     omega, drain, max_snr = rate_prices[counted], budget.drain[counted], budget.max_snr[counted]
-    stored, prices = energy_prices @ budget.stored, energy_prices[counted]
+    stored, prices = energy_prices @ (budget.stored - budget.guard_drain), energy_prices[counted]
     centre, reach = 0.0, 4.0
     for _ in range(5):
         logs = centre + reach * _ZOOM
@@ -70,7 +70,7 @@ def _dual_value(budget: Budget, rate_prices: Real, energy_prices: Real, charging
         sending = ((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain)).max(axis=1)
         values = factors * stored + budget.spare_s * np.maximum(sending, factors * charging)
         centre, reach = logs[values.argmin()], reach / 16
-    return float(values.min()) * (1 + 1e-9)
+    return max(float(values.min()), 0.0) * (1 + 1e-9)
 
 
 def _charging_ceiling(budget: Budget, links: Links, prices: Real) -> float:
@@ -136,7 +136,7 @@ def gain_ceiling(links: Links, weights: Real) -> float:
 
 
 def _unit_paths(links: Links, weights: Real) -> Complex:
-    """B: a column for each group, and one for what does not change. Real, with 2K rows, if the table has two corners."""
+    """B: a column for each group, and one for what does not change. Real, with 2K rows, for two states."""
     hull = links.palette.hull
     centre, radius = 0j, 1 + 0j
     if hull is not None:

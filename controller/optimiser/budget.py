@@ -39,6 +39,8 @@ class Budget:
     network: Network
     snr_per_w: Real
     drain: Real
+    guard_drain: Real
+    """The energy that a sensor's circuit spends during the guard time of its slot."""
     max_snr: Real
     weights: Real
     min_rates: Real
@@ -92,11 +94,11 @@ class Budget:
         if charging_s < -_TICK_ROUNDING * self.tick_s or self.spare_s <= 0:
             return np.zeros_like(self.wanted)
         most = self.stored + max(charging_s, 0.0) * self.sources(wet_charges).max(axis=0, initial=0.0)
-        return self.wanted & (self.max_snr > 0) & (most > self.drain * self.slot_s)
+        return self.wanted & (self.max_snr > 0) & (most > self.drain * self.least_s + self.guard_drain)
 
     def snr(self, energy: Real, wit_s: Real) -> Real:
         """The SNR (..., K) at which each sensor spends its energy in its active time; 0 without a slot."""
-        spent = np.maximum(energy - self.drain * (wit_s + self.guard_s), 0.0)
+        spent = np.maximum(energy - self.drain * wit_s - self.guard_drain, 0.0)
         return np.minimum(np.divide(spent, wit_s, out=np.zeros_like(spent), where=wit_s > 0), self.max_snr)
 
     def value(self, rates: Real) -> Real:
@@ -116,7 +118,8 @@ class Budget:
         if not self.slot_s:
             return self
         slots = max(int(self.required.sum()), 1) + (self.harvest_charge is None)
-        return replace(self, spare_s=self.spare_s - slots * self.guard_s, guard_s=0.0, least_s=0.0, tick_s=0.0)
+        spare_s, guard_drain = self.spare_s - slots * self.guard_s, self.guard_drain * self.required
+        return replace(self, spare_s=spare_s, guard_drain=guard_drain, guard_s=0.0, least_s=0.0, tick_s=0.0)
 
 
 def make_budget(problem: Problem, wit_gains: Real, harvest_gains: Real | None) -> Budget:
@@ -144,6 +147,7 @@ def make_budget(problem: Problem, wit_gains: Real, harvest_gains: Real | None) -
         network=network,
         snr_per_w=snr_per_w,
         drain=snr_per_w * network.sensor_circuit_w,
+        guard_drain=snr_per_w * network.sensor_circuit_w * guard_s,
         max_snr=snr_per_w * np.where(snr_per_w > 0, cap_w, 0.0),
         weights=ones if network.weights is None else ones * network.weights,
         min_rates=NATS_PER_BIT * ones * (0.0 if network.min_rate_bit_per_hz is None else network.min_rate_bit_per_hz),

@@ -270,7 +270,8 @@ def _rate_faults(plan: Plan, rates: Real) -> Iterator[str]:
         if network.min_rate_bit_per_hz is not None and _exceeds(least := network.min_rate_bit_per_hz[k], rate):
             yield f"Sensor {k + 1} gets {rate:.7g} bit/Hz, less than its minimum of {least:.7g}."
     weights = np.ones(rates.size) if network.weights is None else network.weights
-    objective = weights @ rates if network.objective == "sum" else (rates[weights > 0] / weights[weights > 0]).min()
+    counted = weights > 0
+    objective = float(weights @ rates if network.objective == "sum" else (rates[counted] / weights[counted]).min())
     if _differs(plan.objective_bit_per_hz, objective):
         yield f"The plan claims an objective of {plan.objective_bit_per_hz:.7g} bit/Hz, but reaches {objective:.7g}."
     if plan.upper_bound_bit_per_hz is not None and _exceeds(objective, plan.upper_bound_bit_per_hz):

@@ -29,7 +29,7 @@ def best_snr(price: float, drain: float) -> float:
         gain = (1 + snr) * log - snr if snr > 1e-4 else snr * snr * (1 / 2 - snr * (1 / 6 - snr / 12))
         step = (gain - drain - (1 + snr) * price) / (log - price)
         snr -= step
-        if abs(step) <= 1e-8 * snr:
+        if abs(step) <= 1e-7 * snr:
             break
     return snr
 
@@ -52,7 +52,7 @@ def _falling_root(function: Callable[[float], tuple[float, float]], low: float, 
 def _time_price(
     stock: list[float], charge: list[float], drain: list[float], weights: list[float], free_s: float
 ) -> float:
-    """μ at which charging is worth its time, Σ wₖ·chargeₖ/(1 + sₖ) = μ; or more, if the stock alone overfills the block."""
+    """μ at which charging is worth its time, Σ wₖ·chargeₖ/(1 + sₖ) = μ; more if the stock overfills the block."""
 
     def charging_surplus(log_price: float) -> tuple[float, float]:
         price, worth, slope = math.exp(log_price), 0.0, 0.0
@@ -85,7 +85,7 @@ def closed_form_times(budget: Budget, sources: Real, least_s: Real, served: Mask
     """
     drain, weights = budget.drain[served], budget.weights[served]
     base = budget.stored + least_s @ sources
-    stock = base[served] - drain * budget.guard_s
+    stock = (base - budget.guard_drain)[served]
     charges = sources[:, served]
     for source, charge in enumerate(charges):
         if not charge.any():
@@ -106,5 +106,6 @@ def closed_form_times(budget: Budget, sources: Real, least_s: Real, served: Mask
         source_s = least_s.copy()
         source_s[source] += extra_s
         energy = base + extra_s * sources[source]
-        return Times(source_s, wit_s, energy, rates, rates @ budget.weights, price, energy_prices, budget.weights)
+        value = float(rates @ budget.weights)
+        return Times(source_s, wit_s, energy, rates, value, price, energy_prices, budget.weights)
     return None

@@ -10,6 +10,8 @@ from controller.optimiser.budget import Budget, harvested_w
 from controller.optimiser.links import Links
 from controller.optimiser.ticks import Schedule
 
+_FAIR_CURE = 'Set a minimum rate or objective = "max-min" to serve every sensor.'
+_HARD_CURE = "Method auto with more wet patterns, a longer block or more source power may serve them all."
 _STARVED_SHARE = 0.5
 _WORKING_SHARE = 0.25
 """A rectifier counts as working from this share of its best efficiency."""
@@ -21,7 +23,8 @@ def explain(budget: Budget, links: Links, schedule: Schedule) -> Iterator[str]:
         return
     dropped = []
     servable = budget.servable(budget.charge(links.peak_gains[None]))
-    for k in np.flatnonzero(schedule.rates == 0):
+    fed = budget.servable(budget.charge(links.gains(schedule.patterns)))
+    for k in np.flatnonzero(schedule.rates == 0).tolist():
         if not budget.wanted[k]:
             yield f"Sensor {k + 1} gets no rate: its weight is 0."
         elif budget.snr_per_w[k] == 0:
@@ -31,7 +34,12 @@ def explain(budget: Budget, links: Links, schedule: Schedule) -> Iterator[str]:
         elif links.peak_gains[k] == 0:
             yield f"Sensor {k + 1} gets no rate: it has no channel from the energy station."
         elif not servable[k]:
-            yield _shortfall(budget, links, int(k))
+            yield _shortfall(budget, links, k)
+        elif not fed[k]:
+            yield (
+                f"Sensor {k + 1} gets no rate: this plan's patterns give it too little power, though its own best "
+                f"pattern could power it. {_HARD_CURE if budget.max_min else _FAIR_CURE}"
+            )
         else:
             dropped.append(k + 1)
     if dropped:
@@ -52,16 +60,15 @@ def _surface_notes(budget: Budget) -> Iterator[str]:
         return
     cure = "Raise the source power, move the surface nearer to the energy station, or power it externally."
     if budget.spare_s <= 0 or budget.spare_s < budget.slot_s * (1 - 1e-9):
-        yield f"The surface cannot feed itself: harvesting leaves no time for another slot, so no sensor is served. {cure}"
+        yield f"The surface cannot feed itself: harvesting leaves no time to serve a sensor. {cure}"
     elif budget.harvest_s > 1.01 * budget.least_s:
-        yield f"The surface can barely feed itself: harvesting leaves only {100 * (1 - share):.2g} % of the block. {cure}"
+        yield f"The surface can barely feed itself: harvesting leaves {100 * (1 - share):.2g} % of the block. {cure}"
 
 
 def _more_power(short_db: float) -> str:
-    return (
-        f"{short_db:.1f} dB more source power or antenna gain, shorter distances, "
-        f"or about {from_db(short_db / 2):.2g} times the elements"
-    )
+    growth = float(from_db(short_db / 2))
+    elements = f"{100 * (growth - 1):.0f} % more" if growth < 2 else f"{growth:.1f} times the"
+    return f"{short_db:.1f} dB more source power or antenna gain, shorter distances, or about {elements} elements"
 
 
 def _shortfall(budget: Budget, links: Links, k: int) -> str:
@@ -84,11 +91,12 @@ def _dropped(budget: Budget, sensors: list[int]) -> str:
     names = ", ".join(map(str, sensors))
     start = f"Sensor {names} gets no rate" if len(sensors) == 1 else f"Sensors {names} get no rate"
     if budget.max_min:
-        return f"{start}: the block and the wet patterns cannot power every sensor. A longer block or more power may."
-    cure = 'Set a minimum rate or objective = "max-min" to serve every sensor.'
+        return f"{start}: the block cannot hold and power a slot for every sensor. {_HARD_CURE}"
     if not budget.slot_s:
-        return f"{start}: the time is worth more to the others. {cure}"
-    return f"{start}: a slot, which takes at least {budget.slot_s * 1e3:.3g} ms, is not worth its overhead and was dropped. {cure}"
+        return f"{start}: the time is worth more to the others. {_FAIR_CURE}"
+    return (
+        f"{start}: dropped, as a slot of at least {budget.slot_s * 1e3:.3g} ms is not worth its overhead. {_FAIR_CURE}"
+    )
 
 
 def _rectifier_notes(budget: Budget, links: Links, servable: Mask) -> Iterator[str]:

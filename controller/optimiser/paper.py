@@ -57,25 +57,22 @@ def mm_pattern(links: Links, weights: Real, fields: Complex) -> Complex:
     for _ in range(_MAX_MM_STEPS):
         pattern = mm_step(links, weights, fields)
         fields, last = links.fields(pattern), value
-        value = weights @ power(fields)
+        value = float(weights @ power(fields))
         if value <= last * (1 + 1e-7):
             break
     return pattern
 
 
-def principal_fields(links: Links, weights: Real) -> Complex:
-    """The direction (K,) in which y can grow most: the top eigenvector of the weighted K×K Gram matrix."""
-    gram = links.cascade @ links.cascade.conj().T + np.outer(links.direct, links.direct.conj()) / max(links.groups, 1)
-    root = np.sqrt(weights)
-    return gram @ (root * np.linalg.eigh(root[:, None] * gram * root)[1][:, -1])
+def peak_times(budget: Budget, links: Links) -> Times | None:
+    """The best times if one pattern could be the best for every sensor: a first estimate of the prices."""
+    charges = budget.charge(links.peak_gains[None])
+    return best_times(budget, charges, budget.servable(charges))
 
 
 def lc_pattern(budget: Budget, links: Links) -> Complex:
-    """Continuous WET phases (G,): MM, in turn with Theorem 5's prices where sensors have circuit power."""
-    weights = gain_prices(
-        budget, best_times(budget, peak := budget.charge(links.peak_gains[None]), budget.servable(peak))
-    )
-    pattern = mm_pattern(links, weights, principal_fields(links, weights))
+    """Continuous WET phases (G,): MM from zero phase, in turn with Theorem 5's prices if sensors have circuit power."""
+    weights = gain_prices(budget, peak_times(budget, links))
+    pattern = mm_pattern(links, weights, links.fields(np.ones(links.groups, dtype=complex)))
     if not budget.drain.any():
         return pattern
     times = one_pattern_times(budget, links, pattern)

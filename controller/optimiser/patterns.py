@@ -1,6 +1,6 @@
 """Method `auto`: the WET patterns, found from the sensors' energy prices."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from controller.model.arrays import Complex, Real
 from controller.optimiser.budget import Budget
 from controller.optimiser.links import Links
 from controller.optimiser.paper import gain_prices
-from controller.optimiser.search import Utility, ascend, best_of, climb, every_pattern, mixed_beams
+from controller.optimiser.search import Utility, ascend, best_of, climb, every_pattern, mixed_beams, principal_beams
 from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
 
 _MAX_PRICE_ROUNDS = 4
@@ -38,10 +38,13 @@ class PatternSearch:
     def single(self, relaxed: Budget, start: Complex) -> Draft | None:
         """The best one pattern found for a sum rate with a linear rectifier. It is never worse than `start` (G,)."""
         links, best = self.links, self.draft(relaxed, start[None])
-        starts = np.concatenate([start[None], links.solo_patterns])
-        for _ in range(_MAX_PRICE_ROUNDS):
-            utility = gain_prices(relaxed, best.times if best else None).__mul__
+        starts = start[None]
+        for price_round in range(_MAX_PRICE_ROUNDS):
+            prices = gain_prices(relaxed, best.times if best else None)
+            utility = partial(np.multiply, prices)
             if self._listed is None:
+                if not price_round:
+                    starts = np.concatenate([starts, links.solo_patterns, principal_beams(links, prices)])
                 starts = ascend(links, utility, starts, keep=3)
                 starts[0] = climb(links, utility, starts[0])
                 tried = starts[:1]

@@ -235,7 +235,8 @@ def _out_of_reach(budget: Budget, method: str, relaxed: Draft | None) -> str:
         return f"{start}: a sensor that has one cannot be served at all; plan without them to see why"
     if not relaxed.times.feasible:
         hardest = int((relaxed.times.rate_prices * budget.min_rates).argmax()) + 1
-        return f"{start}: about {100 * relaxed.times.value:.3g} % of them is the most, and sensor {hardest} is the hardest to serve; {cure}"
+        reached = f"about {100 * relaxed.times.value:.3g} % of them is the most"
+        return f"{start}: {reached}, and sensor {hardest} is the hardest to serve; {cure}"
     if method in ("auto", "upper-bound"):
         return f"{start} with the board's switching times and the wet patterns allowed; {cure}"
     return f"{start}; use method auto, {cure}"

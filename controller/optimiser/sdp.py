@@ -8,8 +8,7 @@ from controller.model.arrays import Complex
 from controller.model.errors import InputError
 from controller.optimiser.budget import Budget, Times
 from controller.optimiser.links import Links, unit
-from controller.optimiser.paper import gain_prices, one_pattern_times
-from controller.optimiser.times import best_times
+from controller.optimiser.paper import gain_prices, one_pattern_times, peak_times
 
 MAX_GROUPS = 160
 _DRAWS = 100
@@ -23,9 +22,8 @@ def sdp_pattern(budget: Budget, links: Links, rng: np.random.Generator) -> Compl
             f"method sdp is practical up to {MAX_GROUPS} switchable elements, and this surface has {links.groups}; "
             "use method auto"
         )
-    peak = budget.charge(links.peak_gains[None])
-    estimate = best_times(budget, peak, budget.servable(peak))
-    if estimate is None or not links.groups or not peak[0, estimate.served].any():
+    estimate = peak_times(budget, links)
+    if estimate is None or not links.groups or not links.peak_gains[estimate.served].any():
         return links.solo_patterns[0]
     values, vectors = np.linalg.eigh(_relaxation(budget, links, estimate))
     normal = rng.standard_normal((_DRAWS, len(values), 2)) @ np.array([1, 1j])

@@ -14,6 +14,7 @@ _MAX_LISTED = 4096
 _MAX_ROUNDS = 25
 _PROGRESS = 1e-5
 _SINGLE_MOVES = 48
+_PRINCIPAL_MIXES = np.array([[1, 0], [1, 0.7], [1, 0.7j], [1, -0.7], [1, -0.7j]])
 
 
 def every_pattern(links: Links) -> Complex | None:
@@ -33,6 +34,14 @@ def mixed_beams(links: Links, count: int) -> Complex:
     members = rng.random((count, sensors)).argsort(axis=1) < sizes[:, None]
     shares = members * rng.uniform(0.6, 1, members.shape) * np.exp(2j * np.pi * rng.random(members.shape))
     return links.steer(shares / np.sqrt(np.where(links.peak_gains > 0, links.peak_gains, 1.0)))
+
+
+def principal_beams(links: Links, weights: Real) -> Complex:
+    """Patterns along the top eigenvector of the weighted K×K Gram matrix, alone and mixed with the second."""
+    root = np.sqrt(weights)
+    gram = links.cascade @ links.cascade.conj().T + np.outer(links.direct, links.direct.conj()) / links.groups
+    top = np.linalg.eigh(root[:, None] * gram * root)[1].T[::-1][:2]
+    return links.steer(root * (_PRINCIPAL_MIXES @ top if len(top) == 2 else top))
 
 
 def _slopes(links: Links, utility: Utility, gains: Real) -> Real:

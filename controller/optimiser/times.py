@@ -62,7 +62,7 @@ class _ConvexTimes:
         self.offsets[0] = free_s
         self.offsets[self.energy_rows] = stock + drain * wit_least_s
         self.offsets[1 + self.rate] = -wit_least_s
-        self.demands[self.energy_rows] = drain * (wit_least_s + budget.guard_s)
+        self.demands[self.energy_rows] = drain * wit_least_s + budget.guard_drain[served]
         self.demands[self.rate_rows] = budget.min_rates[served]
 
         self.start = np.empty(len(pick))
@@ -94,7 +94,7 @@ class _ConvexTimes:
             goal = np.zeros(len(x))
             goal[self.rate] = weights
             x, prices = maximise(Programme(goal, self.rows, offsets, self.sensors), x, weights @ self.rate_ceilings)
-            value = goal @ x
+            value = float(goal @ x)
         else:
             value, prices = 0.0, np.zeros(len(offsets))
         return self._times(x, value, prices, weights + prices[self.rate_rows], feasible=True)
