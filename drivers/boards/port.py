@@ -1,0 +1,136 @@
+"""Finding a serial port, and holding it against every other process."""
+
+import contextlib
+import errno
+import hashlib
+import os
+import socket
+import tempfile
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import serial
+from filelock import FileLock, Timeout
+from serial.tools import list_ports
+from serial.urlhandler import protocol_socket
+
+from drivers.boards.settings import Connection
+from drivers.errors import DeviceError, SettingsError
+
+_BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
+
+
+class _SocketSerial(protocol_socket.Serial):
+    """pyserial's socket:// port, without its delayed packets, its byte-wise reads and its sleep on closing."""
+
+    _socket: socket.socket
+
+    def open(self) -> None:
+        super().open()
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    @property
+    def in_waiting(self) -> int:
+        try:
+            return len(self._socket.recv(4096, socket.MSG_PEEK))
+        except BlockingIOError:
+            return 0
+
+    def close(self) -> None:
+        if self.is_open:
+            self.is_open = False
+            self._socket.close()
+
+
+class Port:
+    """An open port. `line` is pyserial's object; its reads wait for a small part of `timeout_s`."""
+
+    def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
+        self.name = _locate(connection)
+        self._lock = FileLock(_lock_path(self.name), mode=0o666, thread_local=False)
+        try:
+            self._lock.acquire(blocking=False)
+        except Timeout:
+            raise DeviceError(f"{self.name} {_BUSY_ADVICE}") from None
+        except OSError as error:
+            raise DeviceError(f"{self.name} cannot be locked: {error}. Check the temporary folder.") from error
+        try:
+            self.line = _open(self.name, baud, timeout_s)
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self.line.close()
+        self._lock.release()
+
+
+def _locate(connection: Connection) -> str:
+    if connection.port:
+        return connection.port
+    if not connection.usb_serial:
+        raise SettingsError(f"[board] needs a port or a usb_serial, except in a dry run. {_ports_present()}")
+    wanted = connection.usb_serial.upper()
+    # Windows appends the channel letter to the serial number of an FTDI chip.
+    forms = {wanted, wanted + "A", wanted.removesuffix("A")}
+    numbered = [(port.device, port.serial_number.upper()) for port in list_ports.comports() if port.serial_number]
+    found = [device for device, number in numbered if number == wanted]
+    found = found or [device for device, number in numbered if number in forms]
+    if not found:
+        raise DeviceError(f"No USB port has the serial number {connection.usb_serial}. {_ports_present()}")
+    if len(found) > 1:
+        raise DeviceError(
+            f"{' and '.join(found)} share the serial number {connection.usb_serial}. Give a port instead."
+        )
+    return found[0]
+
+
+def _ports_present() -> str:
+    ports = [
+        f"{port.device} (usb_serial {port.serial_number})" if port.serial_number else port.device
+        for port in list_ports.comports()
+        if port.vid is not None
+    ]
+    return f"USB ports here: {', '.join(ports)}." if ports else "No USB serial port is plugged in: check the cable."
+
+
+def _lock_path(name: str) -> Path:
+    """One file for all the spellings of a port. The system drops the lock on it when its holder dies."""
+    if "://" in name:
+        address = name.partition("://")[2].partition("?")[0].rstrip("/").lower().replace("localhost", "127.0.0.1")
+    else:
+        address = name.upper().removeprefix("\\\\.\\") if os.name == "nt" else os.path.realpath(name)
+    return Path(tempfile.gettempdir()) / f"irsctl-port-{hashlib.sha256(address.encode()).hexdigest()[:16]}.lock"
+
+
+def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
+    try:
+        if name.lower().startswith("socket://"):
+            if not urlsplit(name).port:
+                raise ValueError("write it as socket://host:port")
+            line: serial.Serial = _SocketSerial()  # type: ignore[assignment]
+            line.port = name
+        else:
+            line = serial.serial_for_url(name, do_not_open=True, exclusive=True)
+        line.baudrate, line.timeout = baud, min(timeout_s / 20, 0.01)
+        if not name.lower().startswith("rfc2217://"):  # which has no write timeout
+            line.write_timeout = timeout_s
+        line.open()
+    except (ValueError, NotImplementedError) as error:
+        raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
+    except OSError as error:
+        raise DeviceError(f"{name} {_explain(error, name)}") from error
+    with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
+        line.set_low_latency_mode(True)  # on Linux, FTDI chips otherwise hold each reply back for 16 ms
+    return line
+
+
+def _explain(error: OSError, name: str) -> str:
+    if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError(13" in str(error):  # the latter from Windows
+        return _BUSY_ADVICE
+    if error.errno == errno.EACCES:
+        return "may not be opened by this user. On Linux, join the dialout group and log in again."
+    cause = os.strerror(error.errno) if error.errno else error.__context__ or error
+    advice = "Check the address, and that its server is running." if "://" in name else _ports_present()
+    return f"cannot be opened ({cause}). {advice}"

@@ -1,0 +1,43 @@
+"""The twin of a bridge board: the device model, its wire time, and the chips on its pins."""
+
+import time
+
+from drivers.boards.settings import BoardSettings
+from drivers.interfaces import SIMULATED_MARK, SurfaceLayout
+from drivers.twins.circuits import WiredSurface
+from drivers.twins.scene import Scene
+from drivers.twins.serial_twin import SerialTwin
+from firmware_bridge.chips import CHIPS
+from firmware_bridge.model import DeviceModel
+from firmware_bridge.protocol import BITS_PER_BYTE, DEFAULT_BAUD, Lines
+
+
+class BridgeTwin(SerialTwin):
+    def __init__(self, settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> None:
+        self._chip = CHIPS[settings.chip]
+        self._byte_s = BITS_PER_BYTE / (settings.baud or DEFAULT_BAUD)
+        surface = WiredSurface(settings.wiring, layout, scene)
+        name = f"{self._chip.name} {SIMULATED_MARK}"
+        self._device = DeviceModel(self._chip, surface, name, scene.impairments.clock_error_ppm)
+        super().__init__()
+        scene.follow(self._catch_up)
+
+    @property
+    def rf_enabled(self) -> bool:
+        self._catch_up(time.monotonic())
+        return Lines.RF in self._device.lines
+
+    def _catch_up(self, time_s: float) -> None:
+        with self._lock:
+            self._device.advance(time_s)
+
+    def _hear(self, data: bytes, now_s: float) -> None:
+        arrived_s = now_s + len(data) * self._byte_s
+        time.sleep(arrived_s - now_s)
+        checked_before = self._device.checksummed_bytes
+        reply = self._device.receive(data, arrived_s)
+        work_s = (self._device.checksummed_bytes - checked_before) * self._chip.checksum_s_per_byte
+        self._say(arrived_s + work_s + len(reply) * self._byte_s, reply)
+
+    def _power_cycle(self, now_s: float) -> None:
+        self._say(now_s, self._device.reset(now_s))

@@ -1,0 +1,17 @@
+"""What this package raises. Every message is fit to show as it is."""
+
+
+class BridgeError(Exception):
+    """The bridge is mute, gone, of another kind, or has refused a command."""
+
+
+class BridgeResetError(BridgeError):
+    """The bridge has restarted, and so has lost its configuration and its table."""
+
+
+class UnplayableError(ValueError):
+    """A frame or a table is beyond what the bridge can hold or time. Nothing of it was sent."""
+
+
+class ToolchainError(Exception):
+    """The firmware could not be built, flashed or exported."""
