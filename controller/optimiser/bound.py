@@ -36,24 +36,23 @@ def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
     possible = budget.servable(peak[None])
     if not possible.any() or (budget.required & ~possible).any():
         return 0.0
-    relaxed = budget.relaxed()
-    if times is None or not times.feasible:
-        rate_prices = energy_prices = budget.weights
-    else:
+    rate_prices, energy_prices, reached = budget.weights, budget.weights, 0.0
+    if times is not None and times.feasible and times.value > 0:
         rate_prices = times.rate_prices if budget.max_min else np.maximum(times.rate_prices, budget.weights)
-        energy_prices = np.where(times.served, times.energy_prices, rate_prices)
+        energy_prices, reached = np.where(times.served, times.energy_prices, rate_prices), times.value
     rate_prices, energy_prices = rate_prices * possible, energy_prices * possible
     charging = min(float(energy_prices @ peak), _charging_ceiling(budget, links, energy_prices))
     if budget.harvest_charge is not None:
         charging = max(charging, float(energy_prices @ budget.harvest_charge))
-    priced_rates = _dual_value(relaxed, rate_prices, energy_prices, charging)
+    priced_rates = _dual_value(budget.relaxed(), rate_prices, energy_prices, charging)
     if not budget.max_min:
-        return float(priced_rates - (rate_prices - budget.weights) @ budget.min_rates)
-    at_minimum = budget.min_rates > budget.weights * (times.value if times else 0.0) * (1 + 1e-4)
-    shared = (rate_prices * ~at_minimum) @ budget.weights
-    if not shared > 0:
-        return float(priced_rates / (rate_prices @ budget.weights))
-    return float((priced_rates - (rate_prices * at_minimum) @ budget.min_rates) / shared)
+        return max(priced_rates - float((rate_prices - budget.weights) @ budget.min_rates), 0.0)
+    # Each rate is at least its minimum, and at least its weight times the objective: count whichever is more.
+    held = budget.min_rates > budget.weights * reached
+    if not (rate_prices * ~held) @ budget.weights > 0:
+        held[:] = False
+    share = float((rate_prices * ~held) @ budget.weights)
+    return max(priced_rates - float((rate_prices * held) @ budget.min_rates), 0.0) / share
 
 
 def _dual_value(budget: Budget, rate_prices: Real, energy_prices: Real, charging: float) -> float:
@@ -67,10 +66,10 @@ def _dual_value(budget: Budget, rate_prices: Real, energy_prices: Real, charging
         factors = np.exp(logs)
         scaled = factors[:, None] * prices
         snr = np.minimum(np.maximum(omega / scaled - 1, 0.0), max_snr)
-        sending = ((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain)).max(axis=1)
+        sending = ((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain)).max(axis=1, initial=0.0)
         values = factors * stored + budget.spare_s * np.maximum(sending, factors * charging)
         centre, reach = logs[values.argmin()], reach / 16
-    return max(float(values.min()), 0.0) * (1 + 1e-9)
+    return float(values.min()) * (1 + 1e-9)
 
 
 def _charging_ceiling(budget: Budget, links: Links, prices: Real) -> float:

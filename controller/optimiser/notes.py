@@ -8,6 +8,7 @@ from controller.model.arrays import Mask
 from controller.model.units import dbm_to_w, from_db, to_db, w_to_dbm
 from controller.optimiser.budget import Budget, harvested_w
 from controller.optimiser.links import Links
+from controller.optimiser.slots import Draft
 from controller.optimiser.ticks import Schedule
 
 _FAIR_CURE = 'Set a minimum rate or objective = "max-min" to serve every sensor.'
@@ -113,3 +114,18 @@ def _rectifier_notes(budget: Budget, links: Links, servable: Mask) -> Iterator[s
             f"{100 * harvester.output_w(received_w[k]) / received_w[k]:.2g} %: {short_db:.1f} dB short of the level at "
             f"which it converts {100 * harvester.efficiency[working]:.2g} %. {_more_power(short_db)} would help."
         )
+
+
+def out_of_reach(budget: Budget, method: str, relaxed: Draft | None) -> str:
+    """Why the minimum rates are not met, given the best that `auto` finds when switching costs the least."""
+    start = f"method {method} cannot reach the minimum rates"
+    cure = "lower them, or raise the source power or the block length"
+    if relaxed is None:
+        return f"{start}: a sensor that has one cannot be served at all; plan without them to see why"
+    if not relaxed.times.feasible:
+        hardest = int((relaxed.times.rate_prices * budget.min_rates).argmax()) + 1
+        reached = f"about {100 * relaxed.times.value:.3g} % of them is the most"
+        return f"{start}: {reached}, and sensor {hardest} is the hardest to serve; {cure}"
+    if method in ("auto", "upper-bound"):
+        return f"{start} with the board's switching times and the wet patterns allowed; {cure}"
+    return f"{start}; use method auto, {cure}"
