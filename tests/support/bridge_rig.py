@@ -1,0 +1,164 @@
+"""A bridge on a clock that the test moves, so that nothing depends on how fast this machine is."""
+
+import contextlib
+import itertools
+import zlib
+
+import numpy as np
+
+from firmware_bridge import BridgeClient, BridgeError, FrameFormat, TableStep
+from firmware_bridge.chips import CHIPS
+from firmware_bridge.model import DeviceModel
+from firmware_bridge.protocol import Command, Lines, PacketReader, encode_packet
+from tests.support.emulator import Emulator
+
+DEVICES = ["model", "atmega328p", "atmega2560"]
+_STEP_S = 200e-6
+
+
+class PinLog:
+    """`latches` holds (time, the bursts since the last latch)."""
+
+    def __init__(self):
+        self.latches, self.triggers, self.absorbs, self.bursts = [], [], [], []
+
+    def shift(self, burst):
+        self.bursts.append(burst)
+
+    def latch(self, time_s):
+        self.latches.append((time_s, self.bursts))
+        self.bursts = []
+
+    def trigger(self, time_s):
+        self.triggers.append(time_s)
+
+    def absorb(self, time_s, on):
+        self.absorbs.append((time_s, on))
+
+    @property
+    def frames(self):
+        """For frames of one burst: what shift registers would show."""
+        return [bursts[-1] for _, bursts in self.latches]
+
+
+class Rig:
+    """The device model or an emulated chip. It is also a serial line: each write runs it until it has answered."""
+
+    baudrate = 10**9
+
+    def __init__(self, kind, elf=None):
+        self.pins = PinLog()
+        self.emulated = kind != "model"
+        self.chip = CHIPS[kind if self.emulated else "atmega328p"]
+        self.device = Emulator(kind, self.pins, elf) if self.emulated else DeviceModel(self.chip, self.pins)
+        self.now_s = 0.0
+        self.patience_s = 0.2
+        self.garble = lambda data: data
+        self._unread = b""
+        self._sequence = itertools.count(1)
+        self.boot_notice = self.reset()
+
+    @property
+    def rf_enabled(self):
+        return self.device.rf_enabled if self.emulated else Lines.RF in self.device.lines
+
+    def wait(self, duration_s):
+        self.now_s += duration_s
+        return self.device.receive(b"", self.now_s)
+
+    def reset(self):
+        return self.device.reset(self.now_s) + self.wait(0.01)
+
+    def exchange(self, data, patience_s=0.03):
+        """The bytes that the device sends, up to the end of its first packet."""
+        heard = self.device.receive(data, self.now_s) + self.wait(len(data) * 10e-6)
+        deadline_s = self.now_s + patience_s
+        while self.emulated and heard.count(0) < 2 and self.now_s < deadline_s:
+            heard += self.wait(_STEP_S)
+        return heard
+
+    def ask(self, command, payload=b"", sequence=None):
+        """The result and the payload of the reply."""
+        sequence = next(self._sequence) % 256 if sequence is None else sequence
+        (body,) = PacketReader().feed(self.exchange(encode_packet(bytes([sequence, command]) + payload), 0.2))
+        assert body[:2] == bytes([sequence, command | 0x80])
+        return body[2], body[3:]
+
+    def client(self, frames, safe_frame=None, timeout_s=60):
+        client = BridgeClient(self, frames, safe_frame or bytes(frames.frame_bytes), timeout_s)
+        client.close()  # which only ends its heartbeat, a thread on the wall clock
+        return client
+
+    def close(self):
+        if self.emulated:
+            self.device.close()
+
+    @property
+    def in_waiting(self):
+        return len(self._unread)
+
+    def write(self, data):
+        self._unread += self.garble(self.exchange(self.garble(data), self.patience_s))
+
+    def read(self, size):
+        data, self._unread = self._unread[:size], self._unread[size:]
+        return data
+
+
+def play_under_traffic(rig, frames, slots, seed=0):
+    """Play `slots` or more of mixed lengths while the host sends without a pause.
+
+    Returns each latch edge's error in seconds, counted from the first edge, and whether every burst was right.
+    """
+    rng = np.random.default_rng(seed)
+    client = rig.client(frames)
+    steps = min(client.max_steps, 100)
+    durations_us = client.min_slot_us + rng.integers(0, 400, steps) * rng.integers(0, 2, steps)
+    durations_us[[1, steps // 2]] = client.min_slot_us, 25_001  # the second is made of timer hops
+    table = [TableStep(rng.bytes(frames.frame_bytes), int(us), bool(rng.integers(2))) for us in durations_us]
+    repeats = -(-slots // steps)
+    client.load(table)
+    client.start(repeats)
+    ends_s = rig.now_s + repeats * durations_us.sum() / 1e6 + 0.02
+    for sequence in itertools.count():
+        chatter = encode_packet(bytes([sequence % 256, Command.STATUS])) * 5 + rng.bytes(150)
+        rig.device.receive(chatter, rig.now_s)
+        rig.wait(len(chatter) * 10e-6)
+        if rig.now_s > ends_s:
+            break
+    rig.wait(0.05)
+    assert client.status().steps_begun == len(rig.pins.latches) == len(rig.pins.triggers) == repeats * steps
+    latched_s = np.array([time_s for time_s, _ in rig.pins.latches])
+    programmed_s = np.cumsum([0, *np.tile(durations_us, repeats)[:-1]]) / 1e6
+    right = [b"".join(bursts) for _, bursts in rig.pins.latches] == [step.frame for step in table] * repeats
+    return latched_s - latched_s[0] - programmed_s, right
+
+
+def show_over_noisy_line(rig, commands, error_rate, seed=0):
+    """Show random frames while bytes are changed or dropped both ways.
+
+    Returns how many calls succeeded, how many raised, and how many left a wrong, a second or no latch behind.
+    """
+    rng = np.random.default_rng(seed)
+
+    def garble(data):
+        damaged = bytearray(data)
+        for index in np.flatnonzero(rng.random(len(data)) < error_rate)[::-1]:
+            damaged[index : index + 1] = [damaged[index] ^ rng.integers(1, 256)] if rng.random() < 0.5 else []
+        return bytes(damaged)
+
+    client = rig.client(FrameFormat(32, 32, 8000), timeout_s=1e-3)
+    rig.garble, rig.patience_s = garble, 0.002
+    succeeded = wrong = 0
+    for _ in range(commands):
+        frame, allowed = rng.bytes(32), [[]]
+        rig.pins.latches.clear()
+        with contextlib.suppress(BridgeError):
+            client.show(frame)
+            succeeded, allowed = succeeded + 1, []
+        wrong += rig.pins.frames not in [*allowed, [frame]]
+    return succeeded, commands - succeeded, wrong
+
+
+def crc(data):
+    return zlib.crc32(data).to_bytes(4, "little")
