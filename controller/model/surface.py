@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.model.arrays import Codes, Complex, Indices, Real
+from controller.model.errors import InputError
 
 
 def ideal_states(bits: int) -> Complex:
@@ -44,6 +45,12 @@ class Surface:
         if self.stuck:
             reflection[..., list(self.stuck)] = self.states[list(self.stuck.values())]
         return reflection
+
+    def checked(self, codes: Codes) -> Codes:
+        """`codes` (N,), if the state table has every one of them."""
+        if codes.max() >= len(self.states):
+            raise InputError(f"the pattern has code {codes.max()}, but the state table ends at {len(self.states) - 1}")
+        return codes
 
     def random_codes(self, count: int, rng: np.random.Generator) -> Codes:
         """Uniformly random patterns that the surface can show, shape (count, N)."""

@@ -1,0 +1,57 @@
+"""One plain sentence from a pydantic validation error."""
+
+import difflib
+import typing
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+Location = tuple[str | int, ...]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _keys_at(root: type[BaseModel], location: Location) -> list[str]:
+    """The keys of the table at `location`, which may also hold list indices and users' names."""
+    models = [root]
+    for part in location:
+        fields = [model.model_fields[part] for model in models if isinstance(part, str) and part in model.model_fields]
+        models = [inner for field in fields for inner in _models_in(field.annotation)] or models
+    return list(dict.fromkeys(key for model in models for key in model.model_fields))
+
+
+def _suggestion(root: type[BaseModel], location: Location) -> str:
+    key, known = str(location[-1]), _keys_at(root, location[:-1])
+    homes = [table for table in root.model_fields if key in _keys_at(root, (table,)) and key not in root.model_fields]
+    if homes:
+        return f"it belongs under [{homes[0]}]"
+    near = difflib.get_close_matches(key.lower(), known, n=1) or [
+        name for name in known if name.startswith(key.lower())
+    ]
+    return f"did you mean {near[0]}?" if near else f"the keys here are {', '.join(known)}"
+
+
+def explain(error: ValidationError, root: type[BaseModel]) -> tuple[Location, str]:
+    """Where the first fault is, and what it is. Unknown keys come first, since they often cause the rest."""
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    location = fault["loc"]
+    if fault["type"] == "extra_forbidden":
+        return location, f"unknown key; {_suggestion(root, location)}"
+    if fault["type"] == "missing":
+        return location, "is missing"
+    if fault["type"] == "value_error":
+        return location, str(fault["ctx"]["error"])
+    given = repr(fault["input"])[:60]
+    if fault["type"] in ("model_type", "dict_type"):
+        return location, f"must be a table of keys, not {given}"
+    return location, f"{fault['msg'].replace('Input should', 'must').replace('tuple', 'list')}, not {given}"
+
+
+def dotted(location: Location) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")

@@ -1,0 +1,16 @@
+"""The version of each stored format that this release writes. Every earlier one stays readable."""
+
+from pathlib import Path
+
+from controller.model.errors import InputError
+
+CURRENT = {"lab file": 1, "channel file": 1, "fitted link": 1, "plan": 1, "run folder": 1}
+
+
+def check_version(path: Path, kind: str, version: object) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float) or version % 1 or version < 1:
+        raise InputError(f"{path}: version is {version!r}, which no {kind} has")
+    if version > CURRENT[kind]:
+        raise InputError(
+            f"{path}: {kind} version {version:g} is newer than this irsctl reads ({CURRENT[kind]}); upgrade irsctl"
+        )
