@@ -80,6 +80,11 @@ class Budget:
         return np.zeros_like(self.drain) if self.harvest_charge is None else self.harvest_s * self.harvest_charge
 
     @cached_property
+    def least_energy(self) -> Real:
+        """What each sensor's circuit spends in the shortest slot."""
+        return self.drain * self.least_s + self.guard_drain
+
+    @cached_property
     def plain_sum(self) -> bool:
         """True if the goal is a weighted sum and nothing else."""
         return not self.max_min and not self.min_rates.any()
@@ -93,8 +98,10 @@ class Budget:
         charging_s = self.spare_s - self.slot_s
         if charging_s < -_TICK_ROUNDING * self.tick_s or self.spare_s <= 0:
             return np.zeros_like(self.wanted)
-        most = self.stored + max(charging_s, 0.0) * self.sources(wet_charges).max(axis=0, initial=0.0)
-        return self.wanted & (self.max_snr > 0) & (most > self.drain * self.least_s + self.guard_drain)
+        charged = max(charging_s - self.guard_s, 0.0) * wet_charges.max(axis=0, initial=0.0)
+        if self.harvest_charge is not None:
+            charged = np.maximum(charged, charging_s * self.harvest_charge)
+        return self.wanted & (self.max_snr > 0) & (self.stored + charged > self.least_energy)
 
     def snr(self, energy: Real, wit_s: Real) -> Real:
         """The SNR (..., K) at which each sensor spends its energy in its active time; 0 without a slot."""

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.model.arrays import Mask
-from controller.model.units import dbm_to_w, from_db, to_db, w_to_dbm
+from controller.model.problem import Network
+from controller.model.units import from_db, w_to_dbm
 from controller.optimiser.budget import Budget, harvested_w
 from controller.optimiser.links import Links
 from controller.optimiser.slots import Draft
@@ -72,20 +73,35 @@ def _more_power(short_db: float) -> str:
     return f"{short_db:.1f} dB more source power or antenna gain, shorter distances, or about {elements} elements"
 
 
+def _below_knee(network: Network, gain: float) -> tuple[float, str]:
+    """How many dB a sensor receives too little for its rectifier to work, and a phrase that says so; or 0."""
+    if (harvester := network.harvester) is None:
+        return 0.0, ""
+    knee = int((harvester.efficiency >= _WORKING_SHARE * harvester.efficiency.max()).argmax())
+    short_db = max(float(harvester.level_dbm[knee] - w_to_dbm(network.source_power_w * gain)), 0.0)
+    return (
+        short_db,
+        f"{short_db:.1f} dB short of the level at which it converts {100 * harvester.efficiency[knee]:.2g} %",
+    )
+
+
 def _shortfall(budget: Budget, links: Links, k: int) -> str:
     """How much more the sensor must receive, under its own best pattern, to run for the shortest slot."""
-    network = budget.network
-    level_dbm = w_to_dbm(network.source_power_w * links.peak_gains[k])
-    start = f"Sensor {k + 1} cannot be powered: it receives at most {level_dbm:.1f} dBm"
+    network, gain = budget.network, links.peak_gains[k]
+    start = f"Sensor {k + 1} cannot be powered: it receives at most {w_to_dbm(network.source_power_w * gain):.1f} dBm"
     extra_db = np.arange(1, 3000) / 10
-    charging_s = max(budget.spare_s - budget.slot_s, 0.0) + budget.harvest_s
-    energy = harvested_w(network, links.peak_gains[k] * from_db(extra_db)) * budget.snr_per_w[k] * charging_s
-    enough = energy > budget.drain[k] * budget.slot_s
+    wet_s = max(budget.spare_s - budget.slot_s - budget.guard_s, 0.0)
+    energy = budget.stored[k] + harvested_w(network, gain * from_db(extra_db)) * budget.snr_per_w[k] * wet_s
+    enough = energy > budget.least_energy[k]
     if not enough.any():
-        return f"{start}, and no level would run its circuit for a slot. Use a longer block or another rectifier."
+        return f"{start}, and no level would run its circuit for a slot. A longer block may help."
     short_db = extra_db[enough.argmax()]
-    also = ", as would a longer block" if harvested_w(network, links.peak_gains[k]) > 0 else ""
-    return f"{start}, which is {short_db:.1f} dB short. {_more_power(short_db)} would help{also}."
+    knee_db, knee = _below_knee(network, gain)
+    rectifier = f"; its rectifier is {knee}" if knee_db > short_db + 0.1 else ""
+    also = ", as would a longer block" if harvested_w(network, gain) > 0 else ""
+    return (
+        f"{start}, which is {short_db:.1f} dB short{rectifier}. {_more_power(max(short_db, knee_db))} would help{also}."
+    )
 
 
 def _dropped(budget: Budget, sensors: list[int]) -> str:
@@ -102,18 +118,15 @@ def _dropped(budget: Budget, sensors: list[int]) -> str:
 
 def _rectifier_notes(budget: Budget, links: Links, servable: Mask) -> Iterator[str]:
     """Sensors that can run, but only on the foot of the rectifier's curve."""
-    harvester = budget.network.harvester
-    if harvester is None:
-        return
-    working = int((harvester.efficiency >= _WORKING_SHARE * harvester.efficiency.max()).argmax())
-    received_w = budget.network.source_power_w * links.peak_gains
-    for k in np.flatnonzero(servable & (received_w > 0) & (received_w < dbm_to_w(harvester.level_dbm[working]))):
-        short_db = float(to_db(dbm_to_w(harvester.level_dbm[working]) / received_w[k]))
-        yield (
-            f"Sensor {k + 1} receives at most {w_to_dbm(received_w[k]):.1f} dBm, where its rectifier converts "
-            f"{100 * harvester.output_w(received_w[k]) / received_w[k]:.2g} %: {short_db:.1f} dB short of the level at "
-            f"which it converts {100 * harvester.efficiency[working]:.2g} %. {_more_power(short_db)} would help."
-        )
+    network = budget.network
+    for k in np.flatnonzero(servable & (links.peak_gains > 0)) if network.harvester else ():
+        gain = links.peak_gains[k]
+        received_w, (short_db, knee) = network.source_power_w * gain, _below_knee(network, gain)
+        if short_db >= 0.05:
+            yield (
+                f"Sensor {k + 1} receives at most {w_to_dbm(received_w):.1f} dBm, where its rectifier converts "
+                f"{100 * harvested_w(network, gain) / received_w:.2g} %: {knee}. {_more_power(short_db)} would help."
+            )
 
 
 def out_of_reach(budget: Budget, method: str, relaxed: Draft | None) -> str:

@@ -12,6 +12,7 @@ from controller.optimiser.paper import gain_prices, one_pattern_times, peak_time
 
 MAX_GROUPS = 160
 _DRAWS = 100
+_MAX_ITERATIONS = 20_000
 _LOW_TIME_PRICE = 0.05
 
 
@@ -70,7 +71,7 @@ def _relaxation(budget: Budget, links: Links, estimate: Times) -> Complex:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an inaccurate solution is refused below
-            problem.solve(solver=cp.SCS, max_iters=20_000)
+            problem.solve(solver=cp.SCS, max_iters=_MAX_ITERATIONS)
     except cp.SolverError as error:
         raise InputError(f"the SDP solver failed on these channels ({error}); use method auto") from error
     if problem.status != cp.OPTIMAL:

@@ -62,3 +62,17 @@ def p2110b():
         rows = [row for row in csv.DictReader(file) if float(row["frequency_mhz"]) == 912.5]
     level_dbm, percent = np.array([[float(row["level_dbm"]), float(row["efficiency"])] for row in rows]).T
     return Harvester(level_dbm, percent / 100)
+
+
+def spread_channels(elements, sensors, seed, **deployment):
+    """A table-top: sensors 2 m from the surface in different directions, and weak direct paths."""
+    angles = np.random.default_rng(seed).uniform(0.3, 2.8, sensors)
+    places = {"surface_m": (0, 0, 0), "source_m": (-0.5, 1, 0), "access_point_m": (6, 9, 0), "direct_loss_db": 25}
+    places["sensors_m"] = tuple((2 * np.cos(angle), 2 * np.sin(angle), 0) for angle in angles)
+    return drawn_channels(elements, sensors, seed, **(places | deployment))
+
+
+def with_dead_link(channels, kind, sensor):
+    alive = np.arange(channels.sensors) != sensor - 1
+    direct, cascade = getattr(channels, f"{kind}_direct"), getattr(channels, f"{kind}_cascade")
+    return replace(channels, **{f"{kind}_direct": direct * alive, f"{kind}_cascade": cascade * alive[:, None]})
