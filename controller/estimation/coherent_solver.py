@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import PatternMatrix, gram_of, inverse_root, product
+from controller.estimation.pattern_matrix import PatternMatrix, gram_of, inverse_root, product, solve_with_root
 from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS, Solution, estimate_noise, robust_weights
 from controller.model.arrays import Complex
 
@@ -20,8 +20,7 @@ def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generato
         normal = gram_of(block * weight_roots[rows] for rows, block in matrix.blocks())
         normal[np.diag_indices_from(normal)] += 1e-9 * weights.sum()
         root = inverse_root(normal)
-        step = product(root, product(root.T, matrix.adjoint_times(weights * (fields - model)).conj()).conj())
-        x = x + step
+        x = x + solve_with_root(root, matrix.adjoint_times(weights * (fields - model)))
         before, model = model, matrix.times(x).astype(complex)
         residuals = np.abs(fields - model)
         reach = np.concatenate([np.sum(np.abs(block @ root) ** 2, axis=1) for _, block in matrix.blocks()])

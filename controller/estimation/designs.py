@@ -5,10 +5,12 @@ from math import isqrt
 
 import numpy as np
 
-from controller.estimation.fit import Estimate
-from controller.model.arrays import Codes, Complex, Indices
+from controller.estimation.estimate import Estimate
+from controller.model.arrays import Codes, Complex, Indices, Real
 
-_CANDIDATES_A_PATTERN = 3
+_TRIALS = 512
+_MOST_STEERED = 0.8
+_CANDIDATES_A_PATTERN = 2
 _NEAR_BEST_SHARE = 0.1
 
 
@@ -19,7 +21,7 @@ def balanced(count: int, groups: int, states: Complex, rng: np.random.Generator)
 
 
 def orthogonal_length(groups: int) -> int:
-    """The order q + 1 of the smallest Paley-Hadamard matrix with a column for each group and one for the direct path."""
+    """The order of the smallest Paley-Hadamard matrix with a column for each group and one for the direct path."""
     candidates = count_from(max(groups, 3))
     return 1 + next(q for q in candidates if q % 4 == 3 and all(q % factor for factor in range(2, isqrt(q) + 1)))
 
@@ -41,8 +43,8 @@ def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.
 
     Each candidate steers a random share of the groups to one phase, and leaves the rest random. Near a noise floor the
     choice falls on strong beams, which lift the reading clear of it. Under a dominant direct path it falls on beams
-    that cancel that path or stand in quadrature to it. A few patterns lie near the best one, where the fit will be used.
-    `groups` (N,) gives each element's group.
+    that cancel that path or stand in quadrature to it. A few patterns lie near the best one, where the fit will be
+    used. `groups` (N,) gives each element's group.
     """
     states, ties = estimate.states, estimate.ties
     direct, coefficients = estimate.link()
@@ -54,17 +56,20 @@ def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.
     )
     strongest = np.abs(direct + states[beams] @ by_group).argmax()
 
-    def steered(beam: Indices, share: np.ndarray) -> Codes:
+    def steered(beam: Indices, share: Real) -> Codes:
         shape = (len(beam), len(by_group))
         chosen = rng.integers(256, size=shape, dtype=np.uint8) < (255 * share[:, None]).astype(np.uint8)
         return np.where(chosen, beams[beam], rng.integers(len(states), size=shape, dtype=np.uint8))
 
+    def ranked(candidates: Codes) -> Indices:
+        predicted, uncertainty = estimate.predict(candidates[:, groups])
+        return np.argsort(-uncertainty / estimate.solution.noise.sigma(np.abs(predicted)))
+
+    # First find which phases and shares pay, then draw the candidates from those.
+    beam, share = rng.integers(len(beams), size=_TRIALS), _MOST_STEERED * rng.random(_TRIALS) ** 2
+    paying = rng.choice(ranked(steered(beam, share))[: _TRIALS // 4], _CANDIDATES_A_PATTERN * count)
+    candidates = steered(beam[paying], share[paying])
     near_best = int(_NEAR_BEST_SHARE * count)
-    pool = _CANDIDATES_A_PATTERN * count
-    candidates = steered(rng.integers(len(beams), size=pool), 0.8 * rng.random(pool) ** 2)
-    predicted, uncertainty = estimate.predict(candidates[:, groups])
-    worth = uncertainty / estimate.solution.noise.sigma(np.abs(predicted))
-    chosen = candidates[np.argsort(-worth)[: count - near_best]]
-    return rng.permutation(
-        np.vstack([chosen, steered(np.full(near_best, strongest), rng.uniform(0.5, 0.9, near_best))])
-    )
+    chosen = candidates[ranked(candidates)[: count - near_best]]
+    strong = steered(np.full(near_best, strongest), rng.uniform(0.5, 0.9, near_best))
+    return rng.permutation(np.vstack([chosen, strong]))

@@ -5,20 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.estimation.coherent_solver import solve_fields
-from controller.estimation.identifiability import Ties, confounded_groups, find_ties, label_rows, list_elements
-from controller.estimation.pattern_matrix import PatternMatrix
-from controller.estimation.power_solver import solve_powers
-from controller.estimation.solution import Solution
+from controller.estimation.estimate import FEWEST_HELD_OUT, MOST_OUTLIERS, Estimate, HeldOutScore
+from controller.estimation.identifiability import find_ties, label_rows, list_elements
 from controller.model import single_link
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.errors import InputError
-from controller.model.units import to_db
 
-FEWEST_HELD_OUT = 4
 _MOST_UNEXPLAINED = 0.4
 _MOST_LOSS_DB = 1.0
-_MOST_OUTLIERS = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,86 +38,6 @@ class LinkFit:
     """The power that the meter seems to read with no signal. It is no part of |y|²."""
     groups: Indices
     """Elements that always switched together share a number; −1 for those that never switched. Shape (N,)."""
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOutScore:
-    rms_db: float
-    unexplained: float
-    """The error's variance as a share of the readings' own, in amplitude: 0 is perfect, 1 is as good as a constant."""
-    optimism: float
-    """The error as a multiple of what the fit itself expected, and at least 1."""
-    outliers: Mask
-
-
-class Estimate:
-    """A link solved from some rows of a log. It keeps what is needed to predict patterns, with error bars."""
-
-    def __init__(self, codes: Codes, readings: Real | Complex, states: Complex, used: Mask, seed: int) -> None:
-        self.states, self.used = states, used
-        self.coherent = np.iscomplexobj(readings)
-        self.first_codes = codes[used.argmax()].copy()
-        self.ties: Ties = find_ties(codes[used])
-        self._matrix = matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)
-        self.patterns = int(label_rows(matrix.codes).max()) + 1
-        self.confounded = confounded_groups(matrix)
-        values = readings[used] if self.coherent else np.sqrt(readings[used])
-        self.scale = float(np.median(np.abs(values[values != 0])))
-        solve = solve_fields if self.coherent else solve_powers
-        self.solution: Solution = solve(matrix, values / self.scale, np.random.default_rng(seed))
-        self._spread = _spread(values[~self.solution.outliers] / self.scale)
-        self._matrix = matrix.subset(np.arange(0))  # Only its coordinates are needed from here on.
-
-    def predict(self, codes: Codes) -> tuple[Real | Complex, Real]:
-        """Each pattern's amplitude (or field) over `scale`, and the standard deviation of that; shapes (R,)."""
-        solution = self.solution
-        candidates = solution.x[:, None] + np.pad(solution.deviations, ((0, 0), (1, 0)))
-        values = PatternMatrix(codes[:, self.ties.leaders], self.states).times(candidates).astype(complex)
-        if not self.coherent:
-            values = np.sqrt(np.abs(values) ** 2 + solution.floor)
-        return values[:, 0], np.sqrt(np.mean(np.abs(values[:, 1:] - values[:, :1]) ** 2, axis=1))
-
-    def link(self) -> tuple[complex, Complex]:
-        """The direct term and each group's coefficient, in the readings' unit."""
-        return self._matrix.link(self.solution.x * self.scale)
-
-    def score(self, codes: Codes, readings: Real | Complex) -> HeldOutScore | None:
-        """The error on readings that the fit has not seen; None if there are too few to tell."""
-        if len(codes) < FEWEST_HELD_OUT:
-            return None
-        values = (readings if self.coherent else np.sqrt(readings)) / self.scale
-        predicted, uncertainty = self.predict(codes)
-        errors = np.abs(values - predicted)
-        errors_db = to_db(np.abs(values) ** 2) - to_db(np.abs(predicted) ** 2)
-        sigmas = errors / np.hypot(uncertainty, self.solution.noise.sigma(np.abs(predicted)))
-        outliers = (sigmas > 6 * max(1.0, 1.5 * float(np.median(sigmas)))) & (np.abs(errors_db) > 3)
-        if outliers.mean() > _MOST_OUTLIERS:
-            outliers[:] = False
-        kept = ~outliers
-        return HeldOutScore(
-            rms_db=float(np.sqrt(np.mean(errors_db[kept] ** 2))),
-            unexplained=float(np.mean(errors[kept] ** 2)) / max(self._spread, _spread(values[kept]), 1e-12),
-            optimism=max(1.0, float(np.sqrt(np.mean(sigmas[kept] ** 2)))),
-            outliers=outliers,
-        )
-
-    def expected_loss_db(self, group_codes: Codes, optimism: float) -> float:
-        """The mean shortfall of a pattern from the best one, over links that the readings would also allow."""
-        losses = []
-        for deviation in self.solution.deviations.T[:12]:
-            direct, coefficients = self._matrix.link(self.solution.x + optimism * deviation)
-            rivals = np.stack([_best_codes(direct, coefficients, self.states), group_codes])
-            best_db, ours_db = to_db(np.abs(direct + self.states[rivals] @ coefficients) ** 2)
-            losses.append(best_db - ours_db)
-        return float(np.mean(losses))
-
-    def dead_groups(self, optimism: float) -> Mask:
-        """Groups at least 10 dB below the median beyond doubt, and either 20 dB below it or lost in the noise."""
-        strength = np.abs(self.solution.x[1:]) / self.ties.sizes
-        sigma = optimism * np.sqrt(np.mean(np.abs(self.solution.deviations[1:]) ** 2, axis=1)) / self.ties.sizes
-        clear = strength > 3 * sigma
-        typical = np.median(strength[clear]) if clear.any() else 0.0
-        return (strength + 2 * sigma < 0.32 * typical) & (strength < np.maximum(0.1 * typical, 2.5 * sigma))
 
 
 def fit_link(
@@ -181,7 +95,7 @@ def conclude(estimate: Estimate, score: HeldOutScore | None, stuck: Collection[i
     """The fit, element by element, with its verdict. Elements known to be `stuck` earn no warning."""
     ties, states = estimate.ties, estimate.states
     direct, coefficients = estimate.link()
-    group_codes = _best_codes(direct, coefficients, states)
+    group_codes = single_link.best_codes(direct, coefficients, states)
     switched = ties.groups >= 0
     cascade = np.zeros(len(switched), complex)
     cascade[switched] = (coefficients / ties.sizes)[ties.groups[switched]]
@@ -194,7 +108,7 @@ def conclude(estimate: Estimate, score: HeldOutScore | None, stuck: Collection[i
         outliers[~estimate.used] = score.outliers
     loss_db = estimate.expected_loss_db(group_codes, score.optimism) if score else np.nan
     doubts = _doubts_about_readings(estimate, score, loss_db)
-    dead = ties.elements_of(estimate.dead_groups(score.optimism) & ~estimate.confounded) if score and not doubts else []
+    dead = estimate.dead_groups(score.optimism) if score and not doubts else np.zeros_like(estimate.confounded)
     warnings = (*doubts, *_doubts_about_patterns(estimate, stuck))
     return LinkFit(
         direct=direct,
@@ -202,7 +116,7 @@ def conclude(estimate: Estimate, score: HeldOutScore | None, stuck: Collection[i
         held_out_rms_db=score.rms_db if score else np.nan,
         trusted=not warnings,
         warnings=warnings,
-        dead_elements=tuple(map(int, dead)),
+        dead_elements=tuple(map(int, ties.elements_of(dead & ~estimate.confounded))),
         outliers=tuple(map(int, np.flatnonzero(outliers))),
         best_codes=best_codes,
         best_power=float(abs(direct + states[best_codes] @ cascade) ** 2),
@@ -222,6 +136,8 @@ def _doubts_about_readings(estimate: Estimate, score: HeldOutScore | None, loss_
         )
     elif score is None:
         reasons.append("there are too few readings to hold some out and test it")
+    elif np.isinf(score.unexplained):
+        reasons.append("every pattern gave the same reading; check that the meter sweeps and that the surface switches")
     elif score.unexplained > _MOST_UNEXPLAINED:
         reasons.append(
             f"it misses held-out readings by {score.rms_db:.2f} dB RMS, which leaves {min(score.unexplained, 1):.0%} "
@@ -233,7 +149,7 @@ def _doubts_about_readings(estimate: Estimate, score: HeldOutScore | None, loss_
             f"the readings leave the best pattern in doubt by about {loss_db:.1f} dB; measure more, and more varied, "
             "patterns"
         )
-    if (share := estimate.solution.outliers.mean()) > _MOST_OUTLIERS:
+    if (share := estimate.solution.outliers.mean()) > MOST_OUTLIERS:
         reasons.append(f"{share:.0%} of the readings do not follow it; check whether the set-up moved")
     return [f"the fit cannot be trusted: {reason}" for reason in reasons]
 
@@ -269,11 +185,3 @@ def _choose_held_out(codes: Codes, readings: Real | Complex, seed: int) -> Mask:
     # With so few patterns, only repeats can be spared.
     repeats = np.setdiff1d(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
     return np.isin(np.arange(len(labels)), rng.choice(repeats, len(repeats) // 3, replace=False))
-
-
-def _best_codes(direct: complex, coefficients: Complex, states: Complex) -> Codes:
-    return single_link.best_codes(direct, coefficients, states) if len(coefficients) else np.zeros(0, np.uint8)
-
-
-def _spread(values: Real | Complex) -> float:
-    return float(np.var(values)) if len(values) else 0.0

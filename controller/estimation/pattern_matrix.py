@@ -25,7 +25,7 @@ class PatternMatrix:
     if they fit in memory and are otherwise looked up again on each pass.
     """
 
-    def __init__(self, codes: Codes, states: Complex) -> None:
+    def __init__(self, codes: Codes, states: Complex, *, rough: bool = False) -> None:
         self.codes, self.states = codes, states
         self.rows, self.columns = len(codes), codes.shape[1] + 1
         self.centre = complex(states.mean())
@@ -33,7 +33,8 @@ class PatternMatrix:
         self.unit = complex(centred.std() * np.exp(0.5j * np.angle(np.sum(centred**2))))
         self.table = centred / self.unit
         self.is_real = bool(np.abs(self.table.imag).max() < 1e-9)
-        self.real_type = np.float64 if codes.shape[1] <= _MOST_GROUPS_IN_DOUBLE_PRECISION else np.float32
+        single = rough or codes.shape[1] > _MOST_GROUPS_IN_DOUBLE_PRECISION
+        self.real_type = np.float32 if single else np.float64
         self.complex_type = np.result_type(self.real_type, np.complex64)
         self._entries = self.table.real.astype(self.real_type) if self.is_real else self.table.astype(self.complex_type)
         self._keeps = self.rows * self.columns * self._entries.itemsize <= _KEPT_BYTES
@@ -41,6 +42,9 @@ class PatternMatrix:
 
     def subset(self, rows: Indices | Mask) -> "PatternMatrix":
         return PatternMatrix(self.codes[rows], self.states)
+
+    def in_single_precision(self) -> "PatternMatrix":
+        return self if self.real_type is np.float32 else PatternMatrix(self.codes, self.states, rough=True)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         step = max(1, _BLOCK_ENTRIES // self.columns)
@@ -70,10 +74,10 @@ class PatternMatrix:
         """The upper triangle of AᴴA."""
         return gram_of(block for _, block in self.blocks())
 
-    def link(self, x: Complex) -> tuple[complex, Complex]:
-        """The direct term and each group's coefficient, for the state table as it was given."""
-        coefficients = x[1:] / self.unit
-        return complex(x[0] - self.centre * coefficients.sum()), coefficients
+    def link(self, x: Complex) -> tuple[Complex, Complex]:
+        """From x (..., G + 1), the direct term (...) and coefficients (..., G) for the state table as it was given."""
+        coefficients = x[..., 1:] / self.unit
+        return x[..., 0] - self.centre * coefficients.sum(axis=-1), coefficients
 
 
 def product(matrix: Array, vectors: Array) -> Array:
@@ -105,3 +109,8 @@ def inverse_root(upper: Array) -> Array:
     upper[np.diag_indices_from(upper)] *= 1 + 16 * np.sqrt(len(upper)) * np.finfo(upper.dtype).eps
     factor = cholesky(upper, overwrite_a=True, check_finite=False)
     return get_lapack_funcs("trtri", (factor,))(factor, overwrite_c=True)[0]
+
+
+def solve_with_root(root: Array, vectors: Array) -> Array:
+    """H⁻¹·vectors, given the `inverse_root` of H."""
+    return product(root, product(root.T, vectors.conj()).conj())

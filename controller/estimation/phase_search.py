@@ -1,40 +1,53 @@
-"""The global search of phase retrieval: find x with |A·x| ≈ b, well enough for a local method to finish."""
+"""The global search of phase retrieval: an x with √(|A·x|² + floor) ≈ b, good enough for a local method to finish."""
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import Array, PatternMatrix, inverse_root, product
+from controller.estimation.pattern_matrix import Array, PatternMatrix, inverse_root, solve_with_root
 from controller.model.arrays import Complex, Real
 
-_STEPS_A_BATCH = 20
-_MOST_BATCHES = 12
-_SETTLING_STEPS = 12
-_PULL = 0.8
+_STEPS_A_BATCH = 25
+_MOST_BATCHES = 8
+_SETTLING_STEPS = 8
+_PULL = 0.97
 """The share of the way to the measured amplitude that one step goes. At 1 the search never settles under noise."""
+_LIMITS = np.array([2.0, 2.0, 2.0, 0.6])
+"""For each run, the furthest that a reading may pull in a step, in units of the readings' spread. Loose runs need the
+fewest readings; tight ones mind outliers least."""
+_FLOOR_SHARES = np.array([0.0, 1.0, 0.0, 0.0])
+"""For each run, the share of the weakest readings' power that it puts down to the meter's floor."""
+_ALIKE = 0.95
 
 
-def search(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generator) -> Complex:
-    """The best of several runs of Douglas-Rachford splitting, shape (G + 1,).
+def search(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generator) -> tuple[Complex, float]:
+    """The x, shape (G + 1,), and the floor of the best of several runs of Douglas-Rachford splitting.
 
     The splitting alternates between the range of A and the measured amplitudes, and carries the gap between them over
     to the next step. That memory lifts it out of the local minima in which gradient descent and plain alternating
-    projection end. No reading may pull further than a set distance in a step, so outliers have little say.
+    projection end. It stops once two runs agree.
     """
+    matrix = matrix.in_single_precision()
     splitting = _Splitting(matrix, amplitudes)
     fields = splitting.starts(rng)
     gaps = np.zeros_like(fields)
+    best, best_misfit, best_run = fields[:, 0], np.inf, 0
     for _ in range(_MOST_BATCHES):
-        before = fields
-        fields, gaps = splitting.run(fields, gaps, _STEPS_A_BATCH)
-        if splitting.has_settled(before, fields):
+        for _ in range(_STEPS_A_BATCH):
+            target = splitting.pull(fields - gaps, _PULL) + gaps
+            fields = splitting.project(target)
+            gaps = target - fields
+        settled = splitting.settle(fields)
+        misfits = splitting.misfits(settled)
+        run = int(misfits.argmin())
+        if misfits[run] < best_misfit:
+            best, best_misfit, best_run = settled[:, run], misfits[run], run
+        if splitting.agree(settled, run):
             break
-    fields = splitting.settle(fields)
-    best = fields[:, [splitting.misfit(fields).argmin()]]
     if not matrix.is_real:
         # The nearer the states lie to a line, the better the conjugate fits too, and the search may have found that.
         mirrored = matrix.times(splitting.coefficients(best).conj())
-        fields = splitting.settle(np.hstack([best, mirrored]))
-        best = fields[:, [splitting.misfit(fields).argmin()]]
-    return splitting.coefficients(best)[:, 0].astype(complex)
+        pair = splitting.settle(np.stack([best, mirrored], axis=1), [best_run])
+        best = pair[:, splitting.misfits(pair, [best_run]).argmin()]
+    return splitting.coefficients(best).astype(complex), float(splitting.floors[best_run])
 
 
 class _Splitting:
@@ -42,59 +55,54 @@ class _Splitting:
 
     def __init__(self, matrix: PatternMatrix, amplitudes: Real) -> None:
         self._matrix = matrix
-        self._amplitudes = amplitudes.astype(matrix.real_type)[:, None]
-        low, high = np.quantile(amplitudes, [0.1, 0.9])
-        self._reach = float(max(high - low, 1e-3 * high))
-        self._ceiling = float(high + 2 * self._reach)
+        self._amplitudes: Array = amplitudes.astype(matrix.real_type)[:, None]
+        weakest, low, high = np.quantile(amplitudes, [0.05, 0.1, 0.9])
+        self._spread = float(max(high - low, 1e-3 * high, 1e-6))
+        self.floors: Array = (_FLOOR_SHARES * weakest**2).astype(matrix.real_type)
+        self._limits: Array = (_LIMITS * self._spread).astype(matrix.real_type)
+        # A reading far above the rest may be a spike, so it only sets a range: from the ceiling up to itself.
+        self._most = np.sqrt(np.maximum(self._amplitudes**2 - self.floors, 0))
+        self._least = np.minimum(self._most, float(high + 0.5 * self._spread))
         gram = matrix.gram.copy(order="F")
         gram[np.diag_indices_from(gram)] += 1e-5 * matrix.rows
         self._root = inverse_root(gram)
 
+    def starts(self, rng: np.random.Generator) -> Array:
+        """Most lean towards the strong readings; the last, for a dominant direct path, has all phases alike."""
+        shape = self._least.shape
+        fields = (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(self._matrix.complex_type)
+        powers = self._least**2 / (np.mean(self._least**2, axis=0) + 1e-30)
+        for _ in range(10):
+            fields = self.project(fields * powers / (powers + 0.5))
+            fields /= np.abs(fields).max(axis=0) + 1e-30
+        fields[:, -1] = 1 + 0.2 * fields[:, -1]
+        return self.project(self._least * fields / (np.abs(fields) + 1e-30))
+
     def coefficients(self, fields: Array) -> Array:
         """The least-squares x, (AᴴA)⁻¹·Aᴴ·y."""
-        whitened = product(self._root.T, self._matrix.adjoint_times(fields).conj()).conj()
-        return product(self._root, whitened)
+        return solve_with_root(self._root, self._matrix.adjoint_times(fields))
 
-    def starts(self, rng: np.random.Generator) -> Array:
-        """One start for a dominant direct path, with all phases alike; the others lean towards the strong readings."""
-        shape = (self._matrix.rows, 3)
-        fields = (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(self._matrix.complex_type)
-        clipped = np.minimum(self._amplitudes, self._ceiling)
-        powers = clipped**2 / np.mean(clipped**2)
-        for _ in range(10):
-            fields = self._project(fields * powers / (powers + 0.5))
-            fields /= np.abs(fields).max(axis=0) + 1e-30
-        fields = np.hstack([fields, 1 + 0.2 * fields[:, :1]])
-        return self._project(clipped * fields / (np.abs(fields) + 1e-30))
-
-    def run(self, fields: Array, gaps: Array, steps: int) -> tuple[Array, Array]:
-        for _ in range(steps):
-            target = self._pull(fields - gaps, _PULL) + gaps
-            fields = self._project(target)
-            gaps = target - fields
-        return fields, gaps
-
-    def settle(self, fields: Array) -> Array:
-        for _ in range(_SETTLING_STEPS):
-            fields = self._project(self._pull(fields, 1.0))
-        return fields
-
-    def has_settled(self, before: Array, fields: Array) -> bool:
-        """Whether the best run has all but stopped, and another has found the same amplitudes."""
-        misfit = self.misfit(fields)
-        best = misfit.argmin()
-        now = np.abs(fields)
-        moved = np.mean(np.abs(now[:, best] - np.abs(before[:, best])))
-        nearest = np.sort(np.mean(np.abs(now - now[:, [best]]), axis=0))[1]
-        return bool(max(moved, nearest) < 0.3 * misfit[best] + 1e-3 * self._reach)
-
-    def misfit(self, fields: Array) -> Array:
-        return np.mean(np.minimum(np.abs(np.abs(fields) - self._amplitudes), self._reach), axis=0)
-
-    def _project(self, fields: Array) -> Array:
+    def project(self, fields: Array) -> Array:
         return self._matrix.times(self.coefficients(fields))
 
-    def _pull(self, fields: Array, share: float) -> Array:
+    def pull(self, fields: Array, share: float, runs: slice | list[int] = slice(None)) -> Array:
         lengths = np.abs(fields) + 1e-20
-        limit = 0.5 * self._reach
-        return fields * (1 + np.clip(share * (self._amplitudes - lengths), -limit, limit) / lengths)
+        wanted = np.minimum(np.maximum(lengths, self._least[:, runs]), self._most[:, runs])
+        limits = self._limits[runs]
+        return fields * (1 + np.minimum(np.maximum(share * (wanted - lengths), -limits), limits) / lengths)
+
+    def settle(self, fields: Array, runs: slice | list[int] = slice(None)) -> Array:
+        for _ in range(_SETTLING_STEPS):
+            fields = self.project(self.pull(fields, 1.0, runs))
+        return fields
+
+    def misfits(self, fields: Array, runs: slice | list[int] = slice(None)) -> Array:
+        errors = np.abs(np.sqrt(np.abs(fields) ** 2 + self.floors[runs]) - self._amplitudes)
+        return np.mean(np.minimum(errors, 0.5 * self._spread), axis=0)
+
+    def agree(self, fields: Array, run: int) -> bool:
+        """Whether another run has found the same field as this one, up to its phase and a conjugate."""
+        varying = fields - fields.mean(axis=0)
+        varying /= np.linalg.norm(varying, axis=0) + 1e-30
+        likeness = np.maximum(np.abs(varying[:, run] @ varying), np.abs(varying[:, run].conj() @ varying))
+        return bool(np.sort(likeness)[-2] > _ALIKE)

@@ -21,7 +21,7 @@ def solve_powers(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generat
         rows = rng.choice(matrix.rows, enough, replace=False)
         rough = solve_powers(matrix.subset(rows), amplitudes[rows], rng)
         return _Posterior(matrix, amplitudes, rough.x, rough.floor).maximise(rng)
-    return _Posterior(matrix, amplitudes, search(matrix, amplitudes, rng), 0.0).maximise(rng)
+    return _Posterior(matrix, amplitudes, *search(matrix, amplitudes, rng)).maximise(rng)
 
 
 class _Posterior:
@@ -36,7 +36,9 @@ class _Posterior:
         self._weakest = max(float(np.quantile(amplitudes, 0.05)), 1e-3)
         self._theta = np.append(x.view(float), np.sqrt(floor))
         self._precision = np.full(len(self._theta), 1e-4)
-        self._precision[2:-1] = 1 / max(float(np.mean(self._theta[2:-1] ** 2)), 1e-12) if len(x) > 1 else 0
+        # The search knows no prior and may have inflated x, so the readings' own variance caps the first guess.
+        scattered = min(float(np.sum(self._theta[2:-1] ** 2)), 3 * float(np.var(amplitudes)))
+        self._precision[2:-1] = 2 * (len(x) - 1) / max(scattered, 1e-12)
         self._precision[-1] = 4 / self._weakest**2
 
     def maximise(self, rng: np.random.Generator) -> Solution:
@@ -55,11 +57,11 @@ class _Posterior:
             root = self._covariance_root(fields, model, weights)
             leverage = self._leverage(root, fields, model, weights)
             gain = self._descend(root, sigma)
-            self._learn_prior(root)
+            prior_change = self._learn_prior(root)
             _, model = self._predict(self._theta)
             last, noise = noise, estimate_noise(model - self._amplitudes, model, leverage)
             change = np.mean(np.log(noise.sigma(model) / last.sigma(model)))
-            if abs(change) < 0.1 and gain < 0.1 * len(self._theta):
+            if abs(change) < 0.1 and abs(prior_change) < 0.2 and gain < 0.1 * len(self._theta):
                 break
         assert root is not None
         draws = (root @ rng.normal(size=(len(root), DRAWS)).astype(root.dtype)).astype(float)
@@ -130,8 +132,13 @@ class _Posterior:
         self._theta = start + root @ result.x.astype(root.dtype)
         return float(costs[0] - result.fun)
 
-    def _learn_prior(self, root: Array) -> None:
-        """MacKay's rule: the prior's variance is ‖θ‖² over the number of unknowns that the readings determine."""
+    def _learn_prior(self, root: Array) -> float:
+        """MacKay's rule: the prior's variance is ‖θ‖² over the number of unknowns that the readings determine.
+
+        Returns the log of the factor by which it changed.
+        """
         variances = np.einsum("ij,ij->i", root, root)[2:-1]
         determined = max(float(np.sum(1 - variances * self._precision[2:-1])), 1.0)
+        last = self._precision[-2]
         self._precision[2:-1] = determined / max(float(np.sum(self._theta[2:-1] ** 2)), 1e-12)
+        return float(np.log(last / self._precision[-2]))

@@ -1,19 +1,22 @@
 """What to measure next on one link, as a function of the readings so far.
 
-A sounding runs in stages that end at fixed counts of readings. After each, the link is fitted; if the fit is good enough
-or the budget is spent, the predicted best pattern is measured. Since the readings alone say where a sounding stands,
-resuming one is no different from continuing it.
+A sounding runs in stages that end at fixed counts of readings. After each, the link is fitted; if the fit is good
+enough or the budget is spent, the predicted best pattern is measured. Since the readings alone say where a sounding
+stands, resuming one is no different from continuing it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from hashlib import blake2b
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from controller.estimation import designs
 from controller.estimation.drift import track_gain
-from controller.estimation.fit import Estimate, LinkFit, checked, conclude
+from controller.estimation.estimate import Estimate
+from controller.estimation.fit import LinkFit, checked, conclude
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
 from controller.model.surface import Surface
@@ -100,7 +103,7 @@ class Outcome:
 
 
 def advise(goal: SoundingGoal, readings: Readings) -> Round | Outcome:
-    """The next patterns to measure, or the result. `readings` may end anywhere, even part of the way through a round."""
+    """The next patterns to measure, or the result. `readings` may end part of the way through a round."""
     taken = len(readings.roles)
     checks = 0
     while checks < taken and readings.roles[taken - 1 - checks] == BEST:
@@ -111,7 +114,7 @@ def advise(goal: SoundingGoal, readings: Readings) -> Round | Outcome:
     if not (spent or checks or fitted == start > _OPENING):
         return _design_round(goal, readings, None)
 
-    progress = _Progress(goal, readings, fitted)
+    progress = _progress(goal, readings, fitted)
     if checks < _CHECKS and (checks or spent or progress.good_enough):
         codes = readings.codes[-1] if checks else progress.fit.best_codes
         return Round(np.tile(codes, (_CHECKS - checks, 1)), (BEST,) * (_CHECKS - checks), fitted + _CHECKS)
@@ -127,7 +130,6 @@ class _Progress:
 
     def __init__(self, goal: SoundingGoal, readings: Readings, count: int) -> None:
         surface = goal.surface
-        self._goal = goal
         codes, values, states = checked(readings.codes[:count], readings.values[:count], surface.states)
         if np.iscomplexobj(values) != goal.coherent:
             raise InputError("a sounding cannot mix power readings with complex ones: use the meter that it began with")
@@ -158,11 +160,11 @@ class _Progress:
     def outcome(self, codes: Codes, values: Real | Complex) -> Outcome:
         """The result, given the readings of the predicted best pattern."""
         estimate, fit = self.estimate, self.fit
-        measured = float(np.median(np.abs(values) ** 2 if self._goal.coherent else values))
+        measured = float(np.median(np.abs(values) ** 2 if estimate.coherent else values))
         predicted, uncertainty = map(np.abs, estimate.predict(codes[None]))
         sigma = np.hypot(uncertainty, estimate.solution.noise.sigma(predicted) / np.sqrt(2))[0] / predicted[0]
         error_db = float(to_db(measured / (predicted[0] * estimate.scale) ** 2))
-        if abs(error_db) > np.clip(3 * to_db((1 + sigma) ** 2), 1.0, 3.0):
+        if abs(error_db) > np.clip(4 * to_db((1 + sigma) ** 2), 1.0, 3.0):
             warning = (
                 f"the fit cannot be trusted: its best pattern measured {abs(error_db):.1f} dB "
                 f"{'above' if error_db > 0 else 'below'} the prediction; check the state table, and that the meter is "
@@ -172,6 +174,19 @@ class _Progress:
         good = self.good_enough and fit.trusted
         reason = "the held-out error is small enough" if good else "the budget of readings is spent"
         return Outcome(fit, measured, self.drift_db, reason)
+
+
+_LATEST: WeakKeyDictionary[SoundingGoal, tuple[bytes, _Progress]] = WeakKeyDictionary()
+
+
+def _progress(goal: SoundingGoal, readings: Readings, count: int) -> _Progress:
+    """The fit that chose the best pattern is needed again to judge it, so each goal's latest one is kept."""
+    digest = blake2b(" ".join(readings.roles[:count]).encode())
+    digest.update(np.ascontiguousarray(readings.codes[:count]).data)
+    digest.update(np.ascontiguousarray(readings.values[:count]).data)
+    if goal not in _LATEST or _LATEST[goal][0] != digest.digest():
+        _LATEST[goal] = digest.digest(), _Progress(goal, readings, count)
+    return _LATEST[goal][1]
 
 
 def _first_stage(goal: SoundingGoal) -> tuple[int, int, int]:
@@ -222,7 +237,7 @@ def _design_round(goal: SoundingGoal, readings: Readings, progress: _Progress | 
         design = design[list(readings.roles).count(DESIGN) :][: len(rows)]
         group_codes[rows[: len(design)], :groups] = design
     elif not goal.coherent and len(rows):
-        estimate = (progress or _Progress(goal, readings, taken)).estimate
+        estimate = (progress or _progress(goal, readings, taken)).estimate
         group_codes[rows] = designs.informative(len(rows), estimate, goal.groups, rng)
     codes = group_codes[:, goal.groups]
     if start:
