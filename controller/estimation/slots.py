@@ -1,0 +1,196 @@
+"""Cut one trace of power against time into slots.
+
+Times here are in samples: sample i covers [i, i + 1). Edges are found and compared in amplitude, √power, where the
+noise of a receiver is the same at every level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.model.arrays import Indices, Mask, Real
+
+MAX_CLOCK_ERROR = 0.02
+"""Between the board and the meter. A ceramic resonator is good to 0.5 %."""
+
+_EDGE_SIGMAS = 6.0
+_SMALLEST_CONTRAST = 0.01  # of the amplitude, about 0.09 dB
+_WORD_SIGMAS = 7.0
+_MOST_SCALES = 801
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The board's time t, given in samples, lies at offset + scale·t in the trace."""
+
+    offset: float
+    scale: float
+
+    def __call__(self, times: Real) -> Real:
+        return self.offset + self.scale * times
+
+
+def slot_means(power: Real, starts: Real, ends: Real) -> Real:
+    """The mean of the whole samples inside each [start, end); NaN where there is none."""
+    first, last = _whole_samples(starts, ends, len(power))
+    return np.array([power[a:b].mean() if b > a else np.nan for a, b in zip(first, last, strict=True)])
+
+
+def locate_edges(power: Real, edges: Real, guard: float) -> Real:
+    """Where the level really changes near each inner edge, shape (len(edges) − 2,); NaN where it hardly does.
+
+    The levels a and b on either side are medians. The least-squares change point between the two slots' middles is
+    the peak of Σ sign(a − b)·(x − (a + b)/2). The power of the two samples around it then gives the fraction.
+    """
+    amplitude = np.sqrt(power)
+    guards = np.minimum(guard, np.diff(edges) / 2)
+    first, last = _whole_samples(edges[:-1] + guards, edges[1:], len(power))
+    counts = last - first
+    levels, noise = np.full((2, len(counts)), np.nan)
+    for slot in np.flatnonzero(counts >= 2):
+        samples = amplitude[first[slot] : last[slot]]
+        levels[slot], noise[slot] = _median(samples), _noise(samples)
+    found = np.full(len(counts) - 1, np.nan)
+    if np.isnan(noise).all():
+        return found
+    noise = np.fmax(noise, np.nanmedian(noise))
+    contrast = np.abs(np.diff(levels))
+    spread = np.hypot(noise[:-1], noise[1:])
+    # The levels must differ beyond doubt, and by enough that noise cannot move the change point far.
+    needed = spread * np.maximum(_EDGE_SIGMAS / np.sqrt(np.maximum(np.minimum(counts[:-1], counts[1:]), 1)), 2.0)
+    visible = contrast > np.maximum(needed, _SMALLEST_CONTRAST * np.maximum(levels[:-1], levels[1:]))
+    middles = (first + last) // 2
+    for edge in np.flatnonzero(visible):
+        before, after = levels[edge], levels[edge + 1]
+        start, end = middles[edge], middles[edge + 1]
+        run = np.cumsum((amplitude[start:end] - (before + after) / 2) * np.sign(before - after))
+        change = start + 1 + int(np.argmax(run))
+        shares = (power[change - 1 : change + 1] - after**2) / (before**2 - after**2)
+        found[edge] = change - 1 + shares.clip(0, 1).sum()
+    return found
+
+
+def best_scale(power: Real, edges: Real, offset: float) -> tuple[Alignment, float]:
+    """With the offset known, the clock scale at which the slots are flattest, and the mean square that is left.
+
+    Of scales that fit as well as noise allows, the one nearest 1 is taken.
+    """
+    amplitude = np.sqrt(power)
+    finest = max(np.diff(edges).min(), 4.0) / 8
+    half = min(int(MAX_CLOCK_ERROR * edges[-1] / finest), _MOST_SCALES // 2)
+    scales = 1 + MAX_CLOCK_ERROR * np.arange(-half, half + 1) / max(half, 1)
+    cuts = np.rint(offset + scales[:, None] * edges).astype(np.intp).clip(0, len(power))
+    cuts = np.pad(cuts, ((0, 0), (1, 0)))
+    cuts[:, -1] = len(power)  # the last pattern stays
+    centred = amplitude - amplitude.mean()
+    sums = np.diff(np.concatenate([[0.0], np.cumsum(centred)])[cuts])
+    left = centred @ centred - (sums**2 / np.maximum(np.diff(cuts), 1)).sum(axis=1)
+    as_good = left <= left.min() + _EDGE_SIGMAS**2 * _noise(amplitude) ** 2
+    best = np.flatnonzero(as_good)[np.argmin(np.abs(scales[as_good] - 1))]
+    return Alignment(offset, float(scales[best])), max(float(left[best]), 0.0) / len(power)
+
+
+def fit_clock(times: Real, found: Real) -> Alignment | None:
+    """The line through edges found at board times `times`, by Theil and Sen's medians; None from under two edges."""
+    seen = np.isfinite(found)
+    times, found = times[seen], found[seen]
+    half = len(times) // 2
+    if not half:
+        return None
+    scale = float(np.median((found[-half:] - found[:half]) / (times[-half:] - times[:half])))
+    return Alignment(float(np.median(found - scale * times)), scale)
+
+
+def find_words(power: Real, opening: Real, closing: Real, guard: float) -> Alignment | None:
+    """Find two words that each alternate between the same two patterns, given their edges; None if in doubt.
+
+    At each shift a word's samples are fitted with two levels, and score |contrast| / residual. The two words must
+    score together, with contrasts of one sign, at a distance that the clocks allow. Which pattern is the stronger
+    need not be known.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    amplitude = np.sqrt(power)
+    scores = [_word_scores(amplitude, word - word[0], guard) for word in (opening, closing)]
+    distance = closing[0] - opening[0]
+    gap, reach = round(distance), int(MAX_CLOCK_ERROR * distance + guard) + 2
+    late = np.pad(scores[1], (0, gap + reach))
+    shifts = np.arange(len(power))
+    joint = [
+        np.minimum(sign * scores[0], maximum_filter1d(sign * late, 2 * reach + 1, mode="constant")[shifts + gap])
+        for sign in (1, -1)
+    ]
+    polarity, start = np.unravel_index(np.argmax(joint), (2, len(power)))
+    if joint[polarity][start] <= 0:
+        return None
+    rivals = np.max(joint, axis=0)[np.abs(shifts - start) > np.diff(opening).min() + guard]
+    if rivals.max(initial=0) > 0.75 * joint[polarity][start]:
+        return None
+    nearest = max(start + gap - reach, 0)
+    end = nearest + int(np.argmax((1 - 2 * polarity) * late[nearest : start + gap + reach + 1]))
+    times, found = [], []
+    for word, shift in ((opening, start), (closing, end)):
+        edges = word - word[0] + shift
+        if not _is_word(amplitude, edges, guard):
+            return None
+        errors = locate_edges(power, edges, guard / 2) - edges[1:-1]
+        times.append(word[1:-1].mean())
+        found.append(edges[1:-1].mean() + (np.nanmedian(errors) if np.isfinite(errors).any() else 0.0))
+    return fit_clock(np.array(times), np.array(found))
+
+
+def astray(found: Real, edges: Real, guard: float) -> Mask:
+    """The inner edges that lie so far from their place that the slots beside them cannot be told apart for sure."""
+    lengths = np.diff(edges)
+    return np.abs(found - edges[1:-1]) > np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 4, guard + 1)
+
+
+def _word_windows(edges: Real, guard: float, samples: int) -> tuple[Indices, Indices]:
+    """Each run's core. The guard is split between both ends, so that the best shift is the true one."""
+    trim = guard / 2 + 0.5 + MAX_CLOCK_ERROR * (edges[-1] - edges[0]) / 2
+    return _whole_samples(edges[:-1] + trim, edges[1:] - trim, samples)
+
+
+def _word_scores(amplitude: Real, edges: Real, guard: float) -> Real:
+    """Signed contrast over residual for a word that begins at each sample; 0 where it would not fit in."""
+    first, last = _word_windows(edges, guard, int(edges[-1]) + 1)
+    shifts = len(amplitude) - last[-1] + 1
+    scores = np.zeros(len(amplitude))
+    counts = np.array([(last - first)[parity::2].sum() for parity in (0, 1)])
+    if shifts <= 0 or counts.min() < 2:
+        return scores
+    centred = amplitude - amplitude.mean()
+    running = np.pad(np.cumsum([centred, centred**2], axis=1), ((0, 0), (1, 0)))
+    totals = np.zeros((2, 2, shifts))  # parity; sum or sum of squares; shift
+    for run, (a, b) in enumerate(zip(first, last, strict=True)):
+        totals[run % 2] += running[:, b : b + shifts] - running[:, a : a + shifts]
+    means = totals[:, 0] / counts[:, None]
+    variance = np.maximum((totals[:, 1] - totals[:, 0] * means).sum(axis=0), 0) / (counts.sum() - 2)
+    scores[:shifts] = (means[0] - means[1]) / np.sqrt(variance + (1e-4 * amplitude.max()) ** 2 + 1e-300)
+    return scores
+
+
+def _is_word(amplitude: Real, edges: Real, guard: float) -> bool:
+    """Whether two levels differ beyond doubt here, and explain the samples down to their noise."""
+    runs = [amplitude[a:b] for a, b in zip(*_word_windows(edges, guard, len(amplitude)), strict=True)]
+    even, odd = np.concatenate(runs[0::2]), np.concatenate(runs[1::2])
+    contrast = abs(even.mean() - odd.mean())
+    residual = np.sqrt((even.var() * len(even) + odd.var() * len(odd)) / (len(even) + len(odd) - 2))
+    noise = np.sqrt(np.mean(np.concatenate([np.diff(run) for run in runs]) ** 2) / 2)
+    certain = contrast > _WORD_SIGMAS * residual * np.sqrt(1 / len(even) + 1 / len(odd))
+    return bool(certain and residual <= np.hypot(1.5 * noise, 0.15 * contrast))
+
+
+def _whole_samples(starts: Real, ends: Real, samples: int) -> tuple[Indices, Indices]:
+    first = np.ceil(starts - 1e-6).astype(np.intp).clip(0, samples)
+    return first, np.floor(ends + 1e-6).astype(np.intp).clip(first, samples)
+
+
+def _noise(samples: Real) -> float:
+    """The standard deviation of white noise from the median step, which a few changes of level do not move."""
+    return 1.048 * _median(np.abs(np.diff(samples)))
+
+
+def _median(values: Real) -> float:
+    """np.median costs ten times as much on the few samples of a slot."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -1,0 +1,1 @@
+"""Software-defined radios as meters and sources."""

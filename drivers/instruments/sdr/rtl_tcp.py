@@ -1,0 +1,144 @@
+"""An RTL-SDR behind an rtl_tcp server: 5-byte commands that are never answered, and endless 8-bit IQ."""
+
+import contextlib
+import select
+import socket
+import struct
+
+import numpy as np
+
+from drivers.errors import DeviceError, SettingsError
+from drivers.instruments.sdr.stream import Samples, SampleStream
+from drivers.instruments.settings import InstrumentSettings
+from drivers.interfaces import SIMULATED_MARK
+
+_SET_FREQUENCY, _SET_RATE, _SET_MANUAL_GAIN, _SET_GAIN, _SET_DIGITAL_AGC = 1, 2, 3, 4, 8
+_DEFAULT_PORT = 1234
+_DEFAULT_RATE_HZ = 1_024_000
+_DEFAULT_GAIN_DB = 30.0
+_DEFAULT_LATENCY_S = 0.3  # two of the server's buffers at the default rate, and a margin
+_LONGEST_BACKLOG_S = 1.0
+_POLL_S = 0.02
+_HIGHEST_HZ = 2**32 - 1
+_TUNERS = {
+    1: ("E4000", 2.2e9),
+    2: ("FC0012", 0.95e9),
+    3: ("FC0013", 1.1e9),
+    4: ("FC2580", 0.93e9),
+    5: ("R820T", 1.8e9),
+    6: ("R828D", 1.8e9),
+    int.from_bytes(b"SIM!"): (SIMULATED_MARK, _HIGHEST_HZ),
+}
+
+
+def rtl_tcp_address(name: str, settings: InstrumentSettings) -> tuple[str, int]:
+    host, colon, port = settings.resource.rpartition(":")
+    if not colon:
+        host, port = port, str(_DEFAULT_PORT)
+    bare_host = host.strip("[]")
+    if not (bare_host and port.isdigit() and 0 < int(port) < 65536) or (":" in host and host == bare_host):
+        raise SettingsError(f'[instruments.{name}]: resource must be "HOST:PORT", not {settings.resource!r}.')
+    return bare_host, int(port)
+
+
+def rtl_tcp_rate_hz(name: str, settings: InstrumentSettings) -> int:
+    rate_hz = round(settings.sample_rate_hz or _DEFAULT_RATE_HZ)
+    if not (225_000 < rate_hz <= 300_000 or 900_000 < rate_hz <= 3_200_000):
+        raise SettingsError(
+            f"[instruments.{name}]: an RTL-SDR takes a sample_rate_hz of 225001 to 300000, or 900001 to 3200000."
+        )
+    return rate_hz
+
+
+class RtlTcpRadio:
+    def __init__(self, name: str, settings: InstrumentSettings) -> None:
+        self.place = f"Instrument {name!r} at {settings.resource}"
+        self.rate_hz: float = rtl_tcp_rate_hz(name, settings)
+        self.retries = 0
+        self._name = name
+        self._settings = settings
+        self._latency_s = _DEFAULT_LATENCY_S if settings.latency_s is None else settings.latency_s
+        self._connect()
+
+    def tune(self, carrier_hz: float) -> float:
+        if not self.rate_hz < carrier_hz <= self._highest_hz:
+            raise SettingsError(
+                f"[instruments.{self._name}]: this RTL-SDR cannot tune to the carrier, {carrier_hz / 1e6:g} MHz; "
+                f"it reaches {self._highest_hz / 1e6:.0f} MHz. Use another meter."
+            )
+        self._centre_hz = round(carrier_hz - self.rate_hz / 4)
+        self._send_settings()
+        return self._centre_hz
+
+    def start(self) -> SampleStream:
+        if self._stream.backlog_s() > _LONGEST_BACKLOG_S + self._latency_s:
+            # The server has queued or silently dropped samples. It starts afresh for a new client.
+            self.close()
+            self._connect()
+            self._send_settings()
+            self.retries += 1
+        return self._stream
+
+    def pause(self) -> None:
+        """The stream runs on, since the server would otherwise queue half a minute of old samples."""
+
+    def close(self) -> None:
+        self._stream.stop()
+        self._socket.close()
+
+    def _connect(self) -> None:
+        with contextlib.ExitStack() as on_failure:
+            try:
+                address = rtl_tcp_address(self._name, self._settings)
+                self._socket = on_failure.enter_context(socket.create_connection(address, self._settings.timeout_s))
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                greeting = b""
+                while len(greeting) < 12:
+                    greeting += self._some_bytes(12 - len(greeting))
+            except (OSError, UnicodeError) as error:
+                raise self._unreachable(error) from None
+            magic, tuner, gains = struct.unpack(">4sII", greeting)
+            if magic != b"RTL0":
+                raise DeviceError(f"{self.place} is not an rtl_tcp server: it said {greeting!r}. Check the port.")
+            on_failure.pop_all()
+        tuner_name, self._highest_hz = _TUNERS.get(tuner, ("unknown", _HIGHEST_HZ))
+        self.identity = f"rtl_tcp, {tuner_name} tuner, {gains} gain steps"
+        self._odd_byte = b""
+        self._stream = SampleStream(self.place, self._receive, self.rate_hz, self._latency_s, self._settings.timeout_s)
+
+    def _send_settings(self) -> None:
+        gain_db = _DEFAULT_GAIN_DB if self._settings.gain_db is None else self._settings.gain_db
+        commands = [
+            (_SET_RATE, round(self.rate_hz)),
+            (_SET_FREQUENCY, self._centre_hz),
+            (_SET_MANUAL_GAIN, 1),
+            (_SET_DIGITAL_AGC, 0),
+            (_SET_GAIN, round(10 * gain_db) % 2**32),
+        ]
+        try:
+            self._socket.sendall(b"".join(struct.pack(">BI", *command) for command in commands))
+        except OSError as error:
+            raise self._unreachable(error) from None
+        self._stream.keep(round(self.rate_hz * 2 * (self._latency_s + _LONGEST_BACKLOG_S)))
+        self._stream.take(self._stream.fresh_index() + 1)
+        self._stream.forget_timing()
+
+    def _receive(self) -> Samples:
+        try:
+            ready = select.select([self._socket], [], [], _POLL_S)[0]
+            data = self._odd_byte + (self._some_bytes(1 << 18) if ready else b"")
+        except (OSError, ValueError) as error:
+            raise self._unreachable(error) from None
+        whole = len(data) & ~1
+        self._odd_byte = data[whole:]
+        return (np.frombuffer(data[:whole], np.uint8).astype(np.float32) / 127.5 - 1).view(np.complex64)
+
+    def _some_bytes(self, most: int) -> bytes:
+        if data := self._socket.recv(most):
+            return data
+        raise ConnectionResetError("the server hung up")
+
+    def _unreachable(self, error: Exception) -> DeviceError:
+        return DeviceError(
+            f"{self.place} cannot be reached ({error}). Check that rtl_tcp is running there and has no other client."
+        )

@@ -1,0 +1,197 @@
+"""Radios behind SoapySDR: opening, tuning with read-back, and receiving."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from drivers.errors import DeviceError, SettingsError
+from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER, LoopbackDevice
+from drivers.instruments.sdr.stream import Samples, SamplesLost, SampleStream
+from drivers.instruments.settings import InstrumentSettings
+
+_log = logging.getLogger(__name__)
+TX, RX = 0, 1
+TIMEOUT, OVERFLOW, UNDERFLOW = -1, -4, -7
+POLL_US = 100_000
+_DEFAULT_RATE_HZ = 1e6
+_DEFAULT_RX_GAIN_DB = 30.0
+_DEFAULT_LATENCY_S = 0.02
+_CHUNK_S = 0.005
+_START_UP_OVERFLOWS = 10
+
+
+def soapy_arguments(name: str, settings: InstrumentSettings) -> dict[str, str]:
+    """Refuses what would make SoapySDR search the network, or try an address that the lab file does not name."""
+    pairs = (part.partition("=") for part in settings.resource.split(",") if part.strip())
+    arguments = {key.strip(): value.strip() for key, _, value in pairs}
+    if not arguments.get("driver"):
+        raise SettingsError(
+            f'[instruments.{name}]: resource must name a SoapySDR driver, as in "driver=uhd,serial=1234". '
+            "`SoapySDRUtil --info` lists those installed."
+        )
+    needed = {"redpitaya": "addr", "remote": "remote", LOOPBACK_DRIVER: "port"}.get(arguments["driver"])
+    if needed and not arguments.get(needed):
+        raise SettingsError(f"[instruments.{name}]: resource must give {needed}= for driver={arguments['driver']}.")
+    return arguments
+
+
+class SoapyChannel:
+    """One direction of one channel of a SoapySDR device."""
+
+    def __init__(self, name: str, settings: InstrumentSettings, direction: int) -> None:
+        self.place = f"Instrument {name!r} at {settings.resource}"
+        self.rate_hz = settings.sample_rate_hz or _DEFAULT_RATE_HZ
+        self.retries = 0
+        self._name = name
+        self._settings = settings
+        self._channel = direction, settings.channel
+        self._handle: Any = None
+        self._active = False
+        arguments = soapy_arguments(name, settings)
+        make = LoopbackDevice if arguments["driver"] == LOOPBACK_DRIVER else _soapy_device_class(name)
+        with self._translated("opening"):
+            self._device: Any = make(arguments)
+            info = dict(self._device.getHardwareInfo())
+            details = [f"{key}={value}" for key, value in info.items() if "serial" in key or "version" in key]
+            keys = [self._device.getDriverKey(), self._device.getHardwareKey()]
+            self.identity = ", ".join(["SoapySDR", *filter(None, keys), *details])
+            channels = self._device.getNumChannels(direction)
+        if settings.channel >= channels:
+            self.close()
+            way = "receive" if direction == RX else "transmit"
+            raise DeviceError(f"{self.place} has {channels} {way} channels, so no channel {settings.channel}.")
+
+    def close(self) -> None:
+        self._deactivate()
+        if self._handle is not None:
+            with contextlib.suppress(Exception):
+                self._device.closeStream(self._handle)
+        with contextlib.suppress(Exception):
+            self._device.close()
+        self._device = self._handle = None
+
+    def _tune(self, carrier_hz: float, offset_of_rate: float, default_gain_db: float) -> float:
+        """Tune below the carrier by this share of the rate. Drivers ignore what they cannot do, so all is read back."""
+        device, channel, settings = self._device, self._channel, self._settings
+        with self._translated("tuning"):
+            if settings.antenna:
+                device.setAntenna(*channel, settings.antenna)
+            rates_hz = list(device.listSampleRates(*channel)) or [_DEFAULT_RATE_HZ]
+            usual_hz = min((rate for rate in rates_hz if rate >= _DEFAULT_RATE_HZ), default=max(rates_hz))
+            device.setSampleRate(*channel, settings.sample_rate_hz or usual_hz)
+            self.rate_hz = device.getSampleRate(*channel)
+            wanted_hz = carrier_hz - offset_of_rate * self.rate_hz
+            device.setFrequency(*channel, wanted_hz)
+            centre_hz = device.getFrequency(*channel)
+            if device.hasGainMode(*channel):
+                device.setGainMode(*channel, False)
+            if any(setting.key == "digital_agc" for setting in device.getSettingInfo()):
+                device.writeSetting("digital_agc", "false")
+            span = device.getGainRange(*channel)
+            gain_db = settings.gain_db
+            if gain_db is None:
+                gain_db = min(max(default_gain_db, span.minimum()), span.maximum())
+            device.setGain(*channel, gain_db)
+            actual_gain_db = device.getGain(*channel)
+            automatic = device.hasGainMode(*channel) and device.getGainMode(*channel)
+        if not abs(centre_hz - wanted_hz) < self.rate_hz / 20:
+            raise DeviceError(
+                f"{self.place} is at {centre_hz:.10g} Hz and {self.rate_hz:g} samples a second when asked for "
+                f"{wanted_hz:.10g} Hz. Check that it covers the carrier and takes this sample_rate_hz."
+            )
+        if automatic:
+            raise DeviceError(f"{self.place} keeps its AGC on, which would hide what is measured. Check its driver.")
+        if abs(actual_gain_db - gain_db) > 1:
+            _log.warning("%s has a gain of %g dB, not the %g dB asked for.", self.place, actual_gain_db, gain_db)
+        if settings.sample_rate_hz and abs(self.rate_hz / settings.sample_rate_hz - 1) > 0.01:
+            _log.warning("%s runs at %g samples a second, not at sample_rate_hz.", self.place, self.rate_hz)
+        return centre_hz
+
+    def _activate(self) -> None:
+        with self._translated("starting its stream"):
+            if self._handle is None:
+                self._handle = self._device.setupStream(self._channel[0], "CF32", [self._channel[1]])
+            self._active = True
+            code = self._device.activateStream(self._handle)
+        if code:
+            raise self._stream_error(code)
+
+    def _deactivate(self) -> None:
+        if self._active:
+            with contextlib.suppress(Exception):
+                self._device.deactivateStream(self._handle)
+            self._active = False
+
+    def _stream_error(self, code: int) -> DeviceError:
+        return DeviceError(f"{self.place} cannot stream (SoapySDR error {code}). Check its cable and its driver.")
+
+    @contextlib.contextmanager
+    def _translated(self, doing: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # each SoapySDR module throws what it likes
+            raise DeviceError(
+                f"{self.place} failed while {doing} ({error}). Check that it is plugged in, that its SoapySDR module "
+                "is installed, and that no other program holds it."
+            ) from None
+
+
+class SoapyRadio(SoapyChannel):
+    """The stream is activated anew for each recording, which empties the driver's queue."""
+
+    def __init__(self, name: str, settings: InstrumentSettings) -> None:
+        self._stream: SampleStream | None = None
+        super().__init__(name, settings, RX)
+
+    def tune(self, carrier_hz: float) -> float:
+        self.pause()
+        return self._tune(carrier_hz, 1 / 4, _DEFAULT_RX_GAIN_DB)
+
+    def start(self) -> SampleStream:
+        self.pause()
+        self._activate()
+        self._forgivable_overflows = _START_UP_OVERFLOWS
+        latency_s = _DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s
+        self._stream = SampleStream(self.place, self._receive, self.rate_hz, latency_s, self._settings.timeout_s)
+        self._stream.wait_for(1)
+        return self._stream
+
+    def pause(self) -> None:
+        if self._stream:
+            self._stream.stop()
+            self._stream = None
+        self._deactivate()
+
+    def close(self) -> None:
+        self.pause()
+        super().close()
+
+    def _receive(self) -> Samples:
+        samples = np.empty(max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256), np.complex64)
+        with self._translated("receiving"):
+            count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=POLL_US).ret
+        if count > 0:
+            self._forgivable_overflows = 0
+        elif count == OVERFLOW:
+            self._forgivable_overflows -= 1
+            if self._forgivable_overflows < 0:
+                raise SamplesLost(f"{self.place} overflowed and lost samples. Lower sample_rate_hz.")
+        elif count not in (0, TIMEOUT):
+            raise self._stream_error(count)
+        return samples[: max(count, 0)]
+
+
+def _soapy_device_class(name: str) -> Any:
+    try:
+        import SoapySDR
+    except ImportError:
+        raise SettingsError(
+            f"[instruments.{name}]: this Python cannot import SoapySDR, which is not on PyPI. Install it with "
+            "`conda install -c conda-forge soapysdr`, `apt install python3-soapysdr` (for the system's Python), "
+            "`brew install soapysdr` or PothosSDR on Windows, with the module for your radio. "
+            "docs/instruments.md shows how a virtual environment finds it."
+        ) from None
+    return SoapySDR.Device

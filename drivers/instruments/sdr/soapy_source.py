@@ -1,0 +1,109 @@
+"""A SoapySDR transmitter as a CW source. The tone lasts only while this process feeds it."""
+
+import contextlib
+import math
+import threading
+import time
+
+import numpy as np
+
+from drivers.errors import DeviceError, SettingsError
+from drivers.instruments.sdr.soapy import POLL_US, TIMEOUT, TX, UNDERFLOW, SoapyChannel
+from drivers.instruments.settings import InstrumentKind, InstrumentSettings
+
+_UNCALIBRATED_DBFS = -6.0
+_HIGHEST_DBFS = -1.0
+_LOWEST_DBFS = -50.0
+_DEFAULT_LATENCY_S = 0.1
+_BUFFER_SAMPLES = 8192
+_END_BURST = 2
+
+
+class SoapySource(SoapyChannel):
+    """The tone stands a quarter of the rate above the oscillator, so that its leakage misses the meter's band."""
+
+    kind: InstrumentKind = "sdr-source"
+
+    def __init__(self, name: str, settings: InstrumentSettings) -> None:
+        self._tone: np.ndarray | None = None
+        self._feeder: threading.Thread | None = None
+        self._stopping = threading.Event()
+        self._flowing = threading.Event()
+        self._error: DeviceError | None = None
+        super().__init__(name, settings, TX)
+
+    def configure_source(self, frequency_hz: float, level_dbm: float) -> float | None:
+        self._settings.check_level(self._name, level_dbm)
+        offset_db = self._settings.offset_db
+        level_dbfs = _UNCALIBRATED_DBFS if offset_db is None else level_dbm - offset_db
+        if not _LOWEST_DBFS <= level_dbfs <= _HIGHEST_DBFS:
+            raise SettingsError(
+                f"[instruments.{self._name}]: {level_dbm:g} dBm is {level_dbfs:g} dBFS at this offset_db, and the tone "
+                f"must lie between {_LOWEST_DBFS:g} and {_HIGHEST_DBFS:g} dBFS. Change the level, or gain and offset."
+            )
+        self.set_output(False)
+        self._tone = None
+        centre_hz = self._tune(frequency_hz, 1 / 4, -math.inf)
+        cycles = round((frequency_hz - centre_hz) / self.rate_hz * _BUFFER_SAMPLES)  # whole, so that buffers join up
+        phase = 2 * np.pi * cycles * np.arange(_BUFFER_SAMPLES) / _BUFFER_SAMPLES
+        self._tone = (10 ** (level_dbfs / 20) * np.exp(1j * phase)).astype(np.complex64)
+        return None if offset_db is None else level_dbm
+
+    def set_output(self, on: bool) -> None:
+        """Also raises if the tone has failed since it was switched on, for then the readings since are void."""
+        if on and self._tone is None:
+            raise DeviceError(f"{self.place} has not been configured: its output stays off until it has a level.")
+        if on and self._feeder is None:
+            self._start()
+        elif not on and self._active:
+            self._stop()
+            self._wait_for_queue()
+        if self._error:
+            error, self._error = self._error, None
+            self._stop()
+            raise error
+
+    def close(self) -> None:
+        self._stop()
+        super().close()
+
+    def _start(self) -> None:
+        self._stopping.clear()
+        self._flowing.clear()
+        self._activate()
+        feeder = threading.Thread(target=self._feed, args=[self._tone], daemon=True)
+        feeder.start()
+        self._feeder = feeder
+        self._flowing.wait(self._settings.timeout_s + 1)
+        self._wait_for_queue()
+
+    def _stop(self) -> None:
+        self._stopping.set()
+        if self._feeder:
+            self._feeder.join(self._settings.timeout_s + 1)
+            self._feeder = None
+        if self._active:
+            # Some transmitters repeat their last buffer, so the last one is silent.
+            with contextlib.suppress(Exception):
+                silence = np.zeros(_BUFFER_SAMPLES, np.complex64)
+                self._device.writeStream(self._handle, [silence], len(silence), _END_BURST, timeoutUs=POLL_US)
+        self._deactivate()
+
+    def _wait_for_queue(self) -> None:
+        time.sleep(_DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s)
+
+    def _feed(self, tone: np.ndarray) -> None:
+        sent, accepted_s = 0, time.monotonic()
+        try:
+            while not self._stopping.is_set():
+                rest = tone[sent % len(tone) :]
+                with self._translated("transmitting"):
+                    count = self._device.writeStream(self._handle, [rest], len(rest), timeoutUs=POLL_US).ret
+                if count > 0:
+                    sent, accepted_s = sent + count, time.monotonic()
+                    self._flowing.set()
+                elif count not in (0, TIMEOUT, UNDERFLOW) or time.monotonic() - accepted_s > self._settings.timeout_s:
+                    raise self._stream_error(count)
+        except DeviceError as error:
+            self._error = error
+            self._flowing.set()

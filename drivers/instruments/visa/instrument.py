@@ -1,0 +1,76 @@
+"""What all SCPI instruments share: set-up, tuning, and waiting for a measurement."""
+
+import time
+
+from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa.dialect import Dialect
+from drivers.instruments.visa.session import Session
+
+POLL_S = 0.002
+_TUNING_TOLERANCE = 1e-6
+
+
+class ScpiInstrument:
+    def __init__(self, name: str, settings: InstrumentSettings, dialect: Dialect, session: Session) -> None:
+        self.kind = dialect.kind
+        self.identity = session.identity
+        self.retries = 0
+        self._name = name
+        self._settings = settings
+        self._dialect = dialect
+        self._session = session
+        self._is_set_up = False
+        self._frequency_hz: float | None = None
+
+    def close(self) -> None:
+        self._session.close()
+
+    def _set_up(self) -> None:
+        """Once for each connection, and only when the instrument is about to be used: opening changes nothing."""
+        if self._is_set_up:
+            return
+        session, dialect = self._session, self._dialect
+        session.write("*CLS")
+        session.error_query = dialect.errors if session.answers(dialect.errors) else ""
+        for command in dialect.prepare:
+            session.write(command)
+        session.errors()
+        session.run((*dialect.setup, *self._settings.setup))
+        if dialect.span and (span_hz := session.set_number(dialect.span, 0)) != 0:
+            raise session.fault(f"stays at a span of {span_hz:g} Hz, and zero span is needed. Check the dialect.")
+        self._is_set_up = True
+
+    def _tune(self, frequency_hz: float) -> None:
+        self._frequency_hz = frequency_hz
+        self._session.command(f"{self._dialect.frequency} {frequency_hz:.12g}")
+        self._check_tuning()
+
+    def _check_tuning(self) -> None:
+        """Also catches a preset, or a hand on the front panel, in the middle of a run."""
+        if self._frequency_hz is None:
+            raise self._session.fault("has not been configured: give it a frequency first.")
+        tuned_hz = self._session.number(f"{self._dialect.frequency}?")
+        if abs(tuned_hz - self._frequency_hz) > _TUNING_TOLERANCE * self._frequency_hz:
+            raise self._session.fault(
+                f"is at {tuned_hz:.10g} Hz instead of {self._frequency_hz:.10g} Hz. "
+                "Check that it covers the carrier, and that nothing else controls it."
+            )
+
+    def _start(self) -> None:
+        for command in self._dialect.start:
+            self._session.write(command)
+        self._session.check("the start of a measurement")
+
+    def _wait(self, busy_s: float) -> None:
+        """Wait for the measurement, which should need no more than `busy_s`, by every sign that the dialect has."""
+        session, dialect = self._session, self._dialect
+        if dialect.complete:
+            session.number(dialect.complete, busy_s)
+        deadline_s = time.monotonic() + busy_s + self._settings.timeout_s
+        while dialect.busy_mask and self._status() & dialect.busy_mask:
+            if time.monotonic() > deadline_s:
+                raise session.fault("does not finish its measurement. Check its trigger settings, or raise timeout_s.")
+            time.sleep(POLL_S)
+
+    def _status(self) -> int:
+        return int(self._session.number(self._dialect.status)) if self._session.answers(self._dialect.status) else 0

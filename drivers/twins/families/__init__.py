@@ -1,0 +1,1 @@
+"""Twins of the instrument families. None shares a command table with the drivers."""

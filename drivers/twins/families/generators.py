@@ -1,0 +1,51 @@
+"""Signal generators. They wake with modulation on, which takes power from the carrier."""
+
+from drivers.twins.families.scpi import ScpiTwin
+
+_MODULATION_LOSS_DB = 3.0
+
+
+class GeneratorTwin(ScpiTwin):
+    lowest_dbm = -120.0
+
+    def build(self) -> None:
+        self.number("[:SOURce[1]]:FREQuency[:CW]", "frequency", 1e9, 9e3, 110e9)
+        self.number("[:SOURce[1]]:POWer[:LEVel][:IMMediate][:AMPLitude]", "level", -30, self.lowest_dbm, 30)
+        self.number("[:SOURce[1]]:POWer[:LEVel][:IMMediate]:OFFSet", "offset", 0, -100, 100)
+        self.flag(":OUTPut[1][:STATe]", "output", False)
+
+    def changed(self, key: str) -> None:
+        state = self.state
+        level_dbm = min(state["level"] - state["offset"], state.get("limit", 30))
+        level_dbm -= _MODULATION_LOSS_DB * state["modulation"]
+        self.scene.emit(self.name, level_dbm if state["output"] else None, state["frequency"])
+
+
+class RohdeSmb(GeneratorTwin):
+    idn = "Rohde&Schwarz,SMB100A,1406.6000k03/{},3.1.19.15-3.20.390.24"
+
+    def build(self) -> None:
+        super().build()
+        self.number("[:SOURce[1]]:POWer:LIMit[:AMPLitude]", "limit", 30, -120, 30)
+        self.flag("[:SOURce[1]]:MODulation[:ALL][:STATe]", "modulation", True)
+        self.choice("[:SOURce[1]]:FREQuency:MODE", "mode", "CW", "FIXed")
+
+
+class KeysightMxg(GeneratorTwin):
+    idn = "Agilent Technologies, N5182B, {}, B.01.96"
+    no_error = '+0,"No error"'
+    lowest_dbm = -144.0
+
+    def build(self) -> None:
+        super().build()
+        self.flag(":OUTPut:MODulation[:STATe]", "modulation", True)
+        self.choice("[:SOURce]:FREQuency:MODE", "mode", "CW", "FIXed")
+
+
+class SiglentSsg(GeneratorTwin):
+    idn = "Siglent Technologies,SSG3032X,{}, 03.01.16r2"
+    lowest_dbm = -110.0
+
+    def build(self) -> None:
+        super().build()
+        self.flag("[:SOURce]:MODulation", "modulation", True)

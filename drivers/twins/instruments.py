@@ -1,0 +1,81 @@
+"""Start an instrument's twin on loopback, and give the settings with which the production driver reaches it."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from drivers.instruments.registry import check_instrument
+from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER
+from drivers.instruments.settings import InstrumentKind, InstrumentSettings
+from drivers.instruments.visa.dialect import stated_dialect
+from drivers.twins.families import analysers, generators, sensors, vnas
+from drivers.twins.families.radios import RtlTcpTwin, SoapyTwin
+from drivers.twins.families.scpi import ScpiTwin
+from drivers.twins.families.switch import SwitchTwin
+from drivers.twins.scene import Scene
+from drivers.twins.server import LOOPBACK, TwinServer
+
+_log = logging.getLogger(__name__)
+_SDR_LATENCY_S = 0.01
+
+FAMILIES: dict[str, type[ScpiTwin]] = {
+    "keysight-x": analysers.KeysightX,
+    "rs-fs": analysers.RohdeFsv,
+    "siglent-ssa": analysers.SiglentSsa,
+    "rigol-dsa": analysers.RigolDsa,
+    "rigol-dsa815": analysers.RigolDsa815,
+    "rigol-rsa": analysers.RigolRsa,
+    "keysight-u2000": sensors.KeysightU2000,
+    "rs-nrp": sensors.RohdeNrp,
+    "rs-smb": generators.RohdeSmb,
+    "keysight-mxg": generators.KeysightMxg,
+    "siglent-ssg": generators.SiglentSsg,
+    "keysight-pna": vnas.KeysightPna,
+    "keysight-ena": vnas.KeysightEna,
+    "rs-znb": vnas.RohdeZnb,
+}
+_DEFAULT_FAMILIES = {"analyser": "keysight-x", "power-sensor": "rs-nrp", "generator": "rs-smb", "vna": "keysight-pna"}
+
+
+def start_instrument_twin(
+    name: str, settings: InstrumentSettings, kind: InstrumentKind, scene: Scene
+) -> tuple[InstrumentSettings, TwinServer]:
+    """`kind` is the use that the bench makes of the instrument; the scene knows it by `name`."""
+    settings = settings.model_copy(update={"kind": kind})
+    check_instrument(name, settings)
+    if kind == "switch":
+        return start_switch_twin(name, {}, scene)
+    if settings.driver != "visa":
+        return _start_radio(name, settings, scene)
+    dialect = stated_dialect(name, settings)
+    family = (dialect and dialect.family) or _DEFAULT_FAMILIES[kind]
+    if settings.dialect_file or settings.setup:
+        _log.warning(
+            "The twin of %r speaks the built-in dialect %s, so a dry run does not try your dialect_file or setup.",
+            name,
+            family,
+        )
+    return _start_scpi(FAMILIES[family](name, scene), settings)
+
+
+def start_switch_twin(
+    name: str, routes: Mapping[str, Sequence[str]], scene: Scene
+) -> tuple[InstrumentSettings, TwinServer]:
+    """`routes` gives each link's commands. When they have arrived, the scene connects that link."""
+    return _start_scpi(SwitchTwin(name, routes, scene), InstrumentSettings(kind="switch"))
+
+
+def _start_scpi(twin: ScpiTwin, settings: InstrumentSettings) -> tuple[InstrumentSettings, TwinServer]:
+    server = TwinServer(twin.serve, twin.power_cycle)
+    resource = f"TCPIP::{LOOPBACK}::{server.port}::SOCKET"
+    changes = {"resource": resource, "backend": "@py", "dialect": None, "dialect_file": None, "setup": ()}
+    return settings.model_copy(update=changes), server
+
+
+def _start_radio(name: str, settings: InstrumentSettings, scene: Scene) -> tuple[InstrumentSettings, TwinServer]:
+    twin = RtlTcpTwin(name, settings, scene) if settings.driver == "rtl_tcp" else SoapyTwin(name, settings, scene)
+    server = TwinServer(twin.serve, twin.power_cycle)
+    resource = f"{LOOPBACK}:{server.port}"
+    if settings.driver == "soapy":
+        resource = f"driver={LOOPBACK_DRIVER},port={server.port},timeout={settings.timeout_s:g}"
+    latency_s = _SDR_LATENCY_S if settings.latency_s is None else settings.latency_s
+    return settings.model_copy(update={"resource": resource, "latency_s": latency_s}), server

@@ -1,0 +1,89 @@
+"""A one-link scene with instrument twins, and a board that writes straight into it."""
+
+import contextlib
+import time
+
+import numpy as np
+
+from drivers.instruments.registry import open_instrument
+from drivers.instruments.settings import InstrumentSettings
+from drivers.interfaces import BoardTiming, Step
+from drivers.twins.instruments import start_instrument_twin
+from drivers.twins.scene import Impairments, Scene, TrueLink
+
+CARRIER_HZ = 915e6
+LEVEL_DBM = -10.0
+ELEMENTS = 8
+STATES = np.array([1, -1], complex)
+DIRECT = 0.01
+CASCADE = 0.001 * np.exp(0.2j * np.arange(ELEMENTS)) * np.linspace(0.4, 1.0, ELEMENTS)
+STRONG, WEAK = np.zeros(ELEMENTS, np.uint8), np.ones(ELEMENTS, np.uint8)
+
+
+def true_s21(codes):
+    return DIRECT + STATES[codes] @ CASCADE
+
+
+def true_dbm(codes):
+    return LEVEL_DBM + 20 * np.log10(np.abs(true_s21(codes)))
+
+
+def random_steps(count, slot_s, seed=1):
+    return [Step(codes, slot_s) for codes in np.random.default_rng(seed).integers(0, 2, (count, ELEMENTS), np.uint8)]
+
+
+class InstrumentBench(contextlib.ExitStack):
+    def __init__(self, source="source", meter="meter", **impairments):
+        super().__init__()
+        link = TrueLink(source, meter, DIRECT, CASCADE)
+        self.scene = Scene({"wet/1": link}, STATES, ELEMENTS, Impairments(**impairments))
+        self.servers, self.settings = {}, {}
+
+    def start(self, name, kind, **keys):
+        self.settings[name], self.servers[name] = start_instrument_twin(
+            name, InstrumentSettings(**keys), kind, self.scene
+        )
+        self.callback(self.servers[name].close)
+
+    def connect(self, name):
+        return self.enter_context(contextlib.closing(open_instrument(name, self.settings[name])))
+
+    def open(self, name, kind, **keys):
+        self.start(name, kind, **keys)
+        return self.connect(name)
+
+    def lit_meter(self, kind, **keys):
+        """A configured meter, with the tone on."""
+        self.scene.emit("source", LEVEL_DBM, CARRIER_HZ)
+        meter = self.open("meter", kind, **keys)
+        meter.configure_meter(CARRIER_HZ)
+        return meter
+
+    def show(self, codes):
+        self.scene.latch(time.monotonic(), codes)
+
+
+class SceneBoard:
+    """Latches at exactly the reported times, stretched by its clock error and delayed by `late_s(step)`."""
+
+    def __init__(self, scene, own_clock=True, clock_error_ppm=0.0, guard_s=20e-6, max_steps=200):
+        self.scene, self.own_clock, self.max_steps = scene, own_clock, max_steps
+        self.timing = BoardTiming(guard_s, max(guard_s, 1e-4), 0.0)
+        self.stretch = 1 + clock_error_ppm * 1e-6
+        self.late_s = lambda step: 0.0
+        self.pulses = lambda step: own_clock
+        self.start_delay_s = 0.001
+
+    def load(self, steps):
+        assert len(steps) <= self.max_steps
+        self.table = list(steps)
+
+    def play(self):
+        edges_s = np.concatenate([[0], np.cumsum([step.duration_s for step in self.table])])
+        times_s = time.monotonic() + self.start_delay_s + edges_s * self.stretch
+        for index, step in enumerate(self.table):
+            self.scene.latch(times_s[index] + self.late_s(index), step.codes, step.absorb)
+            if self.pulses(index):
+                self.scene.trigger(times_s[index])
+        time.sleep(max(0, times_s[-1] - time.monotonic()))
+        return edges_s
