@@ -14,4 +14,4 @@ class UnplayableError(ValueError):
 
 
 class ToolchainError(Exception):
-    """The firmware could not be built, flashed or exported."""
+    """A tool is missing or has failed, or it was asked for a board or a name that it cannot serve."""

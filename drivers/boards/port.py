@@ -5,7 +5,9 @@ import errno
 import hashlib
 import os
 import socket
+import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -16,6 +18,11 @@ from serial.urlhandler import protocol_socket
 
 from drivers.boards.settings import Connection
 from drivers.errors import DeviceError, SettingsError
+
+if sys.platform == "win32":
+    _TerminalError = OSError
+else:
+    from termios import error as _TerminalError
 
 _BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
 
@@ -47,30 +54,38 @@ class Port:
 
     def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
         self.name = _locate(connection)
-        self._lock = FileLock(_lock_path(self.name), mode=0o666, thread_local=False)
-        try:
-            self._lock.acquire(blocking=False)
-        except Timeout:
-            raise DeviceError(f"{self.name} {_BUSY_ADVICE}") from None
-        except OSError as error:
-            raise DeviceError(f"{self.name} cannot be locked: {error}. Check the temporary folder.") from error
-        try:
+        with contextlib.ExitStack() as held:
+            held.enter_context(claimed(self.name))
             self.line = _open(self.name, baud, timeout_s)
-        except BaseException:
-            self._lock.release()
-            raise
+            held.callback(self.line.close)
+            self._held = held.pop_all()
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
-            self.line.close()
-        self._lock.release()
+            self._held.close()
+
+
+@contextlib.contextmanager
+def claimed(name: str) -> Iterator[None]:
+    """Keep every other irsctl off a port. This comes before opening it, which would reset an Arduino."""
+    lock = FileLock(_lock_path(name), mode=0o666, thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise DeviceError(f"{name} {_BUSY_ADVICE}") from None
+    except OSError as error:
+        raise DeviceError(f"{name} cannot be locked: {error}. Check the temporary folder.") from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _locate(connection: Connection) -> str:
     if connection.port:
         return connection.port
     if not connection.usb_serial:
-        raise SettingsError(f"[board] needs a port or a usb_serial, except in a dry run. {_ports_present()}")
+        raise SettingsError(f"[board] needs a port or a usb_serial, except in a dry run. {ports_present()}")
     wanted = connection.usb_serial.upper()
     # Windows appends the channel letter to the serial number of an FTDI chip.
     forms = {wanted, wanted + "A", wanted.removesuffix("A")}
@@ -78,7 +93,7 @@ def _locate(connection: Connection) -> str:
     found = [device for device, number in numbered if number == wanted]
     found = found or [device for device, number in numbered if number in forms]
     if not found:
-        raise DeviceError(f"No USB port has the serial number {connection.usb_serial}. {_ports_present()}")
+        raise DeviceError(f"No USB port has the serial number {connection.usb_serial}. {ports_present()}")
     if len(found) > 1:
         raise DeviceError(
             f"{' and '.join(found)} share the serial number {connection.usb_serial}. Give a port instead."
@@ -86,7 +101,7 @@ def _locate(connection: Connection) -> str:
     return found[0]
 
 
-def _ports_present() -> str:
+def ports_present() -> str:
     ports = [
         f"{port.device} (usb_serial {port.serial_number})" if port.serial_number else port.device
         for port in list_ports.comports()
@@ -121,6 +136,8 @@ def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
         raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
     except OSError as error:
         raise DeviceError(f"{name} {_explain(error, name)}") from error
+    except _TerminalError as error:  # pyserial lets these through when a device refuses its settings
+        raise DeviceError(f"{name} {_explain(OSError(*error.args), name)}") from error
     with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
         line.set_low_latency_mode(True)  # on Linux, FTDI chips otherwise hold each reply back for 16 ms
     return line
@@ -132,5 +149,5 @@ def _explain(error: OSError, name: str) -> str:
     if error.errno == errno.EACCES:
         return "may not be opened by this user. On Linux, join the dialout group and log in again."
     cause = os.strerror(error.errno) if error.errno else error.__context__ or error
-    advice = "Check the address, and that its server is running." if "://" in name else _ports_present()
+    advice = "Check the address, and that its server is running." if "://" in name else ports_present()
     return f"cannot be opened ({cause}). {advice}"

@@ -64,7 +64,8 @@ static uint8_t coming_edge;
 static uint16_t reference_ticks; /* the counter at the last edge or mark, or at the coming match */
 static uint32_t ticks_beyond_match;
 
-static inline void set_line(uint8_t line, bool high)
+/* Inlined, this is one instruction, so the main loop cannot undo what an interrupt does to another line. */
+__attribute__((always_inline)) static inline void set_line(uint8_t line, bool high)
 {
     if (high)
         LINES_PORT |= line;

@@ -12,7 +12,8 @@
 #include <string.h>
 
 enum { LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, PINS, SPI_BYTE = PINS, SERIAL_BYTE };
-enum { TCCR1A = 0x80, TCCR1C = 0x82, FOC1A = 0x80, RXC = 0x80, RXEN = 0x10, SPIF = 0x80, FLOATING = 2 };
+enum { MCUSR = 0x54, TCCR1A = 0x80, TCCR1C = 0x82 };
+enum { EXTRF = 0x02, FOC1A = 0x80, RXC = 0x80, RXEN = 0x10, SPIF = 0x80, FLOATING = 2 };
 enum { QUEUE = 1 << 16 };
 
 struct event {
@@ -149,7 +150,6 @@ struct emulator *emulator_open(const char *elf, const char *chip, const uint8_t 
     avr->io[AVR_DATA_TO_IO(self->spi->r_spdr)].w.c = spi_write;
     avr->io[AVR_DATA_TO_IO(self->spi->r_spdr)].w.param = self;
     self->uart = (avr_uart_t *)peripheral(avr, "uart", '0');
-    self->uart->flags = 0;
     avr->io[AVR_DATA_TO_IO(self->uart->r_udr)].r.c = serial_read;
     avr->io[AVR_DATA_TO_IO(self->uart->r_udr)].r.param = self;
     avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_OUTPUT), serial_sent, self);
@@ -174,6 +174,7 @@ int emulator_run(struct emulator *self, uint64_t cycle)
 {
     avr_t *avr = self->avr;
     self->event_count = 0;
+    self->uart->flags = 0; /* no sleeping on the wall clock, and no echo to the console */
     if (cycle > avr->cycle)
         avr_cycle_timer_register(avr, cycle - avr->cycle, wake, self);
     while (avr->cycle < cycle && self->event_count < QUEUE - 16) {
@@ -190,10 +191,21 @@ int emulator_run(struct emulator *self, uint64_t cycle)
     return 1;
 }
 
+/* From the next reset on, start in this bootloader, as an Arduino does. */
+void emulator_install_bootloader(struct emulator *self, const uint8_t *image, int size, int section_size, int erase)
+{
+    avr_t *avr = self->avr;
+    if (erase)
+        memset(avr->flash, 0xFF, avr->flashend + 1);
+    avr->reset_pc = avr->flashend + 1 - section_size;
+    avr->codeend = avr->flashend;
+    memcpy(avr->flash + avr->reset_pc, image, size);
+}
+
 void emulator_reset(struct emulator *self)
 {
     avr_reset(self->avr);
-    self->uart->flags = 0;
+    self->avr->data[MCUSR] = EXTRF;
     self->queued_bytes = self->received_count = self->oc1a = 0;
 }
 

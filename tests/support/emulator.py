@@ -56,7 +56,9 @@ def _scratch():
 @functools.cache
 def firmware_elf(chip):
     needs.program("avr-gcc")
-    return toolchain.build(CHIP_BOARDS[chip], Path(_scratch().name)).with_suffix(".elf")
+    elf = Path(_scratch().name, f"irsctl_bridge_{CHIP_BOARDS[chip]}.elf")
+    elf.write_bytes(toolchain.build(CHIP_BOARDS[chip])[elf.name])
+    return elf
 
 
 @functools.cache
@@ -111,6 +113,13 @@ class Emulator:
             log = np.frombuffer(ctypes.string_at(address, self.state.event_count * _EVENT.itemsize), _EVENT)
             for cycle, kind, value in log.tolist():
                 self._report(self._epoch_s + cycle / CLOCK_HZ, kind, value)
+
+    def install_bootloader(self, hex_file, erase_firmware):
+        binary = Path(_scratch().name, "bootloader.bin")
+        subprocess.run(["avr-objcopy", "-I", "ihex", "-O", "binary", hex_file, binary], check=True)
+        image = binary.read_bytes()
+        section_bytes = 2 ** (len(image) - 1).bit_length()
+        _library().emulator_install_bootloader(self._handle, image, len(image), section_bytes, erase_firmware)
 
     def reset(self, now_s):
         self.advance(now_s)
