@@ -1,0 +1,101 @@
+"""The terminal: results on stdout; progress, warnings and errors on stderr. No text is ever read as markup."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
+from typing import Any
+
+_LOG_PERIOD_S = 10.0
+
+
+def say(text: str = "") -> None:
+    print(_shown(text), flush=True)
+
+
+def note(text: str) -> None:
+    """Never fails, since clean-up must go on when the terminal has gone."""
+    with contextlib.suppress(OSError):
+        print(_shown(text), file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    note(f"warning: {text}")
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
+    """Columns are right-aligned, apart from those in `left`."""
+    from rich.box import SIMPLE_HEAD
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, title in enumerate(header):
+        table.add_column(title, justify="left" if index in left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_shown, row))
+    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+
+
+class ProgressBar:
+    """Call it with (done, total) and, optionally, a new title. In a log it is a line a title and every ten seconds."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._bar: Any = None
+        self._start: tuple[float, int] | None = None
+        self._logged: tuple[float, str] = (0.0, "")
+
+    def __call__(self, done: int, total: int, title: str | None = None) -> None:
+        now_s = time.monotonic()
+        self._title = title or self._title
+        self._start = self._start or (now_s, done)
+        status = f"{done}/{total}"
+        if (gained := done - self._start[1]) > 0:
+            status += f", {timedelta(seconds=round((now_s - self._start[0]) * (total - done) / gained))} left"
+        if sys.stderr.isatty():
+            self._draw(done, total, status)
+        elif self._title != self._logged[1] or now_s > self._logged[0] + _LOG_PERIOD_S:
+            self._logged = now_s, self._title
+            note(f"{self._title}: {status}")
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Make room for a prompt, and leave the wait for its answer out of the time remaining."""
+        self.clear()
+        paused_s = time.monotonic()
+        yield
+        if self._start:
+            self._start = self._start[0] + time.monotonic() - paused_s, self._start[1]
+
+    def clear(self) -> None:
+        if self._bar:
+            with contextlib.suppress(OSError):
+                self._bar.stop()
+            self._bar = None
+
+    def _draw(self, done: int, total: int, status: str) -> None:
+        if self._bar is None:
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TextColumn
+
+            columns = TextColumn("{task.description}", markup=False), BarColumn(), TextColumn("{task.fields[status]}")
+            self._bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+            self._bar.add_task(self._title, status=status)
+            self._bar.start()
+        self._bar.update(0, completed=done, total=total, description=self._title, status=status)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[ProgressBar]:
+    bar = ProgressBar(title)
+    try:
+        yield bar
+    finally:
+        bar.clear()
+
+
+def _shown(text: str) -> str:
+    """A name from a file or an instrument must not steer the terminal."""
+    return "".join(char if char.isprintable() or char in "\n\t" else ascii(char)[1:-1] for char in text)
