@@ -1,21 +1,25 @@
 """Any lab's log of patterns and powers."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
 
 from controller.formats.limits import MAX_CODES
 from controller.formats.pattern import numbers_to_codes, pattern_number
-from controller.formats.table import Column, Table, read_table
+from controller.formats.table import Table, read_table
+from controller.formats.table_header import Column
 from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
 
 PATTERN = Column("pattern", ("pattern",), {"": 1.0, "hex": 1.0}, numeric=False)
 _POWER = Column("power_dbm", ("power", "rxpower", "receivedpower"), {"": 1.0, "dbm": 1.0})
+_UNCALIBRATED = Column("power_dbfs", ("powerdbfs",), required=False)
 _LINK = Column("link", ("link",), required=False, numeric=False)
 ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
 _LEVEL_RANGE_DBM = (-300.0, 100.0)
+_log = logging.getLogger(__name__)
 
 
 def table_patterns(table: Table, elements: int, bits: int) -> Codes:
@@ -31,9 +35,22 @@ def table_patterns(table: Table, elements: int, bits: int) -> Codes:
     return numbers_to_codes(numbers, elements, bits)
 
 
+def _powers_dbm(table: Table) -> Real:
+    name = "power_dbm"
+    if "power_dbfs" in table and not any(table.cells[name]):
+        name = "power_dbfs"
+        _log.warning("%s holds levels in dBFS: patterns compare truly, but no power is absolute", table.path)
+    power_dbm = table.numbers(name)
+    if name == "power_dbm" and not table.has_unit(name) and power_dbm.min() >= 0:
+        raise InputError(f"{table.path}: the powers may be linear or in dBm; give them in dBm, headed power_dbm")
+    for row in np.flatnonzero((power_dbm < _LEVEL_RANGE_DBM[0]) | (power_dbm > _LEVEL_RANGE_DBM[1]))[:1]:
+        raise table.error(row, f"{power_dbm[row]:g} dBm is no received power; is a decimal mark lost?")
+    return power_dbm
+
+
 def read_readings(path: Path, elements: int, bits: int, states: int, link: str | None = None) -> tuple[Codes, Real]:
     """Codes (M, N) and powers in dBm (M,). From a run folder's log, those of one `link` with the source on."""
-    table = read_table(path, [PATTERN, _POWER, _LINK])
+    table = read_table(path, [PATTERN, _POWER, _UNCALIBRATED, _LINK])
     links = sorted(set(table.cells.get("link", [])))
     if link is not None and link not in links:
         raise InputError(f"{path}: no rows for link {link}" + (f"; it has {', '.join(links)}" if links else ""))
@@ -46,9 +63,7 @@ def read_readings(path: Path, elements: int, bits: int, states: int, link: str |
         )
         if not table.lines:
             raise InputError(f"{path}: no row holds a pattern")
-    codes, power_dbm = table_patterns(table, elements, bits), table.numbers("power_dbm")
+    codes, power_dbm = table_patterns(table, elements, bits), _powers_dbm(table)
     for row in np.flatnonzero(codes.max(axis=1) >= states)[:1]:
         raise table.error(row, f"the pattern has code {codes[row].max()}, but the state table ends at {states - 1}")
-    for row in np.flatnonzero((power_dbm < _LEVEL_RANGE_DBM[0]) | (power_dbm > _LEVEL_RANGE_DBM[1]))[:1]:
-        raise table.error(row, f"{power_dbm[row]:g} dBm is no received power; is a decimal mark lost?")
     return codes, power_dbm

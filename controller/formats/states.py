@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.limits import MAX_BITS
-from controller.formats.table import FREQUENCY_UNITS, Column, Table, read_table
+from controller.formats.table import Table, read_table
+from controller.formats.table_header import FREQUENCY_UNITS, Column
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
 
@@ -14,7 +15,7 @@ _COLUMNS = (
     Column("magnitude_db", ("magnitude", "mag"), {"db": 1.0, "": 1.0}),
     Column("phase_deg", ("phase",), {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "": 1.0}),
     Column("frequency_hz", ("frequency", "freq"), FREQUENCY_UNITS, required=False),
-    Column("bias_v", ("bias",), {"v": 1.0, "mv": 1e-3, "": 1.0}, required=False),
+    Column("bias_v", ("bias", "biasvoltage", "voltage"), {"v": 1.0, "mv": 1e-3, "": 1.0}, required=False),
 )
 _MAX_MAGNITUDE_DB = 40.0
 _SAME_FREQUENCY = 1e-6
@@ -31,9 +32,7 @@ def _rows_by_frequency(table: Table, rows: Indices, frequency_hz: Real, code: in
     if carrier_hz is None:
         if len(rows) > 1:
             raise InputError(f"{table.path}: the states depend on frequency; give the carrier with --carrier-hz")
-    elif "frequency_hz" in table and not low_hz * (1 - _SAME_FREQUENCY) <= carrier_hz <= high_hz * (
-        1 + _SAME_FREQUENCY
-    ):
+    elif "frequency_hz" in table and max(low_hz - carrier_hz, carrier_hz - high_hz) > _SAME_FREQUENCY * carrier_hz:
         raise InputError(
             f"{table.path}: code {code} is measured from {low_hz / 1e9:g} to {high_hz / 1e9:g} GHz, "
             f"which does not include carrier_hz = {carrier_hz / 1e9:g} GHz"
@@ -46,9 +45,9 @@ def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | N
     table = read_table(path, _COLUMNS)
     codes = table.whole_numbers("code", 2**MAX_BITS)
     magnitude_db, phase_deg = table.numbers("magnitude_db"), table.numbers("phase_deg")
-    if not table.units["magnitude_db"] and magnitude_db.min() >= 0 and magnitude_db.any():
+    if not table.has_unit("magnitude_db") and magnitude_db.min() >= 0 and magnitude_db.any():
         raise InputError(f"{path}: the magnitudes may be linear or in dB; give them in dB, headed magnitude_db")
-    if not table.units["phase_deg"] and np.abs(phase_deg).max() <= 2 * np.pi:
+    if not table.has_unit("phase_deg") and np.abs(phase_deg).max() <= 2 * np.pi:
         raise InputError(f"{path}: the phases may be radians or degrees; head the column phase_rad or phase_deg")
     for row in np.flatnonzero(magnitude_db > _MAX_MAGNITUDE_DB)[:1]:
         raise table.error(row, f"a reflection of {magnitude_db[row]:+g} dB is not credible")

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.limits import MAX_BITS, MAX_ELEMENTS
-from controller.formats.table import Column, read_table
+from controller.formats.table import read_table
+from controller.formats.table_header import Column
 from controller.model.arrays import Indices
 from controller.model.errors import InputError
 

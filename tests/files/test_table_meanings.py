@@ -1,0 +1,103 @@
+"""What the columns of each table mean."""
+
+import numpy as np
+import pytest
+
+from controller.formats.harvester import read_harvester
+from controller.formats.pattern import format_pattern, parse_pattern
+from controller.formats.readings import read_readings
+from controller.formats.states import read_states
+from controller.model.errors import InputError
+from tests.support.needs import measured_data
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(text):
+        (tmp_path / "table.csv").write_text(text)
+        return tmp_path / "table.csv"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("text", "bits", "codes"),
+    [("0x8001", 1, [1, *[0] * 14, 1]), ("0x1B", 2, [0, 1, 2, 3]), ("0x147", 3, [5, 0, 7]), ("0x00FF", 8, [0, 255])],
+)
+def test_element_0_is_in_the_top_bits(text, bits, codes):
+    assert parse_pattern(text, len(codes), bits).tolist() == codes
+    assert format_pattern(np.array(codes), bits) == text
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+@pytest.mark.parametrize("elements", [1, 7, 30, 257])
+def test_patterns_agree_with_binary_strings(elements, bits):
+    codes = np.random.default_rng(bits).integers(2**bits, size=elements)
+    number = int("".join(f"{code:0{bits}b}" for code in codes), 2)
+    assert int(format_pattern(codes, bits), 16) == number
+    assert parse_pattern(f"{number:x}", elements, bits).tolist() == codes.tolist()
+
+
+def test_a_code_that_the_state_table_lacks_is_refused(table):
+    with pytest.raises(InputError, match="line 3: the pattern has code 3, but the state table ends at 2"):
+        read_readings(table("pattern,power_dbm\n0x12,-4\n0x13,-5\n"), 4, 2, 3)
+
+
+def test_one_link_is_taken_from_a_log_of_several(table):
+    path = table("link,pattern,power_dbm\nwet/1,,-99\nwet/1,absorb,-60\nwet/1,0x2,-40\nwit/1,0x1,-50\n")
+    codes, power_dbm = read_readings(path, 2, 1, 2, "wet/1")
+    assert (codes.tolist(), power_dbm.tolist()) == ([[1, 0]], [-40])
+    with pytest.raises(InputError, match=r"several links \(wet/1, wit/1\); choose one with --link"):
+        read_readings(path, 2, 1, 2)
+    with pytest.raises(InputError, match="no rows for link wet/2; it has wet/1, wit/1"):
+        read_readings(path, 2, 1, 2, "wet/2")
+
+
+def test_an_uncalibrated_log_is_read_with_a_warning(table, caplog):
+    _, levels = read_readings(table("pattern,power_dbm,power_dbfs\n0x2,,-20.5\n0x1,,-30\n"), 2, 1, 2)
+    assert levels.tolist() == [-20.5, -30]
+    assert "dBFS" in caplog.text
+
+
+def test_states_are_interpolated_across_a_phase_wrap(table):
+    path = table("code,Frequency (GHz),mag,phase\n0,5.2,-2,170\n0,5.4,-4,-170\n1,5.4,0,40\n1,5.2,0,0\n")
+    states, bias_v = read_states(path, 5.3e9)
+    assert states == pytest.approx([-(10 ** (-3 / 20)), np.exp(1j * np.radians(20))])
+    assert bias_v is None
+    with pytest.raises(InputError, match=r"from 5\.2 to 5\.4 GHz, which does not include carrier_hz = 5\.53 GHz"):
+        read_states(path, 5.53e9)
+    with pytest.raises(InputError, match="depend on frequency"):
+        read_states(path, None)
+
+
+def test_a_harvester_is_interpolated_between_frequencies(table):
+    path = table("frequency_mhz,level_dbm,efficiency\n900,-10,-0.02\n900,0,30\n1000,-10,8\n1000,0,50\n")
+    assert read_harvester(path, 925e6).efficiency == pytest.approx([0.02, 0.35])
+    with pytest.raises(InputError, match="from 900 to 1000 MHz, which does not include 2450 MHz"):
+        read_harvester(path, 2.45e9)
+
+
+def test_a_curve_from_another_band_earns_a_warning(table, caplog):
+    read_harvester(table("frequency_mhz,level_dbm,efficiency\n915,-10,1\n915,0,30\n"), 2.45e9)
+    assert "measured at 915 MHz, and the carrier is 2450 MHz" in caplog.text
+
+
+def test_a_stated_unit_settles_a_doubt_but_cannot_contradict_the_file(table):
+    path = table("level_dbm,efficiency\n-20,0.2\n-15,0.8\n")
+    assert read_harvester(path, 915e6, "percent").efficiency == pytest.approx([0.002, 0.008])
+    assert read_harvester(path, 915e6, "fraction").efficiency == pytest.approx([0.2, 0.8])
+    with pytest.raises(InputError, match="contradicts"):
+        read_harvester(table("level_dbm,efficiency (%)\n-20,0.2\n-15,0.8\n"), 915e6, "fraction")
+
+
+def test_a_measured_rectifier_gives_its_published_figures():
+    curve = read_harvester(measured_data("harvester/P2110B_915_measured_t1250.csv"), 912.5e6)
+    efficiency = np.interp([-10, 0], curve.level_dbm, curve.efficiency)
+    assert efficiency == pytest.approx([0.003, 0.31], rel=0.2)
+
+
+def test_a_labs_own_log_equals_its_tidy_copy():
+    codes, power_dbm = read_readings(measured_data("readings/columns16.csv"), 16, 1, 2)
+    wide_codes, wide_dbm = read_readings(measured_data("readings/lab_log_256.csv"), 256, 1, 2)
+    assert np.array_equal(wide_codes, np.tile(codes, 16))
+    assert np.array_equal(wide_dbm, power_dbm)
