@@ -10,12 +10,22 @@ from controller.estimation.pattern_matrix import Array, PatternMatrix
 from controller.estimation.power_solver import solve_powers
 from controller.estimation.solution import OUTLIER_SIGMAS
 from controller.model.arrays import Codes, Complex, Mask, Real
+from controller.model.errors import InputError
 from controller.model.single_link import StateHull
 from controller.model.units import to_db
 
+MOST_GROUPS = 8192
 FEWEST_HELD_OUT = 4
 MOST_OUTLIERS = 0.15
 """When more than this share of the readings disagree with a fit, the fault lies with the fit."""
+
+
+def check_size(groups: int) -> None:
+    """A fit's memory grows with the square of the groups, and its time with the cube."""
+    if groups > MOST_GROUPS:
+        raise InputError(
+            f"{groups:,} elements switch on their own, and a fit can take {MOST_GROUPS:,}; switch them in groups"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,7 @@ class Estimate:
         self.coherent = np.iscomplexobj(readings)
         self.first_codes = codes[used.argmax()].copy()
         self.ties = find_ties(codes[used])
+        check_size(len(self.ties.leaders))
         self._matrix = matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)
         self.patterns = int(label_rows(matrix.codes).max()) + 1
         self.confounded = confounded_groups(matrix)

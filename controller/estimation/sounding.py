@@ -15,7 +15,7 @@ import numpy as np
 
 from controller.estimation import designs
 from controller.estimation.drift import track_gain
-from controller.estimation.estimate import Estimate
+from controller.estimation.estimate import Estimate, check_size
 from controller.estimation.fit import LinkFit, checked, conclude
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
@@ -48,6 +48,7 @@ class SoundingGoal:
     def __post_init__(self) -> None:
         if not self.switchable_groups:
             raise InputError("every element of the surface is stuck, so there is nothing to sound")
+        check_size(self.switchable_groups)
         if self.budget is not None and self.budget < _SMALLEST_BUDGET:
             raise InputError(
                 f"a budget of {self.budget} readings is too small: a link needs at least {_SMALLEST_BUDGET}"
@@ -170,7 +171,7 @@ class _Progress:
                 f"{'above' if error_db > 0 else 'below'} the prediction; check the state table, and that the meter is "
                 "not overloaded"
             )
-            fit = replace(fit, trusted=False, warnings=(warning, *fit.warnings))
+            fit = replace(fit, trusted=False, warnings=(*fit.warnings, warning))
         good = self.good_enough and fit.trusted
         reason = "the held-out error is small enough" if good else "the budget of readings is spent"
         return Outcome(fit, measured, self.drift_db, reason)
