@@ -8,9 +8,12 @@ so Σ ωₖRₖ ≤ λ·(stored energy) + μ·(spare time). Any upper bound on t
 tight.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
-from controller.model.arrays import Complex, Real
+from controller.model.arrays import Complex, Mask, Real
 from controller.model.units import dbm_to_w
 from controller.optimiser.budget import Budget, Times
 from controller.optimiser.links import Links, power
@@ -20,6 +23,7 @@ _MAX_RANK = 4
 _MAX_CHECKS = 10
 _STEPS_PER_CHECK = 4
 _CLOSE = 3e-3
+_NEGLIGIBLE = 1e-3
 _ZOOM = np.linspace(-1, 1, 33)
 
 
@@ -41,10 +45,8 @@ def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
         rate_prices = times.rate_prices if budget.max_min else np.maximum(times.rate_prices, budget.weights)
         energy_prices, reached = np.where(times.served, times.energy_prices, rate_prices), times.value
     rate_prices, energy_prices = rate_prices * possible, energy_prices * possible
-    charging = min(float(energy_prices @ peak), _charging_ceiling(budget, links, energy_prices))
-    if budget.harvest_charge is not None:
-        charging = max(charging, float(energy_prices @ budget.harvest_charge))
-    priced_rates = _dual_value(budget.relaxed(), rate_prices, energy_prices, charging)
+    cases = _cases(budget, possible, energy_prices, peak, _charging_ceiling(budget, links, energy_prices))
+    priced_rates = max((_dual_value(budget, rate_prices, energy_prices, *case) for case in cases), default=0.0)
     if not budget.max_min:
         return max(priced_rates - float((rate_prices - budget.weights) @ budget.min_rates), 0.0)
     # Each rate is at least its minimum, and at least its weight times the objective: count whichever is more.
@@ -55,19 +57,44 @@ def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
     return max(priced_rates - float((rate_prices * held) @ budget.min_rates), 0.0) / share
 
 
-def _dual_value(budget: Budget, rate_prices: Real, energy_prices: Real, charging: float) -> float:
+def _cases(
+    budget: Budget, possible: Mask, prices: Real, peak: Real, ceiling: float
+) -> Iterator[tuple[float, float, float]]:
+    """Bounds on λ·(stored energy), λ·(charge) and the time left after the guards, for each kind of plan.
+
+    A plan that serves n sensors pays for n guards, and for one more if it has a WET slot, and collects the prices of
+    n sensors only. Counts whose guards differ by next to nothing make one case.
+    """
+    optional, required = possible & ~budget.required, int(budget.required.sum())
+    harvest = np.zeros_like(peak) if budget.harvest_charge is None else budget.harvest_charge
+    worth = prices * np.array([budget.stored - budget.guard_drain, harvest, peak])
+    fewest, most = max(required, 1), int(possible.sum())
+    width = math.ceil(min(_NEGLIGIBLE * budget.spare_s / budget.guard_s, most)) if budget.guard_s else most
+    for count in range(fewest, most + 1, width):
+        best = -np.sort(-worth[:, optional], axis=1)[:, : count + width - 1 - required]
+        best[:, count - required :] = np.maximum(best[:, count - required :], 0.0)
+        stored, harvesting, reflecting = (worth[:, budget.required].sum(axis=1) + best.sum(axis=1)).tolist()
+        left_s = budget.spare_s - count * budget.guard_s
+        if left_s > budget.guard_s:
+            yield stored, max(harvesting, min(reflecting, ceiling)), left_s - budget.guard_s
+        if left_s > 0 and budget.guard_s and harvest.any():
+            yield stored, harvesting, left_s
+
+
+def _dual_value(
+    budget: Budget, rate_prices: Real, energy_prices: Real, stored: float, charging: float, left_s: float
+) -> float:
     """The least bound on Σ ωₖRₖ over a common factor on λ, in which it is convex."""
     counted = rate_prices > 0
     omega, drain, max_snr = rate_prices[counted], budget.drain[counted], budget.max_snr[counted]
-    stored, prices = energy_prices @ (budget.stored - budget.guard_drain), energy_prices[counted]
-    centre, reach = 0.0, 4.0
+    prices, centre, reach = energy_prices[counted], 0.0, 4.0
     for _ in range(5):
         logs = centre + reach * _ZOOM
         factors = np.exp(logs)
         scaled = factors[:, None] * prices
         snr = np.minimum(np.maximum(omega / scaled - 1, 0.0), max_snr)
         sending = ((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain)).max(axis=1, initial=0.0)
-        values = factors * stored + budget.spare_s * np.maximum(sending, factors * charging)
+        values = factors * stored + left_s * np.maximum(sending, factors * charging)
         centre, reach = logs[values.argmin()], reach / 16
     return float(values.min()) * (1 + 1e-9)
 
