@@ -8,6 +8,7 @@ from controller.model.arrays import Complex, Real
 from controller.optimiser.budget import Budget
 from controller.optimiser.links import Links
 from controller.optimiser.paper import gain_prices
+from controller.optimiser.roster import RosterSearch
 from controller.optimiser.search import Utility, ascend, best_of, climb, every_pattern, mixed_beams, principal_beams
 from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
 
@@ -114,7 +115,16 @@ class PatternSearch:
             setbacks += best is not None and better(best, merged) is best and count <= len(best.patterns)
             best = better(best, merged)
             count = min(count - 1, 3 * count // 4)
-        return best
+        return best and self._with_best_roster(budget, best)
+
+    def _with_best_roster(self, budget: Budget, draft: Draft) -> Draft:
+        def pattern_for(prices: Real) -> Complex:
+            return self._improved(_priced(budget, prices), draft.patterns, breadth=2)[0]
+
+        if budget.max_min:
+            return draft
+        found = RosterSearch(budget, self.links, pattern_for).improved(draft)
+        return draft if found is draft else self._polished(budget, found)
 
     def _polished(self, budget: Budget, draft: Draft) -> Draft:
         """Improve the patterns for the slots as they stand, and time them again, while that helps."""

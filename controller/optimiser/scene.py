@@ -95,8 +95,11 @@ class Scene:
 
 
 def _narrowed(budget: Budget, charges: Real) -> Budget:
-    """For max-min, without the sensors that these patterns cannot serve, so that the others still are."""
-    return budget.without(~budget.servable(charges)) if budget.max_min else budget
+    """Without the sensors that these patterns cannot serve.
+
+    One of those would hold a max-min objective at 0, or draw the patterns of a relaxed budget away from the others.
+    """
+    return budget.without(~budget.servable(charges)) if budget.max_min or budget.slot_s else budget
 
 
 def _without_weakest(budget: Budget, charges: Real) -> Budget | None:

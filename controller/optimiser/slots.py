@@ -135,12 +135,12 @@ class _SlotSearch:
         if self.budget.required.any():
             yield ~self.optional
             for pattern in self._ranked(~sensors)[-_TRIED_SINGLY:]:
-                yield _toggled(~self.optional, pattern)
+                yield toggled(~self.optional, pattern)
             return
         servable = np.append(np.zeros(self.wet, dtype=bool), self.budget.servable(self.relaxed.charges))
         for sensor in self._ranked(servable)[-_TRIED_SINGLY:]:
-            yield _toggled(~self.optional, sensor)
-            yield _toggled(~self.optional, [sensor, self._best_pattern_for(sensor)])
+            yield toggled(~self.optional, sensor)
+            yield toggled(~self.optional, [sensor, self._best_pattern_for(sensor)])
 
     def _best_pattern_for(self, slot: int) -> int:
         return int(self.relaxed.charges[:, slot - self.wet].argmax())
@@ -151,15 +151,15 @@ class _SlotSearch:
         for kind in (~sensors, np.append(np.zeros(self.wet, dtype=bool), self.relaxed.times.served)):
             drop, add = self._ranked(kind & self.choice), self._ranked(kind & ~self.choice)[::-1]
             for ranked in (drop, add):
-                yield from (_toggled(self.choice, slot) for slot in ranked[:_TRIED_SINGLY])
-                yield from (_toggled(self.choice, ranked[: 2**n]) for n in range(1, len(ranked).bit_length()))
-            yield from (_toggled(self.choice, [out, into]) for out in drop[:2] for into in add[:2])
+                yield from (toggled(self.choice, slot) for slot in ranked[:_TRIED_SINGLY])
+                yield from (toggled(self.choice, ranked[: 2**n]) for n in range(1, len(ranked).bit_length()))
+            yield from (toggled(self.choice, [out, into]) for out in drop[:2] for into in add[:2])
         for sensor in add[:_TRIED_SINGLY]:
             if not self.choice[pattern := self._best_pattern_for(sensor)]:
-                yield _toggled(self.choice, [sensor, pattern])
+                yield toggled(self.choice, [sensor, pattern])
 
 
-def _toggled(choice: Mask, slots: int | list[int] | Indices) -> Mask:
+def toggled(choice: Mask, slots: int | list[int] | Indices) -> Mask:
     choice = choice.copy()
     choice[slots] = ~choice[slots]
     return choice

@@ -75,6 +75,24 @@ class Oracle:
             for served in itertools.combinations(sensors, size)
         )
 
+    def best_on_ticks(self, wet_w):
+        """Every way to share the ticks among the harvest slot, the sensors, and any one row of `wet_w`."""
+        problem, network, switching = self.problem, self.problem.network, self.problem.switching
+        sensors, total = problem.channels.sensors, round(network.block_s / switching.tick_s)
+        ticks = np.indices((total + 1,) * (sensors + 1)).reshape(sensors + 1, -1).T
+        durations = np.column_stack([total - ticks.sum(axis=1), ticks]) * switching.tick_s
+        long_enough = (durations > switching.guard_s) & (durations >= switching.min_slot_s)
+        durations = durations[(long_enough | (durations == 0)).all(axis=1)]
+        active = np.maximum(durations - switching.guard_s, 0)
+        intake_j = active[:, 0] * network.efficiency * network.source_power_w * problem.channels.surface_gain
+        fed = intake_j >= durations[:, 1:].sum(axis=1) * problem.surface.elements * network.element_circuit_w
+        durations, active = durations[fed], active[fed]
+        energy = active[:, :1] * self.rectified(np.abs(problem.channels.wet_direct) ** 2)
+        energy = energy + active[:, 1:2] * wet_w[:, None] - durations[:, 2:] * network.sensor_circuit_w
+        snr = np.maximum(energy, 0) / np.maximum(active[:, 2:], 1e-12) * self.wit_gains / network.noise_w
+        rates = active[:, 2:] * np.log2(1 + snr)
+        return (rates.sum(axis=-1) if network.objective == "sum" else rates.min(axis=-1)).max()
+
 
 def small_problem(seed, elements, sensors, states, **settings):
     channels = spread_channels(elements, sensors, seed, reference_gain_db=-10)
@@ -133,6 +151,18 @@ def test_several_patterns(seed, settings, monkeypatch):
 def test_slow_switching(seed, objective, harvester, monkeypatch):
     settings = {"objective": objective, "harvester": harvester, "wet_patterns": 2}
     assert_agrees(small_problem(seed, 5, 2, LOSSY_STATES, switching=Switching(0.03, 0.08), **settings), 2, monkeypatch)
+
+
+@pytest.mark.parametrize("objective", ["sum", "max-min"])
+@pytest.mark.parametrize("harvester", [None, STEEP_RECTIFIER], ids=["linear", "measured"])
+def test_a_block_of_only_twenty_ticks_is_shared_best_for_its_pattern(objective, harvester):
+    settings = {"objective": objective, "harvester": harvester, "wet_patterns": 1}
+    for seed in range(15):
+        problem = small_problem(seed, 5, 2, LOSSY_STATES, switching=Switching(0.022, 0.06, 0.05), **settings)
+        plan, oracle = solve(problem), Oracle(problem)
+        own_w = oracle.rectified(slot_gains(plan)[1:2])
+        assert plan.objective_bit_per_hz == pytest.approx(oracle.best_on_ticks(own_w), rel=1e-9)
+        assert plan.upper_bound_bit_per_hz >= oracle.best_on_ticks(oracle.wet_w)
 
 
 def test_gain_ceiling_is_never_below_the_best_pattern():

@@ -1,5 +1,6 @@
 """Switching time, measured rectifiers and fairness."""
 
+import itertools
 import re
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ from controller.model.problem import Switching
 from controller.optimiser.checker import slot_gains
 from controller.optimiser.planner import solve
 from tests.support.problems import (
+    EXPECTED,
     LOSSY_STATES,
     STEEP_RECTIFIER,
     drawn_channels,
@@ -19,6 +21,7 @@ from tests.support.problems import (
     reference_problem,
     spread_channels,
     with_dead_link,
+    with_sensors,
 )
 
 SLOW_BOARD = Switching(guard_s=0.022, min_slot_s=0.022, tick_s=0.001)
@@ -26,6 +29,17 @@ SLOW_BOARD = Switching(guard_s=0.022, min_slot_s=0.022, tick_s=0.001)
 
 def count(plan, kind):
     return sum(slot.kind == kind for slot in plan.slots)
+
+
+def test_with_no_model_set_the_plan_is_the_papers_and_takes_the_fast_path(monkeypatch):
+    def slots(plan):
+        return [(slot.duration_s, slot.tx_power_w, slot.codes is None or slot.codes.tolist()) for slot in plan.slots]
+
+    for slow_path in ("times._ConvexTimes", "patterns.mixed_beams", "patterns.RosterSearch"):
+        monkeypatch.delattr(f"controller.optimiser.{slow_path}")
+    neutral = {"weights": 1.0, "min_rate_bit_per_hz": 0.0, "max_tx_power_w": np.inf, "wet_patterns": 1}
+    for case in EXPECTED:
+        assert slots(solve(reference_problem(case, **neutral))) == slots(solve(reference_problem(case)))
 
 
 def test_sum_rate_starves_spread_sensors():
@@ -71,7 +85,7 @@ def test_minimum_rates_out_of_reach_are_refused_with_the_reachable_share():
     with pytest.raises(InputError, match="use method auto"):
         solve(reference_problem("spread", min_rate_bit_per_hz=1), "lc")
     with pytest.raises(InputError, match="switching times"):
-        solve(reference_problem("spread", min_rate_bit_per_hz=1.1, switching=Switching(min_slot_s=0.2)))
+        solve(reference_problem("spread", min_rate_bit_per_hz=1.175, switching=Switching(min_slot_s=0.2)))
     with pytest.raises(InputError, match="cannot be served at all"):
         solve(problem_for(with_dead_link(drawn_channels(), "wit", 2), min_rate_bit_per_hz=0.1))
 
@@ -94,6 +108,25 @@ def test_a_slot_that_is_not_worth_its_overhead_is_dropped_and_named():
     every = solve(reference_problem("spread", switching=SLOW_BOARD, min_rate_bit_per_hz=1e-3))
     assert count(every, "wit") == 4
     assert every.objective_bit_per_hz < plan.objective_bit_per_hz
+
+
+@pytest.mark.parametrize("seed", [22, 23, 33])
+def test_leaving_sensors_out_beforehand_gives_no_better_plan(seed):
+    channels = spread_channels(64, 5, seed, reference_gain_db=-30)
+
+    def objective(sensors):
+        settings = {"switching": Switching(0.022, 0.03), "block_s": 0.4}
+        return solve(problem_for(with_sensors(channels, list(sensors)), LOSSY_STATES, **settings)).objective_bit_per_hz
+
+    fewer = [objective(sensors) for size in (1, 2) for sensors in itertools.combinations(range(5), size)]
+    assert objective(range(5)) >= 0.999 * max(fewer)
+
+
+def test_a_sensor_that_cannot_run_for_the_shortest_slot_does_not_loosen_the_bound():
+    settings = {"weights": [1, 1000], "sensor_circuit_w": [1e-6, 3e-3], "element_circuit_w": 0.0}
+    plan = solve(problem_for(drawn_channels(30, 2), switching=Switching(min_slot_s=0.03), **settings))
+    assert plan.notes[0].startswith("Sensor 2 cannot be powered")
+    assert plan.upper_bound_bit_per_hz < 1.01 * plan.objective_bit_per_hz
 
 
 def test_a_block_too_short_for_the_board_names_one_that_works():

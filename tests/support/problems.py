@@ -76,3 +76,9 @@ def with_dead_link(channels, kind, sensor):
     alive = np.arange(channels.sensors) != sensor - 1
     direct, cascade = getattr(channels, f"{kind}_direct"), getattr(channels, f"{kind}_cascade")
     return replace(channels, **{f"{kind}_direct": direct * alive, f"{kind}_cascade": cascade * alive[:, None]})
+
+
+def with_sensors(channels, kept):
+    """Only these sensors, counted from 0."""
+    parts = ("wet_direct", "wet_cascade", "wit_direct", "wit_cascade")
+    return replace(channels, **{part: getattr(channels, part)[kept] for part in parts})
