@@ -50,7 +50,7 @@ class ProgressBar:
     def __call__(self, done: int, total: int, title: str | None = None) -> None:
         now_s = time.monotonic()
         self._title = title or self._title
-        self._start = self._start or (now_s, done)
+        self._start = self._start if self._start and self._start[1] <= done else (now_s, done)
         status = f"{done}/{total}"
         if (gained := done - self._start[1]) > 0:
             status += f", {timedelta(seconds=round((now_s - self._start[0]) * (total - done) / gained))} left"

@@ -1,5 +1,6 @@
 """A lab: its file, checked, with the tables that it names read in."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from controller.formats.harvester import read_harvester
-from controller.formats.lab_schema import PER_SENSOR_KEYS, LabSettings
+from controller.formats.lab_schema import PER_SENSOR_KEYS, ROLE_KINDS, LabSettings, LinkSettings
 from controller.formats.lab_toml import line_of, parse_toml
 from controller.formats.limits import MAX_ELEMENTS, MAX_LAB_BYTES
 from controller.formats.pattern import parse_pattern
@@ -27,6 +28,7 @@ from controller.model.surface import Surface, ideal_states
 from controller.model.units import dbm_to_w, from_db
 from drivers.boards.registry import board_timing, builtin_surface, check_board
 from drivers.errors import SettingsError
+from drivers.instruments.registry import check_instrument, stated_kind
 from drivers.interfaces import SurfaceLayout
 
 
@@ -43,7 +45,7 @@ class Lab:
         except ValidationError as error:
             raise self.error(*explain(error, LabSettings)) from None
         network, board = self.settings.network, self.settings.board
-        self._check_instrument_names()
+        self._check_instruments()
         self.harvester = None
         if network.harvester:
             frequency_hz = network.harvester_frequency_hz or network.carrier_hz
@@ -74,6 +76,12 @@ class Lab:
             if keys is not None:
                 merged[name] = table
         return Lab(merged, self.path, self._text)
+
+    def rewired(self, **tables: Any) -> "Lab":
+        """A copy with other devices, given as checked settings. The surface and what planning assumes stay."""
+        lab = copy.copy(self)
+        lab.settings = self.settings.model_copy(update=tables)
+        return lab
 
     def sensor_count(self, default: int = len(Deployment().sensors_m)) -> int:
         """K, where no channel file gives it: from the geometry, else from a per-sensor list."""
@@ -133,15 +141,35 @@ class Lab:
             raise self.error(("network", key), f"lists {len(values)} values, but there are {sensors} sensors")
         return None if values is None else np.full(sensors, values, dtype=float)
 
-    def _check_instrument_names(self) -> None:
+    def _check_instruments(self) -> None:
         known = self.settings.instruments
-        tables = {("bench",): self.settings.bench, **{("links", k): v for k, v in self.settings.links.items()}}
+        for name, settings in known.items():
+            try:
+                check_instrument(name, settings)
+            except SettingsError as error:
+                raise self.error(("instruments", name), str(error).removeprefix(f"[instruments.{name}]: ")) from None
+        stated = {name: stated_kind(settings) for name, settings in known.items()}
+        tables: dict[tuple[str, ...], LinkSettings] = {("bench",): self.settings.bench}
+        tables |= {("links", link): table for link, table in self.settings.links.items()}
         for place, table in tables.items():
-            for role in ("source", "meter", "switch"):
-                if (name := getattr(table, role)) is not None and name not in known:
+            for role, kinds in ROLE_KINDS.items():
+                if (name := getattr(table, role)) is None:
+                    continue
+                if name not in known:
                     raise self.error(
                         (*place, role), f"no [instruments.{name}]; there are: {', '.join(known) or 'none'}"
                     )
+                if stated[name] not in kinds and (stated[name] or role == "switch"):
+                    raise self.error((*place, role), f"[instruments.{name}] must have kind {' or '.join(kinds)}")
+            source = self.settings.link(place[-1]).source
+            sources = [source] if source else [name for name in known if stated[name] in (None, *ROLE_KINDS["source"])]
+            cap_dbm = max((known[name].max_level_dbm for name in sources), default=np.inf)
+            if table.level_dbm is not None and table.level_dbm > cap_dbm:
+                raise self.error(
+                    (*place, "level_dbm"),
+                    f"{table.level_dbm:g} dBm is above the source's max_level_dbm of {cap_dbm:g}; lower the level, "
+                    "or raise that cap if everything connected can take it",
+                )
 
     def _size(self) -> tuple[int, int]:
         given, builtin = self.settings.surface, self._builtin

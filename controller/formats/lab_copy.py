@@ -6,11 +6,13 @@ from typing import Any
 
 import tomli_w
 
+from controller.formats.lab import Lab
 from controller.formats.lab_schema import LabSettings
+from controller.formats.output import write_file
 from controller.formats.text import read_bytes
 
 
-def lab_toml(settings: LabSettings, rename: Callable[[Path], str]) -> str:
+def _toml(settings: LabSettings, rename: Callable[[Path], str]) -> str:
     """The keys that were set, with each path as `rename` gives it."""
 
     def plain(value: Any) -> Any:
@@ -33,5 +35,10 @@ def self_contained(settings: LabSettings, name: str = "lab.toml") -> dict[str, b
         files[copy] = read_bytes(path)
         return copy
 
-    text = lab_toml(settings, include)
+    text = _toml(settings, include)
     return files | {name: text.encode()}
+
+
+def save_lab(lab: Lab, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write the keys that were set, with no comments. The files that they name get absolute paths."""
+    write_file(Path(path), _toml(lab.settings, lambda named: named.resolve().as_posix()), overwrite=overwrite)

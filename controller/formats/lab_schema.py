@@ -12,7 +12,7 @@ from controller.formats.versions import CURRENT
 from controller.model.geometry import Deployment
 from controller.model.problem import Objective
 from drivers.boards.settings import BoardSettings
-from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.settings import METER_KINDS, SOURCE_KINDS, InstrumentSettings
 from drivers.settings import LabPath, Settings
 from drivers.twins.scene import Impairments
 
@@ -46,54 +46,54 @@ OneOrList = BeforeValidator(_listed)
 
 
 class NetworkSettings(Settings):
-    carrier_hz: float = Field(5.53e9, ge=1e5, le=1e13)
-    block_s: float = Field(1.0, ge=1e-4, le=86_400)
+    carrier_hz: float = Field(default=5.53e9, ge=1e5, le=1e13)
+    block_s: float = Field(default=1.0, ge=1e-4, le=86_400)
     source_power_dbm: Level = 30.0
     noise_dbm: Level = -100.0
-    efficiency: float = Field(0.8, gt=0, le=1)
+    efficiency: float = Field(default=0.8, gt=0, le=1)
     harvester: LabPath | None = None
     harvester_unit: EfficiencyUnit | None = None
-    harvester_frequency_hz: float | None = Field(None, gt=0)
+    harvester_frequency_hz: float | None = Field(default=None, gt=0)
     sensor_circuit_w: Annotated[tuple[Amount, ...], OneOrList] = (1e-5,)
     element_circuit_w: Amount = 1e-5
-    surface_gain_db: float | None = Field(None, ge=-250, le=0)
+    surface_gain_db: float | None = Field(default=None, ge=-250, le=0)
     objective: Objective = "sum"
     weights: Annotated[tuple[Weight, ...], OneOrList] | None = None
     min_rate_bit_per_hz: Annotated[tuple[Amount, ...], OneOrList] | None = None
     max_tx_power_dbm: Annotated[tuple[Level, ...], OneOrList] | None = None
-    wet_patterns: int | None = Field(None, ge=1, le=MAX_SLOTS // 2)
+    wet_patterns: int | None = Field(default=None, ge=1, le=MAX_SLOTS // 2)
 
 
 PER_SENSOR_KEYS = ("sensor_circuit_w", "weights", "min_rate_bit_per_hz", "max_tx_power_dbm")
 
 
 class SurfaceSettings(Settings):
-    rows: int = Field(1, ge=1, le=MAX_ELEMENTS)
-    columns: int = Field(30, ge=1, le=MAX_ELEMENTS)
-    bits: int = Field(2, ge=1, le=MAX_BITS)
+    rows: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
+    columns: int = Field(default=30, ge=1, le=MAX_ELEMENTS)
+    bits: int = Field(default=2, ge=1, le=MAX_BITS)
     states: LabPath | None = None
     pitch_m: tuple[Pitch, Pitch] | None = None
-    group_rows: int = Field(1, ge=1, le=MAX_ELEMENTS)
-    group_columns: int = Field(1, ge=1, le=MAX_ELEMENTS)
+    group_rows: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
+    group_columns: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
     stuck: dict[int, int] = Field(default_factory=dict)
     harvest_pattern: str | None = None
 
 
 class GeometrySettings(Settings):
-    seed: int = Field(0, ge=0)
-    sensors: int | None = Field(None, ge=1, le=MAX_SENSORS)
-    sensor_spacing_m: float = Field(1.0, gt=0, le=1e4)
-    sensors_m: tuple[Position, ...] | None = Field(None, min_length=1, max_length=MAX_SENSORS)
+    seed: int = Field(default=0, ge=0)
+    sensors: int | None = Field(default=None, ge=1, le=MAX_SENSORS)
+    sensor_spacing_m: float = Field(default=1.0, gt=0, le=1e4)
+    sensors_m: tuple[Position, ...] | None = Field(default=None, min_length=1, max_length=MAX_SENSORS)
     source_m: Position = _PAPER.source_m
     access_point_m: Position = _PAPER.access_point_m
     surface_m: Position = _PAPER.surface_m
     surface_right: Position = _PAPER.right
     surface_up: Position = _PAPER.up
-    reference_gain_db: float = Field(_PAPER.reference_gain_db, ge=-200, le=20)
-    surface_exponent: float = Field(_PAPER.surface_exponent, ge=0, le=10)
-    direct_exponent: float = Field(_PAPER.direct_exponent, ge=0, le=10)
-    direct_loss_db: float = Field(_PAPER.direct_loss_db, ge=0, le=300)
-    rician_db: float = Field(_PAPER.rician_db, ge=-100, le=100)
+    reference_gain_db: float = Field(default=_PAPER.reference_gain_db, ge=-200, le=20)
+    surface_exponent: float = Field(default=_PAPER.surface_exponent, ge=0, le=10)
+    direct_exponent: float = Field(default=_PAPER.direct_exponent, ge=0, le=10)
+    direct_loss_db: float = Field(default=_PAPER.direct_loss_db, ge=0, le=300)
+    rician_db: float = Field(default=_PAPER.rician_db, ge=-100, le=100)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -105,26 +105,30 @@ class GeometrySettings(Settings):
         return self
 
 
+ROLE_KINDS = {"source": SOURCE_KINDS, "meter": METER_KINDS, "switch": ("switch",)}
+"""The kinds of instrument that can fill each role of a link."""
+
+
 class LinkSettings(Settings):
     """`[links."wet/1"]`, which falls back on `[links.wet]` and then on `[bench]`."""
 
     source: str | None = None
     meter: str | None = None
-    loss_db: float = Field(0.0, ge=-200, le=200)
+    loss_db: float = Field(default=0.0, ge=-200, le=200)
     level_dbm: Level | None = None
     switch: str | None = None
     commands: Annotated[tuple[Line, ...], OneOrList] = ()
 
 
 class BenchSettings(LinkSettings):
-    settle_s: float = Field(0.0, ge=0, le=60)
-    retries: int = Field(3, ge=0, le=100)
-    tolerance_db: float = Field(1.0, gt=0, le=30)
-    repeats: int = Field(3, ge=1, le=1000)
-    baseline_patterns: int = Field(16, ge=2, le=10_000)
-    max_play_s: float = Field(15.0, ge=0)
-    sounding_slot_s: float = Field(1e-3, ge=1e-4, le=10)
-    sounding_budget: int | None = Field(None, ge=8, le=1_000_000)
+    settle_s: float = Field(default=0.0, ge=0, le=60)
+    retries: int = Field(default=3, ge=0, le=100)
+    tolerance_db: float = Field(default=1.0, gt=0, le=30)
+    repeats: int = Field(default=3, ge=1, le=1000)
+    baseline_patterns: int = Field(default=16, ge=2, le=10_000)
+    max_play_s: float = Field(default=15.0, ge=0)
+    sounding_slot_s: float = Field(default=1e-3, ge=1e-4, le=10)
+    sounding_budget: int | None = Field(default=None, ge=24, le=1_000_000)
     capture: bool = True
 
 

@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -34,6 +36,8 @@ class Play:
     trace_time_s: Real
     trace_gain: Real
     """Empty if the meter cannot capture."""
+    unmatched: bool = False
+    """A capture was made, but it did not fit the slots."""
 
 
 class RunFolder:
@@ -50,7 +54,10 @@ class RunFolder:
         self._lock = FileLock(path / ".lock", timeout=0.2)
 
     def claim(self, *, resume: bool) -> Summary | None:
-        """Become the one writer. Returns the summary so far when there is one to resume."""
+        """Become the one writer. Returns the summary so far when there is one to resume.
+
+        A run that ended before its first reading has nothing to lose, so its folder is used afresh.
+        """
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file; a run needs a folder")
         self._refuse_to_overwrite(resume)
@@ -59,7 +66,13 @@ class RunFolder:
             raise InputError(f"{self.path} is in use by another irsctl; let it finish, or choose another folder")
         try:
             self._refuse_to_overwrite(resume)
-            return self._stored_summary() if self.summary_path.exists() else None
+            if not self.summary_path.exists():
+                return None
+            summary = self._stored_summary()
+            if summary.readings:
+                return summary
+            shutil.rmtree(self.path / "inputs", ignore_errors=True)
+            return None
         except BaseException:
             self._lock.release()
             raise
@@ -114,7 +127,8 @@ class RunFolder:
         if not path.exists():
             return None
         arrays = {name: array.real for name, array in _read_all(path, list(Play.__dataclass_fields__)).items()}
-        return Play(**{name: array if array.ndim else float(array) for name, array in arrays.items()})  # type: ignore[arg-type]
+        fields: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+        return Play(**fields)
 
     def read_link(self, link: str) -> tuple[complex, Complex]:
         """A sounded link's direct term and cascade."""
@@ -130,10 +144,16 @@ class RunFolder:
 
     def _refuse_to_overwrite(self, resume: bool) -> None:
         if self.summary_path.exists():
-            if not resume:
+            if not resume and (self._count() or not self._is_unfinished()):
                 raise InputError(f"{self.path} already holds a run; choose another folder, or continue with --resume")
         elif self.path.exists() and any(not child.name.startswith(".") for child in self.path.iterdir()):
             raise InputError(f"{self.path} is not empty and holds no run; choose a new folder")
+
+    def _is_unfinished(self) -> bool:
+        try:
+            return self._stored_summary().status != "complete"
+        except InputError:
+            return False
 
     def _stored_summary(self) -> Summary:
         summary = read_record(self.summary_path, "run folder", Summary)
@@ -142,6 +162,11 @@ class RunFolder:
 
     def _count(self) -> int:
         return count_entries(self.readings_path) if self.readings_path.exists() else 0
+
+
+def load_summary(folder: str | Path) -> Summary:
+    """A run folder's summary. A run whose process has died is `interrupted`."""
+    return RunFolder(Path(folder)).read_summary()
 
 
 def _read_all(path: Path, names: list[str]) -> dict[str, np.ndarray]:

@@ -72,6 +72,8 @@ class SoundedLink(_Record):
     calibrated: bool
     predicted_best_db: float
     measured_best_db: float | None
+    harvest_db: float | None
+    """A WET link's gain during the harvest slot."""
     drift_db: float | None
     stopped_because: str
     dead_elements: list[int]

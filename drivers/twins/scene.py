@@ -26,11 +26,11 @@ _TIME = itemgetter(0)
 class Impairments(Settings):
     """`[simulation]`: how a simulated bench differs from a perfect one."""
 
-    seed: int = Field(0, ge=0)
-    noise_floor_dbm: float = Field(-130.0, ge=-250, le=0)
-    reading_noise_db: float = Field(0.05, ge=0, le=20)
-    drift_db_per_s: float = Field(0.0, ge=-10, le=10)
-    clock_error_ppm: float = Field(0.0, ge=-50_000, le=50_000)
+    seed: int = Field(default=0, ge=0)
+    noise_floor_dbm: float = Field(default=-130.0, ge=-250, le=0)
+    reading_noise_db: float = Field(default=0.05, ge=0, le=20)
+    drift_db_per_s: float = Field(default=0.0, ge=-10, le=10)
+    clock_error_ppm: float = Field(default=0.0, ge=-50_000, le=50_000)
     mirrored: bool = False
     dead_elements: tuple[int, ...] = ()
     state_error_deg: float = 0.0
@@ -50,9 +50,15 @@ class Scene:
     """Links that share a source and a meter are alternatives: only the one last given to `place` is connected."""
 
     def __init__(
-        self, links: Mapping[str, TrueLink], states: NDArray[np.complex128], columns: int, impairments: Impairments
+        self,
+        links: Mapping[str, TrueLink],
+        states: NDArray[np.complex128],
+        columns: int,
+        impairments: Impairments,
+        stuck: Mapping[int, int] | None = None,
     ) -> None:
         self.impairments = impairments
+        self._stuck = dict.fromkeys(impairments.dead_elements, 0) | dict(stuck or {})
         self.noise_floor_mw = 10 ** (impairments.noise_floor_dbm / 10)
         self._links = dict(links)
         self._states = states * np.exp(1j * np.radians(impairments.state_error_deg) * (np.arange(len(states)) % 2))
@@ -166,7 +172,7 @@ class Scene:
             ]
         latched_s = np.array([pattern[0] for pattern in patterns])
         codes = np.array([pattern[1] for pattern in patterns])[:, self._wired_to]
-        codes[:, list(self.impairments.dead_elements)] = 0
+        codes[:, list(self._stuck)] = list(self._stuck.values())
         reflection = self._states[np.minimum(codes, len(self._states) - 1)]
         reflection[[pattern[2] for pattern in patterns]] = 0
         segments = []

@@ -1,0 +1,102 @@
+"""The list of commands, and how errors become one message and an exit code."""
+
+import errno
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from controller.cli import bench, firmware, loop, setup
+from controller.cli.calibrate import calibrate
+from controller.cli.console import note, say
+from controller.cli.options import BAD_INPUT, DEVICE_FAULT, INTERRUPTED
+from controller.cli.sweep import sweep
+from controller.model.errors import InputError
+from drivers.errors import DeviceError, SettingsError
+
+_STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (
+    *(setup.demo, setup.init, loop.sound, loop.plan, loop.run, loop.report),
+    *(bench.doctor, bench.set_, bench.measure, bench.safe, setup.sim, loop.fit, calibrate, sweep),
+):
+    app.command(_command.__name__.rstrip("_"))(_command)
+app.add_typer(firmware.app, name="firmware")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"irsctl {version('irsctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _irsctl(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Plan, push and validate harvest-then-transmit schedules on an intelligent reflecting surface.
+
+    Start with: irsctl demo
+
+    Exit codes: 0 done, 1 validation failed, 2 bad input, 3 device fault, 130 interrupted.
+    """
+
+
+class _Warnings(logging.Handler):
+    """Prints each message once."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            note(f"{record.levelname.lower()}: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, by default that of the command line, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Windows code page has no Γ
+            stream.reconfigure(errors="replace")
+    handler, loggers = _Warnings(), [logging.getLogger(name) for name in ("controller", "drivers")]
+    for logger in loggers:
+        logger.addHandler(handler)
+    try:
+        app(arguments, prog_name="irsctl")
+    except SystemExit as exit_:
+        if exit_.code == INTERRUPTED:
+            note("interrupted")
+        return int(exit_.code or 0)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("IRSCTL_TRACEBACK"):
+            raise
+        code, message = _explain(error)
+        note(f"error: {message}")
+        return code
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+    return 0
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    if isinstance(error, InputError | SettingsError):
+        return BAD_INPUT, str(error)
+    if isinstance(error, DeviceError):
+        return DEVICE_FAULT, str(error)
+    if isinstance(error, OSError):
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        return DEVICE_FAULT if error.errno in _STORAGE_FAULTS else BAD_INPUT, message
+    if isinstance(error, MemoryError):
+        return BAD_INPUT, "this needs more memory than the computer has; use fewer elements, groups or readings"
+    return DEVICE_FAULT, f"a bug in irsctl ({error!r}); please report it, with the output under IRSCTL_TRACEBACK=1"

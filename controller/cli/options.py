@@ -1,0 +1,28 @@
+"""The arguments and exit codes that commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import controller
+
+FAILED, BAD_INPUT, DEVICE_FAULT, INTERRUPTED = 1, 2, 3, 130
+
+LabFile = Annotated[Path, typer.Argument(metavar="LAB", help="The lab file.", show_default=False)]
+Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The run folder to write.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Swap every device for its simulated twin.")]
+Truth = Annotated[
+    Path | None,
+    typer.Option("--channels", metavar="TRUTH", help="The simulated bench's true channel; by default the geometry's."),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue in a folder that holds an unfinished run.")]
+Links = Annotated[
+    list[str] | None,
+    typer.Option("--link", metavar="LINK", help="Measure only this link now, such as wet/1. May be repeated."),
+]
+
+
+def channels_in(path: Path | None) -> "controller.Channels | None":
+    return None if path is None else controller.load_channels(path)

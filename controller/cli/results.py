@@ -1,0 +1,75 @@
+"""Following a job at the bench, and printing what came of it."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from controller.cli.console import progress_bar, say, say_table, warn
+from controller.cli.options import FAILED
+
+if TYPE_CHECKING:
+    from controller.formats.summary import Summary
+    from controller.model.schedule import Plan
+    from controller.reports.tables import Table
+
+
+@contextlib.contextmanager
+def at_the_terminal() -> Iterator[dict[str, Any]]:
+    """The `progress` and `move` arguments of a job."""
+    from controller.experiments.bench import prompt_to_move
+
+    with progress_bar("measuring") as bar:
+
+        def move(link: str) -> None:
+            with bar.paused():
+                prompt_to_move(link)
+
+        yield {"progress": bar, "move": move}
+
+
+def say_plan(plan: "Plan") -> None:
+    from controller.reports import tables
+
+    _say(tables.slot_table(plan))
+    say("\n".join(tables.plan_lines(plan)))
+    for text in plan.notes:
+        warn(text)
+
+
+def say_sounding(summary: "Summary") -> None:
+    from controller.reports import tables
+
+    _say(tables.sounding_table(summary))
+    for line in tables.dead_lines(summary):
+        say(f"{line}\n")
+
+
+def conclude(summary: "Summary", folder: Path) -> None:
+    """Print the verdict and where things are. A failed validation exits with 1."""
+    from controller.reports import tables
+
+    if validation := summary.validation:
+        _say(tables.link_table(validation))
+        _say(tables.sensor_table(validation))
+        for line in (*tables.verdict_lines(summary), *validation.failures):
+            say(line)
+    if untrusted := [link.link for link in summary.sounding if not link.trusted]:
+        say(f"The fit cannot be trusted on {', '.join(untrusted)}.")
+    if summary.pending_links:
+        say(f"Still to measure, with --resume: {', '.join(summary.pending_links)}")
+    elif summary.command == "sound":
+        say(f"Channels: {folder / 'channels.npz'}")
+    outcome = {True: "PASSED", False: "FAILED", None: "Paused" if summary.pending_links else "Done"}[summary.passed]
+    where = " on a simulated bench" * summary.simulated
+    say(f"{outcome}{where}, with {summary.readings} readings. Report: {folder / 'report.html'}")
+    if summary.passed is False:
+        raise typer.Exit(FAILED)
+
+
+def _say(table: "Table") -> None:
+    if table.rows:
+        say_table(table.header, table.rows, table.left)
+        say()

@@ -1,0 +1,273 @@
+"""One sitting at the bench that writes to a run folder, and ends safe and with a true status however it ends."""
+
+import contextlib
+import logging
+import platform
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from hashlib import sha256
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from controller.experiments.bench import Bench, prompt_to_move
+from controller.experiments.interrupts import work_then_clean_up
+from controller.experiments.rig import raise_alarm
+from controller.experiments.simulation import devices_of
+from controller.formats.channels import channel_arrays
+from controller.formats.journal import Entry, append_entries, read_entries
+from controller.formats.lab import Lab
+from controller.formats.lab_copy import self_contained
+from controller.formats.run_folder import RunFolder
+from controller.formats.summary import Summary
+from controller.model.arrays import Codes
+from controller.model.channels import Channels
+from controller.model.errors import InputError
+from drivers.interfaces import SIMULATED_MARK, Reading
+
+Progress = Callable[[int, int, str], None]
+"""Is told how many readings are done, how many are expected in all, and what is being measured."""
+_MOST_WARNINGS = 100
+_SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What is to be measured, and how the user asked for it."""
+
+    command: Literal["run", "sound", "demo"]
+    lab: Lab
+    folder: Path
+    links: Sequence[str]
+    """All that the job has."""
+    only: Sequence[str] | None = None
+    """Those to be measured in this sitting."""
+    dry_run: bool = False
+    truth: Channels | None = None
+    resume: bool = False
+    inputs: Mapping[str, bytes] = field(default_factory=dict)
+    """Files to keep beside the lab file. Like the surface, they must be the same when the job is resumed."""
+    move: Callable[[str], None] | None = None
+    progress: Progress | None = None
+    report: bool = True
+
+
+class Session:
+    """What the body of a job works with."""
+
+    def __init__(self, job: Job, folder: RunFolder, summary: Summary, bench: Bench) -> None:
+        self.job, self.folder, self.summary, self.bench = job, folder, summary, bench
+        self.progress: Progress = job.progress or (lambda done, total, title: None)
+        self.entries: dict[tuple[str, str], list[Entry]] = defaultdict(list)
+        """The readings so far, by stage and link."""
+        surface = job.lab.surface
+        for entry in read_entries(folder.readings_path, surface.elements, surface.bits) if summary.readings else ():
+            self.entries[entry.stage, entry.link].append(entry)
+
+    def links_to_do(self) -> list[str]:
+        return [link for link in self.summary.pending_links if self.job.only is None or link in self.job.only]
+
+    def visit(self, stage: str, link: str) -> None:
+        """Go to a link, and read its noise floor. Whoever asks for one link alone has put the antenna there."""
+        alone = self.job.only is not None and len(self.job.only) == 1
+        self._stage = stage
+        self.bench.go_to(link, None if alone else self.job.move or prompt_to_move)
+        earlier = self.entries[stage, link]
+        if earlier and (earlier[0].unit, earlier[0].source_dbm is None) != (
+            self.bench.unit,
+            self.bench.source_dbm is None,
+        ):
+            raise InputError(f"{self.folder.path}: {link} was begun with instruments that were calibrated differently")
+        if self.bench.route.source and not earlier:
+            self.store([("floor", None, None, self.bench.read_floor())])
+
+    def hold(self, role: str, codes: Codes | None, slot: int | None = None) -> None:
+        self.store([(role, codes, slot, self.bench.read(codes))])
+
+    def store(self, readings: Sequence[tuple[str, Codes | None, int | None, Reading]]) -> None:
+        """Each is a role, a pattern, a slot's number and what the meter read, on the link being visited."""
+        bench, link = self.bench, self.bench.route.link
+        levels = bench.unit, bench.source_dbm, bench.route.loss_db
+        entries = [
+            Entry(self._stage, link, role, codes, slot, reading.level_db, *levels, reading.s21)
+            for role, codes, slot, reading in readings
+        ]
+        append_entries(self.folder.readings_path, entries, self.job.lab.surface.bits)
+        self.entries[self._stage, link] += entries
+
+    def finish_link(self, link: str) -> None:
+        self.summary.pending_links.remove(link)
+        self.folder.save_summary(self.summary)
+
+
+def conduct(job: Job, body: Callable[[Session], None]) -> Summary:
+    """Claim the folder, open the bench, and call `body`. RF is off and the summary true before anything is raised."""
+    _check(job)
+    folder = RunFolder(job.folder)
+    fingerprints = _fingerprints(job)
+    inputs = self_contained(job.lab.settings) | dict(job.inputs)
+    with contextlib.ExitStack() as stack:
+        wired = stack.enter_context(devices_of(job.lab, job.dry_run, job.truth))
+        summary = folder.claim(resume=job.resume)
+        stack.callback(folder.release)
+        if summary is None:
+            summary = _new_summary(job, fingerprints)
+        else:
+            _check_resumable(job, summary, fingerprints)
+            if summary.status == "complete":
+                return summary
+        stack.enter_context(_warnings_into(summary.warnings))
+        _sit(job, folder, summary, Bench(wired, job.links), inputs, body)
+    return summary
+
+
+def _sit(
+    job: Job,
+    folder: RunFolder,
+    summary: Summary,
+    bench: Bench,
+    inputs: Mapping[str, bytes],
+    body: Callable[[Session], None],
+) -> None:
+    ended_by: BaseException | None = None
+
+    def work() -> None:
+        summary.status, summary.error, summary.ended_utc = "running", None, None
+        folder.begin(summary, inputs)
+        session = Session(job, folder, summary, bench)
+        bench.open()
+        _note_devices(job, summary, bench.rig.identities)
+        folder.save_summary(summary)
+        body(session)
+
+    def clean_up(failure: BaseException | None) -> None:
+        nonlocal ended_by
+        summary.not_made_safe = bench.rig.shut_down()
+        summary.retries += bench.retries
+        summary.ended_utc = _now_utc()
+        summary.status, summary.error = _outcome(failure, summary)
+        folder.free_reserve()
+        try:
+            folder.save_summary(summary)
+        except OSError as error:
+            failure = failure or error
+        ended_by = failure
+
+    work_then_clean_up(work, clean_up)
+    try:
+        if job.report:
+            _write_report(folder, quietly=ended_by is not None)
+    finally:
+        raise_alarm(summary.not_made_safe, ended_by)
+
+
+def _write_report(folder: RunFolder, quietly: bool) -> None:
+    """After a fault or Ctrl-C the user is waiting, so the plots are left for `irsctl report`."""
+    from controller.reports.page import write_report
+
+    with contextlib.suppress(OSError, InputError) if quietly else contextlib.nullcontext():
+        write_report(folder.path, plots=not quietly)
+
+
+def _outcome(failure: BaseException | None, summary: Summary) -> tuple[Any, str | None]:
+    if isinstance(failure, KeyboardInterrupt):
+        return "interrupted", "stopped by Ctrl-C or a signal"
+    if failure is not None:
+        return "failed", str(failure) or repr(failure)
+    if summary.not_made_safe:
+        return "failed", "the bench could not be made safe at the end"
+    return ("interrupted", None) if summary.pending_links else ("complete", None)
+
+
+def _check(job: Job) -> None:
+    if job.truth is not None and not job.dry_run:
+        raise InputError("--channels gives a simulated bench its true channel, so it needs --dry-run")
+    if not job.dry_run and job.lab.settings.board is None:
+        raise job.lab.error(("board",), "is missing, so this lab runs only with --dry-run")
+    for link in job.only or ():
+        if link not in job.links:
+            raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(job.links)}")
+
+
+def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
+    software = {name: version(name) for name in _SOFTWARE}
+    return Summary(
+        command=job.command,
+        simulated=job.dry_run,
+        started_utc=_now_utc(),
+        pending_links=list(job.links),
+        rows=job.lab.surface.rows,
+        columns=job.lab.surface.columns,
+        software=software | {"python": platform.python_version(), "system": platform.platform()},
+        fingerprints=fingerprints,
+    )
+
+
+def _fingerprints(job: Job) -> dict[str, str]:
+    """Addresses, levels and losses may change from one sitting to the next; what is being measured may not."""
+    surface, network = job.lab.surface, job.lab.settings.network
+    arrays = (np.round(surface.states, 9) + 0, surface.groups, surface.harvest_codes)
+    parts: dict[str, Any] = {
+        "surface": (surface.rows, surface.columns, sorted(surface.stuck.items()), [_listed(each) for each in arrays]),
+        "carrier": network.carrier_hz,
+        "number of links": list(job.links),
+        "choice of --dry-run": job.dry_run,
+        "true channel": job.truth and [_listed(each) for each in channel_arrays(job.truth).values()],
+        **job.inputs,
+    }
+    return {name: sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
+
+
+def _listed(array: Any) -> Any:
+    return np.asarray(array).tolist()
+
+
+def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:
+    if summary.command != job.command:
+        raise InputError(f"{job.folder} was made by irsctl {summary.command}, so irsctl {job.command} cannot resume it")
+    for name, digest in fingerprints.items():
+        if summary.fingerprints.get(name) != digest:
+            raise InputError(f"{job.folder} cannot be resumed: the {name} is not what it was; choose a new folder")
+
+
+def _note_devices(job: Job, summary: Summary, identities: Mapping[str, str]) -> None:
+    """Twins that `irsctl sim` serves are reached like real devices, and known only by their identity."""
+    simulated = job.dry_run or any(SIMULATED_MARK in identity for identity in identities.values())
+    if summary.readings and simulated != summary.simulated:
+        raise InputError(f"{job.folder} cannot be resumed: simulated and real readings would be mixed")
+    summary.simulated = simulated
+    for name, identity in identities.items():
+        if summary.devices.get(name, identity) != identity:
+            _log.warning("%s was %s when the earlier readings were taken", name, summary.devices[name])
+        summary.devices[name] = identity
+
+
+@contextlib.contextmanager
+def _warnings_into(warnings: list[str]) -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("controller", "drivers")]
+    unheard = not loggers[0].hasHandlers()
+
+    class Keeper(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.getMessage() not in warnings and len(warnings) < _MOST_WARNINGS:
+                warnings.append(record.getMessage())
+            if unheard and logging.lastResort:
+                logging.lastResort.handle(record)
+
+    keeper = Keeper(logging.WARNING)
+    for logger in loggers:
+        logger.addHandler(keeper)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(keeper)
+
+
+def _now_utc() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,186 @@
+"""`sound`: measure each link under designed patterns until its fit is good enough, and write the channels."""
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from controller.estimation.sounding import Outcome, Readings, Round, SoundingGoal, advise
+from controller.experiments.bench import Bench, find_markers
+from controller.experiments.capture import SyncError
+from controller.experiments.session import Job, Progress, Session, conduct
+from controller.formats.channels import save_channels, save_link
+from controller.formats.journal import Entry
+from controller.formats.lab import Lab
+from controller.formats.summary import SoundedLink, Summary
+from controller.model.channels import Channels, link_names, split_link
+from controller.model.errors import InputError
+from controller.model.units import from_db, to_db
+from drivers.interfaces import Reading
+
+_HARVEST = "harvest"
+_SMALLEST_BATCH = 9
+"""Shorter rounds are read one by one. The first is among them, and finds the patterns that mark a capture."""
+_log = logging.getLogger(__name__)
+
+
+def sound(
+    lab: Lab,
+    folder: str | Path,
+    *,
+    dry_run: bool = False,
+    truth: Channels | None = None,
+    resume: bool = False,
+    links: Sequence[str] | None = None,
+    report: bool = True,
+    move: Callable[[str], None] | None = None,
+    progress: Progress | None = None,
+) -> Summary:
+    """Measure the channels. Once every link is done, the folder holds `channels.npz`. Arguments are as for `run`."""
+    SoundingGoal(lab.surface, lab.settings.bench.sounding_budget)  # refuses a surface with nothing to sound
+    if dry_run and truth is None:
+        truth = lab.draw_channels()
+    names = link_names(truth.sensors if truth else lab.sensor_count())
+    job = Job("sound", lab, Path(folder), names, links, dry_run, truth, resume, {}, move, progress, report)
+    return conduct(job, sound_links)
+
+
+def sound_links(session: Session) -> None:
+    to_do, done = session.links_to_do(), 0
+    batches = _Batches(session)
+    for position, link in enumerate(to_do):
+        session.visit("sound", link)
+        outcome = _sound_link(session, batches, link, done, links_after=len(to_do) - position - 1)
+        done += len(_readings(session, link))
+        _keep(session, link, outcome)
+    if not session.summary.pending_links:
+        _write_channels(session)
+
+
+class _Batches:
+    """Reads a round's patterns: a batch a capture where the bench can, and otherwise one by one."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._given_up: set[str] = set()
+
+    def measure(self, round_: Round, report: Callable[[int], None]) -> None:
+        session, bench = self._session, self._session.bench
+        link, start = bench.route.link, 0
+        markers = find_markers((entry.codes, entry.gain) for entry in _readings(session, link))
+        slot_s = _slot_s(bench)
+        while start < len(round_.roles):
+            size = 0
+            if len(round_.roles) >= _SMALLEST_BATCH and link not in self._given_up and bench.board.own_clock:
+                size = bench.steps_per_capture(slot_s) if bench.can_capture(markers) else 0
+            codes, roles = round_.codes[start : start + max(size, 1)], round_.roles[start : start + max(size, 1)]
+            if size < _SMALLEST_BATCH:
+                session.hold(roles[0], codes[0])
+                start += 1
+            else:
+                try:
+                    power = bench.capture([bench.step(each, slot_s) for each in codes], markers).power
+                    if not np.isfinite(power).all():
+                        raise SyncError("Its slots are too short for the meter; raise bench.sounding_slot_s.")
+                except SyncError as error:
+                    _log.warning("%s is read pattern by pattern, since its captures fail. %s", link, error)
+                    self._given_up.add(link)
+                    continue
+                levels = map(Reading, to_db(power).tolist())
+                session.store(
+                    [(role, each, None, level) for role, each, level in zip(roles, codes, levels, strict=True)]
+                )
+                start += len(codes)
+            report(start)
+
+
+def _slot_s(bench: Bench) -> float:
+    settings, timing = bench.lab.settings.bench, bench.board.timing
+    return max(settings.sounding_slot_s, timing.min_slot_s, 2 * (timing.guard_s + settings.settle_s))
+
+
+def _readings(session: Session, link: str) -> list[Entry]:
+    return [entry for entry in session.entries["sound", link] if entry.role not in ("floor", _HARVEST)]
+
+
+def _sound_link(session: Session, batches: _Batches, link: str, done: int, links_after: int) -> Outcome:
+    lab, bench = session.job.lab, session.bench
+    coherent = bench.rig.kinds[bench.route.meter] == "vna"
+    goal = SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, coherent)
+    while True:
+        taken = _readings(session, link)
+        if any((entry.s21 is not None) != coherent for entry in taken):
+            raise InputError(f"{session.folder.path}: {link} was begun with another kind of meter; use that one")
+        values = [entry.s21 * 10 ** (entry.loss_db / 20) if entry.s21 is not None else entry.gain for entry in taken]
+        codes = np.array([entry.codes for entry in taken], np.uint8).reshape(len(taken), lab.surface.elements)
+        advice = advise(
+            goal, Readings(codes, np.array(values, complex if coherent else float), [e.role for e in taken])
+        )
+        if isinstance(advice, Outcome):
+            return advice
+        before, total = done + len(taken), done + advice.expected_total * (1 + links_after)
+        batches.measure(advice, lambda count: session.progress(before + count, total, f"sounding {link}"))  # noqa: B023
+
+
+def _keep(session: Session, link: str, outcome: Outcome) -> None:
+    lab, fit, entries = session.job.lab, outcome.fit, session.entries["sound", link]
+    harvest = None
+    if split_link(link)[0] == "wet":
+        for _ in range(lab.settings.bench.repeats - sum(entry.role == _HARVEST for entry in entries)):
+            session.hold(_HARVEST, lab.surface.harvest_codes)
+        floor = next((entry.gain for entry in entries if entry.role == "floor"), 0.0)
+        harvest = max(np.mean([entry.gain for entry in entries if entry.role == _HARVEST]) - floor, 0.0)
+    calibrated = entries[0].calibrated
+    scale = 1.0 if calibrated else _expected_strength(session, link) / max(np.sum(np.abs(fit.cascade) ** 2), 1e-300)
+    path = session.folder.link_path("links", link)
+    save_link(fit.direct * np.sqrt(scale), fit.cascade * np.sqrt(scale), path, overwrite=True)
+    sounded = SoundedLink(
+        link=link,
+        readings=len(_readings(session, link)),
+        held_out_rms_db=fit.held_out_rms_db if np.isfinite(fit.held_out_rms_db) else None,
+        trusted=fit.trusted,
+        calibrated=calibrated,
+        predicted_best_db=to_db(scale * fit.best_power),
+        measured_best_db=to_db(scale * outcome.measured_best_power),
+        harvest_db=None if harvest is None else to_db(scale * harvest),
+        drift_db=outcome.drift_db,
+        stopped_because=outcome.stopped_because,
+        dead_elements=list(fit.dead_elements),
+        warnings=list(fit.warnings),
+    )
+    by_link = {each.link: each for each in (*session.summary.sounding, sounded)}
+    session.summary.sounding = [by_link[name] for name in session.job.links if name in by_link]
+    for warning in fit.warnings:
+        _log.warning("%s: %s", link, warning)
+    session.finish_link(link)
+
+
+def _expected_strength(session: Session, link: str) -> float:
+    """Σ|cascade|² as the geometry has it, which gives an uncalibrated link its scale."""
+    _, cascade = session.job.lab.draw_channels(len(session.job.links) // 2).link(link)
+    return float(np.sum(np.abs(cascade) ** 2))
+
+
+def _write_channels(session: Session) -> None:
+    lab, sounded = session.job.lab, session.summary.sounding
+    network, sensors = lab.settings.network, len(sounded) // 2
+    direct, cascade = map(np.array, zip(*(session.folder.read_link(each.link) for each in sounded), strict=True))
+    if network.surface_gain_db is not None:
+        surface_gain = float(from_db(network.surface_gain_db))
+    else:
+        surface_gain = lab.deployment().mean_surface_gain(lab.surface.elements)
+        if network.element_circuit_w:
+            _log.warning(
+                "no meter sees what the surface itself harvests, so the geometry's %.1f dB is used; "
+                "set network.surface_gain_db, or element_circuit_w = 0 if the surface has its own supply",
+                to_db(surface_gain),
+            )
+    harvest_gain = from_db([each.harvest_db for each in sounded[:sensors]])
+    channels = Channels(
+        direct[:sensors], cascade[:sensors], direct[sensors:], cascade[sensors:], surface_gain, harvest_gain
+    )
+    uncalibrated = not all(each.calibrated for each in sounded)
+    if uncalibrated:
+        _log.warning("the bench is uncalibrated: each link's shape is measured, but its strength is the geometry's")
+    save_channels(channels, session.folder.channels_path, overwrite=True, uncalibrated=uncalibrated)

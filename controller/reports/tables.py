@@ -1,0 +1,163 @@
+"""The tables that the terminal and the report both show."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from controller.formats.pattern import format_pattern
+from controller.formats.summary import Summary, Validation
+from controller.model.schedule import Plan
+from controller.model.units import w_to_dbm
+
+_PATTERN_DIGITS = 18
+
+
+@dataclass(frozen=True)
+class Table:
+    header: tuple[str, ...]
+    rows: Sequence[tuple[str, ...]]
+    left: tuple[int, ...] = (0,)
+    """The columns that hold text, not numbers."""
+
+
+def slot_table(plan: Plan) -> Table:
+    rows, start_s = [], 0.0
+    for number, slot in enumerate(plan.slots, 1):
+        if slot.codes is not None:
+            pattern = format_pattern(slot.codes, plan.problem.surface.bits)
+        else:
+            pattern = "continuous" if slot.phases_rad is not None else "none" if plan.method == "no-irs" else "absorb"
+        rows.append(
+            (
+                str(number),
+                slot.kind if slot.sensor is None else f"wit/{slot.sensor}",
+                f"{start_s * 1e3:.3f}",
+                f"{slot.duration_s * 1e3:.3f}",
+                "" if slot.tx_power_w is None else f"{w_to_dbm(slot.tx_power_w):.1f}",
+                "" if slot.sensor is None else f"{plan.rates_bit_per_hz[slot.sensor - 1]:.4g}",
+                pattern if len(pattern) <= _PATTERN_DIGITS else pattern[: _PATTERN_DIGITS - 3] + "...",
+            )
+        )
+        start_s += slot.duration_s
+    return Table(("slot", "kind", "start ms", "length ms", "tx dBm", "bit/Hz", "pattern"), rows, (1, 6))
+
+
+def plan_lines(plan: Plan) -> list[str]:
+    """The objective, and how far from the optimum it can be."""
+    network, reached, bound = plan.problem.network, plan.objective_bit_per_hz, plan.upper_bound_bit_per_hz
+    lines = [f"Sum throughput: {plan.sum_throughput_bit_per_hz:.6g} bit/Hz a block (method {plan.method})"]
+    if network.objective != "sum" or network.weights is not None:
+        weighted = "weighted " * (network.weights is not None)
+        lines.append(f"Objective ({weighted}{network.objective}): {reached:.6g} bit/Hz")
+    if bound is not None:
+        gap = max(1 - reached / bound, 0.0) if bound else 0.0
+        lines.append(f"Upper bound: {bound:.6g} bit/Hz, a gap of at most {100 * gap:.2f} %")
+    return lines
+
+
+def link_table(validation: Validation) -> Table:
+    """For each link, the check that strayed furthest or failed."""
+    rows = []
+    for link in validation.links:
+        checks = [check for check in validation.checks if check.link == link.link]
+        strongest = max(checks, key=lambda check: (check.predicted_db, abs(check.measured_db - check.predicted_db)))
+        shown = next((check for check in checks if not check.passed), strongest)
+        rows.append(
+            (
+                link.link,
+                str(shown.slot),
+                f"{shown.predicted_db:.2f}",
+                f"{shown.measured_db:.2f}",
+                f"{shown.measured_db - shown.predicted_db:+.2f}",
+                f"{link.best_db - link.baseline_db:+.1f}",
+                ("ok" if link.passed else "FAILED") + " (relative)" * (not link.calibrated),
+            )
+        )
+    header = ("link", "slot", "predicted dB", "measured dB", "error dB", "over random dB", "verdict")
+    return Table(header, rows, (0, 6))
+
+
+def check_table(validation: Validation) -> Table:
+    rows = [
+        (
+            check.link,
+            str(check.slot),
+            check.mode,
+            f"{check.predicted_db:.2f}",
+            f"{check.measured_db:.2f}",
+            "none" if check.low_db is None else f"{check.low_db:.2f}",
+            f"{check.high_db:.2f}",
+            "ok" if check.passed else "FAILED",
+        )
+        for check in validation.checks
+    ]
+    header = ("link", "slot", "how", "predicted dB", "measured dB", "lowest dB", "highest dB", "verdict")
+    return Table(header, rows, (0, 2, 7))
+
+
+def sensor_table(validation: Validation) -> Table:
+    rows = [
+        (
+            str(sensor.sensor),
+            f"{sensor.needed_j * 1e6:.4g}",
+            f"{sensor.harvested_j * 1e6:.4g}",
+            f"{sensor.planned_bit_per_hz:.4g}",
+            f"{sensor.delivered_bit_per_hz:.4g}",
+        )
+        for sensor in validation.sensors
+    ]
+    return Table(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
+
+
+def timing_table(validation: Validation) -> Table:
+    rows = [
+        (
+            timing.link,
+            str(timing.edges_seen),
+            f"{timing.worst_error_s * 1e3:+.3f}",
+            f"{timing.allowed_s * 1e3:.3f}",
+            "ok" if timing.passed else "FAILED",
+        )
+        for timing in validation.timing
+    ]
+    return Table(("played on", "edges seen", "worst error ms", "allowed ms", "verdict"), rows, (0, 4))
+
+
+def verdict_lines(summary: Summary) -> list[str]:
+    validation = summary.validation
+    if validation is None:
+        return []
+    lines = []
+    if validation.sensors:
+        planned = sum(sensor.planned_bit_per_hz for sensor in validation.sensors)
+        delivered = sum(sensor.delivered_bit_per_hz for sensor in validation.sensors)
+        lines.append(f"Throughput from the measured gains: {delivered:.4g} of the planned {planned:.4g} bit/Hz")
+    if validation.timing:
+        seen = sum(timing.edges_seen for timing in validation.timing)
+        worst_s = max(abs(timing.worst_error_s) for timing in validation.timing)
+        how = f"{seen} seen in captures" if seen else "as the board reported them"
+        lines.append(f"Slot edges ({how}): within {worst_s * 1e3:.3f} ms of the plan")
+    return lines
+
+
+def sounding_table(summary: Summary) -> Table:
+    rows = [
+        (
+            link.link,
+            str(link.readings),
+            "" if link.held_out_rms_db is None else f"{link.held_out_rms_db:.2f}",
+            f"{link.predicted_best_db:.2f}",
+            "" if link.measured_best_db is None else f"{link.measured_best_db:.2f}",
+            ("trusted" if link.trusted else "NOT TRUSTED") + " (uncalibrated)" * (not link.calibrated),
+        )
+        for link in summary.sounding
+    ]
+    return Table(("link", "readings", "held-out dB", "best dB", "measured dB", "fit"), rows, (0, 5))
+
+
+def dead_lines(summary: Summary) -> list[str]:
+    """An element that is weak on one link may only be in a fade; one that is weak on most is broken."""
+    trusted = [link for link in summary.sounding if link.trusted]
+    counts = Counter(element for link in trusted for element in link.dead_elements)
+    dead = sorted(element for element, count in counts.items() if count > len(trusted) / 2)
+    return [f"Elements that look dead on most links: {', '.join(map(str, dead))}"] if dead else []
