@@ -16,7 +16,9 @@ MAX_CLOCK_ERROR = 0.02
 _EDGE_SIGMAS = 6.0
 _SMALLEST_CONTRAST = 0.01  # of the amplitude, about 0.09 dB
 _WORD_SIGMAS = 7.0
+_BRIDGE_SIGMAS = 4.0  # white noise exceeds this with a probability of 2·exp(−32)
 _MOST_SCALES = 801
+_SIGMA_PER_MEDIAN_STEP = 1.048
 
 
 @dataclass(frozen=True)
@@ -46,32 +48,27 @@ def locate_edges(power: Real, edges: Real, guard: float) -> Real:
     guards = np.minimum(guard, np.diff(edges) / 2)
     first, last = _whole_samples(edges[:-1] + guards, edges[1:], len(power))
     counts = last - first
-    levels, noise = np.full((2, len(counts)), np.nan)
-    for slot in np.flatnonzero(counts >= 2):
-        samples = amplitude[first[slot] : last[slot]]
-        levels[slot], noise[slot] = _median(samples), _noise(samples)
     found = np.full(len(counts) - 1, np.nan)
-    if np.isnan(noise).all():
-        return found
-    noise = np.fmax(noise, np.nanmedian(noise))
+    levels, noise = _levels_and_noise(amplitude, first, last)
     contrast = np.abs(np.diff(levels))
     spread = np.hypot(noise[:-1], noise[1:])
     # The levels must differ beyond doubt, and by enough that noise cannot move the change point far.
     needed = spread * np.maximum(_EDGE_SIGMAS / np.sqrt(np.maximum(np.minimum(counts[:-1], counts[1:]), 1)), 2.0)
-    visible = contrast > np.maximum(needed, _SMALLEST_CONTRAST * np.maximum(levels[:-1], levels[1:]))
-    middles = (first + last) // 2
-    for edge in np.flatnonzero(visible):
-        before, after = levels[edge], levels[edge + 1]
-        start, end = middles[edge], middles[edge + 1]
-        run = np.cumsum((amplitude[start:end] - (before + after) / 2) * np.sign(before - after))
-        change = start + 1 + int(np.argmax(run))
-        shares = (power[change - 1 : change + 1] - after**2) / (before**2 - after**2)
-        found[edge] = change - 1 + shares.clip(0, 1).sum()
+    visible = np.flatnonzero(contrast > np.maximum(needed, _SMALLEST_CONTRAST * np.maximum(levels[:-1], levels[1:])))
+    if not len(visible):
+        return found
+    middles, before, after = (first + last) // 2, levels[visible], levels[visible + 1]
+    indices, owners, heads = _ranges(middles[visible], middles[visible + 1])
+    run = np.cumsum((amplitude[indices] - (before + after)[owners] / 2) * np.sign(before - after)[owners])
+    at_peak = run == np.maximum.reduceat(run, heads)[owners]
+    old = np.minimum.reduceat(np.where(at_peak, indices, len(power)), heads)
+    shares = (power[[old, old + 1]] - after**2) / (before**2 - after**2)
+    found[visible] = old + shares.clip(0, 1).sum(axis=0)
     return found
 
 
-def best_scale(power: Real, edges: Real, offset: float) -> tuple[Alignment, float]:
-    """With the offset known, the clock scale at which the slots are flattest, and the mean square that is left.
+def best_scale(power: Real, edges: Real) -> float:
+    """For a trace that begins at the first edge, the clock scale at which the slots are flattest.
 
     Of scales that fit as well as noise allows, the one nearest 1 is taken.
     """
@@ -79,15 +76,13 @@ def best_scale(power: Real, edges: Real, offset: float) -> tuple[Alignment, floa
     finest = max(np.diff(edges).min(), 4.0) / 8
     half = min(int(MAX_CLOCK_ERROR * edges[-1] / finest), _MOST_SCALES // 2)
     scales = 1 + MAX_CLOCK_ERROR * np.arange(-half, half + 1) / max(half, 1)
-    cuts = np.rint(offset + scales[:, None] * edges).astype(np.intp).clip(0, len(power))
-    cuts = np.pad(cuts, ((0, 0), (1, 0)))
+    cuts = np.rint(scales[:, None] * edges).astype(np.intp).clip(0, len(power))
     cuts[:, -1] = len(power)  # the last pattern stays
     centred = amplitude - amplitude.mean()
     sums = np.diff(np.concatenate([[0.0], np.cumsum(centred)])[cuts])
     left = centred @ centred - (sums**2 / np.maximum(np.diff(cuts), 1)).sum(axis=1)
     as_good = left <= left.min() + _EDGE_SIGMAS**2 * _noise(amplitude) ** 2
-    best = np.flatnonzero(as_good)[np.argmin(np.abs(scales[as_good] - 1))]
-    return Alignment(offset, float(scales[best])), max(float(left[best]), 0.0) / len(power)
+    return float(scales[as_good][np.argmin(np.abs(scales[as_good] - 1))])
 
 
 def fit_clock(times: Real, found: Real) -> Alignment | None:
@@ -145,6 +140,48 @@ def astray(found: Real, edges: Real, guard: float) -> Mask:
     return np.abs(found - edges[1:-1]) > np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 4, guard + 1)
 
 
+def unsteady(power: Real, starts: Real, ends: Real, drift: float) -> Mask:
+    """The windows within which the level changes enough to bias their mean. `drift` is relative, for each sample.
+
+    If a share f of n samples is off by c, max|cumulative sum of (x − mean)| / n is f·(1 − f)·c: about the bias.
+    """
+    amplitude = np.sqrt(power)
+    first, last = _whole_samples(starts, ends, len(power))
+    levels, noise = _levels_and_noise(amplitude, first, last)
+    usable, changing = np.isfinite(levels), np.zeros(len(first), bool)
+    if usable.any():
+        counts = (last - first)[usable]
+        indices, owners, heads = _ranges(first[usable], last[usable])
+        means = np.add.reduceat(amplitude[indices], heads) / counts
+        bias = np.maximum.reduceat(np.abs(np.cumsum(amplitude[indices] - means[owners])), heads) / counts
+        harmless = means * (_SMALLEST_CONTRAST / 2 + drift * counts / 8)
+        changing[usable] = bias > np.maximum(_BRIDGE_SIGMAS * noise[usable] / np.sqrt(counts), harmless)
+    return changing
+
+
+def ends_differ(power: Real, starts: Real, ends: Real, drift: float) -> bool:
+    """Whether the first and the last window differ by more than noise and `drift` explain."""
+    first, last = _whole_samples(starts, ends, len(power))
+    levels, noise = (values[[0, -1]] for values in _levels_and_noise(np.sqrt(power), first, last))
+    spread = np.sqrt(np.sum(np.pi / 2 * noise**2 / np.maximum(last - first, 1)[[0, -1]]))  # that of two medians
+    harmless = levels.max() * (_SMALLEST_CONTRAST + drift * (last[-1] - first[0]))
+    return bool(np.ptp(levels) > np.maximum(_EDGE_SIGMAS * spread, harmless))
+
+
+def _levels_and_noise(amplitude: Real, first: Indices, last: Indices) -> tuple[Real, Real]:
+    """Each range's median and standard deviation; NaN if it has under two samples.
+
+    A few samples can look quiet by chance, so no range gets less noise than is usual, whether absolute or relative.
+    """
+    levels, noise = np.full((2, len(first)), np.nan)
+    if (usable := last - first >= 2).any():
+        level = _medians(amplitude, first[usable], last[usable])
+        own = _SIGMA_PER_MEDIAN_STEP * _medians(np.abs(np.diff(amplitude)), first[usable], last[usable] - 1)
+        usual = np.median(own) * np.maximum(level / max(np.median(level), 1e-150), 1)
+        levels[usable], noise[usable] = level, np.maximum(own, usual)
+    return levels, noise
+
+
 def _word_windows(edges: Real, guard: float, samples: int) -> tuple[Indices, Indices]:
     """Each run's core. The guard is split between both ends, so that the best shift is the true one."""
     trim = guard / 2 + 0.5 + MAX_CLOCK_ERROR * (edges[-1] - edges[0]) / 2
@@ -188,9 +225,18 @@ def _whole_samples(starts: Real, ends: Real, samples: int) -> tuple[Indices, Ind
 
 def _noise(samples: Real) -> float:
     """The standard deviation of white noise from the median step, which a few changes of level do not move."""
-    return 1.048 * _median(np.abs(np.diff(samples)))
+    return _SIGMA_PER_MEDIAN_STEP * float(np.median(np.abs(np.diff(samples))))
 
 
-def _median(values: Real) -> float:
-    """np.median costs ten times as much on the few samples of a slot."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+def _ranges(first: Indices, last: Indices) -> tuple[Indices, Indices, Indices]:
+    """The ranges [first, last) end to end: their indices, the range that each is from, and where each range begins."""
+    counts = last - first
+    owners, heads = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+    return np.arange(len(owners)) + (first - heads)[owners], owners, heads
+
+
+def _medians(values: Real, first: Indices, last: Indices) -> Real:
+    """The upper median of each range, none of which may be empty."""
+    indices, owners, heads = _ranges(first, last)
+    chosen = values[indices]
+    return chosen[np.lexsort((chosen, owners))[heads + (last - first) // 2]]

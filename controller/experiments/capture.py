@@ -19,9 +19,11 @@ _SAMPLES_PER_STEP = 16
 _FEWEST_SAMPLES_PER_STEP = 6
 _FEWEST_SAMPLES = 1000
 _SAMPLES_PER_CHIP = 8
-_START_SLACK_S = 0.025
+_START_SLACK_S = (0.008, 0.05)
+_START_SLACK_OF_TABLE = 0.08
 _HOST_OVERRUN = 0.1
 _ATTEMPTS = 3
+_DRIFT_PER_S = 0.06  # of the amplitude: 0.5 dB a second
 
 
 class SyncError(DeviceError):
@@ -53,10 +55,11 @@ def steps_per_capture(board: Board, meter: CapturingMeter, slot_s: float) -> int
     if slot_s < board.timing.min_slot_s:
         return 0
     coarsest_s = (slot_s - board.timing.guard_s) / _FEWEST_SAMPLES_PER_STEP
+    marked = not _trusts_trigger(board, meter)
 
     def too_many(count: int) -> bool:
-        added_s = _added_durations_s(board, meter, count * slot_s, slot_s, 0.0)
-        duration_s = _capture_s(board, meter, count * slot_s + sum(added_s), _START_SLACK_S)
+        added_s = _chips_s(board, meter, [slot_s] * count, 0.0, 0.0) if marked else [_lead_in_s(board, slot_s)]
+        duration_s = _capture_s(board, meter, count * slot_s + sum(added_s), 0.0)
         return count + len(added_s) > board.max_steps or meter.sample_period_s(duration_s) > coarsest_s
 
     return bisect_left(range(1, board.max_steps + 1), True, key=too_many)
@@ -65,89 +68,111 @@ def steps_per_capture(board: Board, meter: CapturingMeter, slot_s: float) -> int
 def capture_steps(
     board: Board, meter: CapturingMeter, steps: Sequence[Step], markers: tuple[Codes, Codes] | None, settle_s: float
 ) -> Capture:
-    """Without the trigger, `markers` must be two patterns that this link tells apart, and the second stays latched."""
-    triggered = uses_trigger(board, meter)
-    table, first = _table(board, meter, steps, markers, settle_s)
-    table_s = sum(step.duration_s for step in table)
-    shortest_s = min(step.duration_s for step in table)
-    usable_s = max(shortest_s - board.timing.guard_s - settle_s, shortest_s / 4)
-    resolution_s = min(usable_s / _SAMPLES_PER_STEP, table_s / _FEWEST_SAMPLES)
-    slack_s, attempts = _START_SLACK_S, _ATTEMPTS
+    """`markers` are two patterns that this link tells apart, which only the trigger can do without.
+
+    A capture that cannot be matched to the table is repeated, and counted in the meter's `retries`.
+    """
+    late_s, attempts = 0.0, _ATTEMPTS
     while True:
-        duration_s = _capture_s(board, meter, table_s, slack_s)
+        table, wanted = _table(board, meter, steps, markers, settle_s, late_s)
+        table_s = sum(step.duration_s for step in table)
+        duration_s = _capture_s(board, meter, table_s, late_s)
         board.load(table)
-        meter.arm(duration_s, resolution_s, triggered)
-        armed_s = time.monotonic()
+        began_s = time.monotonic()
+        meter.arm(duration_s, _resolution_s(board, table, settle_s), uses_trigger(board, meter))
         played_s = board.play()
-        taken_s = time.monotonic() - armed_s
+        taken_s = time.monotonic() - began_s
         trace = meter.fetch()
         try:
-            blur_s = meter.sample_period_s(duration_s)
-            return _cut(board, trace, played_s, slice(first, first + len(steps)), settle_s, blur_s)
+            return _cut(board, trace, played_s, wanted, settle_s, meter.sample_period_s(duration_s))
         except SyncError:
-            # A busy host can start the table so late that it outlasts the sweep. Then a longer sweep helps.
             attempts -= 1
-            if triggered or taken_s < duration_s or not attempts:
+            if not attempts:
                 raise
-            slack_s += 2 * (taken_s - duration_s) + _START_SLACK_S
+            meter.retries += 1
+            # A busy host can start the table so late that it outlasts the sweep. Then a longer sweep helps.
+            late_s = max(late_s, 2 * (taken_s - table_s))
 
 
-def _capture_s(board: Board, meter: CapturingMeter, table_s: float, slack_s: float) -> float:
-    stretch = slots.MAX_CLOCK_ERROR if board.own_clock else _HOST_OVERRUN
-    return table_s * (1 + stretch) + (0.0 if uses_trigger(board, meter) else slack_s)
+def _trusts_trigger(board: Board, meter: CapturingMeter) -> bool:
+    """A meter that cannot say when it is armed may start at any of the board's pulses, or before them."""
+    return uses_trigger(board, meter) and getattr(meter, "confirms_arming", True)
 
 
-def _added_durations_s(
-    board: Board, meter: CapturingMeter, steps_s: float, shortest_s: float, settle_s: float
-) -> list[float]:
-    """The steps that are played besides those asked for: a lead-in with the trigger, and two words without it."""
-    timing = board.timing
+def _resolution_s(board: Board, table: Sequence[Step], settle_s: float) -> float:
+    durations_s = [step.duration_s for step in table]
+    usable_s = max(min(durations_s) - board.timing.guard_s - settle_s, min(durations_s) / 4)
+    return min(usable_s / _SAMPLES_PER_STEP, sum(durations_s) / _FEWEST_SAMPLES)
+
+
+def _capture_s(board: Board, meter: CapturingMeter, table_s: float, late_s: float) -> float:
+    """Without the trigger, a capture also covers the time that the host takes to start the table, and `late_s` more."""
+    stretched_s = table_s * (1 + (slots.MAX_CLOCK_ERROR if board.own_clock else _HOST_OVERRUN))
     if uses_trigger(board, meter):
-        return [shortest_s * (0.5 if shortest_s / 2 >= timing.min_slot_s else 1.5)]
+        return stretched_s
+    return stretched_s + float(np.clip(_START_SLACK_OF_TABLE * table_s, *_START_SLACK_S)) + late_s
+
+
+def _lead_in_s(board: Board, shortest_s: float) -> float:
+    return shortest_s * (0.5 if shortest_s / 2 >= board.timing.min_slot_s else 1.5)
+
+
+def _chips_s(
+    board: Board, meter: CapturingMeter, durations_s: Sequence[float], settle_s: float, late_s: float
+) -> list[float]:
+    """The steps of the two words that go round steps of these durations."""
+    timing, steps_s = board.timing, sum(durations_s)
     chips = (*_OPENING_CHIPS, *_CLOSING_CHIPS)
     chip_s = max(timing.min_slot_s, 1.5 * (timing.guard_s + settle_s))
     for _ in range(2):  # the words lengthen the capture, which can coarsen it
-        period_s = meter.sample_period_s(_capture_s(board, meter, steps_s + sum(chips) * chip_s, _START_SLACK_S))
+        period_s = meter.sample_period_s(_capture_s(board, meter, steps_s + sum(chips) * chip_s, late_s))
         if math.isinf(period_s):
             break
-        period_s = max(period_s, min(shortest_s / _SAMPLES_PER_STEP, steps_s / _FEWEST_SAMPLES))
+        period_s = max(period_s, min(min(durations_s) / _SAMPLES_PER_STEP, steps_s / _FEWEST_SAMPLES))
         chip_s = max(chip_s, timing.guard_s + settle_s + _SAMPLES_PER_CHIP * period_s)
     return [count * chip_s for count in chips]
 
 
 def _table(
-    board: Board, meter: CapturingMeter, steps: Sequence[Step], markers: tuple[Codes, Codes] | None, settle_s: float
-) -> tuple[list[Step], int]:
-    """The table to play, and where `steps` begin in it."""
+    board: Board,
+    meter: CapturingMeter,
+    steps: Sequence[Step],
+    markers: tuple[Codes, Codes] | None,
+    settle_s: float,
+    late_s: float,
+) -> tuple[list[Step], slice]:
+    """The table to play, and where `steps` are in it."""
     durations_s = [step.duration_s for step in steps]
-    added_s = _added_durations_s(board, meter, sum(durations_s), min(durations_s), settle_s)
+    opening, added = len(_OPENING_CHIPS), len(_OPENING_CHIPS) + len(_CLOSING_CHIPS)
+    if markers is not None and len(steps) + added <= board.max_steps and not _trusts_trigger(board, meter):
+        chips_s = _chips_s(board, meter, durations_s, settle_s, late_s)
+        words = [Step(markers[index % 2], duration_s) for index, duration_s in enumerate(chips_s)]
+        return [*words[:opening], *steps, *words[opening:]], slice(opening, opening + len(steps))
     if uses_trigger(board, meter):
-        # The board pulses its trigger at every step. A lead-in of odd length shows if the meter missed the first.
-        lead_in = [replace(steps[0], duration_s=added_s[0])] if len(steps) < board.max_steps else []
-        return [*lead_in, *steps], len(lead_in)
+        # The board pulses its trigger at every step. If the sweep begins at any other time than the first pulse,
+        # a lead-in of odd length puts the edges off their places, and its level differs from the last step's.
+        lead_in = [replace(steps[-1], duration_s=_lead_in_s(board, min(durations_s)))] * (len(steps) < board.max_steps)
+        return [*lead_in, *steps], slice(len(lead_in), len(lead_in) + len(steps))
     if markers is None:
         raise SettingsError("Without a trigger cable, a capture needs a strong and a weak pattern to mark its start.")
-    if len(steps) + len(added_s) > board.max_steps:
-        raise SettingsError(
-            f"The board holds {board.max_steps} steps, too few for {len(steps)} and the {len(added_s)} that mark them."
-        )
-    words = [Step(markers[index % 2], duration_s) for index, duration_s in enumerate(added_s)]
-    opening = len(_OPENING_CHIPS)
-    return [*words[:opening], *steps, *words[opening:]], opening
+    raise SettingsError(
+        f"The board holds {board.max_steps} steps, too few for {len(steps)} and the {added} that mark them."
+    )
 
 
 def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: float, blur_s: float) -> Capture:
     period_s, power = trace.sample_period_s, trace.power
     played = played_s / period_s
     guard, settle = board.timing.guard_s / period_s, settle_s / period_s
-    if trace.triggered:
-        alignment, measured = _align_to_trigger(power, played, guard + settle, has_lead_in=wanted.start > 0)
-    else:
+    marked = wanted.stop < len(played) - 1
+    if marked:
         alignment, measured = _align_to_words(power, played, wanted, guard + settle), True
+    else:
+        alignment, measured = _align_to_trigger(power, played, guard + settle)
     edges = alignment(played)
     found = slots.locate_edges(power, edges, guard + settle)
     seen, lost = np.isfinite(found).sum(), slots.astray(found, edges, guard + settle).sum()
-    if lost > max(1, seen // 5):
+    if lost > max(1, seen // (20 if board.own_clock else 5)):
         raise SyncError(
             f"{lost} of the {seen} changes of level in the capture are not where the board reported them. Check the "
             f"trigger cable, that the board's clock is within {slots.MAX_CLOCK_ERROR:.0%}, and for lost samples."
@@ -158,8 +183,19 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     starts = np.fmax(edges + guard, observed)[:-1] + settle + margin
     ends = np.fmin(edges, observed)[1:] - margin
     first, last = wanted.start, wanted.stop
+    drift = _DRIFT_PER_S * period_s
+    if not marked and first and slots.ends_differ(power, starts, ends, drift):
+        raise SyncError(
+            "The sweep did not begin at the board's first trigger pulse. Check the trigger cable and level, or raise "
+            "the analyser's latency_s, so that it is armed in time."
+        )
+    if changing := slots.unsteady(power, starts[wanted], ends[wanted], drift).sum():
+        raise SyncError(
+            f"The level changes within {changing} of the capture's {last - first} slots. Check for interference, check "
+            "the trigger cable, and raise bench.settle_s if the surface settles slowly."
+        )
     edges_s = played_s[first : last + 1] - played_s[first]
-    origin = edges[first] if not trace.triggered else played[first] * alignment.scale
+    origin = edges[first] if marked else played[first] * alignment.scale
     return Capture(
         power=slots.slot_means(power, starts[wanted], ends[wanted]),
         edges_s=edges_s,
@@ -171,13 +207,9 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     )
 
 
-def _align_to_trigger(power: Real, played: Real, guard: float, has_lead_in: bool) -> tuple[slots.Alignment, bool]:
+def _align_to_trigger(power: Real, played: Real, guard: float) -> tuple[slots.Alignment, bool]:
     """Also returns whether the edges sufficed to measure the clock."""
-    alignment, misfit = slots.best_scale(power, played, 0.0)
-    if has_lead_in and slots.best_scale(power, played, -played[1])[1] < misfit / 2 and played[1] > 2 * guard + 2:
-        raise SyncError(
-            "The analyser missed the board's first trigger pulse. Raise its latency_s, so that it is armed."
-        )
+    alignment = slots.Alignment(0.0, slots.best_scale(power, played))
     found = slots.locate_edges(power, alignment(played), guard)
     fitted = slots.fit_clock(played[1:-1], found)
     seen = played[1:-1][np.isfinite(found)]

@@ -32,26 +32,26 @@ class InstrumentSettings(Settings):
     dialect: str | None = None
     dialect_file: LabPath | None = None
     backend: str = "@py"
-    timeout_s: float = Field(5.0, ge=0.01, le=3600)
+    timeout_s: float = Field(default=5.0, ge=0.01, le=3600)
     setup: tuple[ScpiText, ...] = ()
     """The lab's own SCPI commands, sent after the dialect's."""
-    max_level_dbm: float = Field(-10.0, ge=-150, le=50)
+    max_level_dbm: float = Field(default=-10.0, ge=-150, le=50)
     trigger: bool = False
     """The board's trigger output is cabled to this analyser."""
-    bandwidth_hz: float | None = Field(None, ge=1, le=1e8)
+    bandwidth_hz: float | None = Field(default=None, ge=1, le=1e8)
     """An analyser's RBW, a VNA's IF bandwidth, or the band around the tone that an SDR measures."""
-    measure_s: float = Field(0.005, ge=1e-5, le=10)
+    measure_s: float = Field(default=0.005, ge=1e-5, le=10)
     """How long one reading integrates."""
-    averages: int = Field(1, ge=1, le=1024)
-    reference_level_dbm: float = Field(0.0, ge=-150, le=50)
-    attenuation_db: float | None = Field(None, ge=0, le=100)
-    latency_s: float | None = Field(None, ge=0, le=10)
+    averages: int = Field(default=1, ge=1, le=1024)
+    reference_level_dbm: float = Field(default=0.0, ge=-150, le=50)
+    attenuation_db: float | None = Field(default=None, ge=0, le=100)
+    latency_s: float | None = Field(default=None, ge=0, le=10)
     """How long an analyser takes to arm, or an SDR's samples take to reach the host."""
-    offset_db: float | None = Field(None, ge=-200, le=100)
+    offset_db: float | None = Field(default=None, ge=-200, le=100)
     """dBm at an SDR's connector minus dBFS, at this gain; None: uncalibrated."""
-    gain_db: float | None = Field(None, ge=-100, le=150)
-    sample_rate_hz: float | None = Field(None, ge=1e4, le=1e8)
-    channel: int = Field(0, ge=0, le=15)
+    gain_db: float | None = Field(default=None, ge=-100, le=150)
+    sample_rate_hz: float | None = Field(default=None, ge=1e4, le=1e8)
+    channel: int = Field(default=0, ge=0, le=15)
     antenna: str | None = None
 
     def check_level(self, name: str, level_dbm: float) -> None:

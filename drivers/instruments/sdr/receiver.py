@@ -55,6 +55,10 @@ class SdrReceiver:
     def retries(self) -> int:
         return self._radio.retries
 
+    @retries.setter
+    def retries(self, count: int) -> None:
+        self._radio.retries = count
+
     def close(self) -> None:
         self._radio.close()
 
@@ -72,7 +76,7 @@ class SdrReceiver:
             try:
                 return self._read(count)
             except SamplesLost:
-                self._radio.retries += 1
+                self.retries += 1
         return self._read(count)
 
     def sample_period_s(self, duration_s: float) -> float:

@@ -4,6 +4,7 @@ import contextlib
 import select
 import socket
 import struct
+import time
 
 import numpy as np
 
@@ -87,6 +88,7 @@ class RtlTcpRadio:
         self._socket.close()
 
     def _connect(self) -> None:
+        asked_s = time.monotonic()
         with contextlib.ExitStack() as on_failure:
             try:
                 address = rtl_tcp_address(self._name, self._settings)
@@ -100,11 +102,14 @@ class RtlTcpRadio:
             magic, tuner, gains = struct.unpack(">4sII", greeting)
             if magic != b"RTL0":
                 raise DeviceError(f"{self.place} is not an rtl_tcp server: it said {greeting!r}. Check the port.")
+            self._send([(_SET_RATE, round(self.rate_hz))])  # at once, since samples are dated by their count
             on_failure.pop_all()
         tuner_name, self._highest_hz = _TUNERS.get(tuner, ("unknown", _HIGHEST_HZ))
         self.identity = f"rtl_tcp, {tuner_name} tuner, {gains} gain steps"
         self._odd_byte = b""
-        self._stream = SampleStream(self.place, self._receive, self.rate_hz, self._latency_s, self._settings.timeout_s)
+        self._stream = SampleStream(
+            self.place, self._receive, self.rate_hz, asked_s, self._latency_s, self._settings.timeout_s
+        )
 
     def _send_settings(self) -> None:
         gain_db = _DEFAULT_GAIN_DB if self._settings.gain_db is None else self._settings.gain_db
@@ -115,13 +120,15 @@ class RtlTcpRadio:
             (_SET_DIGITAL_AGC, 0),
             (_SET_GAIN, round(10 * gain_db) % 2**32),
         ]
+        for _ in range(2):  # nothing confirms a command, so repeat them once the server is seen to be running
+            self._send(commands)
+            self._stream.skip_to_now()
+
+    def _send(self, commands: list[tuple[int, int]]) -> None:
         try:
             self._socket.sendall(b"".join(struct.pack(">BI", *command) for command in commands))
         except OSError as error:
             raise self._unreachable(error) from None
-        self._stream.keep(round(self.rate_hz * 2 * (self._latency_s + _LONGEST_BACKLOG_S)))
-        self._stream.take(self._stream.fresh_index() + 1)
-        self._stream.forget_timing()
 
     def _receive(self) -> Samples:
         try:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,13 +66,15 @@ class SoapyChannel:
             raise DeviceError(f"{self.place} has {channels} {way} channels, so no channel {settings.channel}.")
 
     def close(self) -> None:
-        self._deactivate()
+        with contextlib.suppress(DeviceError):
+            self._deactivate()
         if self._handle is not None:
             with contextlib.suppress(Exception):
                 self._device.closeStream(self._handle)
         with contextlib.suppress(Exception):
             self._device.close()
         self._device = self._handle = None
+        self._active = False
 
     def _tune(self, carrier_hz: float, offset_of_rate: float, default_gain_db: float) -> float:
         """Tune below the carrier by this share of the rate. Drivers ignore what they cannot do, so all is read back."""
@@ -121,7 +124,7 @@ class SoapyChannel:
 
     def _deactivate(self) -> None:
         if self._active:
-            with contextlib.suppress(Exception):
+            with self._translated("stopping its stream"):
                 self._device.deactivateStream(self._handle)
             self._active = False
 
@@ -147,27 +150,33 @@ class SoapyRadio(SoapyChannel):
         super().__init__(name, settings, RX)
 
     def tune(self, carrier_hz: float) -> float:
-        self.pause()
+        self._stop()
         return self._tune(carrier_hz, 1 / 4, _DEFAULT_RX_GAIN_DB)
 
     def start(self) -> SampleStream:
-        self.pause()
+        self._stop()
         self._activate()
         self._forgivable_overflows = _START_UP_OVERFLOWS
         latency_s = _DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s
-        self._stream = SampleStream(self.place, self._receive, self.rate_hz, latency_s, self._settings.timeout_s)
+        self._stream = SampleStream(
+            self.place, self._receive, self.rate_hz, time.monotonic(), latency_s, self._settings.timeout_s
+        )
         self._stream.wait_for(1)
         return self._stream
 
     def pause(self) -> None:
-        if self._stream:
-            self._stream.stop()
-            self._stream = None
-        self._deactivate()
+        with contextlib.suppress(DeviceError):  # the next start tries again
+            self._stop()
 
     def close(self) -> None:
         self.pause()
         super().close()
+
+    def _stop(self) -> None:
+        if self._stream:
+            self._stream.stop()
+            self._stream = None
+        self._deactivate()
 
     def _receive(self) -> Samples:
         samples = np.empty(max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256), np.complex64)

@@ -64,7 +64,8 @@ class SoapySource(SoapyChannel):
             raise error
 
     def close(self) -> None:
-        self._stop()
+        with contextlib.suppress(DeviceError):
+            self._stop()
         super().close()
 
     def _start(self) -> None:

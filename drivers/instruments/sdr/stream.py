@@ -22,12 +22,19 @@ class SamplesLost(DeviceError):
 class SampleStream:
     """A thread calls `receive`, which returns what has arrived within a short wait, or raises `DeviceError`.
 
-    Sample n cannot have been taken after it arrived. The least of (arrival − n/rate) therefore dates sample 0, up to
-    the radio's shortest delay, which `latency_s` must cover. That holds however long a queue has built up since.
+    Sample 0 is dated to `asked_s`, when the stream was asked for, and sample n to n/rate later: however long a queue
+    has built up, no sample is taken for younger than it is. No sample arrives before it is taken, so an early arrival
+    moves the date back. `latency_s` covers what a radio holds back from before it was asked.
     """
 
     def __init__(
-        self, place: str, receive: Callable[[], Samples], rate_hz: float, latency_s: float, timeout_s: float
+        self,
+        place: str,
+        receive: Callable[[], Samples],
+        rate_hz: float,
+        asked_s: float,
+        latency_s: float,
+        timeout_s: float,
     ) -> None:
         self._place = place
         self._receive = receive
@@ -36,7 +43,7 @@ class SampleStream:
         self._timeout_s = timeout_s
         self._changed = threading.Condition()
         self._received = 0
-        self._origin_s = math.inf
+        self._origin_s = asked_s
         self._arrived_s = time.monotonic()
         self._kept: list[Samples] | None = None
         self._kept_from = self._keep_until = 0
@@ -65,17 +72,14 @@ class SampleStream:
             if self._error:
                 raise self._error
 
-    def forget_timing(self) -> None:
-        """After a change of rate, earlier arrivals no longer date the samples."""
-        with self._changed:
-            self._origin_s = math.inf
-            count = self._received + 1
-        self.wait_for(count)
-
     def backlog_s(self) -> float:
         """How much has been sampled and has not yet arrived."""
         with self._changed:
             return max(0.0, time.monotonic() - self._origin_s - self._received / self._rate_hz)
+
+    def skip_to_now(self) -> None:
+        """Wait until samples that were taken after this call arrive."""
+        self.wait_for(self._fresh_count() + 1)
 
     def keep(self, most: int) -> None:
         """Begin a recording with the next sample to arrive, which may be an old one."""
@@ -84,8 +88,7 @@ class SampleStream:
 
     def fresh_index(self) -> int:
         """The place in the recording from which on every sample will have been taken after this moment."""
-        with self._changed:
-            return self._received - self._kept_from + math.ceil((self.backlog_s() + self._latency_s) * self._rate_hz)
+        return self._fresh_count() - self._kept_from
 
     def take(self, count: int) -> Samples:
         """Wait for the recording's first `count` samples, and end it."""
@@ -97,6 +100,10 @@ class SampleStream:
         if not kept:
             raise DeviceError(f"{self._place} has no capture to fetch: arm it first.")
         return np.concatenate(kept)[:count]
+
+    def _fresh_count(self) -> int:
+        with self._changed:
+            return self._received + math.ceil((self.backlog_s() + self._latency_s) * self._rate_hz)
 
     def _drain(self) -> None:
         try:

@@ -1,13 +1,15 @@
 """SCPI dialects as data: the built-in ones, a lab's own, and the choice among them."""
 
+import difflib
 import functools
+import re
 import tomllib
 from fnmatch import fnmatchcase
 from importlib import resources
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import AfterValidator, Field, ValidationError
 
 from drivers.errors import SettingsError
 from drivers.instruments.settings import InstrumentSettings, ScpiText
@@ -21,6 +23,22 @@ _NEEDED = {
     "vna": ("frequency", "level", "output", "bandwidth", "points", "start", "data"),
     "switch": (),
 }
+
+
+def _header(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_:]*", text):
+        raise ValueError(f'{text!r} must be one header with no value and no question mark, such as "FREQ:CENT"')
+    return text
+
+
+def _query(text: str) -> str:
+    if text and text.count("?") != 1:
+        raise ValueError(f"{text!r} must be one query, with one question mark")
+    return text
+
+
+_Header = Annotated[str, AfterValidator(_header)]
+_Query = Annotated[ScpiText, AfterValidator(_query)]
 
 
 class Dialect(Settings):
@@ -40,28 +58,29 @@ class Dialect(Settings):
     start: tuple[ScpiText, ...] = ()
 
     # Headers: set with a value, and read back with a question mark
-    frequency: ScpiText = ""
-    span: ScpiText = ""
-    bandwidth: ScpiText = ""
-    reference_level: ScpiText = ""
-    attenuation: ScpiText = ""
-    sweep_time: ScpiText = ""
-    points: ScpiText = ""
-    averages: ScpiText = ""
-    level: ScpiText = ""
-    output: ScpiText = ""
+    frequency: _Header = ""
+    span: _Header = ""
+    bandwidth: _Header = ""
+    reference_level: _Header = ""
+    attenuation: _Header = ""
+    sweep_time: _Header = ""
+    points: _Header = ""
+    averages: _Header = ""
+    level: _Header = ""
+    output: _Header = ""
 
     # Queries
-    errors: ScpiText = "SYST:ERR?"
-    complete: ScpiText = "*OPC?"
-    status: ScpiText = ""
-    unit: ScpiText = ""
-    level_offset: ScpiText = ""
-    level_limit: ScpiText = ""
-    data: ScpiText = ""
+    errors: _Query = "SYST:ERR?"
+    complete: _Query = "*OPC?"
+    status: _Query = ""
+    unit: _Query = ""
+    level_offset: _Query = ""
+    level_limit: _Query = ""
+    data: _Query = ""
 
-    max_points: int = Field(1001, ge=101, le=100_001)
-    busy_mask: int = Field(0, ge=0)
+    max_points: int = Field(default=1001, ge=101, le=100_001)
+    busy_mask: int = Field(default=0, ge=0)
+    armed_mask: int = Field(default=0, ge=0)
     trust_completion: bool = True
 
 
@@ -75,7 +94,7 @@ def known_dialects(dialect_file: Path | None = None) -> dict[str, Dialect]:
         return _extended(_built_in(), tomllib.loads(text), str(dialect_file))
     except OSError as error:
         raise SettingsError(f"{dialect_file}: cannot read the dialect file: {error.strerror}") from None
-    except tomllib.TOMLDecodeError as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(f"{dialect_file}: not valid TOML: {error}") from None
 
 
@@ -136,13 +155,29 @@ def _extended(known: dict[str, Dialect], tables: dict[str, Any], source: str) ->
             if not inherited:
                 raise SettingsError(f"{place}: extends {base!r}, which is not one of {', '.join(dialects)}")
             del inherited["models"]
-        try:
-            dialect = Dialect.model_validate(inherited | table | {"name": name, "family": inherited.get("family")})
-        except ValidationError as error:
-            problems = "; ".join(f"{problem['loc'][0]}: {problem['msg']}" for problem in error.errors())
-            raise SettingsError(f"{place}: {problems}") from None
-        if lacking := [key for key in _NEEDED[dialect.kind] if not getattr(dialect, key)]:
-            raise SettingsError(f"{place}: a dialect of kind {dialect.kind!r} needs {', '.join(lacking)}")
         dialects.pop(name, None)
-        dialects[name] = dialect
+        dialects[name] = _checked(place, name, inherited, table)
     return dialects
+
+
+def _checked(place: str, name: str, inherited: dict[str, Any], table: dict[str, Any]) -> Dialect:
+    keys = ["extends", *(key for key in Dialect.model_fields if key not in ("name", "family"))]
+    for key in table:
+        if key not in keys:
+            near = difflib.get_close_matches(key.lower(), keys, n=1)
+            hint = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(keys)}"
+            raise SettingsError(f"{place}: unknown key {key!r}; {hint}")
+    if not inherited and "kind" not in table:
+        raise SettingsError(f"{place}: a new dialect needs kind, or extends with the name of the nearest one")
+    if inherited and table.get("kind", inherited["kind"]) != inherited["kind"]:
+        raise SettingsError(f"{place}: kind must stay {inherited['kind']!r}, like the dialect that it is based on")
+    try:
+        dialect = Dialect.model_validate(inherited | table | {"name": name, "family": inherited.get("family")})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "must").replace("tuple", "list")
+        raise SettingsError(f"{place}: {problem['loc'][0]}: {cause}") from None
+    needed = [*_NEEDED[dialect.kind], *["status"] * bool(dialect.busy_mask or dialect.armed_mask)]
+    if lacking := [key for key in needed if not getattr(dialect, key)]:
+        raise SettingsError(f"{place}: this {dialect.kind} dialect needs {', '.join(lacking)}")
+    return dialect

@@ -12,6 +12,7 @@ _LEVEL_TOLERANCE_DB = 0.05
 class Generator(ScpiInstrument):
     _level_dbm: float | None = None
     """At the connector."""
+    _lit = False
 
     def configure_source(self, frequency_hz: float, level_dbm: float) -> float:
         session, dialect = self._session, self._dialect
@@ -19,6 +20,7 @@ class Generator(ScpiInstrument):
         self._level_dbm = None
         self.set_output(False)
         self._set_up()
+        self._check_unit()
         self._tune(frequency_hz)
         # The displayed level includes the instrument's offset, and does not show its limit.
         offset_db = session.number(dialect.level_offset) if session.answers(dialect.level_offset) else 0.0
@@ -39,13 +41,18 @@ class Generator(ScpiInstrument):
         return actual_dbm
 
     def set_output(self, on: bool) -> None:
+        """Switching on what is on already confirms that the tone has stayed as it was set."""
         if on:
             self._check_tone()
+            if self._lit:
+                return
             self._switch(True)
             self._session.check("switching the output on")
             if self._session.answers(self._dialect.complete):
                 self._session.number(self._dialect.complete)
+            self._lit = True
             return
+        self._lit = False
         try:
             self._switch(False)
         except DeviceError:
@@ -53,12 +60,21 @@ class Generator(ScpiInstrument):
             self._switch(False)
             self.retries += 1
 
+    def _set_up(self) -> None:
+        if not self._is_set_up:
+            try:
+                super()._set_up()
+            finally:
+                self.set_output(False)  # a lab's own commands, such as a preset, can switch it on
+
     def _check_tone(self) -> None:
         if self._level_dbm is None:
             raise self._session.fault("has not been configured: its output stays off until it has a level.")
         self._check_tuning()
         if abs(self._session.number(f"{self._dialect.level}?") - self._displayed_dbm) > _LEVEL_TOLERANCE_DB:
             raise self._session.fault("is no longer at the level that was set. Check that nothing else controls it.")
+        if self._lit and not self._session.is_on(self._dialect.output):
+            raise self._session.fault("has switched its output off. Check its protection, and what else controls it.")
 
     def _switch(self, on: bool) -> None:
         word = "ON" if on else "OFF"

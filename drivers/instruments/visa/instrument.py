@@ -8,6 +8,7 @@ from drivers.instruments.visa.session import Session
 
 POLL_S = 0.002
 _TUNING_TOLERANCE = 1e-6
+_PRESET_TIMEOUTS = 2
 
 
 class ScpiInstrument:
@@ -30,47 +31,60 @@ class ScpiInstrument:
         if self._is_set_up:
             return
         session, dialect = self._session, self._dialect
-        session.write("*CLS")
+        session.synchronise(["*CLS"])
         session.error_query = dialect.errors if session.answers(dialect.errors) else ""
         for command in dialect.prepare:
-            session.write(command)
+            session.synchronise([command], _PRESET_TIMEOUTS * self._settings.timeout_s)
         session.errors()
         session.run((*dialect.setup, *self._settings.setup))
         if dialect.span and (span_hz := session.set_number(dialect.span, 0)) != 0:
             raise session.fault(f"stays at a span of {span_hz:g} Hz, and zero span is needed. Check the dialect.")
         self._is_set_up = True
 
+    def _check_unit(self) -> None:
+        session, query = self._session, self._dialect.unit
+        if session.answers(query) and (unit := session.ask(query)).upper() != "DBM":
+            raise session.fault(f"gives its unit as {unit[:20]!a}, not DBM. Check the dialect and setup.")
+
     def _tune(self, frequency_hz: float) -> None:
         self._frequency_hz = frequency_hz
         self._session.command(f"{self._dialect.frequency} {frequency_hz:.12g}")
         self._check_tuning()
 
-    def _check_tuning(self) -> None:
-        """Also catches a preset, or a hand on the front panel, in the middle of a run."""
+    def _require_frequency(self) -> float:
         if self._frequency_hz is None:
             raise self._session.fault("has not been configured: give it a frequency first.")
+        return self._frequency_hz
+
+    def _check_tuning(self) -> None:
+        """Also catches a preset, or a hand on the front panel, in the middle of a run."""
+        wanted_hz = self._require_frequency()
         tuned_hz = self._session.number(f"{self._dialect.frequency}?")
-        if abs(tuned_hz - self._frequency_hz) > _TUNING_TOLERANCE * self._frequency_hz:
+        if abs(tuned_hz - wanted_hz) > _TUNING_TOLERANCE * wanted_hz:
             raise self._session.fault(
-                f"is at {tuned_hz:.10g} Hz instead of {self._frequency_hz:.10g} Hz. "
+                f"is at {tuned_hz:.10g} Hz instead of {wanted_hz:.10g} Hz. "
                 "Check that it covers the carrier, and that nothing else controls it."
             )
 
     def _start(self) -> None:
-        for command in self._dialect.start:
-            self._session.write(command)
-        self._session.check("the start of a measurement")
+        self._session.check("the start of a measurement", self._dialect.start)
 
-    def _wait(self, busy_s: float) -> None:
-        """Wait for the measurement, which should need no more than `busy_s`, by every sign that the dialect has."""
+    def _wait(self, busy_s: float) -> bool:
+        """Wait for the measurement, which should need no more than `busy_s`, by every sign that the dialect has.
+
+        Returns whether the status register was seen to go from busy to idle.
+        """
         session, dialect = self._session, self._dialect
         if dialect.complete:
             session.number(dialect.complete, busy_s)
         deadline_s = time.monotonic() + busy_s + self._settings.timeout_s
+        seen_busy = False
         while dialect.busy_mask and self._status() & dialect.busy_mask:
+            seen_busy = True
             if time.monotonic() > deadline_s:
                 raise session.fault("does not finish its measurement. Check its trigger settings, or raise timeout_s.")
             time.sleep(POLL_S)
+        return seen_busy
 
     def _status(self) -> int:
-        return int(self._session.number(self._dialect.status)) if self._session.answers(self._dialect.status) else 0
+        return int(self._session.number(self._dialect.status))

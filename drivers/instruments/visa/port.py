@@ -30,6 +30,7 @@ class VisaPort:
         import pyvisa
 
         self.place = f"Instrument {name!r} at {settings.resource}"
+        self._timeout_s = settings.timeout_s
         # Sockets and serial lines are bare streams: they have neither a device clear nor a mark at a message's end.
         self._is_stream = settings.resource.upper().endswith("SOCKET") or settings.resource.upper().startswith("ASRL")
         try:
@@ -40,15 +41,18 @@ class VisaPort:
                 'Install it, or use backend = "@py".'
             ) from None
         with self._translated("opening"):
-            self._resource: Any = manager.open_resource(settings.resource, open_timeout=int(settings.timeout_s * 1e3))
-            self._resource.read_termination = self._resource.write_termination = "\n"
-            self._resource.timeout = settings.timeout_s * 1e3
+            resource: Any = manager.open_resource(settings.resource, open_timeout=int(settings.timeout_s * 1e3))
+            resource.read_termination = resource.write_termination = "\n"
+            self._resource = resource
             self._tune_socket()
         self.clear()
 
-    def write(self, message: str) -> None:
-        with self._translated(message):
-            self._resource.write(message)
+    def write(self, *messages: str) -> None:
+        """On a stream the messages leave as one packet, so a reply to the last shows that all of them arrived."""
+        with self._translated(messages[0]):
+            self._resource.timeout = self._timeout_s * 1e3
+            for packet in ["\n".join(messages)] if self._is_stream else messages:
+                self._resource.write(packet)
 
     def read(self, asked: str, timeout_s: float) -> str:
         """The next line, without NULs, outer spaces or the header of a definite-length block."""
@@ -86,7 +90,7 @@ class VisaPort:
             block += self._resource.read_bytes(min(int(block[1:]), _LONGEST_REPLY_BYTES))
         if not block.endswith(b"\n"):
             self._resource.timeout = _BLOCK_END_WAIT_S * 1e3
-            with contextlib.suppress(ReplyTimeout), self._translated("a block"):
+            with contextlib.suppress(ReplyTimeout), self._translated("a block", _BLOCK_END_WAIT_S):
                 block += self._rest_of_line()
         return block
 
@@ -103,6 +107,8 @@ class VisaPort:
 
         try:
             yield
+        except DeviceError:
+            raise
         except Exception as error:  # backends raise anything from OSError to a bare Exception
             if timeout_s and getattr(error, "error_code", None) == StatusCode.error_timeout:
                 raise ReplyTimeout(

@@ -24,12 +24,13 @@ class PowerSensor(ScpiInstrument):
             raise session.fault(f"gives its unit as {self._replies_in[:20]!a}, not W or DBM. Check the dialect.")
 
     def read(self) -> Reading:
-        self._check_tuning()
+        self._require_frequency()
         busy_s = self._averages * max(_LONGEST_AVERAGE_S, 2 * self._settings.measure_s)
         self._start()
         self._wait(busy_s)
         value = self._session.number(self._dialect.data, busy_s)
         self._session.check("a reading")
+        self._check_tuning()
         if self._replies_in == "DBM":
             return Reading(value)
         # A zeroed sensor scatters around 0 W. A negative reading is noise, and its size is that of the noise.

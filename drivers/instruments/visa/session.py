@@ -3,7 +3,7 @@
 import logging
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,9 @@ from drivers.instruments.visa.port import ReplyTimeout, VisaPort
 
 _log = logging.getLogger(__name__)
 _NOT_A_NUMBER = 9e37  # SCPI sends 9.91E37 for NaN and ±9.9E37 for infinity
-_PROBE_TIMEOUT_S = 0.5
+_PROBE_SHARE_OF_TIMEOUT = 0.1
 _LONGEST_ERROR_QUEUE = 32
-_IDENTITY = re.compile(r"[A-Za-z][^,]*,[^,]+(,.*)?")
+_IDENTITY = re.compile(r"[A-Za-z][^,]*,[^,]+,.*")
 _ERROR_CODE = re.compile(r"([+-]?\d+)\s*(,.*|\s\D.*)?")
 
 
@@ -52,12 +52,13 @@ class Session:
     def write(self, command: str) -> None:
         self._port.write(command)
 
-    def synchronise(self) -> None:
-        """Return when the instrument has taken in all that was sent, and no reply is outstanding."""
+    def synchronise(self, commands: Sequence[str] = (), busy_s: float = 0.0) -> bool:
+        """Send `commands`, and return once no reply is outstanding. True if one had to be thrown away."""
         self._in_step = False
-        self._port.write("*IDN?")
-        deadline_s = time.monotonic() + self._settings.timeout_s
-        line = self._port.read("*IDN?", self._settings.timeout_s)
+        self._port.write(*commands, "*IDN?")
+        deadline_s = time.monotonic() + self._settings.timeout_s + busy_s
+        line = self._port.read("*IDN?", self._settings.timeout_s + busy_s)
+        discarded = not self._is_identity(line)
         while not self._is_identity(line):
             unexpected = self._rubbish("*IDN?", line)
             if time.monotonic() > deadline_s:
@@ -67,6 +68,7 @@ class Session:
             except ReplyTimeout:
                 raise unexpected from None
         self.identity, self._in_step = line, True
+        return discarded
 
     def ask(self, query: str, busy_s: float = 0.0) -> str:
         """`busy_s` is how long the instrument may rightly take, on top of the timeout."""
@@ -78,7 +80,7 @@ class Session:
             answered = self._probe(query) or self._probe(query)
             if not answered:
                 _log.warning("%s does not answer %s; going on without it.", self.place, query)
-                self.write("*CLS")
+                self.synchronise(["*CLS"])
             self._answers[query] = answered
         return self._answers.get(query, False)
 
@@ -114,28 +116,25 @@ class Session:
     def command(self, command: str) -> None:
         """Send a command and see that it was accepted. With a "-" before it, a rejection is only a warning."""
         text = command.removeprefix("-")
-        self.write(text)
-        if "?" in text:
-            self.synchronise()
         if text == command:
-            self.check(text)
-        elif errors := self.errors():
+            self.check(text, [text])
+        elif errors := self.errors([text]):
             _log.warning("%s rejected %s (%s); going on without it.", self.place, text, errors)
 
-    def check(self, after: str) -> None:
-        if errors := self.errors():
+    def check(self, after: str, commands: Sequence[str] = ()) -> None:
+        if errors := self.errors(commands):
             raise self.fault(
                 f"reports {errors} after {after}. Check that setting, and that the dialect suits the model."
             )
 
-    def errors(self) -> str:
-        """Empty the error queue. Even where there is none, this shows that the instrument has been listening."""
-        if not self.error_query:
-            self.synchronise()
-            return ""
+    def errors(self, commands: Sequence[str] = ()) -> str:
+        """Send `commands` and empty the error queue. Where there is none, this still shows that they arrived."""
+        if not self.error_query or any("?" in command for command in commands):
+            self.synchronise(commands)
+            commands = ()
         found = []
-        for _ in range(_LONGEST_ERROR_QUEUE):
-            reply = self.ask(self.error_query)
+        for _ in range(_LONGEST_ERROR_QUEUE if self.error_query else 0):
+            reply, commands = self._exchange(self.error_query, self._settings.timeout_s, commands), ()
             match = _ERROR_CODE.fullmatch(reply)
             if "no error" in reply.lower() or (match and int(match[1]) == 0):
                 break
@@ -147,17 +146,16 @@ class Session:
     def _probe(self, query: str) -> bool:
         self.synchronise()
         try:
-            self._exchange(query, min(self._settings.timeout_s, _PROBE_TIMEOUT_S))
+            self._exchange(query, _PROBE_SHARE_OF_TIMEOUT * self._settings.timeout_s)
         except ReplyTimeout:
-            self.synchronise()
-            return False
+            return self.synchronise()  # a late reply is an answer too
         return True
 
-    def _exchange(self, query: str, timeout_s: float) -> str:
+    def _exchange(self, query: str, timeout_s: float, commands: Sequence[str] = ()) -> str:
         if not self._in_step:
             self.synchronise()
         self._in_step = False
-        self._port.write(query)
+        self._port.write(*commands, query)
         deadline_s = time.monotonic() + timeout_s
         reply = self._port.read(query, timeout_s)
         while reply in ("", self.identity):  # a block's last line end, or the answer to an earlier `synchronise`

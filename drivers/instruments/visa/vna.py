@@ -16,6 +16,8 @@ class Vna(Generator):
 
     def configure_meter(self, frequency_hz: float) -> None:
         session, dialect, settings = self._session, self._dialect, self._settings
+        if self._level_dbm is None:
+            self.set_output(False)  # it may have been left on at any level
         self._set_up()
         self._tune(frequency_hz)
         bandwidth_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_IF_BANDWIDTH_HZ)
@@ -28,8 +30,7 @@ class Vna(Generator):
             raise self._session.fault("has not been configured: give it a frequency first.")
         if self._level_dbm is not None:
             # With the source off, S21 is noise divided by noise and can be near 1. Nothing is transmitted.
-            is_lit = self._session.is_on(self._dialect.output)
-            return _reading(self._level_dbm, self._sweep(self._sweep_s) if is_lit else 0j)
+            return _reading(self._level_dbm, self._sweep(self._sweep_s) if self._lit else 0j)
         try:
             level_dbm = self.configure_source(self._frequency_hz, self._settings.max_level_dbm)
             self.set_output(True)
@@ -46,7 +47,7 @@ class Vna(Generator):
         if len(values) != 2 * self._points:
             raise session.fault(f"sent {len(values)} numbers for {self._points} complex points. Check the dialect.")
         session.check("a sweep")
-        self._check_tuning()
+        self._check_tone()
         return complex(values[0::2].mean(), values[1::2].mean())
 
 

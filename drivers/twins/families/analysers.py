@@ -9,6 +9,7 @@ from drivers.twins.families.scpi import Rejected, ScpiTwin, block, keyword
 
 _HIGHEST_HZ = 110e9  # twins cover any carrier, whatever model they name
 _PEAK_DETECTOR_BIAS = 1.25
+_CONVERTER_NOISE_DB = 1e-5
 
 
 def _one_three_ten(bandwidth_hz: float) -> float:
@@ -20,6 +21,7 @@ def _one_three_ten(bandwidth_hz: float) -> float:
 class AnalyserTwin(ScpiTwin):
     arming_s = 0.002
     shortest_sweep_s = 1e-6
+    armed_status = 32
     waits_for_sweep = True
     """False: `*OPC?` answers at once, and the trace stays the old one until the sweep has ended."""
 
@@ -48,7 +50,7 @@ class AnalyserTwin(ScpiTwin):
     def status(self, _: str) -> str:
         if not self._sweeping() or time.monotonic() < (self._initiated_s or 0) + self.arming_s:
             return "0"
-        return "32" if self._start_s() is None else "8"
+        return str(self.armed_status) if self._start_s() is None else "8"
 
     def trace(self) -> np.ndarray:
         if self.state["continuous"]:
@@ -86,7 +88,9 @@ class AnalyserTwin(ScpiTwin):
             power_mw[np.arange(len(power_mw)) != len(power_mw) // 2] = self.scene.noise_floor_mw
         if state["detector"] in ("POS", "NORM", "APE"):
             power_mw *= _PEAK_DETECTOR_BIAS
-        self._trace_dbm = 10 * np.log10(power_mw)
+        self._trace_dbm = 10 * np.log10(power_mw) + self.scene.rng(self.name).normal(
+            0, _CONVERTER_NOISE_DB, len(power_mw)
+        )
 
 
 class KeysightX(AnalyserTwin):
@@ -95,6 +99,7 @@ class KeysightX(AnalyserTwin):
 
     def build(self) -> None:
         super().build()
+        self.choice(":INSTrument[:SELect]", "mode", "SA")
         self.number("[:SENSe]:(BANDwidth|BWIDth)[:RESolution]", "rbw", 3e6, 1, 8e6)
         self.number("[:SENSe]:SWEep:POINts", "points", 1001, 1, 100_001, round)
         self.number("[:SENSe]:POWer[:RF]:ATTenuation", "attenuation", 10, 0, 70)
@@ -159,6 +164,7 @@ class SiglentSsa(AnalyserTwin):
 
 class RigolDsa815(AnalyserTwin):
     idn = "Rigol Technologies,DSA815,{},00.01.19.00.02"
+    armed_status = 0
     waits_for_sweep = False
     arming_s = 0.01
     shortest_sweep_s = 20e-6

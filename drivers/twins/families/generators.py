@@ -1,8 +1,9 @@
-"""Signal generators. They wake with modulation on, which takes power from the carrier."""
+"""Signal generators. They wake as a colleague may have left them: in dBµV, and with modulation on."""
 
 from drivers.twins.families.scpi import ScpiTwin
 
 _MODULATION_LOSS_DB = 3.0
+_DBUV_AT_0_DBM = 107.0
 
 
 class GeneratorTwin(ScpiTwin):
@@ -13,10 +14,12 @@ class GeneratorTwin(ScpiTwin):
         self.number("[:SOURce[1]]:POWer[:LEVel][:IMMediate][:AMPLitude]", "level", -30, self.lowest_dbm, 30)
         self.number("[:SOURce[1]]:POWer[:LEVel][:IMMediate]:OFFSet", "offset", 0, -100, 100)
         self.flag(":OUTPut[1][:STATe]", "output", False)
+        self.choice(":UNIT:POWer", "unit", "DBUV", "DBM")
 
     def changed(self, key: str) -> None:
         state = self.state
-        level_dbm = min(state["level"] - state["offset"], state.get("limit", 30))
+        level_dbm = state["level"] - state["offset"] - _DBUV_AT_0_DBM * (state["unit"] == "DBUV")
+        level_dbm = min(level_dbm, state.get("limit", 30))
         level_dbm -= _MODULATION_LOSS_DB * state["modulation"]
         self.scene.emit(self.name, level_dbm if state["output"] else None, state["frequency"])
 
@@ -29,6 +32,7 @@ class RohdeSmb(GeneratorTwin):
         self.number("[:SOURce[1]]:POWer:LIMit[:AMPLitude]", "limit", 30, -120, 30)
         self.flag("[:SOURce[1]]:MODulation[:ALL][:STATe]", "modulation", True)
         self.choice("[:SOURce[1]]:FREQuency:MODE", "mode", "CW", "FIXed")
+        self.choice("[:SOURce[1]]:POWer:MODE", "level mode", "CW", "FIXed")
 
 
 class KeysightMxg(GeneratorTwin):
@@ -40,6 +44,7 @@ class KeysightMxg(GeneratorTwin):
         super().build()
         self.flag(":OUTPut:MODulation[:STATe]", "modulation", True)
         self.choice("[:SOURce]:FREQuency:MODE", "mode", "CW", "FIXed")
+        self.choice("[:SOURce]:POWer:MODE", "level mode", "FIXed")
 
 
 class SiglentSsg(GeneratorTwin):

@@ -64,9 +64,10 @@ class RtlTcpTwin:
         self._power_cycles += 1
 
     def serve(self, wire: Wire) -> None:
-        tuner, power_cycles = _Tuner(self._name, self._settings, self._scene, 2.048e6), self._power_cycles
+        power_cycles = self._power_cycles
         wire.send(b"RTL0SIM!" + struct.pack(">I", 29))
-        unread = b""
+        unread = wire.receive()  # a dongle takes a moment to start
+        tuner = _Tuner(self._name, self._settings, self._scene, 2.048e6)
         while power_cycles == self._power_cycles:
             unread += wire.receive(0)
             while len(unread) >= 5:
