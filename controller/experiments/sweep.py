@@ -1,6 +1,8 @@
 """One of the paper's studies on a lab: every method on the same channel draws, as a table and a plot."""
 
+import importlib
 import math
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -29,10 +31,15 @@ def sweep_paths(study: str, folder: Path, *, overwrite: bool = False) -> list[Pa
     """The study's CSV and PNG. Asking first spares a long run whose results could not be written."""
     if study not in STUDIES:
         raise InputError(f"there is no study {study!r}; choose from {', '.join(STUDIES)}")
-    if folder.is_file():
-        raise InputError(f"{folder}: this is a file; name a folder")
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing}: this is a file; name a folder")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing}: this folder cannot be written to; choose another")
     paths = [folder / f"{study}.csv", folder / f"{study}.png"]
     for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, where a file must go; choose another folder")
         if path.exists() and not overwrite:
             raise InputError(f"{path} already exists; choose another folder, or replace it with --force")
     return paths
@@ -44,7 +51,7 @@ def sweep(
     folder: str | Path,
     *,
     draws: int = 10,
-    seed: int = 0,
+    seed: int | None = None,
     workers: int = 1,
     methods: Sequence[str] | None = None,
     values: Sequence[float] | None = None,
@@ -54,12 +61,13 @@ def sweep(
 ) -> list[Path]:
     """Run a study and return its files. The result is the same for any number of workers; 0 uses every core.
 
-    By default every method runs, but `sdp` only on small surfaces. A draw that a method refuses is counted, left out
-    of the mean, and reported through `warn`.
+    By default the seed is the lab's, and every method runs, but `sdp` only on small surfaces. A draw that a method
+    refuses is counted, left out of the mean, and reported through `warn`.
     """
     from joblib import Parallel, delayed
 
     table_path, plot_path = sweep_paths(study, Path(folder), overwrite=overwrite)
+    seed = lab.settings.geometry.seed if seed is None else seed
     if draws < 1 or seed < 0 or workers < 0:
         raise InputError("draws must be at least 1, and the seed and the number of workers at least 0")
     definition = STUDY_BY_NAME[study]
@@ -99,7 +107,13 @@ def _scenarios(base: Scenario, study: Study, values: Sequence[float] | None) -> 
         cases["special"] = base.with_network(sensor_circuit_w=np.zeros_like(base.network.sensor_circuit_w))
     if base.network.sensor_circuit_w.any() or not cases:
         cases["general"] = base
-    return {(case, value): study.apply(scenario, value) for case, scenario in cases.items() for value in values}
+    scenarios = {(case, value): study.apply(scenario, value) for case, scenario in cases.items() for value in values}
+    for (_, value), scenario in scenarios.items():
+        try:
+            scenario.problem(seed=0)
+        except InputError as error:
+            raise InputError(f"{base.lab.path}, with {study.column} = {value:g}: {error}") from None
+    return scenarios
 
 
 def _switchable(surface: Surface) -> int:
@@ -131,6 +145,8 @@ def _tables(surface: Surface, method: str) -> dict[str, Complex | None]:
 def _plan_draw(scenario: Scenario, methods: list[str], seed: int) -> dict[_Curve, _Outcome]:
     from threadpoolctl import threadpool_limits
 
+    if "sdp" in methods:
+        importlib.import_module("cvxpy")  # the limit below reaches only the libraries that are loaded by then
     problem = scenario.problem(seed)
     outcomes: dict[_Curve, _Outcome] = {}
     with threadpool_limits(1):  # sums that are split among threads round differently
