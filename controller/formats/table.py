@@ -152,7 +152,7 @@ def read_table(path: Path, columns: Sequence[Column], *, journal: bool = False) 
     first_short: tuple[int, int] | None = None
     ends_in_numbers = False
     for line, row in _rows(path, lines, header.last_line, delimiter):
-        if not any(cell.strip() for cell in row) or row == header.titles:
+        if not any(cell.strip().strip("-") for cell in row) or row == header.titles:
             continue
         if len(row) < needed or any(cell.strip() for cell in row[width:]):
             hint = "; decimal commas need ; between the columns" if delimiter == "," and len(row) > width else ""

@@ -78,6 +78,7 @@ FORMS = {
     "title": lambda text: "sep=,\nBench 2, 30 April,,\n\n" + text,
     "title that names the columns": lambda text: f"Log of {text.splitlines()[0].replace(',', ' and ')}\n{text}",
     "empty rows": lambda text: text.replace("\n", "\n\n,,\n  \n"),
+    "rows of dashes": lambda text: text.replace("\n", "\n-,-\n--------\n"),
     "comments": lambda text: text.replace("\n", "\n# moved the horn, 5 cm\n"),
     "repeated header": lambda text: text + text.splitlines()[0],
     "upper case": str.upper,
