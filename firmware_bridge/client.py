@@ -12,10 +12,10 @@ from typing import Any
 
 from firmware_bridge import protocol
 from firmware_bridge.errors import BridgeError, UnplayableError
-from firmware_bridge.link import ATTEMPTS, Link, SerialLine
+from firmware_bridge.link import Link, SerialLine
 from firmware_bridge.protocol import U16, U32, Command, FrameFormat, Lines, Result, Trip
 
-_BOOT_TIMEOUTS = 1.25
+_BOOT_S = 2.5  # the slowest Arduino bootloader takes about 1.5 s
 _MIN_SILENCE_S = 0.5
 _CLOCK_TOLERANCE = 0.06
 _TRIP_CAUSES: dict[int, str] = {
@@ -44,9 +44,20 @@ class BridgeClient:
 
     The device's memory is used as: the safe frame, the frame of `show`, the table. While it plays or holds RF-enable
     up, a background thread tells it that the host is alive.
+
+    Opening an Arduino's port resets it, and one early byte keeps a Mega in its bootloader for many seconds. So the
+    client first listens for the firmware's boot notice. Pass `await_boot=False` if the device was not just reset.
     """
 
-    def __init__(self, line: SerialLine, frames: FrameFormat, safe_frame: bytes, timeout_s: float = 2.0) -> None:
+    def __init__(
+        self,
+        line: SerialLine,
+        frames: FrameFormat,
+        safe_frame: bytes,
+        timeout_s: float = 2.0,
+        *,
+        await_boot: bool = True,
+    ) -> None:
         self._link = Link(line, timeout_s)
         self._frames = frames
         self._safe_frame = self._sized(safe_frame)
@@ -54,6 +65,8 @@ class BridgeClient:
         self._silence_s = max(timeout_s, _MIN_SILENCE_S)
         self._table_s = self._playing_s = self._ends_s = 0.0
         self._rf_on = self._playing = False
+        if await_boot:
+            self._link.await_boot(max(_BOOT_S, timeout_s))
         self.connect()
         self._closed = threading.Event()
         self._heartbeat = threading.Thread(target=self._keep_alive, name="bridge heartbeat", daemon=True)
@@ -66,11 +79,7 @@ class BridgeClient:
     def connect(self) -> None:
         """Start a session, as is needed again after a reset. The latched frame stays, unless RF was left on."""
         self._rf_on = self._playing = False
-        try:
-            self._greet(attempts=1)
-        except BridgeError:
-            self._link.await_boot(_BOOT_TIMEOUTS * self._timeout_s)
-            self._greet(ATTEMPTS)
+        self._greet()
         frames = self._frames
         self.max_steps = protocol.steps_that_fit(self._memory_bytes, frames.frame_bytes)
         if not self.max_steps:
@@ -173,10 +182,11 @@ class BridgeClient:
         self._closed.set()
         self._heartbeat.join()
 
-    def _greet(self, attempts: int) -> None:
+    def _greet(self) -> None:
         nonce = os.urandom(4)
-        result, reply = self._link.request(Command.HELLO, nonce, attempts)
-        self._check(Command.HELLO, result)
+        reply = self._call(Command.HELLO, nonce)
+        if not reply.startswith(nonce):  # it was meant for an earlier session
+            reply = self._call(Command.HELLO, nonce)
         echo, version, self._max_payload, self._memory_bytes = _unpack(protocol.HELLO_REPLY, reply)
         if echo != nonce:
             raise BridgeError("the bridge answered another program's greeting")

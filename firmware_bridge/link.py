@@ -67,7 +67,7 @@ class Link:
             raise BridgeError("the device does not answer")
 
     def await_boot(self, patience_s: float) -> None:
-        """Send nothing until the firmware announces itself, since some bootloaders stay while bytes arrive."""
+        """Send nothing until the firmware announces itself, or the time is up."""
         with self._lock:
             self._exchange(b"", BOOT_NOTICE, patience_s)
 

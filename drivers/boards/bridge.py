@@ -37,7 +37,9 @@ class BridgeBoard(BoardDriver):
         self._port = Port(settings, settings.baud or protocol.DEFAULT_BAUD, settings.timeout_s)
         with contextlib.ExitStack() as on_failure, self._explained(_OPENING_ADVICE):
             on_failure.callback(self._port.close)
-            self._client = BridgeClient(self._port.line, frames, safe_frame, settings.timeout_s)
+            self._client = BridgeClient(
+                self._port.line, frames, safe_frame, settings.timeout_s, await_boot=self._port.has_reset_line
+            )
             on_failure.callback(self._client.close)
             self._set_up_chips()
             on_failure.pop_all()

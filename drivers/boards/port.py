@@ -54,6 +54,7 @@ class Port:
 
     def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
         self.name = _locate(connection)
+        self.has_reset_line = not _is_socket(self.name)
         with contextlib.ExitStack() as held:
             held.enter_context(claimed(self.name))
             self.line = _open(self.name, baud, timeout_s)
@@ -79,6 +80,10 @@ def claimed(name: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _is_socket(name: str) -> bool:
+    return name.lower().startswith("socket://")
 
 
 def _locate(connection: Connection) -> str:
@@ -121,7 +126,7 @@ def _lock_path(name: str) -> Path:
 
 def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
     try:
-        if name.lower().startswith("socket://"):
+        if _is_socket(name):
             if not urlsplit(name).port:
                 raise ValueError("write it as socket://host:port")
             line: serial.Serial = _SocketSerial()  # type: ignore[assignment]

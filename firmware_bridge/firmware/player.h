@@ -5,7 +5,7 @@
 #include "bridge.h"
 
 #define STEP_HEADER_BYTES 4
-#define STEP_ABSORB_BIT 0x80000000UL
+#define STEP_ABSORB_BIT UINT32_C(0x80000000)
 
 /* While `playing`, the timer interrupt writes these, and the main loop only reads them. */
 struct player_state {

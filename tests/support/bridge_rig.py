@@ -2,7 +2,11 @@
 
 import contextlib
 import itertools
+import json
+import os
+import subprocess
 import zlib
+from pathlib import Path
 
 import numpy as np
 
@@ -10,9 +14,12 @@ from firmware_bridge import BridgeClient, BridgeError, FrameFormat, TableStep
 from firmware_bridge.chips import CHIPS
 from firmware_bridge.model import DeviceModel
 from firmware_bridge.protocol import Command, Lines, PacketReader, encode_packet
+from firmware_bridge.toolchain import SOURCES
+from tests.support import needs
 from tests.support.emulator import Emulator
 
-DEVICES = ["model", "atmega328p", "atmega2560"]
+EMULATED = ["atmega328p", "atmega2560"]
+DEVICES = ["model", *EMULATED]
 _STEP_S = 200e-6
 
 
@@ -46,10 +53,10 @@ class Rig:
 
     baudrate = 10**9
 
-    def __init__(self, kind, elf=None):
+    def __init__(self, kind, elf=None, modelled="atmega328p"):
         self.pins = PinLog()
         self.emulated = kind != "model"
-        self.chip = CHIPS[kind if self.emulated else "atmega328p"]
+        self.chip = CHIPS[kind if self.emulated else modelled]
         self.device = Emulator(kind, self.pins, elf) if self.emulated else DeviceModel(self.chip, self.pins)
         self.now_s = 0.0
         self.patience_s = 0.2
@@ -85,13 +92,21 @@ class Rig:
         return body[2], body[3:]
 
     def client(self, frames, safe_frame=None, timeout_s=60):
-        client = BridgeClient(self, frames, safe_frame or bytes(frames.frame_bytes), timeout_s)
+        client = BridgeClient(self, frames, safe_frame or bytes(frames.frame_bytes), timeout_s, await_boot=False)
         client.close()  # which only ends its heartbeat, a thread on the wall clock
         return client
 
-    def close(self):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
         if self.emulated:
             self.device.close()
+
+    @property
+    def spare_stack_bytes(self):
+        """How far the stack has stayed from the variables, at its deepest."""
+        return self.device.state.lowest_stack + 1 - self.device.variables_end
 
     @property
     def in_waiting(self):
@@ -134,10 +149,10 @@ def play_under_traffic(rig, frames, slots, seed=0):
     return latched_s - latched_s[0] - programmed_s, right
 
 
-def show_over_noisy_line(rig, commands, error_rate, seed=0):
-    """Show random frames while bytes are changed or dropped both ways.
+def command_over_noisy_line(rig, commands, error_rate, seed=0):
+    """Show random frames, and now and then load and play a table, while bytes are changed or dropped both ways.
 
-    Returns how many calls succeeded, how many raised, and how many left a wrong, a second or no latch behind.
+    Returns how many commands succeeded, how many raised, and how many left a wrong, a second or no latch behind.
     """
     rng = np.random.default_rng(seed)
 
@@ -150,14 +165,35 @@ def show_over_noisy_line(rig, commands, error_rate, seed=0):
     client = rig.client(FrameFormat(32, 32, 8000), timeout_s=1e-3)
     rig.garble, rig.patience_s = garble, 0.002
     succeeded = wrong = 0
-    for _ in range(commands):
-        frame, allowed = rng.bytes(32), [[]]
+    for number in range(commands):
+        frames, allowed = [rng.bytes(32) for _ in range(1 if number % 20 else 3)], [[]]
         rig.pins.latches.clear()
         with contextlib.suppress(BridgeError):
-            client.show(frame)
+            if len(frames) == 1:
+                client.show(frames[0])
+            else:
+                client.load([TableStep(frame, 200) for frame in frames])
+                client.start()
             succeeded, allowed = succeeded + 1, []
-        wrong += rig.pins.frames not in [*allowed, [frame]]
+        rig.wait(1e-3)
+        wrong += rig.pins.frames not in [*allowed, frames]
     return succeeded, commands - succeeded, wrong
+
+
+def fuzz_core(folder, seed, rounds):
+    """Run the C core on this machine under sanitizers. Returns how often each result and event was seen."""
+    program = Path(folder, "fuzz")
+    if not program.exists():
+        core = [SOURCES / name for name in ("bridge.c", "packet.c", "player.c")]
+        strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-O1", "-g"]
+        sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-no-pie"]
+        harness = Path(__file__).parents[1] / "bridge" / "fuzz.c"
+        command = [needs.program("gcc"), *strict, *sanitizers, "-I", SOURCES, harness, *core, "-o", program]
+        subprocess.run(command, check=True)
+    environment = {**os.environ, "ASAN_OPTIONS": "detect_leaks=0"}  # the leak checker needs ptrace
+    done = subprocess.run([program, str(seed), str(rounds)], capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
 
 
 def crc(data):

@@ -1,7 +1,7 @@
 /* Runs the bridge firmware in libsimavr, and logs its pins. emulator.py loads this as a shared library.
  *
- * Three parts follow the datasheet here, where simavr 1.6 does not: the time that an SPI byte takes, the serial
- * receiver's two-byte buffer, and the register behind OC1A, which FOC1A can set.
+ * Four parts follow the datasheet here, where simavr 1.6 does not: the time that an SPI byte takes, the serial
+ * receiver's two-byte buffer, UDRE while the transmitter is off, and the register behind OC1A, which FOC1A can set.
  */
 #include <avr_spi.h>
 #include <avr_timer.h>
@@ -13,7 +13,7 @@
 
 enum { LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, PINS, SPI_BYTE = PINS, SERIAL_BYTE };
 enum { MCUSR = 0x54, TCCR1A = 0x80, TCCR1C = 0x82 };
-enum { EXTRF = 0x02, FOC1A = 0x80, RXC = 0x80, RXEN = 0x10, SPIF = 0x80, FLOATING = 2 };
+enum { EXTRF = 0x02, FOC1A = 0x80, RXC = 0x80, UDRE = 0x20, RXEN = 0x10, TXEN = 0x08, SPIF = 0x80, FLOATING = 2 };
 enum { QUEUE = 1 << 16 };
 
 struct event {
@@ -86,6 +86,14 @@ static uint8_t serial_read(avr_t *avr, avr_io_addr_t address, void *param)
     return byte;
 }
 
+/* The Arduino core switches the transmitter off before a sketch starts. Its buffer is then still empty. */
+static void serial_switched(avr_t *avr, avr_io_addr_t address, uint8_t value, void *param)
+{
+    struct emulator *self = param;
+    if (!(value & TXEN))
+        avr->data[self->uart->r_ucsra] |= UDRE;
+}
+
 static void serial_sent(avr_irq_t *irq, uint32_t byte, void *param) { log_event(param, SERIAL_BYTE, byte); }
 
 static void compare_acts(struct emulator *self)
@@ -124,6 +132,13 @@ static avr_io_t *peripheral(avr_t *avr, const char *kind, char name)
     return io;
 }
 
+/* A reset, the watchdog's included, has cancelled every timer. */
+static void after_reset(avr_t *avr)
+{
+    struct emulator *self = avr->custom.data;
+    self->queued_bytes = self->received_count = self->oc1a = 0;
+}
+
 static void no_sleep(avr_t *avr, avr_cycle_count_t cycles) {}
 static void no_log(avr_t *avr, const int level, const char *format, va_list arguments) {}
 static avr_cycle_count_t wake(avr_t *avr, avr_cycle_count_t when, void *param) { return when + 1; }
@@ -141,6 +156,8 @@ struct emulator *emulator_open(const char *elf, const char *chip, const uint8_t 
     firmware.frequency = 16000000;
     avr_load_firmware(avr, &firmware);
     avr->sleep = no_sleep;
+    avr->reset = after_reset;
+    avr->custom.data = self;
     memcpy(self->pin_port, ports, PINS);
     memcpy(self->pin_mask, masks, PINS);
     memset(self->level, FLOATING, PINS);
@@ -152,6 +169,7 @@ struct emulator *emulator_open(const char *elf, const char *chip, const uint8_t 
     self->uart = (avr_uart_t *)peripheral(avr, "uart", '0');
     avr->io[AVR_DATA_TO_IO(self->uart->r_udr)].r.c = serial_read;
     avr->io[AVR_DATA_TO_IO(self->uart->r_udr)].r.param = self;
+    avr_register_io_write(avr, self->uart->r_ucsrb, serial_switched, self);
     avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_OUTPUT), serial_sent, self);
     avr_irq_t *compare = avr_io_getirq(avr, AVR_IOCTL_TIMER_GETIRQ('1'), TIMER_IRQ_OUT_COMP);
     compare->flags &= ~IRQ_FLAG_FILTERED;
@@ -191,13 +209,12 @@ int emulator_run(struct emulator *self, uint64_t cycle)
     return 1;
 }
 
-/* From the next reset on, start in this bootloader, as an Arduino does. */
-void emulator_install_bootloader(struct emulator *self, const uint8_t *image, int size, int section_size, int erase)
+/* Erase the firmware, and start in this bootloader after each reset, as an Arduino does. */
+void emulator_install_bootloader(struct emulator *self, const uint8_t *image, int size, int section_size)
 {
     avr_t *avr = self->avr;
-    if (erase)
-        memset(avr->flash, 0xFF, avr->flashend + 1);
-    avr->reset_pc = avr->flashend + 1 - section_size;
+    memset(avr->flash, 0xFF, avr->flashend + 1);
+    avr->pc = avr->reset_pc = avr->flashend + 1 - section_size;
     avr->codeend = avr->flashend;
     memcpy(avr->flash + avr->reset_pc, image, size);
 }
@@ -206,7 +223,6 @@ void emulator_reset(struct emulator *self)
 {
     avr_reset(self->avr);
     self->avr->data[MCUSR] = EXTRF;
-    self->queued_bytes = self->received_count = self->oc1a = 0;
 }
 
 void emulator_close(struct emulator *self)

@@ -7,7 +7,8 @@ To use it as the board of a bench whose instruments are twins on `scene`:
 
 The firmware then runs behind a pseudo-terminal, paced to the wall clock. Its SPI bytes go through the twins' shift
 registers or DACs into the scene, with its latches and triggers. `board.emulator.rf_enabled` is its RF-enable pin, and
-`board.reset()` resets it. Its identity carries no simulation mark, since it is the image that users flash.
+`board.reset()` resets it. As on an Arduino, so does opening the port.
+Its identity carries no simulation mark, since it is the image that users flash.
 
 `Emulator` alone is not paced: like `DeviceModel`, it runs up to whatever time the caller gives.
 
@@ -19,6 +20,7 @@ import ctypes
 import functools
 import os
 import select
+import struct
 import subprocess
 import tempfile
 import threading
@@ -79,9 +81,8 @@ class Emulator:
 
     def __init__(self, chip, pins, elf=None, epoch_s=0.0):
         ports, masks = zip(*((port, 1 << bit) for port, bit in _PINS[chip]), strict=True)
-        self._handle = _library().emulator_open(
-            os.fsencode(elf or firmware_elf(chip)), chip.encode(), bytes(ports), bytes(masks)
-        )
+        self._elf = elf or firmware_elf(chip)
+        self._handle = _library().emulator_open(os.fsencode(self._elf), chip.encode(), bytes(ports), bytes(masks))
         self.state = self._handle.contents
         self.levels = [_FLOATING] * 5
         self.latch_idle_level = None
@@ -97,6 +98,12 @@ class Emulator:
     @property
     def baud(self):
         return 10 * CLOCK_HZ / _library().emulator_cycles_per_byte(self._handle)
+
+    @property
+    def variables_end(self):
+        sections = subprocess.run(["avr-size", "-A", self._elf], capture_output=True, text=True, check=True).stdout
+        _, size, address = next(line.split() for line in sections.splitlines() if line.startswith(".bss"))
+        return int(address) % 2**16 + int(size)
 
     def receive(self, data, now_s):
         """`data` starts to arrive at `now_s`. Returns what the firmware has sent until then."""
@@ -114,16 +121,18 @@ class Emulator:
             for cycle, kind, value in log.tolist():
                 self._report(self._epoch_s + cycle / CLOCK_HZ, kind, value)
 
-    def install_bootloader(self, hex_file, erase_firmware):
+    def install_bootloader(self, hex_file):
         binary = Path(_scratch().name, "bootloader.bin")
         subprocess.run(["avr-objcopy", "-I", "ihex", "-O", "binary", hex_file, binary], check=True)
         image = binary.read_bytes()
         section_bytes = 2 ** (len(image) - 1).bit_length()
-        _library().emulator_install_bootloader(self._handle, image, len(image), section_bytes, erase_firmware)
+        _library().emulator_install_bootloader(self._handle, image, len(image), section_bytes)
 
     def reset(self, now_s):
         self.advance(now_s)
         _library().emulator_reset(self._handle)
+        self._burst.clear()
+        self._sent.clear()
         return b""
 
     def close(self):
@@ -155,14 +164,20 @@ class Emulator:
 class EmulatedBoard:
     """An emulator on a pseudo-terminal. It never runs ahead of the wall clock, nor hears a byte before it was sent."""
 
-    def __init__(self, settings, layout, scene, elf):
-        import tty  # not on Windows
+    def __init__(self, settings, layout, scene):
+        import fcntl  # none of the three is on Windows
+        import termios
+        import tty
 
-        elf = elf or firmware_elf(settings.chip)
+        elf = firmware_elf(settings.chip)
         _library()
         self.emulator = Emulator(settings.chip, WiredSurface(settings.wiring, layout, scene), elf, time.monotonic())
+        self.resets = 0
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
+        # A pseudo-terminal has no DTR. But pyserial flushes a port as it opens it, and packet mode tells the master.
+        fcntl.ioctl(self._master, termios.TIOCPKT, struct.pack("i", 1))
+        self._opened = termios.TIOCPKT_FLUSHREAD
         os.set_blocking(self._master, False)
         self.port = os.ttyname(self._slave)
         self.settings = settings.model_copy(update={"port": self.port, "usb_serial": None})
@@ -174,6 +189,7 @@ class EmulatedBoard:
 
     def reset(self):
         with self._lock:
+            self.resets += 1
             self.emulator.reset(time.monotonic())
 
     def close(self):
@@ -193,14 +209,16 @@ class EmulatedBoard:
 
     def _carry_bytes(self):
         while self._running:
-            data = os.read(self._master, 4096) if select.select([self._master], [], [], 0.001)[0] else b""
+            packet = os.read(self._master, 4096) if select.select([self._master], [], [], 0.001)[0] else b"\0"
+            if packet[0] & self._opened:
+                self.reset()
             with self._lock:
-                reply = self.emulator.receive(data, time.monotonic())
+                reply = self.emulator.receive(packet[1:], time.monotonic())
             with contextlib.suppress(BlockingIOError):
                 os.write(self._master, reply)
 
 
-def emulated_board(settings, layout, scene, elf=None):
+def emulated_board(settings, layout, scene):
     if not hasattr(os, "openpty"):
         needs.missing("a pseudo-terminal")
-    return contextlib.closing(EmulatedBoard(settings, layout, scene, elf))
+    return contextlib.closing(EmulatedBoard(settings, layout, scene))
