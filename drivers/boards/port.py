@@ -12,7 +12,6 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import serial
-from filelock import FileLock, Timeout
 from serial.tools import list_ports
 from serial.urlhandler import protocol_socket
 
@@ -69,6 +68,8 @@ class Port:
 @contextlib.contextmanager
 def claimed(name: str) -> Iterator[None]:
     """Keep every other irsctl off a port. This comes before opening it, which would reset an Arduino."""
+    from filelock import FileLock, Timeout  # slow to import, and planning does not need it
+
     lock = FileLock(_lock_path(name), mode=0o666, thread_local=False)
     try:
         lock.acquire(blocking=False)

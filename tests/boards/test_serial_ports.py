@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import serial
+from serial import rfc2217
 
 from drivers.boards.port import Port
 from drivers.boards.registry import open_board
@@ -17,6 +18,7 @@ from drivers.boards.settings import BoardSettings, Connection
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import SurfaceLayout
 from drivers.twins.opensourceris import PanelFirmware
+from drivers.twins.server import TwinServer
 from firmware_bridge.chips import CHIPS
 from firmware_bridge.model import DeviceModel
 from tests.support.board_bench import serial_device
@@ -166,6 +168,23 @@ def test_a_port_is_held_under_all_its_names_and_against_other_programs(tmp_path)
                 serial.Serial(port, exclusive=True)
         with serial.Serial(port, exclusive=True), pytest.raises(DeviceError, match="close the serial monitor"):
             opened("bridge", port=port)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:serial.rfc2217")
+def test_a_bridge_behind_an_rfc2217_server():
+    answer, latches = genuine("bridge")
+
+    def serve(wire):
+        server = rfc2217.PortManager(serial.serial_for_url("loop://"), SimpleNamespace(write=wire.send))
+        while True:
+            wire.send(b"".join(server.escape(answer(b"".join(server.filter(wire.receive()))))))
+
+    with (
+        contextlib.closing(TwinServer(serve)) as server,
+        opened("bridge", timeout_s=1, port=f"rfc2217://127.0.0.1:{server.port}") as board,
+    ):
+        board.set_pattern(np.ones(256, int))
+    assert [bursts for _, bursts in latches] == [[b"\xff" * 32]]
 
 
 def test_low_latency_is_asked_for_and_rts_stays_asserted(monkeypatch):

@@ -7,8 +7,8 @@ To use it as the board of a bench whose instruments are twins on `scene`:
 
 The firmware then runs behind a pseudo-terminal, paced to the wall clock. Its SPI bytes go through the twins' shift
 registers or DACs into the scene, with its latches and triggers. `board.emulator.rf_enabled` is its RF-enable pin, and
-`board.reset()` resets it. As on an Arduino, so does opening the port.
-Its identity carries no simulation mark, since it is the image that users flash.
+`board.reset()` resets it. As on an Arduino, so does opening the port. Its identity carries no simulation mark, since
+it is the image that users flash.
 
 `Emulator` alone is not paced: like `DeviceModel`, it runs up to whatever time the caller gives.
 
@@ -172,7 +172,6 @@ class EmulatedBoard:
         elf = firmware_elf(settings.chip)
         _library()
         self.emulator = Emulator(settings.chip, WiredSurface(settings.wiring, layout, scene), elf, time.monotonic())
-        self.resets = 0
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
         # A pseudo-terminal has no DTR. But pyserial flushes a port as it opens it, and packet mode tells the master.
@@ -189,7 +188,6 @@ class EmulatedBoard:
 
     def reset(self):
         with self._lock:
-            self.resets += 1
             self.emulator.reset(time.monotonic())
 
     def close(self):
