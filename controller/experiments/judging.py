@@ -89,11 +89,12 @@ def judge_timing(link: str, play: Play) -> tuple[TimingResult, str | None]:
     error_s, allowed_s = verdict.edge_errors(
         play.planned_edges_s, play.edges_s, play.seen_error_s, play.guard_s, play.resolution_s
     )
-    worst = int(np.argmax(np.abs(error_s) / allowed_s))
+    outside = np.abs(error_s) > allowed_s
+    worst = int(np.argmax(np.abs(error_s) * (outside if outside.any() else 1)))
     failure = None
     if play.unmatched:
         failure = f"the power captured on {link} does not change when the slots do, so the timing is not confirmed"
-    elif abs(error_s[worst]) > allowed_s[worst]:
+    elif outside.any():
         edge = "the block ended" if worst == len(error_s) - 1 else f"slot {worst + 1} began"
         failure = (
             f"{edge} {abs(error_s[worst]) * 1e3:.3g} ms {'late' if error_s[worst] > 0 else 'early'} on {link}, "

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from controller.formats.lab import Lab
@@ -72,13 +73,11 @@ class Rig:
         """
         failures = []
         for name in sorted(self._sources_in_use):
-            if cause := self._persist(
-                self._switch_off, self._close_instrument, name, name in self._instruments, reopen
-            ):
+            attempts = (name in self._instruments) + reopen
+            if cause := self._persist(partial(self._switch_off, name), partial(self._close_instrument, name), attempts):
                 failures.append(f"RF MAY STILL BE ON: switch [instruments.{name}] off by hand. {cause}")
-        if self._board_in_use and (
-            cause := self._persist(self._make_board_safe, self._close_board, "", self._board is not None, reopen)
-        ):
+        attempts = (self._board is not None) + reopen if self._board_in_use else 0
+        if cause := self._persist(self._make_board_safe, self._close_board, attempts):
             failures.append(f"THE BOARD MAY NOT BE SAFE. {cause}")
         self.close()
         return failures
@@ -87,20 +86,18 @@ class Rig:
         """Release every port, and change no output."""
         for name in list(self._instruments):
             self._close_instrument(name)
-        self._close_board("")
+        self._close_board()
 
-    @staticmethod
-    def _persist(
-        step: Callable[[str], None], close: Callable[[str], None], name: str, is_open: bool, reopen: bool
-    ) -> str | None:
+    def _persist(self, step: Callable[[], None], close: Callable[[], None], attempts: int) -> str | None:
         cause = None
-        for _ in range(is_open + reopen):
+        for attempt in range(attempts):
             try:
-                step(name)
+                step()
             except Exception as error:  # even a bug in one driver must not keep the others on
                 cause = str(error) if isinstance(error, DeviceError | SettingsError) else repr(error)
-                close(name)
+                close()
             else:
+                self._closed_retries += attempt
                 return None
         return cause
 
@@ -109,14 +106,14 @@ class Rig:
             instrument.set_output(False)
         self._sources_in_use.discard(name)
 
-    def _make_board_safe(self, _: str) -> None:
+    def _make_board_safe(self) -> None:
         self.board().make_safe()
         self._board_in_use = False
 
     def _close_instrument(self, name: str) -> None:
         self._release(self._instruments.pop(name, None))
 
-    def _close_board(self, _: str) -> None:
+    def _close_board(self) -> None:
         board, self._board = self._board, None
         self._release(board)
 

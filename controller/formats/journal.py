@@ -11,7 +11,8 @@ import numpy as np
 
 from controller.formats.pattern import format_pattern
 from controller.formats.readings import ABSORBING, PATTERN, table_patterns
-from controller.formats.table import TORN_MARK, Column, read_table
+from controller.formats.table import TORN_MARK, read_table
+from controller.formats.table_header import Column
 from controller.model.arrays import Codes
 from controller.model.units import from_db
 from drivers.interfaces import LevelUnit

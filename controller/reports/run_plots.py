@@ -129,7 +129,7 @@ def traces(plan: Plan, plays: Mapping[str, Play]) -> bytes:
         spans = list(zip(edges_ms[:-1], np.diff(edges_ms), strict=True))
         colours = [_SLOT_COLOURS[slot.kind] for slot in plan.slots]
         whole_height = panel.get_xaxis_transform()
-        panel.broken_barh(spans, (0, 1), facecolors=colours, edgecolor="white", alpha=0.25, transform=whole_height)
+        panel.broken_barh(spans, (0, 1), facecolors=colours, edgecolor="black", alpha=0.25, transform=whole_height)
         measured_db = to_db(play.trace_gain)
         panel.plot(play.trace_time_s * 1e3, measured_db, color=_GOOD, linewidth=1.6, label="measured")
         panel.stairs(predicted_db, edges_ms, baseline=None, color="black", linestyle=":", label="predicted", zorder=3)
