@@ -134,10 +134,16 @@ def find_words(power: Real, opening: Real, closing: Real, guard: float) -> Align
     return fit_clock(np.array(times), np.array(found))
 
 
-def astray(found: Real, edges: Real, guard: float) -> Mask:
-    """The inner edges that lie so far from their place that the slots beside them cannot be told apart for sure."""
+def fill_edges(edges: Real, found: Real) -> Real:
+    """`found`, with each NaN replaced by its edge, shifted as the found edges on either side of it are."""
+    seen = np.isfinite(found)
+    return edges + np.interp(edges, edges[seen], (found - edges)[seen], 0, 0) if seen.any() else edges
+
+
+def astray(found: Real, edges: Real, guard: float, share: float) -> Mask:
+    """The inner edges that are off their place by more than the guard, and than `share` of a slot beside them."""
     lengths = np.diff(edges)
-    return np.abs(found - edges[1:-1]) > np.maximum(np.minimum(lengths[:-1], lengths[1:]) / 4, guard + 1)
+    return np.abs(found - edges[1:-1]) > np.maximum(np.minimum(lengths[:-1], lengths[1:]) * share, guard + 1)
 
 
 def unsteady(power: Real, starts: Real, ends: Real, drift: float) -> Mask:

@@ -171,7 +171,8 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
         alignment, measured = _align_to_trigger(power, played, guard + settle)
     edges = alignment(played)
     found = slots.locate_edges(power, edges, guard + settle)
-    seen, lost = np.isfinite(found).sum(), slots.astray(found, edges, guard + settle).sum()
+    share = 1 / 8 if marked and board.own_clock else 1 / 4  # the words take up a delay that all edges have
+    seen, lost = np.isfinite(found).sum(), slots.astray(found, edges, guard + settle, share).sum()
     if lost > max(1, seen // (20 if board.own_clock else 5)):
         raise SyncError(
             f"{lost} of the {seen} changes of level in the capture are not where the board reported them. Check the "
@@ -180,8 +181,9 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     # Where an edge was seen off its place, both slots keep clear of both places.
     observed = np.concatenate([[np.nan], found, [np.nan]])
     margin = max(1.0, blur_s / period_s) / 2
-    starts = np.fmax(edges + guard, observed)[:-1] + settle + margin
-    ends = np.fmin(edges, observed)[1:] - margin
+    likely = slots.fill_edges(edges, observed)
+    starts = np.maximum(edges + guard, likely)[:-1] + settle + margin
+    ends = np.minimum(edges, likely)[1:] - margin
     first, last = wanted.start, wanted.stop
     drift = _DRIFT_PER_S * period_s
     if not marked and first and slots.ends_differ(power, starts, ends, drift):
@@ -195,7 +197,7 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
             "the trigger cable, and raise bench.settle_s if the surface settles slowly."
         )
     edges_s = played_s[first : last + 1] - played_s[first]
-    origin = edges[first] if marked else played[first] * alignment.scale
+    origin = played[first] * alignment.scale if trace.triggered else edges[first]
     return Capture(
         power=slots.slot_means(power, starts[wanted], ends[wanted]),
         edges_s=edges_s,

@@ -1,18 +1,21 @@
 """A one-link scene with instrument twins, and a board that writes straight into it."""
 
 import contextlib
+import socket
 import time
 
 import numpy as np
 
 from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
-from drivers.interfaces import BoardTiming, Step
-from drivers.twins.instruments import start_instrument_twin
+from drivers.interfaces import SIMULATED_MARK, BoardTiming, Step
+from drivers.twins.instruments import FAMILIES, start_instrument_twin
 from drivers.twins.scene import Impairments, Scene, TrueLink
+from drivers.twins.server import LOOPBACK, TwinServer
 
 CARRIER_HZ = 915e6
 LEVEL_DBM = -10.0
+PATIENT_S = 20.0
 ELEMENTS = 8
 STATES = np.array([1, -1], complex)
 DIRECT = 0.01
@@ -45,8 +48,9 @@ class InstrumentBench(contextlib.ExitStack):
         )
         self.callback(self.servers[name].close)
 
-    def connect(self, name):
-        return self.enter_context(contextlib.closing(open_instrument(name, self.settings[name])))
+    def connect(self, name, **changes):
+        settings = self.settings[name].model_copy(update=changes)
+        return self.enter_context(contextlib.closing(open_instrument(name, settings)))
 
     def open(self, name, kind, **keys):
         self.start(name, kind, **keys)
@@ -61,6 +65,50 @@ class InstrumentBench(contextlib.ExitStack):
 
     def show(self, codes):
         self.scene.latch(time.monotonic(), codes)
+
+    def level_dbm(self):
+        """What reaches the meter at the carrier now, with no instrument."""
+        field = self.scene.field("meter", np.array([time.monotonic()]), CARRIER_HZ, 1e3)
+        return 20 * np.log10(abs(field[0]) + 1e-15)
+
+    def front_panel(self, name, *messages):
+        """Speak to a twin past the driver. Returns the bytes of its replies."""
+        with socket.create_connection((LOOPBACK, self.servers[name].port), PATIENT_S) as connection:
+            connection.sendall("".join(f"{message}\n" for message in (*messages, "*IDN?")).encode())
+            replies = b""
+            while not (SIMULATED_MARK.encode() in replies and replies.endswith(b"\n")):
+                replies += connection.recv(1 << 16)
+        return replies[: replies.rfind(b"\n", 0, -1) + 1]
+
+    def serve(self, name, answer, **keys):
+        """An instrument of the test's own: `answer(line)` gives the bytes to send for each line, or None."""
+
+        def converse(wire):
+            unread = b""
+            while True:
+                *lines, unread = (unread + wire.receive()).split(b"\n")
+                for line in lines:
+                    if reply := answer(line.decode()):
+                        wire.send(reply)
+
+        self._listen(name, converse, keys)
+
+    def serve_altered(self, name, family, alter=lambda line, reply: reply, **keys):
+        """A family's twin whose replies pass through `alter(line, reply)`. Returns the list of the lines it hears."""
+        heard = []
+
+        class Altered(FAMILIES[family]):
+            def interpret(self, line):
+                heard.append(line)
+                return [alter(line, reply) for reply in super().interpret(line)]
+
+        self._listen(name, Altered(name, self.scene).serve, keys)
+        return heard
+
+    def _listen(self, name, converse, keys):
+        server = self.servers[name] = self.enter_context(contextlib.closing(TwinServer(converse)))
+        resource = f"TCPIP::{LOOPBACK}::{server.port}::SOCKET"
+        self.settings[name] = InstrumentSettings(**{"resource": resource, "timeout_s": PATIENT_S} | keys)
 
 
 class SceneBoard:

@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 TX, RX = 0, 1
 TIMEOUT, OVERFLOW, UNDERFLOW = -1, -4, -7
 POLL_US = 100_000
+_RECEIVE_POLL_US = 10_000  # the Red Pitaya module sleeps for all of it, while its queue fills
 _DEFAULT_RATE_HZ = 1e6
 _DEFAULT_RX_GAIN_DB = 30.0
 _DEFAULT_LATENCY_S = 0.02
@@ -181,7 +182,7 @@ class SoapyRadio(SoapyChannel):
     def _receive(self) -> Samples:
         samples = np.empty(max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256), np.complex64)
         with self._translated("receiving"):
-            count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=POLL_US).ret
+            count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=_RECEIVE_POLL_US).ret
         if count > 0:
             self._forgivable_overflows = 0
         elif count == OVERFLOW:

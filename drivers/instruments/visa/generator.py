@@ -12,7 +12,7 @@ _LEVEL_TOLERANCE_DB = 0.05
 class Generator(ScpiInstrument):
     _level_dbm: float | None = None
     """At the connector."""
-    _lit = False
+    _lit = _reconnected = False
 
     def configure_source(self, frequency_hz: float, level_dbm: float) -> float:
         session, dialect = self._session, self._dialect
@@ -56,6 +56,7 @@ class Generator(ScpiInstrument):
         try:
             self._switch(False)
         except DeviceError:
+            self._reconnected = True
             self._session.reconnect()
             self._switch(False)
             self.retries += 1
@@ -70,6 +71,8 @@ class Generator(ScpiInstrument):
     def _check_tone(self) -> None:
         if self._level_dbm is None:
             raise self._session.fault("has not been configured: its output stays off until it has a level.")
+        if self._reconnected:
+            raise self._session.fault("lost its connection, and perhaps its settings. Check its power and cable.")
         self._check_tuning()
         if abs(self._session.number(f"{self._dialect.level}?") - self._displayed_dbm) > _LEVEL_TOLERANCE_DB:
             raise self._session.fault("is no longer at the level that was set. Check that nothing else controls it.")

@@ -31,10 +31,10 @@ class ScpiInstrument:
         if self._is_set_up:
             return
         session, dialect = self._session, self._dialect
-        session.synchronise(["*CLS"])
+        session.deliver("*CLS")
         session.error_query = dialect.errors if session.answers(dialect.errors) else ""
         for command in dialect.prepare:
-            session.synchronise([command], _PRESET_TIMEOUTS * self._settings.timeout_s)
+            session.deliver(command, _PRESET_TIMEOUTS * self._settings.timeout_s)
         session.errors()
         session.run((*dialect.setup, *self._settings.setup))
         if dialect.span and (span_hz := session.set_number(dialect.span, 0)) != 0:

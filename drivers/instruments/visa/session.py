@@ -1,5 +1,6 @@
 """A SCPI conversation in which no reply can answer the wrong query."""
 
+import contextlib
 import logging
 import re
 import time
@@ -70,6 +71,15 @@ class Session:
         self.identity, self._in_step = line, True
         return discarded
 
+    def deliver(self, command: str, busy_s: float = 0.0) -> None:
+        """Send a command whose reply, if it has one, is of no use."""
+        if "?" not in command:
+            self.synchronise([command], busy_s)
+            return
+        with contextlib.suppress(ReplyTimeout):  # on a bus, a reply that is left unread is an error
+            self.ask(command, busy_s)
+        self.synchronise()
+
     def ask(self, query: str, busy_s: float = 0.0) -> str:
         """`busy_s` is how long the instrument may rightly take, on top of the timeout."""
         return self._exchange(query, self._settings.timeout_s + busy_s)
@@ -80,7 +90,6 @@ class Session:
             answered = self._probe(query) or self._probe(query)
             if not answered:
                 _log.warning("%s does not answer %s; going on without it.", self.place, query)
-                self.synchronise(["*CLS"])
             self._answers[query] = answered
         return self._answers.get(query, False)
 
@@ -128,9 +137,10 @@ class Session:
             )
 
     def errors(self, commands: Sequence[str] = ()) -> str:
-        """Send `commands` and empty the error queue. Where there is none, this still shows that they arrived."""
+        """Send `commands` and empty the error queue. Even where there is none, they are known to have arrived."""
         if not self.error_query or any("?" in command for command in commands):
-            self.synchronise(commands)
+            for command in commands:
+                self.deliver(command)
             commands = ()
         found = []
         for _ in range(_LONGEST_ERROR_QUEUE if self.error_query else 0):
@@ -148,7 +158,7 @@ class Session:
         try:
             self._exchange(query, _PROBE_SHARE_OF_TIMEOUT * self._settings.timeout_s)
         except ReplyTimeout:
-            return self.synchronise()  # a late reply is an answer too
+            return self.synchronise(["*CLS"])  # a late reply is an answer too
         return True
 
     def _exchange(self, query: str, timeout_s: float, commands: Sequence[str] = ()) -> str:

@@ -12,7 +12,7 @@ class RfSwitch(ScpiInstrument):
         lines = [one_line(command) for command in commands]
         self._set_up()
         for line in lines:
-            session.synchronise([line])  # some switches acknowledge every command
+            session.deliver(line)  # some switches acknowledge every command
             session.check(line)
         if session.answers(self._dialect.complete):
             session.number(self._dialect.complete)

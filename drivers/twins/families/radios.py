@@ -55,6 +55,8 @@ class RtlTcpTwin:
     """It tunes as far as the protocol's 32 bits go, and gives "SIM!" as its tuner type."""
 
     _CHUNK_S = 0.01
+    _START_S = 1.0
+    """The stream waits this long for a first command, since a busy host runs this thread later than a dongle acts."""
 
     def __init__(self, name: str, settings: InstrumentSettings, scene: Scene) -> None:
         self._name, self._settings, self._scene = name, settings, scene
@@ -66,7 +68,9 @@ class RtlTcpTwin:
     def serve(self, wire: Wire) -> None:
         power_cycles = self._power_cycles
         wire.send(b"RTL0SIM!" + struct.pack(">I", 29))
-        unread = wire.receive()  # a dongle takes a moment to start
+        unread, start_s = b"", time.monotonic() + self._START_S
+        while not unread and time.monotonic() < start_s:
+            unread = wire.receive()
         tuner = _Tuner(self._name, self._settings, self._scene, 2.048e6)
         while power_cycles == self._power_cycles:
             unread += wire.receive(0)

@@ -1,0 +1,152 @@
+"""Choosing a dialect, and a lab's own."""
+
+import pytest
+
+from drivers.errors import SettingsError
+from drivers.instruments.registry import check_instrument, open_instrument, stated_kind
+from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa.dialect import dialect_for
+from tests.support.instrument_bench import CARRIER_HZ
+
+OWN_SENSOR = """
+# Ångström's power meter
+[acme]
+kind = "power-sensor"
+models = ["pm-1*"]
+frequency = "CORR:FREQ"
+unit = "UNIT?"
+data = "MEAS?"
+errors = ""
+complete = ""
+"""
+
+
+@pytest.fixture
+def with_file(tmp_path):
+    def settings(text, encoding="utf-8", **keys):
+        (tmp_path / "ours.toml").write_bytes(text.encode(encoding))
+        return InstrumentSettings(dialect_file=tmp_path / "ours.toml", **keys)
+
+    return settings
+
+
+@pytest.mark.parametrize(
+    ("identity", "dialect"),
+    [
+        ("Keysight Technologies,N9030B,US1,A.21", "keysight-x"),
+        ("Agilent Technologies,N9000A,US1,A.13", "keysight-x"),
+        ("Rohde&Schwarz,FSV-7,1307.9002K07/1,2.30 SP1", "rs-fs"),
+        ("Rohde&Schwarz,FPL1003,1304.0004K03/1,1.50", "rs-fs"),
+        ("Siglent,SSA3032X Plus,1,2", "siglent-ssa"),
+        ("Rigol Technologies,DSA815-TG,1,2", "rigol-dsa815"),
+        ("Rigol Technologies,DSA832E,1,2", "rigol-dsa"),
+        ("Rigol Technologies,RSA3030N,1,2", "rigol-rsa"),
+        ("rohde&schwarz,nrp18s,1,2", "rs-nrp"),
+        ("Rohde&Schwarz,SMB100A,1406.6000k03/1,3.1", "rs-smb"),
+        ("Agilent Technologies, N5172B, MY1, B.01.96", "keysight-mxg"),
+        ("Keysight Technologies,E5063A,1,2", "keysight-ena"),
+        ("Rohde-Schwarz,ZNB20-2Port,1,2", "rs-znb"),
+    ],
+)
+def test_the_model_picks_the_dialect(identity, dialect):
+    assert dialect_for("it", InstrumentSettings(), identity).name == dialect
+
+
+def test_an_unknown_model_is_told_its_choices():
+    with pytest.raises(SettingsError, match=r"'Acme,PM-100,1,2'.*keysight-u2000, rs-nrp, or .* dialect_file"):
+        dialect_for("it", InstrumentSettings(kind="power-sensor"), "Acme,PM-100,1,2")
+
+
+def test_an_instrument_of_another_kind_is_refused(bench):
+    bench.start("it", "generator")
+    with pytest.raises(SettingsError, match=r"kind is 'analyser'.*rs-smb"):
+        bench.connect("it", kind="analyser")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_adds_an_instrument_with_no_code(bench, with_file, encoding):
+    replies = {"*IDN?": b"Acme,PM-100,1,2\r\n", "CORR:FREQ?": b"915e6\r\n", "UNIT?": b"dBm\r\n", "MEAS?": b"-12.5\r\n"}
+    bench.serve("it", replies.get, dialect_file=with_file(OWN_SENSOR.replace("\n", "\r\n"), encoding).dialect_file)
+    meter = bench.connect("it")
+    meter.configure_meter(CARRIER_HZ)
+    assert meter.read().level_db == -12.5
+
+
+def test_a_file_overrides_one_key_for_its_own_instrument(bench, with_file):
+    own = with_file('[keysight-x]\nbandwidth = "SENS:BWID"').dialect_file
+    heard = bench.serve_altered("it", "keysight-x", dialect_file=own)
+    bench.connect("it").configure_meter(CARRIER_HZ)
+    bench.connect("it", dialect_file=None).configure_meter(CARRIER_HZ)
+    assert [line for line in heard if line.endswith(" 100000")] == ["SENS:BWID 100000", "BAND:RES 100000"]
+
+
+def test_an_extended_dialect_has_its_own_models_and_its_familys_twin(bench, with_file, caplog):
+    settings = with_file('[fsp]\nextends = "rs-fs"\nmodels = ["FSP*"]')
+    assert dialect_for("it", settings, "R&S,FSP-7,1,2").attenuation == "INP:ATT"
+    assert dialect_for("it", settings, "R&S,FSV-7,1,2").name == "rs-fs"
+    assert stated_kind(settings.model_copy(update={"dialect": "fsp"})) == "analyser"
+    assert "FSV" in bench.open("it", "analyser", dialect="fsp", dialect_file=settings.dialect_file).identity
+    assert "does not try your dialect_file" in caplog.text
+
+
+def test_an_optional_command_may_be_rejected(bench, caplog):
+    bench.serve_altered("it", "keysight-x", setup=("-POW:GAIN ON",))
+    bench.connect("it").configure_meter(CARRIER_HZ)
+    assert "rejected POW:GAIN ON" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[a", "not valid TOML"),
+        ("version = 2", "version 1, not 2"),
+        ('kind = "vna"', r"'kind' must stand under a \[dialect-name\] heading"),
+        ('[a]\nextends = "keysight"', r"\[a\]: extends 'keysight', which is not one of keysight-x"),
+        ('[keysigt-x]\ndata = "TRAC?"', "a new dialect needs kind, or extends"),
+        ('[a]\nkind = "generator"\nlevel = "POW"', "needs frequency, output"),
+        ('[a]\nkind = "scope"', "kind: must be 'analyser'"),
+        ('[rs-fs]\nkind = "vna"', "kind must stay 'analyser'"),
+        ('[rs-fs]\nbandwith = "BAND"', "unknown key 'bandwith'; did you mean bandwidth"),
+        ('[rs-fs]\nfamily = "rs-nrp"', "unknown key 'family'"),
+        ('[rs-fs]\nsetup = "*CLS"', "setup: must be a valid list"),
+        ('[rs-fs]\nsetup = ["*CLS\\nOUTP ON"]', "setup: .* one line"),
+        ('[rs-smb]\nlevel = "OUTP ON;POW"', "level: .* one header"),
+        ('[rs-fs]\nspan = "FREQ:SPAN?"', "span: .* one header"),
+        ('[rs-fs]\ndata = "TRAC"', "data: .* one query"),
+        ('[rs-fs]\nstatus = ""', "needs status"),
+        ("[rs-fs]\nmax_points = 5", "max_points: must be greater than or equal to 101"),
+    ],
+)
+def test_a_bad_file_gets_its_place_and_cause(with_file, text, message):
+    with pytest.raises(SettingsError, match=rf"ours\.toml.*{message}"):
+        check_instrument("it", with_file(text))
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(SettingsError, match=r"none\.toml: cannot read"):
+        check_instrument("it", InstrumentSettings(dialect_file=tmp_path / "none.toml"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"dialect": "keysight"}, "no dialect 'keysight'. Known: keysight-x"),
+        ({"resource": "127.0.0.1:5025"}, "not a VISA resource"),
+        ({"gain_db": 3}, "gain_db does not apply"),
+        ({"kind": "vna", "trigger": True}, "only a spectrum analyser"),
+        ({"driver": "rtl_tcp", "kind": "sdr-source"}, "serves the kinds sdr-receiver"),
+        ({"driver": "rtl_tcp", "sample_rate_hz": 5e5}, "takes a sample_rate_hz of"),
+        ({"driver": "rtl_tcp", "resource": "127.0.0.1:http"}, "HOST:PORT"),
+        ({"driver": "soapy", "setup": ("*RST",)}, "setup does not apply"),
+        ({"driver": "soapy", "resource": "serial=1"}, "must name a SoapySDR driver"),
+        ({"driver": "soapy", "resource": "driver=redpitaya"}, "must give addr="),
+    ],
+)
+def test_a_bad_table_is_refused_before_anything_is_opened(keys, message):
+    with pytest.raises(SettingsError, match=rf"\[instruments\.it\]: .*{message}"):
+        check_instrument("it", InstrumentSettings(**keys))
+
+
+def test_a_table_with_no_resource_opens_nothing():
+    with pytest.raises(SettingsError, match="resource is missing"):
+        open_instrument("it", InstrumentSettings())
