@@ -7,3 +7,7 @@ class SettingsError(ValueError):
 
 class DeviceError(Exception):
     """A device is mute, gone, busy or wrong. The message names its port or address, and what to try."""
+
+
+class BusyError(DeviceError):
+    """Another program holds the device."""

@@ -1,8 +1,9 @@
 """`doctor`: try every device of a lab, and then measure how the bench behaves."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from controller.model.arrays import Codes
 from controller.model.channels import link_names
 from controller.model.errors import InputError
 from controller.model.units import from_db, to_db
-from drivers.errors import DeviceError, SettingsError
+from drivers.errors import BusyError, DeviceError, SettingsError
 from drivers.interfaces import Meter, Source
 
 Verdict = Literal["ok", "warning", "bad setting", "fault"]
@@ -43,10 +44,12 @@ def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Find
         bench = Bench(wired, links)
 
         def work() -> None:
-            _attempt(findings, "board", lambda: [Finding("board", "ok", bench.rig.board().identity)])
-            board_is_taken = any("is in use by" in finding.text for finding in findings)
+            error = _attempt(findings, "board", lambda: [Finding("board", "ok", bench.rig.board().identity)])
+            if isinstance(error, BusyError):
+                findings.append(Finding("instruments", "warning", "not tried, since that program may be using them"))
+                return
             for name in wired.settings.instruments:
-                _attempt(findings, name, lambda: _try_instrument(bench.rig, name, not board_is_taken))  # noqa: B023
+                _attempt(findings, name, partial(_try_instrument, bench.rig, name))
             if all(finding.verdict in ("ok", "warning") for finding in findings):
                 _attempt(findings, link, lambda: _measure(bench, link))
 
@@ -60,18 +63,17 @@ def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Find
     return findings
 
 
-def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterator[Finding] | list[Finding]]) -> None:
+def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable[Finding]]) -> Exception | None:
     try:
         for finding in check():
             findings.append(finding)  # one by one, so that a fault keeps those before it
     except (DeviceError, SettingsError, InputError) as error:
         findings.append(Finding(subject, "fault" if isinstance(error, DeviceError) else "bad setting", str(error)))
+        return error
+    return None
 
 
-def _try_instrument(rig: Rig, name: str, may_touch: bool) -> Iterator[Finding]:
-    if not may_touch:
-        yield Finding(name, "warning", "not tried, since whoever holds the board may be measuring with it")
-        return
+def _try_instrument(rig: Rig, name: str) -> Iterator[Finding]:
     instrument, carrier_hz = rig.instrument(name), rig.lab.settings.network.carrier_hz
     if isinstance(instrument, Source):
         instrument.configure_source(carrier_hz, level_for(rig.lab, name, None))

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.estimation.sounding import Outcome, Readings, Round, SoundingGoal, advise
-from controller.experiments.bench import Bench, find_markers
-from controller.experiments.capture import SyncError
+from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
+from controller.experiments.batches import Batches
 from controller.experiments.session import Job, Progress, Session, conduct
 from controller.formats.channels import save_channels, save_link
 from controller.formats.journal import Entry
@@ -17,11 +16,8 @@ from controller.formats.summary import SoundedLink, Summary
 from controller.model.channels import Channels, link_names, split_link
 from controller.model.errors import InputError
 from controller.model.units import from_db, to_db
-from drivers.interfaces import Reading
 
 _HARVEST = "harvest"
-_SMALLEST_BATCH = 9
-"""Shorter rounds are read one by one. The first is among them, and finds the patterns that mark a capture."""
 _log = logging.getLogger(__name__)
 
 
@@ -48,66 +44,24 @@ def sound(
 
 def sound_links(session: Session) -> None:
     to_do, done = session.links_to_do(), 0
-    batches = _Batches(session)
     for position, link in enumerate(to_do):
         session.visit("sound", link)
-        outcome = _sound_link(session, batches, link, done, links_after=len(to_do) - position - 1)
+        outcome = _sound_link(session, link, done, links_after=len(to_do) - position - 1)
         done += len(_readings(session, link))
         _keep(session, link, outcome)
     if not session.summary.pending_links:
         _write_channels(session)
 
 
-class _Batches:
-    """Reads a round's patterns: a batch a capture where the bench can, and otherwise one by one."""
-
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self._given_up: set[str] = set()
-
-    def measure(self, round_: Round, report: Callable[[int], None]) -> None:
-        session, bench = self._session, self._session.bench
-        link, start = bench.route.link, 0
-        markers = find_markers((entry.codes, entry.gain) for entry in _readings(session, link))
-        slot_s = _slot_s(bench)
-        while start < len(round_.roles):
-            size = 0
-            if len(round_.roles) >= _SMALLEST_BATCH and link not in self._given_up and bench.board.own_clock:
-                size = bench.steps_per_capture(slot_s) if bench.can_capture(markers) else 0
-            codes, roles = round_.codes[start : start + max(size, 1)], round_.roles[start : start + max(size, 1)]
-            if size < _SMALLEST_BATCH:
-                session.hold(roles[0], codes[0])
-                start += 1
-            else:
-                try:
-                    power = bench.capture([bench.step(each, slot_s) for each in codes], markers).power
-                    if not np.isfinite(power).all():
-                        raise SyncError("Its slots are too short for the meter; raise bench.sounding_slot_s.")
-                except SyncError as error:
-                    _log.warning("%s is read pattern by pattern, since its captures fail. %s", link, error)
-                    self._given_up.add(link)
-                    continue
-                levels = map(Reading, to_db(power).tolist())
-                session.store(
-                    [(role, each, None, level) for role, each, level in zip(roles, codes, levels, strict=True)]
-                )
-                start += len(codes)
-            report(start)
-
-
-def _slot_s(bench: Bench) -> float:
-    settings, timing = bench.lab.settings.bench, bench.board.timing
-    return max(settings.sounding_slot_s, timing.min_slot_s, 2 * (timing.guard_s + settings.settle_s))
-
-
 def _readings(session: Session, link: str) -> list[Entry]:
     return [entry for entry in session.entries["sound", link] if entry.role not in ("floor", _HARVEST)]
 
 
-def _sound_link(session: Session, batches: _Batches, link: str, done: int, links_after: int) -> Outcome:
+def _sound_link(session: Session, link: str, done: int, links_after: int) -> Outcome:
     lab, bench = session.job.lab, session.bench
     coherent = bench.rig.kinds[bench.route.meter] == "vna"
     goal = SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, coherent)
+    batches = Batches(session)
     while True:
         taken = _readings(session, link)
         if any((entry.s21 is not None) != coherent for entry in taken):
@@ -120,7 +74,8 @@ def _sound_link(session: Session, batches: _Batches, link: str, done: int, links
         if isinstance(advice, Outcome):
             return advice
         before, total = done + len(taken), done + advice.expected_total * (1 + links_after)
-        batches.measure(advice, lambda count: session.progress(before + count, total, f"sounding {link}"))  # noqa: B023
+        for count in batches.measure(advice.codes, advice.roles, taken):
+            session.progress(before + count, total, f"sounding {link}")
 
 
 def _keep(session: Session, link: str, outcome: Outcome) -> None:

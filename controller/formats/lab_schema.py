@@ -127,7 +127,7 @@ class BenchSettings(LinkSettings):
     repeats: int = Field(default=3, ge=1, le=1000)
     baseline_patterns: int = Field(default=16, ge=2, le=10_000)
     max_play_s: float = Field(default=15.0, ge=0)
-    sounding_slot_s: float = Field(default=1e-3, ge=1e-4, le=10)
+    sounding_slot_s: float = Field(default=5e-4, ge=1e-4, le=10)
     sounding_budget: int | None = Field(default=None, ge=24, le=1_000_000)
     capture: bool = True
 

@@ -16,7 +16,7 @@ from serial.tools import list_ports
 from serial.urlhandler import protocol_socket
 
 from drivers.boards.settings import Connection
-from drivers.errors import DeviceError, SettingsError
+from drivers.errors import BusyError, DeviceError, SettingsError
 
 if sys.platform == "win32":
     _TerminalError = OSError
@@ -74,7 +74,7 @@ def claimed(name: str) -> Iterator[None]:
     try:
         lock.acquire(blocking=False)
     except Timeout:
-        raise DeviceError(f"{name} {_BUSY_ADVICE}") from None
+        raise BusyError(f"{name} {_BUSY_ADVICE}") from None
     except OSError as error:
         raise DeviceError(f"{name} cannot be locked: {error}. Check the temporary folder.") from error
     try:
@@ -141,6 +141,8 @@ def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
     except (ValueError, NotImplementedError) as error:
         raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
     except OSError as error:
+        if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError(13" in str(error):  # the latter on Windows
+            raise BusyError(f"{name} {_BUSY_ADVICE}") from error
         raise DeviceError(f"{name} {_explain(error, name)}") from error
     except _TerminalError as error:  # pyserial lets these through when a device refuses its settings
         raise DeviceError(f"{name} {_explain(OSError(*error.args), name)}") from error
@@ -150,8 +152,6 @@ def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
 
 
 def _explain(error: OSError, name: str) -> str:
-    if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError(13" in str(error):  # the latter from Windows
-        return _BUSY_ADVICE
     if error.errno == errno.EACCES:
         return "may not be opened by this user. On Linux, join the dialout group and log in again."
     cause = os.strerror(error.errno) if error.errno else error.__context__ or error
