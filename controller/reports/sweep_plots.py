@@ -68,7 +68,8 @@ def points_png(points: Sequence[Point], *, x_label: str, y_label: str, log_x: bo
             panel.locator_params(axis="x", integer=True)
         panel.set_title(_CASES[case], fontsize="medium")
         panel.grid(alpha=0.3)
-    panels[0].set(ylabel=y_label, ylim=(0, None))
+    room = 1.3 * max(point.objective_bit_per_hz or 0.0 for point in points)  # a few draws give very wide bands
+    panels[0].set(ylabel=y_label, ylim=(0, min(panels[0].get_ylim()[1], room) or 1))
     draws = points[0].draws + points[0].refused
     title = f"Mean of {draws} draws,\nwith 95 % bands" if draws > 1 else "One draw"
     figure.legend(legend.values(), legend.keys(), loc="outside right center", title=title, frameon=False)
