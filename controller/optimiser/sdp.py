@@ -14,6 +14,8 @@ MAX_GROUPS = 160
 _DRAWS = 100
 _MAX_ITERATIONS = 20_000
 _LOW_TIME_PRICE = 0.05
+_SCS_INTERRUPTED = -5
+"""SCS catches Ctrl-C itself, and `Problem.solve` would report this status as an ordinary failure."""
 
 
 def sdp_pattern(budget: Budget, links: Links, rng: np.random.Generator) -> Complex:
@@ -71,7 +73,11 @@ def _relaxation(budget: Budget, links: Links, estimate: Times) -> Complex:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an inaccurate solution is refused below
-            problem.solve(solver=cp.SCS, max_iters=_MAX_ITERATIONS)
+            data, chain, inverse = problem.get_problem_data(cp.SCS, solver_opts={})
+            solution = chain.solve_via_data(problem, data, solver_opts={"max_iters": _MAX_ITERATIONS})
+            if solution["info"]["status_val"] == _SCS_INTERRUPTED:
+                raise KeyboardInterrupt
+            problem.unpack_results(solution, chain, inverse)
     except cp.SolverError as error:
         raise InputError(f"the SDP solver failed on these channels ({error}); use method auto") from error
     if problem.status != cp.OPTIMAL:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scs
 from scipy.special import lambertw
 
 from controller.model.errors import InputError
@@ -116,6 +117,12 @@ def test_an_unfinished_sdp_is_refused(monkeypatch):
     monkeypatch.setattr("controller.optimiser.sdp._MAX_ITERATIONS", 3)
     with pytest.raises(InputError, match=r"SDP solver .*use method auto"):
         solve(problem_for(drawn_channels(8, 2, direct_loss_db=30)), "sdp")
+
+
+def test_ctrl_c_inside_the_sdp_solver_is_an_interruption_and_not_a_refusal(monkeypatch):
+    monkeypatch.setattr(scs, "solve", lambda *_, **__: {"info": {"status_val": scs.SIGINT}})
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem_for(drawn_channels(4, 2)), "sdp")
 
 
 def test_refusals_say_what_to_do():
