@@ -1,4 +1,4 @@
-"""Speed, memory and quality of the planner, as Markdown tables: `python benchmarks/optimiser.py`.
+"""Speed, memory and quality of the planner, as Markdown tables: `python -m benchmarks.optimiser`.
 
 Times are CPU times on one thread. The rows with a measured rectifier need IRSCTL_REFERENCE_DATA.
 """

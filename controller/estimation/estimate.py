@@ -1,5 +1,6 @@
 """A link as solved from readings, with what it predicts and how sure it is."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from controller.estimation.coherent_solver import solve_fields
 from controller.estimation.identifiability import confounded_groups, find_ties, label_rows
 from controller.estimation.pattern_matrix import Array, PatternMatrix
 from controller.estimation.power_solver import solve_powers
-from controller.estimation.solution import OUTLIER_SIGMAS
+from controller.estimation.solution import OUTLIER_SIGMAS, Solution
 from controller.model.arrays import Codes, Complex, Mask, Real
 from controller.model.errors import InputError
 from controller.model.single_link import StateHull
@@ -55,7 +56,7 @@ class Estimate:
         values = values if self.coherent else np.sqrt(values)
         self.scale = float(np.median(np.abs(values[values != 0])))
         values = values / self.scale
-        solve = solve_fields if self.coherent else solve_powers
+        solve: Callable[..., Solution] = solve_fields if self.coherent else solve_powers
         self.solution = solve(matrix, values, np.random.default_rng(seed))
         self._spread = _spread(values[~self.solution.outliers])
         self._matrix = matrix.subset(np.arange(0))  # Only its coordinates are needed from here on.

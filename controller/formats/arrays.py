@@ -62,7 +62,7 @@ def _read_hdf5_mat(path: Path, data: bytes, names: Collection[str]) -> Found:
         _check_size(path, [file[name].shape for name in wanted])
         arrays = {}
         for name in wanted:
-            stored = np.empty(0) if file[name].attrs.get("MATLAB_empty") else np.asarray(file[name][()])
+            stored: Any = np.empty(0) if file[name].attrs.get("MATLAB_empty") else np.asarray(file[name][()])
             arrays[name] = (stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored).T
         return arrays, present
 

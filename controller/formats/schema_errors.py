@@ -10,11 +10,11 @@ from pydantic import BaseModel, ValidationError
 Location = tuple[str | int, ...]
 
 
-def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in typing.get_args(annotation):
-        yield from _models_in(argument)
+        yield from models_in(argument)
 
 
 def _keys_at(root: type[BaseModel], location: Location) -> list[str]:
@@ -22,7 +22,7 @@ def _keys_at(root: type[BaseModel], location: Location) -> list[str]:
     models = [root]
     for part in location:
         fields = [model.model_fields[part] for model in models if isinstance(part, str) and part in model.model_fields]
-        models = [inner for field in fields for inner in _models_in(field.annotation)] or models
+        models = [inner for field in fields for inner in models_in(field.annotation)] or models
     return list(dict.fromkeys(key for model in models for key in model.model_fields))
 
 
