@@ -72,7 +72,7 @@ def _start_scpi(twin: ScpiTwin, settings: InstrumentSettings) -> tuple[Instrumen
 
 
 def _start_radio(name: str, settings: InstrumentSettings, scene: Scene) -> tuple[InstrumentSettings, TwinServer]:
-    twin = RtlTcpTwin(name, settings, scene) if settings.driver == "rtl_tcp" else SoapyTwin(name, settings, scene)
+    twin: RtlTcpTwin | SoapyTwin = (RtlTcpTwin if settings.driver == "rtl_tcp" else SoapyTwin)(name, settings, scene)
     server = TwinServer(twin.serve, twin.power_cycle)
     resource = f"{LOOPBACK}:{server.port}"
     if settings.driver == "soapy":

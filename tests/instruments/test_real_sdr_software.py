@@ -77,6 +77,15 @@ def test_a_table_is_captured_through_soapysdr_at_the_default_rate(bench, pitaya)
     assert 10 * np.log10(capture.power) == pytest.approx([true_dbm(step.codes) for step in steps], abs=0.02)
 
 
+def test_a_queue_that_filled_while_the_host_was_busy_drains_again(bench, pitaya):
+    meter = bench.connect("radio", sample_rate_hz=1.25e6)
+    meter.configure_meter(CARRIER_HZ)
+    for _ in range(5):
+        meter.arm(0.06, 1e-4, triggered=False)
+        sum(range(2_000_000))  # holds the interpreter, so that the stream is not read
+        assert 10 * np.log10(meter.fetch().power.mean()) == pytest.approx(true_dbm(STRONG), abs=0.02)
+
+
 def test_a_carrier_that_soapysdr_ignores_in_silence_is_refused(bench, pitaya):
     with pytest.raises(DeviceError, match="Check that it covers the carrier"):
         bench.connect("radio").configure_meter(2.4e9)

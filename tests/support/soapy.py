@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import socket
 import struct
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from tests.support import needs
 
 DEBIAN_PACKAGES = Path("/usr/lib/python3/dist-packages")
 RATES_HZ = (20e3, 50e3, 100e3, 250e3, 500e3, 1250e3)
+ETHERNET_SEGMENT_BYTES = 1460  # less 12 for timestamps, 181 samples
 RX_CONTROL, RX_DATA, TX_CONTROL, TX_DATA = range(4)
 
 
@@ -44,6 +46,8 @@ class RedPitaya(TwinServer):
         self.transmitted = bytearray()
         self.transmitting = False
         super().__init__(self._converse)
+        # As on Ethernet, segments hold whole samples. The module cannot drain a part of one, which stalls TCP.
+        self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, ETHERNET_SEGMENT_BYTES)
         self.resource = f"driver=redpitaya,addr={LOOPBACK},port={self.port}"
 
     def _converse(self, wire):

@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 TX, RX = 0, 1
 TIMEOUT, OVERFLOW, UNDERFLOW = -1, -4, -7
 POLL_US = 100_000
-_RECEIVE_POLL_US = 10_000  # the Red Pitaya module sleeps for all of it, while its queue fills
+_RECEIVE_POLL_US = 2_000  # the Red Pitaya module sleeps for all of it, while its queue fills
 _DEFAULT_RATE_HZ = 1e6
 _DEFAULT_RX_GAIN_DB = 30.0
 _DEFAULT_LATENCY_S = 0.02
@@ -148,6 +148,7 @@ class SoapyRadio(SoapyChannel):
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         self._stream: SampleStream | None = None
+        self._reads_all_or_nothing = soapy_arguments(name, settings)["driver"] == "redpitaya"
         super().__init__(name, settings, RX)
 
     def tune(self, carrier_hz: float) -> float:
@@ -158,6 +159,7 @@ class SoapyRadio(SoapyChannel):
         self._stop()
         self._activate()
         self._forgivable_overflows = _START_UP_OVERFLOWS
+        self._read_size = self._chunk = max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256)
         latency_s = _DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s
         self._stream = SampleStream(
             self.place, self._receive, self.rate_hz, time.monotonic(), latency_s, self._settings.timeout_s
@@ -180,9 +182,12 @@ class SoapyRadio(SoapyChannel):
         self._deactivate()
 
     def _receive(self) -> Samples:
-        samples = np.empty(max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256), np.complex64)
+        samples = np.empty(self._read_size, np.complex64)
         with self._translated("receiving"):
             count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=_RECEIVE_POLL_US).ret
+        if self._reads_all_or_nothing:
+            # A remainder too short to be read can hold the TCP window shut for good, so ask for less until it is out.
+            self._read_size = min(4 * count, self._chunk) if count > 0 else max(self._read_size // 4, 1)
         if count > 0:
             self._forgivable_overflows = 0
         elif count == OVERFLOW:

@@ -51,19 +51,21 @@ class _Tuner:
         return np.clip((signal + np.complex64(_DC_SPIKE)).view(np.float32), -1, 1)
 
 
-class RtlTcpTwin:
-    """It tunes as far as the protocol's 32 bits go, and gives "SIM!" as its tuner type."""
-
-    _CHUNK_S = 0.01
-    _START_S = 1.0
-    """The stream waits this long for a first command, since a busy host runs this thread later than a dongle acts."""
-
+class _RadioTwin:
     def __init__(self, name: str, settings: InstrumentSettings, scene: Scene) -> None:
         self._name, self._settings, self._scene = name, settings, scene
         self._power_cycles = 0
 
     def power_cycle(self) -> None:
         self._power_cycles += 1
+
+
+class RtlTcpTwin(_RadioTwin):
+    """It tunes as far as the protocol's 32 bits go, and gives "SIM!" as its tuner type."""
+
+    _CHUNK_S = 0.01
+    _START_S = 1.0
+    """The stream waits this long for a first command, since a busy host runs this thread later than a dongle acts."""
 
     def serve(self, wire: Wire) -> None:
         power_cycles = self._power_cycles
@@ -88,15 +90,8 @@ class RtlTcpTwin:
             wire.send(np.rint((parts + 1) * 127.5).astype(np.uint8).tobytes())
 
 
-class SoapyTwin:
+class SoapyTwin(_RadioTwin):
     """Like a radio on USB, it belongs to one client, and stops transmitting when that client goes."""
-
-    def __init__(self, name: str, settings: InstrumentSettings, scene: Scene) -> None:
-        self._name, self._settings, self._scene = name, settings, scene
-        self._power_cycles = 0
-
-    def power_cycle(self) -> None:
-        self._power_cycles += 1
 
     def serve(self, wire: Wire) -> None:
         radio, power_cycles = _SoapyRadio(self._name, self._settings, self._scene), self._power_cycles
