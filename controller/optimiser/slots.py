@@ -39,7 +39,11 @@ class Draft:
 
 
 def draft_for(budget: Budget, patterns: Complex, charges: Real, sensors: Mask | None = None) -> Draft | None:
-    """Every one of the patterns, and those of the sensors that they can serve. None if a required one is not."""
+    """Every distinct pattern, and those of the sensors that they can serve. None if a required one is not."""
+    firsts = {row.tobytes(): index for index, row in reversed(list(enumerate(charges.astype(np.float32))))}
+    if len(firsts) < len(patterns):
+        distinct = sorted(firsts.values())
+        patterns, charges = patterns[distinct], charges[distinct]
     served = budget.servable(charges) if sensors is None else sensors & budget.servable(charges)
     if (budget.required & ~served).any():
         return None

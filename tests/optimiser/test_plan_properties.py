@@ -60,6 +60,8 @@ def assert_sound(problem, continuous):
             continue
         assert check_plan(plan) == []
         assert np.isfinite([*plan.rates_bit_per_hz, plan.upper_bound_bit_per_hz]).all()
+        wet = [(slot.phases_rad if continuous else slot.codes) for slot in plan.slots if slot.kind == "wet"]
+        assert len({np.asarray(pattern).tobytes() for pattern in wet}) == len(wet)
         assert plan.notes or plan.rates_bit_per_hz.all()
     if "lc" in plans:
         assert plans["auto"].objective_bit_per_hz >= plans["lc"].objective_bit_per_hz * (1 - 1e-6)
@@ -95,6 +97,12 @@ def test_a_table_of_256_states_comes_close_to_continuous_phases():
     problem = problem_for(drawn_channels(20, 3), ideal_states(8))
     ratio = solve(problem).objective_bit_per_hz / solve(problem, continuous=True).objective_bit_per_hz
     assert 0.9999 < ratio < 1
+
+
+@pytest.mark.parametrize("board", [None, Switching(1e-5, 2e-4, 1e-6)])
+def test_one_sensor_gets_one_wet_slot_however_cheap_a_slot_is(board):
+    problem = problem_for(drawn_channels(6, 1, seed=4), ideal_states(1), board, objective="max-min")
+    assert [slot.kind for slot in solve(problem).slots] == ["harvest", "wet", "wit"]
 
 
 def test_more_sensors_than_elements_are_all_served():
