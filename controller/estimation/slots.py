@@ -14,6 +14,7 @@ MAX_CLOCK_ERROR = 0.02
 """Between the board and the meter. A ceramic resonator is good to 0.5 %."""
 
 _EDGE_SIGMAS = 6.0
+_SHARP_SPREADS = 5.0  # white noise moves such an edge by two samples with a probability of 2·Φ(−5)
 _SMALLEST_CONTRAST = 0.01  # of the amplitude, about 0.09 dB
 _WORD_SIGMAS = 7.0
 _BRIDGE_SIGMAS = 4.0  # white noise exceeds this with a probability of 2·exp(−32)
@@ -38,8 +39,9 @@ def slot_means(power: Real, starts: Real, ends: Real) -> Real:
     return np.array([power[a:b].mean() if b > a else np.nan for a, b in zip(first, last, strict=True)])
 
 
-def locate_edges(power: Real, edges: Real, guard: float) -> Real:
-    """Where the level really changes near each inner edge, shape (len(edges) − 2,); NaN where it hardly does.
+def locate_edges(power: Real, edges: Real, guard: float) -> tuple[Real, Mask]:
+    """Where the level really changes near each inner edge, shape (len(edges) − 2,); NaN where it hardly does. Also
+    which changes are so sharp that noise cannot have moved them by two samples.
 
     The levels a and b on either side are medians. The least-squares change point between the two slots' middles is
     the peak of Σ sign(a − b)·(x − (a + b)/2). The power of the two samples around it then gives the fraction.
@@ -55,8 +57,9 @@ def locate_edges(power: Real, edges: Real, guard: float) -> Real:
     # The levels must differ beyond doubt, and by enough that noise cannot move the change point far.
     needed = spread * np.maximum(_EDGE_SIGMAS / np.sqrt(np.maximum(np.minimum(counts[:-1], counts[1:]), 1)), 2.0)
     visible = np.flatnonzero(contrast > np.maximum(needed, _SMALLEST_CONTRAST * np.maximum(levels[:-1], levels[1:])))
+    sharp = contrast > _SHARP_SPREADS * spread
     if not len(visible):
-        return found
+        return found, sharp
     middles, before, after = (first + last) // 2, levels[visible], levels[visible + 1]
     indices, owners, heads = _ranges(middles[visible], middles[visible + 1])
     run = np.cumsum((amplitude[indices] - (before + after)[owners] / 2) * np.sign(before - after)[owners])
@@ -64,7 +67,7 @@ def locate_edges(power: Real, edges: Real, guard: float) -> Real:
     old = np.minimum.reduceat(np.where(at_peak, indices, len(power)), heads)
     shares = (power[[old, old + 1]] - after**2) / (before**2 - after**2)
     found[visible] = old + shares.clip(0, 1).sum(axis=0)
-    return found
+    return found, sharp
 
 
 def best_scale(power: Real, edges: Real) -> float:
@@ -128,7 +131,7 @@ def find_words(power: Real, opening: Real, closing: Real, guard: float) -> Align
         edges = word - word[0] + shift
         if not _is_word(amplitude, edges, guard):
             return None
-        errors = locate_edges(power, edges, guard / 2) - edges[1:-1]
+        errors = locate_edges(power, edges, guard / 2)[0] - edges[1:-1]
         times.append(word[1:-1].mean())
         found.append(edges[1:-1].mean() + (np.nanmedian(errors) if np.isfinite(errors).any() else 0.0))
     return fit_clock(np.array(times), np.array(found))

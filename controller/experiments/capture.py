@@ -170,7 +170,7 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     else:
         alignment, measured = _align_to_trigger(power, played, guard + settle)
     edges = alignment(played)
-    found = slots.locate_edges(power, edges, guard + settle)
+    found, sharp = slots.locate_edges(power, edges, guard + settle)
     share = 1 / 8 if marked and board.own_clock else 1 / 4  # the words take up a delay that all edges have
     seen, lost = np.isfinite(found).sum(), slots.astray(found, edges, guard + settle, share).sum()
     if lost > max(1, seen // (20 if board.own_clock else 5)):
@@ -201,7 +201,7 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     return Capture(
         power=slots.slot_means(power, starts[wanted], ends[wanted]),
         edges_s=edges_s,
-        edge_error_s=(observed[first + 1 : last] - origin) * period_s - edges_s[1:-1],
+        edge_error_s=(np.where(sharp, found, np.nan)[first : last - 1] - origin) * period_s - edges_s[1:-1],
         resolution_s=max(period_s, blur_s),
         clock_error_ppm=(alignment.scale - 1) * 1e6 if board.own_clock and measured else None,
         trace=trace,
@@ -212,7 +212,7 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
 def _align_to_trigger(power: Real, played: Real, guard: float) -> tuple[slots.Alignment, bool]:
     """Also returns whether the edges sufficed to measure the clock."""
     alignment = slots.Alignment(0.0, slots.best_scale(power, played))
-    found = slots.locate_edges(power, alignment(played), guard)
+    found, _ = slots.locate_edges(power, alignment(played), guard)
     fitted = slots.fit_clock(played[1:-1], found)
     seen = played[1:-1][np.isfinite(found)]
     if fitted is None or np.ptp(seen) < played[-1] / 4 or abs(fitted.scale - 1) > slots.MAX_CLOCK_ERROR:

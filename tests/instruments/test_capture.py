@@ -87,7 +87,9 @@ def test_the_longest_table_is_resolved_and_its_clock_error_measured(bench, trigg
     capture = capture_steps(board, meter, steps, None if trigger else MARKERS, 0.0)
     assert errors_db(capture, steps).max() < 0.1
     assert capture.clock_error_ppm == pytest.approx(5000, abs=200)
-    assert capture.edge_error_s[-5:] == pytest.approx(0.005 * capture.edges_s[-6:-1], abs=1e-4, nan_ok=True)
+    seen = np.isfinite(capture.edge_error_s)
+    assert seen.mean() > 0.7
+    assert capture.edge_error_s[seen] == pytest.approx(0.005 * capture.edges_s[1:-1][seen], abs=1e-4)
 
 
 def test_few_trace_points_or_short_slots_limit_a_capture(bench):
