@@ -9,5 +9,9 @@ class DeviceError(Exception):
     """A device is mute, gone, busy or wrong. The message names its port or address, and what to try."""
 
 
+class LastingError(DeviceError):
+    """Trying again would not help, or would go against what somebody did at the bench."""
+
+
 class BusyError(DeviceError):
     """Another program holds the device."""

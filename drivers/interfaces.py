@@ -96,7 +96,10 @@ class Source(Device, Protocol):
         """Switch the output off and set up a CW tone. Returns the level at the connector in dBm; None: uncalibrated."""
 
     def set_output(self, on: bool) -> None:
-        """Switch the tone, and confirm it. Switching off needs no earlier `configure_source`."""
+        """Switch the tone, and confirm it. Switching off needs no earlier `configure_source`.
+
+        Switching on what is on already changes nothing, and raises if the tone has not stayed as it was set.
+        """
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from controller.model.arrays import Codes, Real
 from controller.model.channels import split_link
 from controller.model.errors import InputError
 from controller.model.units import from_db
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, LastingError
 from drivers.interfaces import Board, CapturingMeter, LevelUnit, Reading, Step
 
 _OPENING_PATIENCE_S = 2.0
@@ -24,10 +24,6 @@ _PATIENCE_S = 10.0
 _MARKER_CONTRAST_DB = 3.0
 _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
-
-
-class LastingFault(DeviceError):
-    """Trying again would not help, or would go against what somebody did at the bench."""
 
 
 def prompt_to_move(link: str) -> None:
@@ -194,12 +190,14 @@ class Bench:
             self._is_lit = False
 
     def _confirm(self) -> None:
-        """A board that was reset, or went safe, during the measurement refuses this."""
+        """A board that was reset or went safe during the measurement refuses this, as does a source that changed."""
         self.rig.board().enable_rf(True)
+        if self.route.source and self.route.source != self.route.meter:  # a VNA has checked its own tone
+            self.rig.instrument(self.route.source).set_output(True)
 
     def _unclipped(self, reading: Reading) -> Reading:
         if reading.clipped:
-            raise LastingFault(
+            raise LastingError(
                 f"[instruments.{self.route.meter}] is overloaded on {self.route.link}. Lower the link's level_dbm; "
                 "or lower an SDR's gain_db, or raise an analyser's reference_level_dbm."
             )
@@ -217,7 +215,7 @@ class Bench:
             except DeviceError as error:
                 deadline_s = deadline_s or time.monotonic() + _PATIENCE_S
                 spent = len(causes) >= settings.bench.retries or time.monotonic() + pause_s > deadline_s
-                if spent or isinstance(error, LastingFault):
+                if spent or isinstance(error, LastingError):
                     raise
                 causes.append(str(error))
                 if not isinstance(error, SyncError):

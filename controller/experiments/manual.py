@@ -64,6 +64,8 @@ def measure(lab: Lab, meter: str, *, source: str | None = None, dry_run: bool = 
                 opened[source].configure_source(carrier_hz, level_for(wired, source, lab.settings.bench.level_dbm))
                 opened[source].set_output(True)
             readings.append(opened[meter].read())
+            if source:
+                opened[source].set_output(True)  # confirms that it stayed on
 
         work_then_clean_up(work, lambda failure: raise_alarm(rig.shut_down(), failure))
     reading, in_dbm = readings[0], opened[meter].unit == "dBm"

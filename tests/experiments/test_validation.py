@@ -1,3 +1,5 @@
+import contextlib
+import socket
 import subprocess
 import sys
 import threading
@@ -168,6 +170,24 @@ def test_an_overloaded_meter_stores_no_reading(tmp_path):
     with pytest.raises(DeviceError, match="overloaded on wet/1"):
         dry_run(lab, tmp_path)
     assert [row["role"] for row in rows(tmp_path)] == ["floor"]
+
+
+@pytest.mark.parametrize(("command", "retried"), [("OUTP OFF", False), ("POW -40", True), ("*RST", True)])
+def test_no_reading_is_kept_from_a_source_that_somebody_changed(tmp_path, command, retried):
+    lab = small_lab(geometry={"sensors": 1}, bench={"max_play_s": 0})
+    with controller.simulate(lab) as twins:
+
+        def meddle(done, *_):
+            if done == 1:
+                with socket.create_connection(("127.0.0.1", twins.instruments["generator"].port)) as panel:
+                    panel.sendall(f"{command}\n*IDN?\n".encode())
+                    panel.recv(200)
+
+        with contextlib.nullcontext() if retried else pytest.raises(DeviceError, match="switched its output off"):
+            controller.run(twins.lab, controller.plan(lab), tmp_path, report=False, progress=meddle)
+    summary = controller.load_summary(tmp_path)
+    assert (summary.passed, summary.retries) == ((True, 1) if retried else (None, 0))
+    assert retried or [row["role"] for row in rows(tmp_path)] == ["floor", "held"]
 
 
 def test_iq_is_saved_with_one_annotation_a_slot(tmp_path):

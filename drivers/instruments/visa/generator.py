@@ -2,7 +2,7 @@
 
 import logging
 
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, LastingError
 from drivers.instruments.visa.instrument import ScpiInstrument
 
 _log = logging.getLogger(__name__)
@@ -41,7 +41,6 @@ class Generator(ScpiInstrument):
         return actual_dbm
 
     def set_output(self, on: bool) -> None:
-        """Switching on what is on already confirms that the tone has stayed as it was set."""
         if on:
             self._check_tone()
             if self._lit:
@@ -77,7 +76,9 @@ class Generator(ScpiInstrument):
         if abs(self._session.number(f"{self._dialect.level}?") - self._displayed_dbm) > _LEVEL_TOLERANCE_DB:
             raise self._session.fault("is no longer at the level that was set. Check that nothing else controls it.")
         if self._lit and not self._session.is_on(self._dialect.output):
-            raise self._session.fault("has switched its output off. Check its protection, and what else controls it.")
+            raise LastingError(
+                f"{self._session.place} has switched its output off. Check its protection, and what else controls it."
+            )
 
     def _switch(self, on: bool) -> None:
         word = "ON" if on else "OFF"
