@@ -25,7 +25,17 @@ BENCHES = {
 }
 
 
+def timed_sounding(lab, folder):
+    with controller.simulate(lab) as twins:
+        began_s = time.perf_counter()
+        summary = controller.sound(twins.lab, folder, report=False)
+        seconds = time.perf_counter() - began_s
+    assert all(link.trusted for link in summary.sounding)
+    return seconds, summary.readings
+
+
 def sounding_rates(scratch):
+    """The median of five soundings where one takes under 10 s."""
     print("| Bench | Readings | Seconds | Readings a second | Times the slowest |\n|---|--:|--:|--:|--:|")
     results = []
     for number, (name, (board, meter, capture)) in enumerate(BENCHES.items()):
@@ -39,11 +49,11 @@ def sounding_rates(scratch):
                 "bench": {"capture": capture},
             }
         )
-        with controller.simulate(lab) as twins:
-            began_s = time.perf_counter()
-            summary = controller.sound(twins.lab, scratch / str(number), report=False)
-            results.append((name, summary.readings, time.perf_counter() - began_s))
-        assert all(link.trusted for link in summary.sounding)
+        runs = [timed_sounding(lab, scratch / f"{number}-0")]
+        if runs[0][0] < 10:
+            runs += [timed_sounding(lab, scratch / f"{number}-{repeat}") for repeat in range(1, 5)]
+        seconds, readings = sorted(runs)[len(runs) // 2]
+        results.append((name, readings, seconds))
     slowest = min(readings / seconds for _, readings, seconds in results)
     for name, readings, seconds in results:
         print(

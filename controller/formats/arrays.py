@@ -1,4 +1,4 @@
-"""Named numeric arrays in NumPy and MATLAB files. Sizes are checked before anything is expanded; nothing is unpickled."""
+"""Named numeric arrays in NumPy and MATLAB files. Sizes are checked before expanding, and nothing is unpickled."""
 
 import io
 import math
