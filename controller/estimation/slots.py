@@ -128,7 +128,7 @@ def find_words(power: Real, opening: Real, closing: Real, guard: float) -> Align
     end = nearest + int(np.argmax((1 - 2 * polarity) * late[nearest : start + gap + reach + 1]))
     times, found = [], []
     for word, shift in ((opening, start), (closing, end)):
-        edges = word - word[0] + shift
+        edges = _centred(amplitude, word - word[0] + shift, guard, sign=1 - 2 * int(polarity))
         if not _is_word(amplitude, edges, guard):
             return None
         errors = locate_edges(power, edges, guard / 2)[0] - edges[1:-1]
@@ -192,7 +192,7 @@ def _levels_and_noise(amplitude: Real, first: Indices, last: Indices) -> tuple[R
 
 
 def _word_windows(edges: Real, guard: float, samples: int) -> tuple[Indices, Indices]:
-    """Each run's core. The guard is split between both ends, so that the best shift is the true one."""
+    """Each run's core. The guard is split between both ends, so that the true shift is amid the best."""
     trim = guard / 2 + 0.5 + MAX_CLOCK_ERROR * (edges[-1] - edges[0]) / 2
     return _whole_samples(edges[:-1] + trim, edges[1:] - trim, samples)
 
@@ -214,6 +214,14 @@ def _word_scores(amplitude: Real, edges: Real, guard: float) -> Real:
     variance = np.maximum((totals[:, 1] - totals[:, 0] * means).sum(axis=0), 0) / (counts.sum() - 2)
     scores[:shifts] = (means[0] - means[1]) / np.sqrt(variance + (1e-4 * amplitude.max()) ** 2 + 1e-300)
     return scores
+
+
+def _centred(amplitude: Real, edges: Real, guard: float, sign: int) -> Real:
+    """A word scores alike at every shift that its guards hide. This takes the one that fits with nothing left out."""
+    reach = int(guard / 2) + 2
+    first = max(int(edges[0]) - reach, 0)
+    scores = sign * _word_scores(amplitude[first : int(edges[-1]) + reach + 2], edges - edges[0], 0.0)
+    return edges - edges[0] + first + int(scores.argmax()) if scores.max() > 0 else edges
 
 
 def _is_word(amplitude: Real, edges: Real, guard: float) -> bool:

@@ -52,8 +52,8 @@ def play_block(session: Session, plan: Plan, table: tuple[list[Step], Indices], 
     markers = find_markers((entry.codes, entry.gain) for entry in entries)
     for attempts_left in reversed(range(1 + bench.lab.settings.bench.retries)):
         play, capture = _play_once(bench, table, markers)
-        late = judge_timing(link, play)[1]
-        if not late or play.unmatched or bench.board.own_clock or not attempts_left:
+        late = judge_timing(link, replace(play, seen_error_s=np.nan * play.edges_s, unmatched=False))[1]
+        if not late or bench.board.own_clock or not attempts_left:
             break
         bench.count_retry(f"this computer was too busy to time the board: {late}")
     if capture is not None:

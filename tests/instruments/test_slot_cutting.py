@@ -62,6 +62,20 @@ def test_a_sound_capture_is_never_refused_and_is_as_good_as_its_noise_allows(tri
         assert rig.retries == 0, seed
 
 
+@pytest.mark.parametrize("latency_s", [0.0, 0.006, 0.021])
+def test_a_slow_board_is_aligned_though_its_guard_is_most_of_a_marker(latency_s):
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        rig = PlantedRig(rng, trigger=False, snr_db=25)
+        rig.own_clock, rig.timing = False, BoardTiming(0.022, 0.022, 0.0)
+        rig.start_s += latency_s
+        levels = rng.uniform(0.5, 1.5, 5)
+        steps = [Step(np.array([level]), rng.uniform(0.07, 0.11)) for level in levels]
+        capture = capture_steps(rig, rig, steps, (np.array([1.5]), np.array([0.3])), 0.0)
+        assert rig.retries == 0 and capture.power == pytest.approx(levels**2, rel=0.1), seed
+        assert np.nanmax(np.abs(capture.edge_error_s), initial=0) < 2 * capture.resolution_s, seed
+
+
 def right_or_refused(rig, durations_s):
     """Returns whether the capture was refused."""
     try:
