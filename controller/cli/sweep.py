@@ -33,7 +33,7 @@ def sweep(
     force: Annotated[bool, typer.Option("--force", help="Replace tables and plots that exist.")] = False,
 ) -> None:
     """Run the paper's studies on a lab's geometry and models, and write a table and a plot of each."""
-    from controller.cli.console import progress_bar, say, warn
+    from controller.cli.console import progress_bar, say
     from controller.experiments import sweep as experiment
     from controller.formats.lab import Lab, load_lab
     from controller.model.errors import InputError
@@ -63,6 +63,5 @@ def sweep(
                 values=numbers,
                 overwrite=force,
                 progress=progress,
-                warn=warn,
             )
         say(f"Wrote {table} and {plot}")

@@ -1,8 +1,9 @@
 """Work that a signal may stop, followed by clean-up that no signal can."""
 
+import contextlib
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
@@ -43,3 +44,18 @@ def work_then_clean_up(work: Callable[[], None], clean_up: Callable[[BaseExcepti
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def raise_again(failure: BaseException | None) -> None:
+    if failure is not None:
+        raise failure
+
+
+@contextlib.contextmanager
+def children_deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started within this ignore Ctrl-C for good, and so print no traceback. Their parent stops them."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread() and (handler := signal.getsignal(signal.SIGINT)):
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            stack.callback(signal.signal, signal.SIGINT, handler)
+        yield

@@ -1,6 +1,7 @@
 """One of the paper's studies on a lab: every method on the same channel draws, as a table and a plot."""
 
 import importlib
+import logging
 import math
 import os
 from collections import Counter, defaultdict
@@ -10,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.experiments.interrupts import children_deaf_to_ctrl_c, raise_again, work_then_clean_up
+from controller.experiments.progress import Progress, unheard
 from controller.experiments.studies import STUDY_BY_NAME, Scenario, Study
 from controller.formats.lab import Lab
 from controller.formats.output import write_file
@@ -25,6 +28,7 @@ _Curve = tuple[str, str]
 """A method, and the name of its phases."""
 _Outcome = tuple[float, float] | str
 """A plan's objective and sum throughput, or why it was refused."""
+_log = logging.getLogger(__name__)
 
 
 def sweep_paths(study: str, folder: Path, *, overwrite: bool = False) -> list[Path]:
@@ -56,41 +60,31 @@ def sweep(
     methods: Sequence[str] | None = None,
     values: Sequence[float] | None = None,
     overwrite: bool = False,
-    progress: Callable[[int, int], None] = lambda done, total: None,
-    warn: Callable[[str], None] = lambda message: None,
+    progress: Progress | None = None,
 ) -> list[Path]:
     """Run a study and return its files. The result is the same for any number of workers; 0 uses every core.
 
     By default the seed is the lab's, and every method runs, but `sdp` only on small surfaces. A draw that a method
-    refuses is counted, left out of the mean, and reported through `warn`.
+    refuses is counted, left out of the mean, and logged as a warning.
     """
-    from joblib import Parallel, delayed
-
     table_path, plot_path = sweep_paths(study, Path(folder), overwrite=overwrite)
     seed = lab.settings.geometry.seed if seed is None else seed
     if draws < 1 or seed < 0 or workers < 0:
         raise InputError("draws must be at least 1, and the seed and the number of workers at least 0")
     definition = STUDY_BY_NAME[study]
     scenarios = _scenarios(Scenario.of(lab), definition, values)
-    chosen = _methods(methods, max(_switchable(scenario.surface) for scenario in scenarios.values()), warn)
+    chosen = _methods(methods, max(_switchable(scenario.surface) for scenario in scenarios.values()))
     seeds = np.random.SeedSequence(seed).generate_state(draws).tolist()
-    jobs = [(place, draw_seed) for place in scenarios for draw_seed in seeds]
-    results = Parallel(workers or -1, return_as="generator")(
-        delayed(_plan_draw)(scenarios[place], chosen, draw_seed) for place, draw_seed in jobs
-    )
-    outcomes: dict[tuple[str, float, str, str], list[_Outcome]] = defaultdict(list)
-    progress(0, len(jobs))
-    for done, (result, ((case, value), _)) in enumerate(zip(results, jobs, strict=True), start=1):
-        for (method, phases), outcome in result.items():
-            outcomes[case, value, method, phases].append(outcome)
-        progress(done, len(jobs))
+    tell = progress or unheard
+    outcomes = _plan_all(scenarios, chosen, seeds, workers, lambda done, total: tell(done, total, study))
 
     points = [_point(*key, found) for key, found in outcomes.items()]
     refusals = [(key[2], why) for key, found in outcomes.items() for why in found if isinstance(why, str)]
     if not any(point.draws for point in points):
         raise InputError(f"no draw of study {study} could be planned: {refusals[0][1]}")
     for method, count in Counter(method for method, _ in refusals).items():
-        warn(f"{study}: {count} plan(s) by {method} were refused and are left out, such as: {dict(refusals)[method]}")
+        example = dict(refusals)[method]
+        _log.warning("%s: %d plan(s) by %s were refused and are left out, such as: %s", study, count, method, example)
     write_file(table_path, points_csv(points, definition.column), overwrite=overwrite)
     plot = points_png(points, x_label=definition.label, y_label=_objective_label(lab), log_x=definition.log_x)
     write_file(plot_path, plot, overwrite=overwrite)
@@ -120,11 +114,11 @@ def _switchable(surface: Surface) -> int:
     return surface.elements if surface.groups is None else len(np.unique(surface.groups))
 
 
-def _methods(asked: Sequence[str] | None, elements: int, warn: Callable[[str], None]) -> list[str]:
+def _methods(asked: Sequence[str] | None, elements: int) -> list[str]:
     for method in asked or ():
         check_method(method)
     if not asked and elements > _QUICK_SDP_ELEMENTS:
-        warn(f"sdp is left out, as it is slow above {_QUICK_SDP_ELEMENTS} elements; name it with --method to run it")
+        _log.warning("sdp is left out, as it is slow above %d elements; name it with --method", _QUICK_SDP_ELEMENTS)
         return [method for method in METHODS if method != "sdp"]
     return [method for method in METHODS if not asked or method in asked]
 
@@ -140,6 +134,34 @@ def _tables(surface: Surface, method: str) -> dict[str, Complex | None]:
         return {"continuous": None} if free else own
     tables = own | {f"{bits}-bit": ideal_states(bits) for bits in (2, 1)} if free else own
     return tables if method == "auto" else {"continuous": None} | tables
+
+
+def _plan_all(
+    scenarios: dict[tuple[str, float], Scenario],
+    methods: list[str],
+    seeds: list[int],
+    workers: int,
+    progress: Callable[[int, int], None],
+) -> dict[tuple[str, float, str, str], list[_Outcome]]:
+    """Each draw's outcome, by case, value, method and phases."""
+    from joblib import Parallel, delayed
+
+    jobs = [(place, seed) for place in scenarios for seed in seeds]
+    outcomes: dict[tuple[str, float, str, str], list[_Outcome]] = defaultdict(list)
+
+    def work() -> None:
+        progress(0, len(jobs))
+        with children_deaf_to_ctrl_c():
+            results = Parallel(workers or -1, return_as="generator")(
+                delayed(_plan_draw)(scenarios[place], methods, seed) for place, seed in jobs
+            )
+        for done, (result, ((case, value), _)) in enumerate(zip(results, jobs, strict=True), start=1):
+            for (method, phases), outcome in result.items():
+                outcomes[case, value, method, phases].append(outcome)
+            progress(done, len(jobs))
+
+    work_then_clean_up(work, raise_again)  # a second Ctrl-C while joblib stops its workers would hang it
+    return outcomes
 
 
 def _plan_draw(scenario: Scenario, methods: list[str], seed: int) -> dict[_Curve, _Outcome]:

@@ -48,7 +48,7 @@ def test_every_curve_of_the_paper_is_there_and_any_number_of_workers_gives_the_s
     alone = sweep(SMALL, "source-power", tmp_path / "alone", progress=lambda *step: steps.append(step), **settings)
     shared = sweep(SMALL, "source-power", tmp_path / "shared", workers=2, **settings)
     assert [path.read_bytes() for path in alone] == [path.read_bytes() for path in shared]
-    assert steps == [(done, 8) for done in range(9)]
+    assert steps == [(done, 8, "source-power") for done in range(9)]
     curves = {(method, phases) for method in ("lc", "sdp") for phases in ("continuous", "1-bit", "2-bit")}
     curves |= {("auto", "1-bit"), ("auto", "2-bit"), ("no-irs", "none")}
     curves |= {("random", "continuous"), ("upper-bound", "continuous")}
@@ -120,22 +120,21 @@ def test_default_values_suit_a_grouped_surface_with_listed_sensors(study):
         assert surface.groups[: surface.columns].tolist() == surface.groups[surface.columns :].tolist()
 
 
-def test_refused_draws_are_counted_and_reported(tmp_path):
-    lab, warnings = SMALL.changed(network={"min_rate_bit_per_hz": 0.05}), []
+def test_refused_draws_are_counted_and_reported(tmp_path, caplog):
+    lab = SMALL.changed(network={"min_rate_bit_per_hz": 0.05})
     settings = {"draws": 2, "methods": ["no-irs"]}
-    table, _ = sweep(lab, "source-power", tmp_path, values=[-20, 50], warn=warnings.append, **settings)
+    table, _ = sweep(lab, "source-power", tmp_path, values=[-20, 50], **settings)
     found = [(row["draws"], row["refused"], bool(row["objective_bit_per_hz"])) for row in rows(table, case="general")]
     assert found == [("0", "2", False), ("2", "0", True)]
-    assert "4 plan(s) by no-irs were refused" in warnings[0]
+    assert "4 plan(s) by no-irs were refused" in caplog.text
     with pytest.raises(InputError, match=r"no draw .* cannot reach the minimum rates"):
         sweep(lab, "source-power", tmp_path / "none", values=[-20], **settings)
 
 
-def test_sdp_is_left_out_of_a_large_surface_with_a_warning(tmp_path):
-    warnings = []
-    table, _ = sweep(SMALL, "elements", tmp_path, draws=1, values=[65], warn=warnings.append)
+def test_sdp_is_left_out_of_a_large_surface_with_a_warning(tmp_path, caplog):
+    table, _ = sweep(SMALL, "elements", tmp_path, draws=1, values=[65])
     assert {row["method"] for row in rows(table)} == set(METHODS) - {"sdp"}
-    assert "sdp is left out" in warnings[0]
+    assert "sdp is left out" in caplog.text
 
 
 @pytest.mark.parametrize(
