@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import controller
-from controller.cli.console import say, warn
+from controller.cli.console import note, say, warn
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, DryRun, LabFile
 from controller.model.errors import InputError
 
@@ -84,6 +84,19 @@ def measure(
 
 def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
     """Switch every source off, and put the board in its safe state."""
-    done = controller.make_safe(controller.load_lab(lab_file), dry_run=dry_run)
-    for line in done or ["The lab file has no board and no source."]:
+    from controller.formats.lab_salvage import salvage_devices
+
+    try:
+        lab = controller.load_lab(lab_file)
+    except InputError as error:
+        if dry_run:
+            raise
+        note(f"error: {error}")
+        lab, left_out = salvage_devices(lab_file)
+        if left_out:
+            note(f"error: RF MAY STILL BE ON: that error keeps irsctl from reaching {', '.join(left_out)}")
+        for line in controller.make_safe(lab):
+            say(line)
+        raise typer.Exit(BAD_INPUT) from None
+    for line in controller.make_safe(lab, dry_run=dry_run) or ["The lab file has no board and no source."]:
         say(line + _SIMULATED * dry_run)

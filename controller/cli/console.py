@@ -1,6 +1,7 @@
 """The terminal: results on stdout; progress, warnings and errors on stderr. No text is ever read as markup."""
 
 import contextlib
+import os
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,7 +12,7 @@ _LOG_PERIOD_S = 10.0
 
 
 def say(text: str = "") -> None:
-    print(_shown(text), flush=True)
+    _write(_shown(text) + "\n")
 
 
 def note(text: str) -> None:
@@ -35,7 +36,10 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequen
         table.add_column(title, justify="left" if index in left else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(_shown, row))
-    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+    console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+    with console.capture() as capture:
+        console.print(table)
+    _write(capture.get())
 
 
 class ProgressBar:
@@ -94,6 +98,14 @@ def progress_bar(title: str) -> Iterator[ProgressBar]:
         yield bar
     finally:
         bar.clear()
+
+
+def _write(text: str) -> None:
+    """A reader that has gone, as `head` does, changes no exit code."""
+    try:
+        print(text, end="", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _shown(text: str) -> str:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @contextlib.contextmanager
 def at_the_terminal() -> Iterator[dict[str, Any]]:
     """The `progress` and `move` arguments of a job."""
-    from controller.experiments.bench import prompt_to_move
+    from controller.experiments.prompt import prompt_to_move
 
     with progress_bar("measuring") as bar:
 

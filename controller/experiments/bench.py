@@ -1,7 +1,6 @@
 """Measuring on one link at a time. RF goes on last, every reading is confirmed, and passing faults are retried."""
 
 import logging
-import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -13,8 +12,6 @@ from controller.experiments.rig import Rig
 from controller.experiments.routes import Route, find_routes, instruments_needed, moved_by_hand
 from controller.formats.lab import Lab
 from controller.model.arrays import Codes, Real
-from controller.model.channels import split_link
-from controller.model.errors import InputError
 from controller.model.units import from_db
 from drivers.errors import DeviceError, LastingError
 from drivers.interfaces import Board, CapturingMeter, LevelUnit, Reading, Step
@@ -24,19 +21,6 @@ _PATIENCE_S = 10.0
 _MARKER_CONTRAST_DB = 3.0
 _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
-
-
-def prompt_to_move(link: str) -> None:
-    kind, sensor = split_link(link)
-    ends = ("the energy station", f"sensor {sensor}") if kind == "wet" else (f"sensor {sensor}", "the access point")
-    print(f"{link}: put the source at {ends[0]} and the meter at {ends[1]}, then press Enter.", file=sys.stderr)
-    try:
-        input()
-    except (EOFError, RuntimeError):  # the latter where there is no stdin at all
-        raise InputError(
-            f"nobody answered the prompt to move the antenna to {link}; to work unattended, "
-            f"measure one link at a time with --link {link} --resume, or give each link its switch commands"
-        ) from None
 
 
 def find_markers(readings: Iterable[tuple[Codes | None, float]]) -> tuple[Codes, Codes] | None:

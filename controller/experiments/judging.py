@@ -63,8 +63,13 @@ def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | Non
                 )
                 checks.append(check)
     failures = [_off(link, worst) for worst in sorted((c for c in checks if not c.passed), key=_error_db)[-1:]]
-    is_served = any(slot.sensor == split_link(link)[1] for slot in plan.slots)
-    if is_served and not failures and predicted[slots].max() < floor * from_db(_CLEARANCE_DB):
+    served = {slot.sensor for slot in plan.slots} - {None}
+    matters = split_link(link)[1] in served or not served
+    if matters and not failures and not floor and not entries[0].calibrated and _is_deaf(plan, link, entries):
+        failures.append(
+            f"{link} cannot be verified: its power does not follow the patterns; check that the source is on"
+        )
+    if matters and not failures and predicted[slots].max() < floor * from_db(_CLEARANCE_DB):
         failures.append(
             f"{link} cannot be verified: it is predicted at {to_db(predicted[slots].max()):.1f} dB, less than "
             f"{_CLEARANCE_DB:g} dB above the noise floor of {to_db(floor):.1f} dB; raise level_dbm, or narrow the "
@@ -139,6 +144,18 @@ def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float,
                 f"sensor {k + 1} would harvest {harvested_j / needed_j:.0%} of the energy that it is told to spend"
             )
     return validation
+
+
+def _is_deaf(plan: Plan, link: str, entries: Sequence[Entry]) -> bool:
+    """Whether the weakest quarter of the baseline reads less than half as many dB below the reference as predicted.
+
+    With no floor and no calibration, nothing else tells a signal from noise that has been scaled up to it.
+    """
+    baseline = sorted((verdict.pattern_gain(plan, link, e.codes), e.gain) for e in entries if e.role == BASELINE)
+    predicted, measured = np.mean(baseline[: max(len(baseline) // 4, 1)], axis=0)
+    strongest = baseline[-1][0]
+    expected_db = min(to_db(strongest) - to_db(predicted), _CLEARANCE_DB)
+    return bool(to_db(strongest) - to_db(measured * gain_scale(plan, link, entries)) < expected_db / 2)
 
 
 def _error_db(check: GainCheck) -> float:

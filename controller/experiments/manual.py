@@ -86,6 +86,7 @@ def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:
     """
     with devices_of(lab, dry_run) as wired:
         rig = Rig(wired)
-        work_then_clean_up(rig.take_all, lambda failure: raise_alarm(rig.shut_down(), failure))
+        rig.take_over(wired.settings.instruments)
+        work_then_clean_up(lambda: None, lambda failure: raise_alarm(rig.shut_down(), failure))
     done = [f"{name}: output off" for name, kind in rig.kinds.items() if kind in SOURCE_KINDS]
     return done + ["board: safe"] * ("board" in rig.identities)

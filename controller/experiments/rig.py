@@ -2,10 +2,11 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
+from controller.experiments.interrupts import raise_again
 from controller.formats.lab import Lab
 from drivers.boards.registry import open_board
 from drivers.errors import DeviceError, SettingsError
@@ -58,12 +59,12 @@ class Rig:
             if isinstance(instrument := self.instrument(name), Source):
                 instrument.set_output(False)
 
-    def take_all(self) -> None:
-        """Answer for the board and for every instrument that could be a source, whoever used them last."""
+    def take_over(self, names: Iterable[str]) -> None:
+        """Answer for the board and for each of these instruments that could be a source, whoever used them last."""
         settings = self.lab.settings
         self._board_in_use = settings.board is not None
         self._sources_in_use |= {
-            name for name, each in settings.instruments.items() if stated_kind(each) in (None, *SOURCE_KINDS)
+            name for name in names if stated_kind(settings.instruments[name]) in (None, *SOURCE_KINDS)
         }
 
     def shut_down(self, reopen: bool = True) -> list[str]:
@@ -130,5 +131,4 @@ def raise_alarm(failures: Sequence[str], failure: BaseException | None) -> None:
         raise DeviceError("\n".join(failures))
     for each in failures:
         _log.error(each)
-    if failure is not None:
-        raise failure
+    raise_again(failure)

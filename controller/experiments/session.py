@@ -7,30 +7,28 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
-from controller.experiments.bench import Bench, prompt_to_move
+from controller.experiments.bench import Bench
+from controller.experiments.fingerprints import job_fingerprints, link_setup
 from controller.experiments.interrupts import work_then_clean_up
+from controller.experiments.progress import Progress, unheard
+from controller.experiments.prompt import prompt_to_move
 from controller.experiments.rig import raise_alarm
+from controller.experiments.routes import instruments_needed
 from controller.experiments.simulation import devices_of
-from controller.formats.channels import channel_arrays
 from controller.formats.journal import Entry, append_entries, read_entries
 from controller.formats.lab import Lab
-from controller.formats.lab_copy import self_contained
 from controller.formats.run_folder import RunFolder
 from controller.formats.summary import Summary
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.errors import InputError
+from drivers.errors import BusyError
 from drivers.interfaces import SIMULATED_MARK, Reading
 
-Progress = Callable[[int, int, str], None]
-"""Is told how many readings are done, how many are expected in all, and what is being measured."""
 _MOST_WARNINGS = 100
 _SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
 _log = logging.getLogger(__name__)
@@ -62,7 +60,7 @@ class Session:
 
     def __init__(self, job: Job, folder: RunFolder, summary: Summary, bench: Bench) -> None:
         self.job, self.folder, self.summary, self.bench = job, folder, summary, bench
-        self.progress: Progress = job.progress or (lambda done, total, title: None)
+        self.progress: Progress = job.progress or unheard
         self.entries: dict[tuple[str, str], list[Entry]] = defaultdict(list)
         """The readings so far, by stage and link."""
         surface = job.lab.surface
@@ -77,12 +75,10 @@ class Session:
         alone = self.job.only is not None and len(self.job.only) == 1
         self._stage = stage
         self.bench.go_to(link, None if alone else self.job.move or prompt_to_move)
-        earlier = self.entries[stage, link]
-        if earlier and (earlier[0].unit, earlier[0].source_dbm is None) != (
-            self.bench.unit,
-            self.bench.source_dbm is None,
-        ):
-            raise InputError(f"{self.folder.path}: {link} was begun with instruments that were calibrated differently")
+        self._setup, earlier = link_setup(self.bench, stage), self.entries[stage, link]
+        if earlier and earlier[0].setup != self._setup:
+            _log.warning("%s is begun again, since its level, loss, instruments or counts have changed", link)
+            earlier.clear()
         if self.bench.route.source and not earlier:
             self.store([("floor", None, None, self.bench.read_floor())])
 
@@ -94,7 +90,7 @@ class Session:
         bench, link = self.bench, self.bench.route.link
         levels = bench.unit, bench.source_dbm, bench.route.loss_db
         entries = [
-            Entry(self._stage, link, role, codes, slot, reading.level_db, *levels, reading.s21)
+            Entry(self._stage, link, role, codes, slot, reading.level_db, *levels, reading.s21, self._setup)
             for role, codes, slot, reading in readings
         ]
         append_entries(self.folder.readings_path, entries, self.job.lab.surface.bits)
@@ -109,8 +105,7 @@ def conduct(job: Job, body: Callable[[Session], None]) -> Summary:
     """Claim the folder, open the bench, and call `body`. RF is off and the summary true before anything is raised."""
     _check(job)
     folder = RunFolder(job.folder)
-    fingerprints = _fingerprints(job)
-    inputs = self_contained(job.lab.settings) | dict(job.inputs)
+    fingerprints = job_fingerprints(job.lab, job.links, job.dry_run, job.truth, job.inputs)
     with contextlib.ExitStack() as stack:
         wired = stack.enter_context(devices_of(job.lab, job.dry_run, job.truth))
         summary = folder.claim(resume=job.resume)
@@ -120,25 +115,20 @@ def conduct(job: Job, body: Callable[[Session], None]) -> Summary:
         else:
             _check_resumable(job, summary, fingerprints)
             if summary.status == "complete":
+                if job.report and not folder.report_path.exists():
+                    _write_report(folder, quietly=False)
                 return summary
         stack.enter_context(_warnings_into(summary.warnings))
-        _sit(job, folder, summary, Bench(wired, job.links), inputs, body)
+        _sit(job, folder, summary, Bench(wired, job.links), body)
     return summary
 
 
-def _sit(
-    job: Job,
-    folder: RunFolder,
-    summary: Summary,
-    bench: Bench,
-    inputs: Mapping[str, bytes],
-    body: Callable[[Session], None],
-) -> None:
+def _sit(job: Job, folder: RunFolder, summary: Summary, bench: Bench, body: Callable[[Session], None]) -> None:
     ended_by: BaseException | None = None
 
     def work() -> None:
         summary.status, summary.error, summary.ended_utc = "running", None, None
-        folder.begin(summary, inputs)
+        folder.begin(summary, job.lab.settings, job.inputs)
         session = Session(job, folder, summary, bench)
         bench.open()
         _note_devices(job, summary, bench.rig.identities)
@@ -147,7 +137,12 @@ def _sit(
 
     def clean_up(failure: BaseException | None) -> None:
         nonlocal ended_by
-        summary.not_made_safe = bench.rig.shut_down()
+        if isinstance(failure, BusyError):  # the bench is another process's, and any earlier alarm stands
+            summary.not_made_safe += bench.rig.shut_down()
+        else:
+            if summary.not_made_safe:
+                bench.rig.take_over(instruments_needed(bench.lab, job.links))
+            summary.not_made_safe = bench.rig.shut_down()
         summary.retries += bench.retries
         summary.ended_utc = _now_utc()
         summary.status, summary.error = _outcome(failure, summary)
@@ -208,30 +203,11 @@ def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
     )
 
 
-def _fingerprints(job: Job) -> dict[str, str]:
-    """Addresses, levels and losses may change from one sitting to the next; what is being measured may not."""
-    surface, network = job.lab.surface, job.lab.settings.network
-    arrays = (np.round(surface.states, 9) + 0, surface.groups, surface.harvest_codes)
-    parts: dict[str, Any] = {
-        "surface": (surface.rows, surface.columns, sorted(surface.stuck.items()), [_listed(each) for each in arrays]),
-        "carrier": network.carrier_hz,
-        "number of links": list(job.links),
-        "choice of --dry-run": job.dry_run,
-        "true channel": job.truth and [_listed(each) for each in channel_arrays(job.truth).values()],
-        **job.inputs,
-    }
-    return {name: sha256(repr(part).encode()).hexdigest()[:16] for name, part in parts.items()}
-
-
-def _listed(array: Any) -> Any:
-    return np.asarray(array).tolist()
-
-
 def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:
     if summary.command != job.command:
         raise InputError(f"{job.folder} was made by irsctl {summary.command}, so irsctl {job.command} cannot resume it")
-    for name, digest in fingerprints.items():
-        if summary.fingerprints.get(name) != digest:
+    for name, now in fingerprints.items():
+        if summary.fingerprints.get(name, now) != now:
             raise InputError(f"{job.folder} cannot be resumed: the {name} is not what it was; choose a new folder")
 
 
@@ -250,13 +226,13 @@ def _note_devices(job: Job, summary: Summary, identities: Mapping[str, str]) -> 
 @contextlib.contextmanager
 def _warnings_into(warnings: list[str]) -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("controller", "drivers")]
-    unheard = not loggers[0].hasHandlers()
+    has_no_handler = not loggers[0].hasHandlers()
 
     class Keeper(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if record.getMessage() not in warnings and len(warnings) < _MOST_WARNINGS:
                 warnings.append(record.getMessage())
-            if unheard and logging.lastResort:
+            if has_no_handler and logging.lastResort:
                 logging.lastResort.handle(record)
 
     keeper = Keeper(logging.WARNING)

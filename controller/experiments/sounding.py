@@ -8,16 +8,22 @@ import numpy as np
 
 from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
 from controller.experiments.batches import Batches
-from controller.experiments.session import Job, Progress, Session, conduct
+from controller.experiments.progress import Progress
+from controller.experiments.session import Job, Session, conduct
 from controller.formats.channels import save_channels, save_link
 from controller.formats.journal import Entry
 from controller.formats.lab import Lab
 from controller.formats.summary import SoundedLink, Summary
+from controller.model.arrays import Complex
 from controller.model.channels import Channels, link_names, split_link
-from controller.model.errors import InputError
+from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
 
 _HARVEST = "harvest"
+_COMPARED_PATTERNS = 64
+_ALIKE = 0.15
+_Fields = dict[str, tuple[complex, Complex]]
+"""Each sounded link's direct term and cascade."""
 _log = logging.getLogger(__name__)
 
 
@@ -44,13 +50,27 @@ def sound(
 
 def sound_links(session: Session) -> None:
     to_do, done = session.links_to_do(), 0
+    fields = {each.link: session.folder.read_link(each.link) for each in session.summary.sounding}
     for position, link in enumerate(to_do):
         session.visit("sound", link)
         outcome = _sound_link(session, link, done, links_after=len(to_do) - position - 1)
         done += len(_readings(session, link))
         _keep(session, link, outcome)
+        fields[link] = session.folder.read_link(link)
+        if link in session.bench.moved_by_hand:
+            _warn_if_unmoved(session.job.lab.surface, link, fields)
     if not session.summary.pending_links:
-        _write_channels(session)
+        _write_channels(session, fields)
+
+
+def _warn_if_unmoved(surface: Surface, link: str, fields: _Fields) -> None:
+    """Fits are compared by what they predict for random patterns, since power leaves their phase and scale open."""
+    reflections = surface.reflection(surface.random_codes(_COMPARED_PATTERNS, np.random.default_rng(0)))
+    amplitudes = {name: np.abs(direct + reflections @ cascade) for name, (direct, cascade) in fields.items()}
+    own = amplitudes.pop(link)
+    for name, other in amplitudes.items():
+        if np.std(own * other.mean() - other * own.mean()) < _ALIKE * np.std(own * other.mean()):
+            _log.warning("%s responds to patterns just as %s does; check that the antennas were moved", link, name)
 
 
 def _readings(session: Session, link: str) -> list[Entry]:
@@ -64,8 +84,6 @@ def _sound_link(session: Session, link: str, done: int, links_after: int) -> Out
     batches = Batches(session)
     while True:
         taken = _readings(session, link)
-        if any((entry.s21 is not None) != coherent for entry in taken):
-            raise InputError(f"{session.folder.path}: {link} was begun with another kind of meter; use that one")
         values = [entry.s21 * 10 ** (entry.loss_db / 20) if entry.s21 is not None else entry.gain for entry in taken]
         codes = np.array([entry.codes for entry in taken], np.uint8).reshape(len(taken), lab.surface.elements)
         advice = advise(
@@ -117,10 +135,10 @@ def _expected_strength(session: Session, link: str) -> float:
     return float(np.sum(np.abs(cascade) ** 2))
 
 
-def _write_channels(session: Session) -> None:
+def _write_channels(session: Session, fields: _Fields) -> None:
     lab, sounded = session.job.lab, session.summary.sounding
     network, sensors = lab.settings.network, len(sounded) // 2
-    direct, cascade = map(np.array, zip(*(session.folder.read_link(each.link) for each in sounded), strict=True))
+    direct, cascade = map(np.array, zip(*(fields[each.link] for each in sounded), strict=True))
     if network.surface_gain_db is not None:
         surface_gain = float(from_db(network.surface_gain_db))
     else:

@@ -1,5 +1,6 @@
 """`run`: hold each slot's pattern and measure its links, play the block, and judge."""
 
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from controller.estimation.verdict import pattern_gain, served_slots
 from controller.experiments.judging import BASELINE, HELD, REFERENCE, LinkVerdict, conclude, judge_link
 from controller.experiments.planning import check_runnable
 from controller.experiments.playing import block_steps, play_block
-from controller.experiments.session import Job, Progress, Session, conduct
+from controller.experiments.progress import Progress
+from controller.experiments.session import Job, Session, conduct
 from controller.formats.lab import Lab
 from controller.formats.plan_file import load_plan, plan_json
 from controller.formats.summary import Summary
@@ -19,6 +21,7 @@ from controller.model.errors import InputError
 from controller.model.schedule import Plan
 
 _Hold = tuple[str, Codes | None, int | None]
+_log = logging.getLogger(__name__)
 
 
 def run(
@@ -64,6 +67,8 @@ def validate(session: Session, plan: Plan, save_iq: bool = False) -> None:
     total = sum(len(_holds(session, plan, link, calibrated=True)) for link in to_do)
     done = 0
     judged: dict[str, LinkVerdict] = {}
+    if summary.validation and (earlier_db := summary.validation.tolerance_db) != settings.tolerance_db:
+        _log.warning("tolerance_db was %g, and every link is now judged by %g", earlier_db, settings.tolerance_db)
 
     def judge(link: str) -> None:
         entries, play = session.entries["run", link], session.folder.read_play(link)
@@ -83,15 +88,15 @@ def validate(session: Session, plan: Plan, save_iq: bool = False) -> None:
             done += hold[0] != REFERENCE
             session.progress(done, total, f"measuring {link}")
         due = links.index(link) < (plays if bench.capturing_meter else 1)
-        if table and due and session.folder.read_play(link) is None:
+        if table and due:
             play_block(session, plan, table, save_iq)
         judge(link)
         summary.validation = conclude(plan, judged, settings.tolerance_db, whole=False)
         session.finish_link(link)
     in_order = {link: judged[link] for link in links if link in judged}
     summary.validation = conclude(plan, in_order, settings.tolerance_db, whole=not summary.pending_links)
-    if summary.validation.failures or not summary.pending_links:
-        summary.passed = not summary.validation.failures
+    failed = bool(summary.validation.failures)
+    summary.passed = None if summary.pending_links and not failed else not failed
 
 
 def _holds(session: Session, plan: Plan, link: str, calibrated: bool) -> list[_Hold]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.pattern import format_pattern
-from controller.formats.readings import ABSORBING, PATTERN, table_patterns
+from controller.formats.readings import ABSORBING, PATTERN, rows_of_last_setups, table_patterns
 from controller.formats.table import TORN_MARK, read_table
 from controller.formats.table_header import Column
 from controller.model.arrays import Codes
@@ -19,8 +19,11 @@ from drivers.interfaces import LevelUnit
 
 _TEXT = ("stage", "link", "role")
 _NUMBERS = ("slot", "power_dbm", "power_dbfs", "source_dbm", "loss_db", "s21_real", "s21_imag")
-HEADER = ",".join(["time_utc", *_TEXT, "pattern", *_NUMBERS]) + "\n"
-_COLUMNS = [PATTERN, *(Column(name, (name.replace("_", ""),), numeric=name in _NUMBERS) for name in _TEXT + _NUMBERS)]
+HEADER = ",".join(["time_utc", *_TEXT, "pattern", *_NUMBERS, "setup"]) + "\n"
+_COLUMNS = [
+    PATTERN,
+    *(Column(name, (name.replace("_", ""),), numeric=name in _NUMBERS) for name in (*_TEXT, *_NUMBERS, "setup")),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,9 @@ class Entry:
     source_dbm: float | None
     """None: the source is uncalibrated."""
     loss_db: float
-    s21: complex | None = None
+    s21: complex | None
+    setup: str
+    """Names the settings within which readings compare."""
 
     @property
     def calibrated(self) -> bool:
@@ -59,7 +64,7 @@ def _row(entry: Entry, bits: int, time_utc: str) -> str:
     s21 = [None, None] if entry.s21 is None else [entry.s21.real, entry.s21.imag]
     numbers = [entry.slot, *levels, entry.source_dbm, entry.loss_db, *s21]
     cells = ["" if number is None else f"{number:.8g}" for number in numbers]
-    return ",".join([time_utc, entry.stage, entry.link, entry.role, pattern, *cells]) + "\n"
+    return ",".join([time_utc, entry.stage, entry.link, entry.role, pattern, *cells, entry.setup]) + "\n"
 
 
 def append_entries(path: Path, entries: Sequence[Entry], bits: int) -> None:
@@ -81,11 +86,14 @@ def append_entries(path: Path, entries: Sequence[Entry], bits: int) -> None:
 
 def count_entries(path: Path) -> int:
     with path.open("rb") as file:
-        return sum(line.endswith(b"\n") and not line.rstrip().endswith(TORN_MARK.encode()) for line in file) - 1
+        file.readline()
+        return sum(line.endswith(b"\n") and not line.rstrip().endswith(TORN_MARK.encode()) for line in file)
 
 
 def read_entries(path: Path, elements: int, bits: int) -> list[Entry]:
+    """Those that count: of a link that was begun again with another setup, only the last ones."""
     table = read_table(path, _COLUMNS, journal=True)
+    table = table.select(rows_of_last_setups(table))
     patterned = [row for row, cell in enumerate(table.cells["pattern"]) if cell not in ("", ABSORBING)]
     codes = dict(zip(patterned, table_patterns(table.select(patterned), elements, bits), strict=True))
     numbers = np.column_stack([table.numbers(name, blank_as_nan=name != "loss_db") for name in _NUMBERS])
@@ -94,9 +102,9 @@ def read_entries(path: Path, elements: int, bits: int) -> list[Entry]:
         slot, dbm, dbfs, source_dbm, loss_db, real, imaginary = values
         if dbm is None and dbfs is None:
             raise table.error(row, "the row has no power")
-        stage, link, role = (table.cells[name][row] for name in _TEXT)
+        stage, link, role, setup = (table.cells[name][row] for name in (*_TEXT, "setup"))
         level_db, unit = (dbfs, "dBFS") if dbm is None else (dbm, "dBm")
         s21 = None if real is None or imaginary is None else complex(real, imaginary)
         slot = None if slot is None else int(slot)
-        entries.append(Entry(stage, link, role, codes.get(row), slot, level_db, unit, source_dbm, loss_db, s21))  # type: ignore[arg-type]
+        entries.append(Entry(stage, link, role, codes.get(row), slot, level_db, unit, source_dbm, loss_db, s21, setup))  # type: ignore[arg-type]
     return entries

@@ -60,7 +60,7 @@ class Lab:
                 timing = board_timing(board, self.layout)
                 self.switching = Switching(timing.guard_s, timing.min_slot_s, timing.tick_s)
         except SettingsError as error:
-            raise self.error(("board",), str(error)) from None
+            raise self.error(("board",), str(error).removeprefix("[board] ")) from None
 
     def error(self, location: Location, cause: str) -> InputError:
         """An error that names the file, the line and the key."""

@@ -2,9 +2,12 @@
 
 import contextlib
 import os
+import time
 from pathlib import Path
 
 from controller.model.errors import InputError
+
+_RENAME_PAUSES_S = (0.02, 0.1, 0.5)
 
 
 def replace_file(path: Path, content: bytes | str) -> None:
@@ -13,19 +16,31 @@ def replace_file(path: Path, content: bytes | str) -> None:
     if path.exists() and not path.is_file() and not path.is_dir():  # such as /dev/stdout, which a rename would destroy
         path.write_bytes(data)
         return
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    target = Path(os.path.realpath(path))  # a symbolic link stays one
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(FileExistsError):  # a file in the way; opening says so more clearly
+            target.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _rename(partial, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def _rename(partial: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, is reading the target."""
+    for pause_s in _RENAME_PAUSES_S:
+        with contextlib.suppress(PermissionError):
+            partial.replace(target)
+            return
+        time.sleep(pause_s)
+    partial.replace(target)
 
 
 def write_file(path: Path, content: bytes | str, *, overwrite: bool = False) -> None:

@@ -15,7 +15,7 @@ from controller.model.errors import InputError
 PATTERN = Column("pattern", ("pattern",), {"": 1.0, "hex": 1.0}, numeric=False)
 _POWER = Column("power_dbm", ("power", "rxpower", "receivedpower"), {"": 1.0, "dbm": 1.0})
 _UNCALIBRATED = Column("power_dbfs", ("powerdbfs",), required=False)
-_LINK = Column("link", ("link",), required=False, numeric=False)
+_JOURNAL = [Column(name, (name,), required=False, numeric=False) for name in ("stage", "link", "setup")]
 ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
 _LEVEL_RANGE_DBM = (-300.0, 100.0)
@@ -35,6 +35,16 @@ def table_patterns(table: Table, elements: int, bits: int) -> Codes:
     return numbers_to_codes(numbers, elements, bits)
 
 
+def rows_of_last_setups(table: Table) -> list[int]:
+    """In a run folder's log, the rows of each stage and link since its setup last changed."""
+    setups, kept = table.cells["setup"], dict[tuple[str, str], list[int]]()
+    for row, key in enumerate(zip(table.cells["stage"], table.cells["link"], strict=True)):
+        if key not in kept or setups[kept[key][-1]] != setups[row]:
+            kept[key] = []
+        kept[key].append(row)
+    return sorted(row for rows in kept.values() for row in rows)
+
+
 def _powers_dbm(table: Table) -> Real:
     name = "power_dbm"
     if "power_dbfs" in table and not any(table.cells[name]):
@@ -50,7 +60,9 @@ def _powers_dbm(table: Table) -> Real:
 
 def read_readings(path: Path, elements: int, bits: int, states: int, link: str | None = None) -> tuple[Codes, Real]:
     """Codes (M, N) and powers in dBm (M,). From a run folder's log, those of one `link` with the source on."""
-    table = read_table(path, [PATTERN, _POWER, _UNCALIBRATED, _LINK])
+    table = read_table(path, [PATTERN, _POWER, _UNCALIBRATED, *_JOURNAL])
+    if all(column.name in table for column in _JOURNAL):
+        table = table.select(rows_of_last_setups(table))
     links = sorted(set(table.cells.get("link", [])))
     if link is not None and link not in links:
         raise InputError(f"{path}: no rows for link {link}" + (f"; it has {', '.join(links)}" if links else ""))

@@ -1,12 +1,12 @@
 """A run folder: who may write to it, and where everything in it lives."""
 
 import contextlib
+import itertools
 import os
-import shutil
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -14,6 +14,8 @@ from filelock import FileLock, Timeout
 from controller.formats.arrays import npz_bytes, read_arrays
 from controller.formats.journal import HEADER, count_entries
 from controller.formats.json_file import read_record
+from controller.formats.lab_copy import self_contained
+from controller.formats.lab_schema import LabSettings
 from controller.formats.output import replace_file
 from controller.formats.summary import Summary
 from controller.model.arrays import Complex, Real
@@ -52,6 +54,7 @@ class RunFolder:
         self.plan_path = path / "inputs" / "plan.json"
         self._reserve_path = path / ".reserve"
         self._lock = FileLock(path / ".lock", timeout=0.2)
+        self._journal: BinaryIO | None = None
 
     def claim(self, *, resume: bool) -> Summary | None:
         """Become the one writer. Returns the summary so far when there is one to resume.
@@ -68,23 +71,28 @@ class RunFolder:
             self._refuse_to_overwrite(resume)
             if not self.summary_path.exists():
                 return None
-            summary = self._stored_summary()
-            if summary.readings:
-                return summary
-            shutil.rmtree(self.path / "inputs", ignore_errors=True)
+            counted = read_record(self.summary_path, "run folder", Summary).readings
+            if (found := self._count()) < counted:
+                raise InputError(
+                    f"{self.readings_path} held {counted} readings and now holds {found}; "
+                    "restore it, or choose a new folder"
+                )
+            if found:
+                return self._mended_summary()
+            self.plan_path.unlink(missing_ok=True)
             return None
         except BaseException:
             self._lock.release()
             raise
 
-    def begin(self, summary: Summary, inputs: Mapping[str, bytes]) -> None:
+    def begin(self, summary: Summary, settings: LabSettings, inputs: Mapping[str, bytes]) -> None:
         """The summary comes first, since it is what makes the folder one that can be resumed."""
         self.save_summary(summary)
-        if not self.readings_path.exists():
+        if not summary.readings:
             replace_file(self.readings_path, HEADER)
-        for name, content in inputs.items():
-            if not (self.path / "inputs" / name).exists():
-                replace_file(self.path / "inputs" / name, content)
+        self._journal = self.readings_path.open("ab")  # while it is open, Excel cannot lock the file against us
+        for name, content in (self._lab_files(settings, resumed=bool(summary.readings)) | dict(inputs)).items():
+            replace_file(self.path / "inputs" / name, content)
         replace_file(self._reserve_path, os.urandom(_RESERVE_BYTES))
 
     def free_reserve(self) -> None:
@@ -93,9 +101,14 @@ class RunFolder:
             self._reserve_path.unlink()
 
     def release(self) -> None:
+        if self._journal:
+            self._journal.close()
         self._lock.release()
 
     def save_summary(self, summary: Summary) -> None:
+        """The readings that it counts reach the disk before it does."""
+        if self._journal:
+            os.fsync(self._journal.fileno())
         summary.readings = self._count()
         replace_file(self.summary_path, summary.to_json())
 
@@ -107,11 +120,7 @@ class RunFolder:
         with contextlib.suppress(PermissionError):
             if summary.status == "running" and self._try_lock():
                 try:
-                    summary = self._stored_summary()
-                    if summary.status == "running":
-                        summary.status, summary.error = "interrupted", "the process was killed before it could clean up"
-                        self.free_reserve()
-                        self.save_summary(summary)
+                    summary = self._mended_summary()
                 finally:
                     self._lock.release()
         return summary
@@ -159,6 +168,25 @@ class RunFolder:
         summary = read_record(self.summary_path, "run folder", Summary)
         summary.readings = self._count()
         return summary
+
+    def _mended_summary(self) -> Summary:
+        """For the holder of the lock, who knows that nothing is running."""
+        summary = self._stored_summary()
+        if summary.status == "running":
+            summary.status, summary.error = "interrupted", "the process was killed before it could clean up"
+            summary.not_made_safe = ["RF MAY STILL BE ON, unless irsctl safe has been run since."]
+            self.free_reserve()
+            self.save_summary(summary)
+        return summary
+
+    def _lab_files(self, settings: LabSettings, resumed: bool) -> dict[str, bytes]:
+        """As `lab.toml`, or as `lab2.toml` and so on if the lab has changed since an earlier sitting."""
+        for number in itertools.count(1):
+            files = self_contained(settings, f"lab{number if number > 1 else ''}.toml")
+            paths = {self.path / "inputs" / name: content for name, content in files.items()}
+            if not resumed or all(not path.exists() or path.read_bytes() == data for path, data in paths.items()):
+                break
+        return files
 
     def _count(self) -> int:
         return count_entries(self.readings_path) if self.readings_path.exists() else 0

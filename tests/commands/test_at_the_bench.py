@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -201,3 +202,50 @@ def test_sim_serves_a_script_of_the_users_own(irsctl):
         finally:
             sim.send_signal(signal.SIGINT)
     assert sim.returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "board_is_reached"),
+    [("network", {"harvester": "moved.csv"}, True), ("surface", {"states": "moved.csv"}, False)],
+)
+def test_safe_switches_off_though_the_lab_file_has_an_error(irsctl, twins, table, keys, board_is_reached):
+    source = open_instrument("generator", twins.lab.settings.instruments["generator"])
+    source.configure_source(5.53e9, -10)
+    source.set_output(True)
+    source.close()
+    tables = tomllib.loads(Path("lab.toml").read_text())
+    tables[table] |= keys
+    result = irsctl("safe", write_lab(Path("lab.toml"), tables))
+    assert result.code == 2 and "moved.csv" in result.err and not twins.scene.radiating()
+    assert ("board: safe" in result.out) == board_is_reached == ("reaching [board]" not in result.err)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_an_enter_pressed_too_early_does_not_answer_the_prompt():
+    ours, theirs = os.openpty()
+    os.write(ours, b"\n\n")
+    program = "from controller.experiments.prompt import prompt_to_move; prompt_to_move('wit/1')"
+    with subprocess.Popen([sys.executable, "-c", program], stdin=theirs, stderr=subprocess.PIPE) as child:
+        assert b"press Enter" in child.stderr.readline()
+        with pytest.raises(subprocess.TimeoutExpired):
+            child.wait(1)
+        os.write(ours, b"\n")
+        assert child.wait(30) == 0
+    os.close(ours)
+    os.close(theirs)
+
+
+def test_a_reader_that_has_gone_changes_no_exit_code(tmp_path):
+    lab = write_lab(tmp_path / "lab.toml", small_tables())
+    command = [sys.executable, "-m", "controller", "plan", lab, "-o", tmp_path / "plan.json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        child.stdout.close()
+        assert (child.stderr.read(), child.wait()) == (b"", 0)
+
+
+def test_a_symbolic_link_is_written_through(irsctl):
+    Path("real.json").write_text("old")
+    Path("link.json").symlink_to("real.json")
+    assert irsctl("plan", write_lab(Path("lab.toml"), small_tables()), "-o", "link.json", "--force").code == 0
+    assert Path("link.json").is_symlink() and controller.load_plan("real.json").slots
+    assert "Not a directory" in irsctl("plan", "lab.toml", "-o", "lab.toml/plan.json").err

@@ -92,6 +92,8 @@ def test_a_row_that_a_power_cut_tore_is_passed_over(tmp_path):
     readings = tmp_path / "readings.csv"
     torn = readings.read_bytes()[:-15]
     readings.write_bytes(torn)
+    summary = tmp_path / "summary.json"  # as it stood before the row was written
+    summary.write_text(summary.read_text().replace('"readings": 6', '"readings": 0'))
     assert controller.load_summary(tmp_path).readings == 5  # the floor, and four patterns
     assert all(link.trusted for link in sound(lab, tmp_path, resume=True).sounding)
     assert readings.read_bytes().startswith(torn)

@@ -86,6 +86,23 @@ def test_a_bench_that_hears_only_noise_does_not_pass(tmp_path):
     assert summary.passed is False and all("cannot be verified" in text for text in summary.validation.failures)
 
 
+def test_noise_does_not_pass_for_a_plan_that_serves_nobody(tmp_path):
+    network = {"sensor_circuit_w": 1.0}
+    lab = small_lab(network=network, simulation={"noise_floor_dbm": -50}, bench={"max_play_s": 0})
+    assert not controller.plan(lab).rates_bit_per_hz.any()
+    assert dry_run(lab, tmp_path).passed is False
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_that_is_worked_by_hand_and_was_left_off_does_not_pass(tmp_path, seed):
+    tables = {"surface": {"rows": 1, "columns": 8, "bits": 1}, "geometry": {"sensors": 1, "seed": seed}}
+    lab = small_lab(**tables, instruments=METERS["no source"], bench={"max_play_s": 0, "tolerance_db": 20})
+    channels = lab.draw_channels()
+    silent = replace(channels, wit_direct=0 * channels.wit_direct, wit_cascade=0 * channels.wit_cascade)
+    (failure,) = dry_run(lab, tmp_path, truth=silent).validation.failures
+    assert failure.startswith("wit/1 cannot be verified: its power does not follow the patterns")
+
+
 def test_a_steep_rectifier_fails_on_energy_while_every_gain_is_within_tolerance(tmp_path):
     ideal = controller.plan(small_lab(geometry={"sensors": 1}, network={"element_circuit_w": 0}))
     channels = ideal.problem.channels
