@@ -15,6 +15,7 @@ def calibrate(
     bits: Annotated[
         int | None, typer.Option(help="Keep the 2^BITS biases that give the most array gain. Default: every file.")
     ] = None,
+    max_bias_v: Annotated[float | None, typer.Option(help="Leave out the biases that your DAC cannot reach.")] = None,
     metal: Annotated[
         Path | None, typer.Option(help="A metal plate in the surface's place. Default: a file named metal or plate.")
     ] = None,
@@ -31,7 +32,7 @@ def calibrate(
     plot: Annotated[Path | None, typer.Option(help="The PNG image to write. Default: beside the table.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the table and the image if they exist.")] = False,
 ) -> None:
-    """Turn a network analyser's Touchstone files into a state table at the carrier, and plot it."""
+    """Turn Touchstone files into a state table, and plot it."""
     from controller.cli.console import say, warn
     from controller.experiments import calibrate as calibration
     from controller.model.errors import InputError
@@ -40,7 +41,14 @@ def calibrate(
     if plot.suffix.lower() != ".png" or plot.resolve() == output.resolve():
         raise InputError(f"{plot}: the plot needs a name of its own that ends in .png")
     result = calibration.calibrate(
-        files, carrier_hz, metal=metal, empty=empty, bits=bits, parameter=parameter, gate_ns=gate_ns
+        files,
+        carrier_hz,
+        metal=metal,
+        empty=empty,
+        bits=bits,
+        max_bias_v=max_bias_v,
+        parameter=parameter,
+        gate_ns=gate_ns,
     )
     for warning in result.warnings:
         warn(warning)

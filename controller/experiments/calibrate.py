@@ -94,14 +94,16 @@ def calibrate(
     metal: Path | str | None = None,
     empty: Path | str | None = None,
     bits: int | None = None,
+    max_bias_v: float | None = None,
     parameter: str | None = None,
     gate_ns: tuple[float, float] | None = None,
 ) -> Calibration:
     """Γ = (S − S_empty)/(S_metal − S_empty) for each Touchstone file, or each one in a folder.
 
     Files named for a metal plate or an empty fixture are the references, unless `metal` or `empty` name others. Files
-    named for voltages are biases, of which the best 2^`bits` are kept; otherwise they are the states, in order.
-    `parameter` is S11 for one port and S21 for more, unless given. `gate_ns` is the start and stop of a time gate.
+    named for voltages are biases, of which the best 2^`bits` within ± `max_bias_v` are kept; otherwise they are the
+    states, in order. `parameter` is S11 for one port and S21 for more, unless given. `gate_ns` is the start and
+    stop of a time gate.
     """
     paths = _list_files([files] if isinstance(files, str | Path) else files)
     metal, paths = _take_reference(paths, metal, _METAL_NAME, "metal")
@@ -109,6 +111,8 @@ def calibrate(
     if not 2 <= len(paths) <= 2**MAX_BITS:
         raise InputError(f"a calibration needs 2 to {2**MAX_BITS} files besides the references, and got {len(paths)}")
     bias_v = _biases(paths, bits)
+    if max_bias_v is not None:
+        paths, bias_v = _within(paths, bias_v, max_bias_v, bits)
     if bias_v is not None:
         paths, bias_v = [paths[at] for at in np.argsort(bias_v)], np.sort(bias_v)
 
@@ -178,6 +182,15 @@ def _take_reference(
     if reference is None:
         return None, paths
     return reference, [path for path in paths if path not in named and path.resolve() != reference.resolve()]
+
+
+def _within(paths: list[Path], bias_v: Real | None, max_bias_v: float, bits: int | None) -> tuple[list[Path], Real]:
+    if bias_v is None:
+        raise InputError(f"--max-bias-v needs files that are named for their biases, such as 3.5V{paths[0].suffix}")
+    kept = np.flatnonzero(np.abs(bias_v) <= max_bias_v)
+    if len(kept) < 2 ** (bits or 1):
+        raise InputError(f"{2 ** (bits or 1)} biases are needed, and only {len(kept)} are within {max_bias_v:g} V")
+    return [paths[at] for at in kept], bias_v[kept]
 
 
 def _biases(paths: list[Path], bits: int | None) -> Real | None:

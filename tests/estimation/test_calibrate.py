@@ -112,6 +112,14 @@ def test_biases_are_read_from_names(fixture):
     assert calibrate(fixture, CARRIER_HZ).bias_v.tolist() == list(biases.values())
 
 
+def test_biases_beyond_the_dacs_reach_are_left_out(fixture):
+    measure(fixture, {f"{bias_v}V": varactor(bias_v) for bias_v in range(11)})
+    assert calibrate(fixture, CARRIER_HZ, bits=2).bias_v.max() > 5
+    assert calibrate(fixture, CARRIER_HZ, bits=2, max_bias_v=5).bias_v.max() == 5
+    with pytest.raises(InputError, match="4 biases are needed, and only 3 are within 2 V"):
+        calibrate(fixture, CARRIER_HZ, bits=2, max_bias_v=2)
+
+
 def test_a_time_gate_removes_an_echo_that_no_reference_has(fixture):
     wall = 0.02 * np.exp(-2j * np.pi * FREQUENCY_HZ * 25e-9)
     measure(fixture, {f"state{code}": state for code, state in enumerate(STATES)}, echo=wall)
