@@ -19,7 +19,13 @@ from drivers.errors import DeviceError, SettingsError
 
 _STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for _command in (
     *(setup.demo, setup.init, loop.sound, loop.plan, loop.run, loop.report),
     *(bench.doctor, bench.set_, bench.measure, bench.safe, setup.sim, loop.fit, calibrate, sweep),

@@ -15,19 +15,25 @@ from controller.model.errors import InputError
 _SIMULATED = " (simulated)"
 
 
+def _label(dry_run: bool, *identities: str) -> str:
+    from drivers.interfaces import SIMULATED_MARK
+
+    return _SIMULATED * (dry_run or any(SIMULATED_MARK in identity for identity in identities))
+
+
 def doctor(
     lab_file: LabFile,
     link: Annotated[str, typer.Option(help="The link to measure on, where the antennas now stand.")] = "wet/1",
     dry_run: DryRun = False,
 ) -> None:
-    """Check every device, and measure latency, noise floor and repeatability."""
+    """Check every device, and measure how the bench behaves."""
     findings = controller.doctor(controller.load_lab(lab_file), link=link, dry_run=dry_run)
     for finding in findings:
         verdict = finding.verdict if finding.verdict == "ok" else finding.verdict.upper()
         say(f"{verdict:<8} {finding.subject}: {finding.text}")
     verdicts = [finding.verdict for finding in findings]
     problems = verdicts.count("fault") + verdicts.count("bad setting")
-    say(f"{problems} problem(s), {verdicts.count('warning')} warning(s){_SIMULATED * dry_run}")
+    say(f"{problems} problem(s), {verdicts.count('warning')} warning(s){_label(dry_run, *(f.text for f in findings))}")
     if problems:
         raise typer.Exit(DEVICE_FAULT if "fault" in verdicts else BAD_INPUT)
 
@@ -50,8 +56,10 @@ def set_(
     from controller.experiments.patterns import slot_pattern
     from controller.formats.pattern import format_pattern
 
-    if sum(choice is not None for choice in (pattern, plan, steer_deg)) != 1 or (plan is None) != (slot is None):
+    if sum(choice is not None for choice in (pattern, plan, steer_deg)) != 1:
         raise InputError("give one of --pattern, --plan with --slot, and --steer-deg")
+    if (plan is None) != (slot is None):
+        raise InputError("--plan and --slot go together")
     lab = controller.load_lab(lab_file)
     if plan is not None and slot is not None:
         codes = slot_pattern(lab, plan, slot)
@@ -59,9 +67,9 @@ def set_(
         codes = (
             controller.steered_pattern(lab, *steer_deg) if steer_deg else controller.named_pattern(lab, pattern or "")
         )
-    controller.set_pattern(lab, codes, dry_run=dry_run)
+    identity = controller.set_pattern(lab, codes, dry_run=dry_run)
     shown = "absorb" if codes is None else format_pattern(codes, lab.surface.bits)
-    say(f"{shown} is on the board{_SIMULATED * dry_run}")
+    say(f"{shown} is on the board{_label(dry_run, identity)}")
 
 
 def measure(
@@ -71,7 +79,7 @@ def measure(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with power_dbm.")] = False,
     dry_run: DryRun = False,
 ) -> None:
-    """Take one reading at the carrier."""
+    """Take one reading; a source goes on only with --source."""
     reading = controller.measure(controller.load_lab(lab_file), meter, source=source, dry_run=dry_run)
     if reading.clipped:
         warn(f"[instruments.{meter}] is overloaded, so the reading is too low")

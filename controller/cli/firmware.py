@@ -34,7 +34,7 @@ def flash(
     board: _Board,
     port: Annotated[str | None, typer.Option(help="The board's serial port, such as COM5 or /dev/ttyACM0.")] = None,
 ) -> None:
-    """Compile the firmware, write it to a board with avrdude, and verify it."""
+    """Compile the firmware, and write it with avrdude."""
     from drivers.boards.port import claimed, ports_present
     from drivers.errors import SettingsError
     from firmware_bridge import toolchain

@@ -7,7 +7,7 @@ import typer
 
 import controller
 from controller.cli.console import say, warn
-from controller.cli.options import DryRun, Folder, Force, LabFile, Links, Resume, Truth, channels_in
+from controller.cli.options import DryRun, Folder, Force, LabFile, Links, Redo, Resume, Truth, channels_in
 from controller.cli.results import at_the_terminal, conclude, say_plan, say_sounding
 
 
@@ -18,12 +18,13 @@ def sound(
     channels: Truth = None,
     resume: Resume = False,
     link: Links = None,
+    redo: Redo = False,
 ) -> None:
     """Measure the channels, and write channels.npz for plan."""
     lab, truth = controller.load_lab(lab_file), channels_in(channels)
     with at_the_terminal() as terminal:
         summary = controller.sound(
-            lab, output, dry_run=dry_run, truth=truth, resume=resume, links=link or None, **terminal
+            lab, output, dry_run=dry_run, truth=truth, resume=resume, links=link or None, redo=redo, **terminal
         )
     say_sounding(summary)
     conclude(summary, output)
@@ -43,7 +44,7 @@ def plan(
 ) -> None:
     """Compute the schedule and each slot's codes."""
     lab = controller.load_lab(lab_file)
-    made = controller.plan(lab, channels_in(channels), method, continuous=continuous, seed=seed)
+    made = controller.plan(lab, channels, method, continuous=continuous, seed=seed)
     if output:
         controller.save_plan(made, output, overwrite=force)
     say_plan(made)
@@ -58,6 +59,7 @@ def run(
     channels: Truth = None,
     resume: Resume = False,
     link: Links = None,
+    redo: Redo = False,
     save_iq: Annotated[bool, typer.Option("--save-iq", help="Keep an SDR's captures as SigMF recordings.")] = False,
 ) -> None:
     """Push a plan to the board, measure it, and judge it."""
@@ -71,9 +73,12 @@ def run(
             truth=truth,
             resume=resume,
             links=link or None,
+            redo=redo,
             save_iq=save_iq,
             **terminal,
         )
+    if summary.passed is False and dry_run and truth is None:
+        warn("the twins had the geometry's channel; if the plan was made for another, give that with --channels")
     conclude(summary, output)
 
 

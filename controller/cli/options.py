@@ -22,6 +22,7 @@ Links = Annotated[
     list[str] | None,
     typer.Option("--link", metavar="LINK", help="Measure only this link now, such as wet/1. May be repeated."),
 ]
+Redo = Annotated[bool, typer.Option("--redo", help="Resume, and measure each --link afresh.")]
 
 
 def channels_in(path: Path | None) -> "controller.Channels | None":

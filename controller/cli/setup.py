@@ -32,7 +32,7 @@ def demo(
 
 
 def init(
-    path: Annotated[Path | None, typer.Argument(metavar="[LAB]", help="The file; by default lab.toml.")] = None,
+    path: Annotated[Path | None, typer.Argument(metavar="LAB", help="The file; by default lab.toml.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="LAB", help="The same, as an option.")
     ] = None,

@@ -8,7 +8,7 @@ import typer
 
 def sweep(
     lab_file: Annotated[
-        Path | None, typer.Argument(metavar="[LAB]", help="The lab file. Default: the paper's scenario.")
+        Path | None, typer.Argument(metavar="LAB", help="The lab file. Default: the paper's scenario.")
     ] = None,
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The folder for each study's CSV table and PNG plot.")
@@ -16,13 +16,14 @@ def sweep(
     study: Annotated[
         list[str] | None,
         typer.Option(
+            metavar="NAME",
             help="source-power, elements, surface-position, surface-circuit, sensor-circuit or sensors. "
-            "Repeat it for several. Default: all."
+            "Repeat it for several. Default: all.",
         ),
     ] = None,
     method: Annotated[
         list[str] | None,
-        typer.Option(help="auto, lc, sdp, random, no-irs or upper-bound. Repeat it for several. Default: all."),
+        typer.Option(metavar="NAME", help="auto, lc, sdp, random, upper-bound or no-irs. Repeatable. Default: all."),
     ] = None,
     values: Annotated[
         str | None, typer.Option(help="The values of one study, with commas between them, in dBm, W, m or as counts.")
@@ -32,7 +33,7 @@ def sweep(
     workers: Annotated[int, typer.Option(min=0, help="Processes; 0 is one a core. The result is the same.")] = 0,
     force: Annotated[bool, typer.Option("--force", help="Replace tables and plots that exist.")] = False,
 ) -> None:
-    """Run the paper's studies on a lab's geometry and models, and write a table and a plot of each."""
+    """Run the paper's studies, and write tables and plots."""
     from controller.cli.console import progress_bar, say
     from controller.experiments import sweep as experiment
     from controller.formats.lab import Lab, load_lab

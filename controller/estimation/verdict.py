@@ -6,6 +6,8 @@ from controller.model.arrays import Codes, Real
 from controller.model.channels import split_link
 from controller.model.schedule import Plan
 
+CLEARANCE_DB = 10.0
+"""Nearer than this to the noise floor, a fit takes noise for gain, and a link would pass with no surface at all."""
 CLOCK_TOLERANCE = 0.005
 """That of the ceramic resonator on an Arduino."""
 

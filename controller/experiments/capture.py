@@ -1,5 +1,6 @@
 """Measure a whole table of steps in one capture: arm the meter, let the board play, and cut the trace."""
 
+import logging
 import math
 import time
 from bisect import bisect_left
@@ -24,6 +25,7 @@ _START_SLACK_OF_TABLE = 0.08
 _HOST_OVERRUN = 0.1
 _ATTEMPTS = 3
 _DRIFT_PER_S = 0.06  # of the amplitude: 0.5 dB a second
+_log = logging.getLogger(__name__)
 
 
 class SyncError(DeviceError):
@@ -85,10 +87,11 @@ def capture_steps(
         trace = meter.fetch()
         try:
             return _cut(board, trace, played_s, wanted, settle_s, meter.sample_period_s(duration_s))
-        except SyncError:
+        except SyncError as error:
             attempts -= 1
             if not attempts:
                 raise
+            _log.warning("a capture was repeated: %s", error)
             meter.retries += 1
             # A busy host can start the table so late that it outlasts the sweep. Then a longer sweep helps.
             late_s = max(late_s, 2 * (taken_s - table_s))

@@ -79,7 +79,7 @@ def _try_instrument(rig: Rig, name: str) -> Iterator[Finding]:
         instrument.configure_source(carrier_hz, level_for(rig.lab, name, None))
     if isinstance(instrument, Meter):
         instrument.configure_meter(carrier_hz)
-    yield Finding(name, "ok", f"{rig.kinds[name]}: {rig.identities[f'instruments.{name}']}")
+    yield Finding(name, "ok", f"{rig.identities[f'instruments.{name}']} ({rig.kinds[name]})")
     settings = rig.lab.settings.instruments[name]
     if settings.driver != "visa" and settings.offset_db is None:
         yield Finding(name, "warning", "uncalibrated, so gains are judged against a reference pattern; set offset_db")
@@ -128,6 +128,7 @@ def _latency(bench: Bench, strong: Codes, weak: Codes) -> Finding:
         times_s.append(time.perf_counter() - began_s)
     text = (
         f"{np.median(times_s) * 1e3:.1f} ms from command to settled pattern (slowest {max(times_s) * 1e3:.1f} ms); "
+        f"{'in a block, the board times its own slots, and ' * board.own_clock}"
         f"plans allow {board.timing.guard_s * 1e3:.3g} ms a slot"
     )
     in_time = board.own_clock or np.median(times_s) <= 1.25 * board.timing.guard_s

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.estimation import verdict
+from controller.estimation.verdict import CLEARANCE_DB
 from controller.formats.journal import Entry
 from controller.formats.run_folder import Play
 from controller.formats.summary import GainCheck, LinkResult, SensorResult, TimingResult, Validation
@@ -15,8 +16,6 @@ from controller.model.units import from_db, to_db
 from controller.optimiser.checker import deliver
 
 HELD, PLAYED, BASELINE, REFERENCE = "held", "played", "baseline", "reference"
-_CLEARANCE_DB = 10.0
-"""Nearer than this to the noise floor, the window is so wide that a link would pass with no surface at all."""
 
 
 @dataclass
@@ -62,17 +61,18 @@ def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | Non
                     passed=low <= scale * gain <= high,
                 )
                 checks.append(check)
-    failures = [_off(link, worst) for worst in sorted((c for c in checks if not c.passed), key=_error_db)[-1:]]
+    worst = max((check for check in checks if not check.passed), key=lambda check: check.error_db, default=None)
+    failures = [_off(link, worst)] if worst else []
     served = {slot.sensor for slot in plan.slots} - {None}
     matters = split_link(link)[1] in served or not served
     if matters and not failures and not floor and not entries[0].calibrated and _is_deaf(plan, link, entries):
         failures.append(
             f"{link} cannot be verified: its power does not follow the patterns; check that the source is on"
         )
-    if matters and not failures and predicted[slots].max() < floor * from_db(_CLEARANCE_DB):
+    if matters and not failures and predicted[slots].max() < floor * from_db(CLEARANCE_DB):
         failures.append(
             f"{link} cannot be verified: it is predicted at {to_db(predicted[slots].max()):.1f} dB, less than "
-            f"{_CLEARANCE_DB:g} dB above the noise floor of {to_db(floor):.1f} dB; raise level_dbm, or narrow the "
+            f"{CLEARANCE_DB:g} dB above the noise floor of {to_db(floor):.1f} dB; raise level_dbm, or narrow the "
             "meter's bandwidth_hz"
         )
     result = LinkResult(
@@ -154,12 +154,8 @@ def _is_deaf(plan: Plan, link: str, entries: Sequence[Entry]) -> bool:
     baseline = sorted((verdict.pattern_gain(plan, link, e.codes), e.gain) for e in entries if e.role == BASELINE)
     predicted, measured = np.mean(baseline[: max(len(baseline) // 4, 1)], axis=0)
     strongest = baseline[-1][0]
-    expected_db = min(to_db(strongest) - to_db(predicted), _CLEARANCE_DB)
+    expected_db = min(to_db(strongest) - to_db(predicted), CLEARANCE_DB)
     return bool(to_db(strongest) - to_db(measured * gain_scale(plan, link, entries)) < expected_db / 2)
-
-
-def _error_db(check: GainCheck) -> float:
-    return abs(check.measured_db - check.predicted_db)
 
 
 def _off(link: str, check: GainCheck) -> str:

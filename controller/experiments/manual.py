@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.experiments.interrupts import work_then_clean_up
+from controller.experiments.patterns import named_pattern
 from controller.experiments.rig import Rig, raise_alarm
 from controller.experiments.routes import level_for
 from controller.experiments.simulation import devices_of
@@ -27,8 +28,12 @@ class Measurement:
     simulated: bool
 
 
-def set_pattern(lab: Lab, codes: Codes | Sequence[int] | None, *, dry_run: bool = False) -> None:
-    """Put one code an element on the board, and leave it there. None raises the absorb line."""
+def set_pattern(lab: Lab, codes: Codes | Sequence[int] | str | None, *, dry_run: bool = False) -> str:
+    """Put one code an element, or a `named_pattern`, on the board, and leave it there. None raises the absorb line.
+
+    Returns the board's identity.
+    """
+    codes = named_pattern(lab, codes) if isinstance(codes, str) else codes
     with devices_of(lab, dry_run) as wired:
         board = wired.settings.board
         if codes is None and board and not board.absorb_line:
@@ -37,6 +42,7 @@ def set_pattern(lab: Lab, codes: Codes | Sequence[int] | None, *, dry_run: bool 
         try:
             safe = np.full(lab.surface.elements, board.safe_code if board else 0)
             rig.board().set_pattern(np.asarray(safe if codes is None else codes), absorb=codes is None)
+            return rig.identities["board"]
         finally:
             rig.close()
 

@@ -1,10 +1,12 @@
 """From a lab and its channels to a plan, and whether a plan suits a lab."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from controller.formats.channels import load_channels
 from controller.formats.lab import Lab
 from controller.model.channels import Channels
 from controller.model.errors import InputError
@@ -15,18 +17,31 @@ from controller.optimiser.checker import check_plan, playable_block_s, timing_fa
 _GOALS = ("objective", "weights", "min_rate_bit_per_hz", "wet_patterns")
 """What a plan aimed for. It can be run whatever the lab file now aims for."""
 _LAB_KEYS = {"source_power_w": "source_power_dbm", "noise_w": "noise_dbm", "max_tx_power_w": "max_tx_power_dbm"}
+_CAVEATS = {
+    "simulated": "The channels were sounded on a simulated bench.",
+    "uncalibrated": "The channels were sounded uncalibrated: the codes hold, but times and rates rest on the geometry.",
+    "untrusted": "The sounding did not trust the fit of every link, so the codes and rates may be far off.",
+}
 
 
 def plan(
-    lab: Lab, channels: Channels | None = None, method: str = "auto", *, continuous: bool = False, seed: int = 0
+    lab: Lab,
+    channels: Channels | str | Path | None = None,
+    method: str = "auto",
+    *,
+    continuous: bool = False,
+    seed: int = 0,
 ) -> Plan:
-    """A checked schedule and its codes. With no `channels`, they are drawn from the lab's geometry and seed.
+    """A checked schedule and its codes. With no `channels` or channel file, they are drawn from the geometry.
 
     `seed` matters only to the methods `random` and `sdp`. A `continuous` plan is for study and cannot be run.
     """
     from controller.optimiser.planner import solve
 
-    return solve(lab.problem(channels), method, continuous=continuous, seed=seed)
+    problem = lab.problem(load_channels(channels) if isinstance(channels, str | Path) else channels)
+    made = solve(problem, method, continuous=continuous, seed=seed)
+    caveats = [text for name, text in _CAVEATS.items() if getattr(problem.channels.origin, name)]
+    return replace(made, notes=(*caveats, *made.notes))
 
 
 def check_surface(lab: Lab, plan: Plan, name: str) -> None:

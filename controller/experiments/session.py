@@ -53,6 +53,8 @@ class Job:
     move: Callable[[str], None] | None = None
     progress: Progress | None = None
     report: bool = True
+    redo: bool = False
+    """The links in `only` are measured afresh, finished or not."""
 
 
 class Session:
@@ -75,10 +77,14 @@ class Session:
         alone = self.job.only is not None and len(self.job.only) == 1
         self._stage = stage
         self.bench.go_to(link, None if alone else self.job.move or prompt_to_move)
-        self._setup, earlier = link_setup(self.bench, stage), self.entries[stage, link]
-        if earlier and earlier[0].setup != self._setup:
-            _log.warning("%s is begun again, since its level, loss, instruments or counts have changed", link)
+        setup, earlier = link_setup(self.bench, stage), self.entries[stage, link]
+        begun_with, _, attempt = earlier[0].setup.partition("-") if earlier else (setup, "", "1")
+        if earlier and (self.job.redo or begun_with != setup):
+            why = "as asked" if self.job.redo else "since its level, loss, instruments or counts have changed"
+            _log.warning("%s is begun again, %s", link, why)
             earlier.clear()
+            attempt = str(int(attempt) + 1) if attempt.isdecimal() else "2"
+        self._setup = f"{setup}-{attempt}"
         if self.bench.route.source and not earlier:
             self.store([("floor", None, None, self.bench.read_floor())])
 
@@ -108,13 +114,17 @@ def conduct(job: Job, body: Callable[[Session], None]) -> Summary:
     fingerprints = job_fingerprints(job.lab, job.links, job.dry_run, job.truth, job.inputs)
     with contextlib.ExitStack() as stack:
         wired = stack.enter_context(devices_of(job.lab, job.dry_run, job.truth))
-        summary = folder.claim(resume=job.resume)
+        summary = folder.claim(resume=job.resume or job.redo)
         stack.callback(folder.release)
         if summary is None:
             summary = _new_summary(job, fingerprints)
         else:
             _check_resumable(job, summary, fingerprints)
-            if summary.status == "complete":
+            if job.redo:
+                _reopen(summary, job.links, job.only or ())
+            for link in sorted(set(job.only or ()) - set(summary.pending_links)):
+                _log.warning("%s has been measured already; --redo measures it again", link)
+            if summary.status == "complete" and not job.redo:
                 if job.report and not folder.report_path.exists():
                     _write_report(folder, quietly=False)
                 return summary
@@ -154,6 +164,8 @@ def _sit(job: Job, folder: RunFolder, summary: Summary, bench: Bench, body: Call
         ended_by = failure
 
     work_then_clean_up(work, clean_up)
+    if ended_by and summary.readings and not summary.not_made_safe and job.command != "demo":
+        _log.warning("stopped with the bench safe and %d readings kept; --resume continues", summary.readings)
     try:
         if job.report:
             _write_report(folder, quietly=ended_by is not None)
@@ -184,6 +196,8 @@ def _check(job: Job) -> None:
         raise InputError("--channels gives a simulated bench its true channel, so it needs --dry-run")
     if not job.dry_run and job.lab.settings.board is None:
         raise job.lab.error(("board",), "is missing, so this lab runs only with --dry-run")
+    if job.redo and not job.only:
+        raise InputError("--redo needs --link, to say which link to measure again")
     for link in job.only or ():
         if link not in job.links:
             raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(job.links)}")
@@ -201,6 +215,12 @@ def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
         software=software | {"python": platform.python_version(), "system": platform.platform()},
         fingerprints=fingerprints,
     )
+
+
+def _reopen(summary: Summary, links: Sequence[str], again: Sequence[str]) -> None:
+    summary.pending_links = [link for link in links if link in again or link in summary.pending_links]
+    summary.sounding = [each for each in summary.sounding if each.link not in again]
+    summary.passed = summary.validation = None
 
 
 def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:

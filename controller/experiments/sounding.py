@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
+from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.batches import Batches
 from controller.experiments.progress import Progress
 from controller.experiments.session import Job, Session, conduct
@@ -15,7 +16,7 @@ from controller.formats.journal import Entry
 from controller.formats.lab import Lab
 from controller.formats.summary import SoundedLink, Summary
 from controller.model.arrays import Complex
-from controller.model.channels import Channels, link_names, split_link
+from controller.model.channels import Channels, Origin, link_names, split_link
 from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
 
@@ -35,6 +36,7 @@ def sound(
     truth: Channels | None = None,
     resume: bool = False,
     links: Sequence[str] | None = None,
+    redo: bool = False,
     report: bool = True,
     move: Callable[[str], None] | None = None,
     progress: Progress | None = None,
@@ -44,7 +46,7 @@ def sound(
     if dry_run and truth is None:
         truth = lab.draw_channels()
     names = link_names(truth.sensors if truth else lab.sensor_count())
-    job = Job("sound", lab, Path(folder), names, links, dry_run, truth, resume, {}, move, progress, report)
+    job = Job("sound", lab, Path(folder), names, links, dry_run, truth, resume, {}, move, progress, report, redo)
     return conduct(job, sound_links)
 
 
@@ -98,11 +100,16 @@ def _sound_link(session: Session, link: str, done: int, links_after: int) -> Out
 
 def _keep(session: Session, link: str, outcome: Outcome) -> None:
     lab, fit, entries = session.job.lab, outcome.fit, session.entries["sound", link]
-    harvest = None
+    harvest, floor = None, next((entry.gain for entry in entries if entry.role == "floor"), 0.0)
+    warnings = list(fit.warnings)
+    if drowned := fit.best_power < floor * from_db(CLEARANCE_DB):
+        warnings.append(
+            f"The fit cannot be trusted: its best pattern is under {CLEARANCE_DB:g} dB above the noise floor. "
+            "Raise level_dbm, or narrow the meter's bandwidth_hz."
+        )
     if split_link(link)[0] == "wet":
         for _ in range(lab.settings.bench.repeats - sum(entry.role == _HARVEST for entry in entries)):
             session.hold(_HARVEST, lab.surface.harvest_codes)
-        floor = next((entry.gain for entry in entries if entry.role == "floor"), 0.0)
         harvest = max(np.mean([entry.gain for entry in entries if entry.role == _HARVEST]) - floor, 0.0)
     calibrated = entries[0].calibrated
     scale = 1.0 if calibrated else _expected_strength(session, link) / max(np.sum(np.abs(fit.cascade) ** 2), 1e-300)
@@ -112,7 +119,7 @@ def _keep(session: Session, link: str, outcome: Outcome) -> None:
         link=link,
         readings=len(_readings(session, link)),
         held_out_rms_db=fit.held_out_rms_db if np.isfinite(fit.held_out_rms_db) else None,
-        trusted=fit.trusted,
+        trusted=fit.trusted and not drowned,
         calibrated=calibrated,
         predicted_best_db=to_db(scale * fit.best_power),
         measured_best_db=to_db(scale * outcome.measured_best_power),
@@ -120,11 +127,11 @@ def _keep(session: Session, link: str, outcome: Outcome) -> None:
         drift_db=outcome.drift_db,
         stopped_because=outcome.stopped_because,
         dead_elements=list(fit.dead_elements),
-        warnings=list(fit.warnings),
+        warnings=warnings,
     )
     by_link = {each.link: each for each in (*session.summary.sounding, sounded)}
     session.summary.sounding = [by_link[name] for name in session.job.links if name in by_link]
-    for warning in fit.warnings:
+    for warning in warnings:
         _log.warning("%s: %s", link, warning)
     session.finish_link(link)
 
@@ -150,10 +157,16 @@ def _write_channels(session: Session, fields: _Fields) -> None:
                 to_db(surface_gain),
             )
     harvest_gain = from_db([each.harvest_db for each in sounded[:sensors]])
-    channels = Channels(
-        direct[:sensors], cascade[:sensors], direct[sensors:], cascade[sensors:], surface_gain, harvest_gain
+    origin = Origin(
+        carrier_hz=network.carrier_hz,
+        columns=lab.surface.columns,
+        simulated=session.summary.simulated,
+        uncalibrated=not all(each.calibrated for each in sounded),
+        untrusted=not all(each.trusted for each in sounded),
     )
-    uncalibrated = not all(each.calibrated for each in sounded)
-    if uncalibrated:
+    channels = Channels(
+        direct[:sensors], cascade[:sensors], direct[sensors:], cascade[sensors:], surface_gain, harvest_gain, origin
+    )
+    if origin.uncalibrated:
         _log.warning("the bench is uncalibrated: each link's shape is measured, but its strength is the geometry's")
-    save_channels(channels, session.folder.channels_path, overwrite=True, uncalibrated=uncalibrated)
+    save_channels(channels, session.folder.channels_path, overwrite=True)

@@ -33,6 +33,7 @@ def run(
     truth: Channels | None = None,
     resume: bool = False,
     links: Sequence[str] | None = None,
+    redo: bool = False,
     save_iq: bool = False,
     report: bool = True,
     move: Callable[[str], None] | None = None,
@@ -40,8 +41,9 @@ def run(
 ) -> Summary:
     """Validate a plan, or a plan file, by measurement, and write the run folder. The verdict is the summary's `passed`.
 
-    A dry run's true channel is `truth`, else that of the lab's geometry. `links` limits this call to some links, and
-    `resume` continues in the same folder. `move(link)` replaces the prompt to move the antenna.
+    A dry run's true channel is `truth`, else that of the lab's geometry. `resume` continues in the same folder.
+    `links` limits this call to some links, and `redo` measures those afresh. `move(link)` replaces the prompt to move
+    the antenna.
     """
     made, name = (plan, "the plan") if isinstance(plan, Plan) else (load_plan(plan), str(plan))
     check_runnable(lab, made, name)
@@ -51,7 +53,9 @@ def run(
     if truth is not None and truth.sensors != sensors:
         raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
     inputs = {"plan.json": plan_json(made).encode()}
-    job = Job("run", lab, Path(folder), plan_links(made), links, dry_run, truth, resume, inputs, move, progress, report)
+    job = Job(
+        "run", lab, Path(folder), plan_links(made), links, dry_run, truth, resume, inputs, move, progress, report, redo
+    )
     return conduct(job, lambda session: validate(session, made, save_iq))
 
 

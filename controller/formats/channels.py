@@ -1,7 +1,7 @@
 """Channel files, in the cascaded form or as the paper's six arrays, and fitted links."""
 
-import logging
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +10,17 @@ import numpy as np
 from controller.formats.arrays import npz_bytes, read_arrays
 from controller.formats.limits import MAX_ELEMENTS, MAX_SENSORS
 from controller.formats.output import write_file
+from controller.formats.run_folder import RunFolder
 from controller.formats.versions import CURRENT, check_version
 from controller.model.arrays import Complex, Real
-from controller.model.channels import Channels
+from controller.model.channels import Channels, Origin
 from controller.model.errors import InputError
 
 _CASCADED = ("wet_direct", "wet_cascade", "wit_direct", "wit_cascade", "surface_gain")
 _PAPER = ("g_d", "g0", "g_r", "h_d", "h", "h_r")
-_OPTIONAL = ("harvest_gain", "version", "uncalibrated")
+_OPTIONAL = ("harvest_gain", "version", *asdict(Origin()))
 CHANNEL_ARRAYS = (*_CASCADED, "harvest_gain")
 _MAX_MAGNITUDE = 1e6
-_log = logging.getLogger(__name__)
 
 
 class _Arrays:
@@ -90,22 +90,28 @@ def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: lis
 def load_channels(path: str | Path) -> Channels:
     """Read a `.npz` or `.mat` channel file, or the `channels.npz` of a sounding folder."""
     path = Path(path)
-    path = path / "channels.npz" if path.is_dir() else path
+    if path.is_dir():
+        folder = RunFolder(path)
+        summary = folder.read_summary() if folder.summary_path.exists() else None
+        if summary and summary.command == "sound" and (links := ", ".join(summary.pending_links)):
+            raise InputError(f"{path}: this sounding has yet to measure {links}; continue it with --resume")
+        path = folder.channels_path
     arrays, present = read_arrays(path, _CASCADED + _PAPER + _OPTIONAL)
-    if "version" in arrays and arrays["version"].size == 1:
-        check_version(path, "channel file", arrays["version"].real.item())
-    if np.any(arrays.get("uncalibrated", False)):
-        _log.warning("%s was sounded uncalibrated: the codes hold, but times and rates rest on the geometry", path)
-    return channels_from_arrays(path, arrays, present)
+    numbers: dict[str, Any] = {name: array.real.item() for name, array in arrays.items() if array.size == 1}
+    check_version(path, "channel file", numbers.get("version", 1))
+    flags = {name: bool(numbers.get(name)) for name in ("simulated", "uncalibrated", "untrusted")}
+    origin = Origin(numbers.get("carrier_hz"), numbers.get("columns"), **flags)
+    return replace(channels_from_arrays(path, arrays, present), origin=origin)
 
 
 def channel_arrays(channels: Channels) -> dict[str, Any]:
     return {name: getattr(channels, name) for name in CHANNEL_ARRAYS if getattr(channels, name) is not None}
 
 
-def save_channels(channels: Channels, path: str | Path, *, overwrite: bool = False, uncalibrated: bool = False) -> None:
-    """Write the cascaded form as `.npz`. `uncalibrated` marks channels whose absolute scale was not measured."""
-    extras = {"version": CURRENT["channel file"], "uncalibrated": uncalibrated}
+def save_channels(channels: Channels, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write the cascaded form as `.npz`."""
+    extras = {name: value for name, value in asdict(channels.origin).items() if value is not None}
+    extras["version"] = CURRENT["channel file"]
     write_file(Path(path), npz_bytes(channel_arrays(channels) | extras), overwrite=overwrite)
 
 

@@ -1,6 +1,7 @@
 """A lab: its file, checked, with the tables that it names read in."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -62,6 +63,10 @@ class Lab:
         except SettingsError as error:
             raise self.error(("board",), str(error).removeprefix("[board] ")) from None
 
+    def __repr__(self) -> str:
+        surface = self.surface
+        return f"<Lab {self.path}: {surface.rows} × {surface.columns} elements of {len(surface.states)} states>"
+
     def error(self, location: Location, cause: str) -> InputError:
         """An error that names the file, the line and the key."""
         location = tuple(part for part in location if part != "[key]")
@@ -75,7 +80,7 @@ class Lab:
             table = {key: value for key, value in {**merged.pop(name, {}), **(keys or {})}.items() if value is not None}
             if keys is not None:
                 merged[name] = table
-        return Lab(merged, self.path, self._text)
+        return Lab(merged, self.path)
 
     def rewired(self, **tables: Any) -> "Lab":
         """A copy with other devices, given as checked settings. The surface and what planning assumes stay."""
@@ -115,6 +120,13 @@ class Lab:
         if channels.elements != self.surface.elements:
             size = f"{self.surface.rows} × {self.surface.columns} = {self.surface.elements}"
             raise self.error(("surface",), f"has {size} elements, but the channels are for {channels.elements}")
+        origin, carrier_hz = channels.origin, self.settings.network.carrier_hz
+        if origin.columns not in (None, self.surface.columns):
+            cause = f"has {self.surface.columns} columns, but the channels were sounded on {origin.columns:g}"
+            raise self.error(("surface",), cause)
+        if origin.carrier_hz is not None and not math.isclose(origin.carrier_hz, carrier_hz, rel_tol=1e-6):
+            cause = f"is {carrier_hz / 1e9:g} GHz, but the channels were sounded at {origin.carrier_hz / 1e9:g} GHz"
+            raise self.error(("network", "carrier_hz"), cause)
 
     def problem(self, channels: Channels | None = None) -> Problem:
         """What the optimiser is given; by default with the geometry's channels."""
@@ -131,6 +143,7 @@ class Lab:
             source_power_w=float(dbm_to_w(given.source_power_dbm)),
             noise_w=float(dbm_to_w(given.noise_dbm)),
             harvester=self.harvester,
+            carrier_hz=given.carrier_hz,
             max_tx_power_w=None if cap_dbm is None else dbm_to_w(cap_dbm),
         )
         return Problem(network, self.surface, channels, self.switching)
@@ -187,7 +200,13 @@ class Lab:
         path = given.states or (self._builtin and self._builtin.states_csv)
         if not path:
             return ideal_states(given.bits), None
-        states, bias_v = read_states(path, self.settings.network.carrier_hz)
+        try:
+            states, bias_v = read_states(path, self.settings.network.carrier_hz)
+        except InputError as error:
+            if given.states:
+                raise
+            cause = str(error).removeprefix(f"{path}: ")
+            raise self.error(("network", "carrier_hz"), f"in this board's own state table, {cause}") from None
         bits = self._builtin.bits if self._builtin else given.bits
         if (self._builtin or "bits" in given.model_fields_set) and (len(states) - 1).bit_length() != bits:
             raise self.error(("surface", "states"), f"has {len(states)} codes, but the surface has {bits} bit(s)")

@@ -46,11 +46,11 @@ OneOrList = BeforeValidator(_listed)
 
 
 class NetworkSettings(Settings):
-    carrier_hz: float = Field(default=5.53e9, ge=1e5, le=1e13)
+    carrier_hz: float = Field(default=5.53e9, ge=1e5, le=1e13, description="write 5.8 GHz as 5.8e9")
     block_s: float = Field(default=1.0, ge=1e-4, le=86_400)
     source_power_dbm: Level = 30.0
-    noise_dbm: Level = -100.0
-    efficiency: float = Field(default=0.8, gt=0, le=1)
+    noise_dbm: float = Field(default=-100.0, ge=-250, le=0, description="is a minus sign missing?")
+    efficiency: float = Field(default=0.8, gt=0, le=1, description="write 80 % as 0.8")
     harvester: LabPath | None = None
     harvester_unit: EfficiencyUnit | None = None
     harvester_frequency_hz: float | None = Field(default=None, gt=0)

@@ -67,6 +67,7 @@ class _Network(_Record):
     min_rate_bit_per_hz: list[float] | None
     max_tx_power_w: list[float] | None
     wet_patterns: int | None
+    carrier_hz: _Positive | None
 
 
 class _Surface(_Record):
@@ -150,6 +151,7 @@ def plan_json(plan: Plan) -> str:
 
 
 def save_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write a plan as JSON."""
     write_file(Path(path), plan_json(plan), overwrite=overwrite)
 
 

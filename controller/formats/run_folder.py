@@ -154,7 +154,10 @@ class RunFolder:
     def _refuse_to_overwrite(self, resume: bool) -> None:
         if self.summary_path.exists():
             if not resume and (self._count() or not self._is_unfinished()):
-                raise InputError(f"{self.path} already holds a run; choose another folder, or continue with --resume")
+                raise InputError(
+                    f"{self.path} already holds a run; choose another folder, or continue the command that made it "
+                    "with --resume"
+                )
         elif self.path.exists() and any(not child.name.startswith(".") for child in self.path.iterdir()):
             raise InputError(f"{self.path} is not empty and holds no run; choose a new folder")
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 Location = tuple[str | int, ...]
 
@@ -17,13 +18,13 @@ def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from models_in(argument)
 
 
-def _keys_at(root: type[BaseModel], location: Location) -> list[str]:
+def _keys_at(root: type[BaseModel], location: Location) -> dict[str, FieldInfo]:
     """The keys of the table at `location`, which may also hold list indices and users' names."""
     models = [root]
     for part in location:
         fields = [model.model_fields[part] for model in models if isinstance(part, str) and part in model.model_fields]
         models = [inner for field in fields for inner in models_in(field.annotation)] or models
-    return list(dict.fromkeys(key for model in models for key in model.model_fields))
+    return {key: field for model in models for key, field in model.model_fields.items()}
 
 
 def _suggestion(root: type[BaseModel], location: Location) -> str:
@@ -38,7 +39,10 @@ def _suggestion(root: type[BaseModel], location: Location) -> str:
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> tuple[Location, str]:
-    """Where the first fault is, and what it is. Unknown keys come first, since they often cause the rest."""
+    """Where the first fault is, and what it is. Unknown keys come first, since they often cause the rest.
+
+    A field's `description` is added as a hint.
+    """
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     location = fault["loc"]
     if fault["type"] == "extra_forbidden":
@@ -50,7 +54,9 @@ def explain(error: ValidationError, root: type[BaseModel]) -> tuple[Location, st
     given = repr(fault["input"])[:60]
     if fault["type"] in ("model_type", "dict_type"):
         return location, f"must be a table of keys, not {given}"
-    return location, f"{fault['msg'].replace('Input should', 'must').replace('tuple', 'list')}, not {given}"
+    rule = fault["msg"].replace("Input should", "must").replace("tuple", "list").partition(", unable to parse")[0]
+    field = _keys_at(root, location[:-1]).get(str(location[-1])) if location else None
+    return location, f"{rule}, not {given}" + (f"; {field.description}" if field and field.description else "")
 
 
 def dotted(location: Location) -> str:

@@ -24,6 +24,10 @@ class GainCheck(_Record):
     high_db: float
     passed: bool
 
+    @property
+    def error_db(self) -> float:
+        return abs(self.measured_db - self.predicted_db)
+
 
 class LinkResult(_Record):
     link: str

@@ -20,6 +20,19 @@ def split_link(name: str) -> tuple[str, int]:
     return kind, int(sensor)
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What a sounding knows of its channels. The defaults are for channels from anywhere else."""
+
+    carrier_hz: float | None = None
+    columns: int | None = None
+    simulated: bool = False
+    uncalibrated: bool = False
+    """Each link's shape was measured, but its strength is the geometry's."""
+    untrusted: bool = False
+    """The fit of some link cannot be trusted."""
+
+
 @dataclass(frozen=True, eq=False)
 class Channels:
     """Each link is y = direct + Σₙ cascade[n]·Γ[codes[n]], with power gain |y|².
@@ -35,6 +48,7 @@ class Channels:
     """‖g₀‖²: the power gain from the energy station into the whole absorbing surface."""
     harvest_gain: Real | None = None
     """Each WET link's power gain as measured during the harvest slot, shape (K,). None: infer it from the links."""
+    origin: Origin = Origin()
 
     @property
     def sensors(self) -> int:

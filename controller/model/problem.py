@@ -31,6 +31,8 @@ class Network:
     max_tx_power_w: Real | None = None
     wet_patterns: int | None = None
     """The most WET slots in a plan. None: one for the paper's problem, and otherwise as many as help."""
+    carrier_hz: float | None = None
+    """Not used in planning, but a plan holds at no other."""
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ class Plan:
     notes: tuple[str, ...] = ()
     """What the user should know: dropped slots, sensors that cannot be powered, a starved surface."""
 
+    def __repr__(self) -> str:
+        slots = ", ".join(f"{slot.kind} {slot.duration_s * 1e3:.4g} ms" for slot in self.slots)
+        return f"<Plan by {self.method}, {self.sum_throughput_bit_per_hz:.6g} bit/Hz: {slots}>"
+
     @property
     def sum_throughput_bit_per_hz(self) -> float:
         return float(self.rates_bit_per_hz.sum())

@@ -112,7 +112,7 @@ def gains(validation: Validation) -> bytes:
     axes.set_xticks(across[::step], labels[::step], rotation=0 if upright else 90, fontsize=8)
     axes.set(ylabel="gain between the antennas (dB)", ylim=(bottom_db, None))
     axes.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=7, frameon=False, fontsize=8)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize=8)
     return _png(figure)
 
 

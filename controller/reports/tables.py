@@ -56,12 +56,12 @@ def plan_lines(plan: Plan) -> list[str]:
 
 
 def link_table(validation: Validation) -> Table:
-    """For each link, the check that strayed furthest or failed."""
+    """For each link, its worst failed check or else that of its strongest slot."""
     rows = []
     for link in validation.links:
         checks = [check for check in validation.checks if check.link == link.link]
-        strongest = max(checks, key=lambda check: (check.predicted_db, abs(check.measured_db - check.predicted_db)))
-        shown = next((check for check in checks if not check.passed), strongest)
+        strongest = max(checks, key=lambda check: (check.predicted_db, check.error_db))
+        shown = max((check for check in checks if not check.passed), key=lambda c: c.error_db, default=strongest)
         rows.append(
             (
                 link.link,
@@ -132,6 +132,8 @@ def verdict_lines(summary: Summary) -> list[str]:
         planned = sum(sensor.planned_bit_per_hz for sensor in validation.sensors)
         delivered = sum(sensor.delivered_bit_per_hz for sensor in validation.sensors)
         lines.append(f"Throughput from the measured gains: {delivered:.4g} of the planned {planned:.4g} bit/Hz")
+    if summary.passed and any(sensor.harvested_j < sensor.needed_j for sensor in validation.sensors):
+        lines.append(f"Every shortfall of energy is within the tolerance of {validation.tolerance_db:g} dB")
     if validation.timing:
         seen = sum(timing.edges_seen for timing in validation.timing)
         worst_s = max(abs(timing.worst_error_s) for timing in validation.timing)

@@ -115,7 +115,7 @@ def test_an_alarm_stands_until_the_source_is_known_to_be_off(tmp_path):
         assert "RF MAY STILL BE ON" not in sitting() and not twins.scene.radiating()
 
 
-def test_antennas_that_were_not_moved_are_noticed(tmp_path):
+def test_antennas_that_were_not_moved_are_noticed_and_their_link_can_be_redone(tmp_path, caplog):
     lab = small_lab(geometry={"sensors": 2})
     with controller.simulate(lab) as twins:
 
@@ -123,5 +123,21 @@ def test_antennas_that_were_not_moved_are_noticed(tmp_path):
             twins.scene.place("wet/2" if link == "wit/1" else link)
 
         summary = job("sound", twins.lab.rewired(links={}), tmp_path, dry_run=False, move=move)
+        job("sound", twins.lab, tmp_path, dry_run=False, links=["wit/1"], resume=True)
+        assert "wit/1 has been measured already" in caplog.text
+        assert job("sound", twins.lab, tmp_path, dry_run=False, links=["wit/1"], redo=True).status == "complete"
+    found, truth = controller.load_channels(tmp_path), lab.draw_channels()
+    assert abs(found.wit_cascade) == pytest.approx(abs(truth.wit_cascade), rel=0.1)
     (warning,) = [text for text in summary.warnings if "moved" in text]
     assert warning.startswith("wit/1 responds to patterns just as wet/2 does")
+
+
+def test_a_failed_link_of_a_run_can_be_redone(tmp_path):
+    lab = small_lab(geometry=ONE, bench={"max_play_s": 0})
+    with controller.simulate(lab) as twins:
+        unmoved = twins.lab.rewired(links={})
+        assert job("run", unmoved, tmp_path, dry_run=False, move=lambda _: twins.scene.place("wet/1")).passed is False
+        before = (tmp_path / "readings.csv").read_bytes()
+        summary = job("run", twins.lab, tmp_path, dry_run=False, links=["wit/1"], redo=True)
+    assert summary.passed and summary.warnings == ["wit/1 is begun again, as asked"]
+    assert (tmp_path / "readings.csv").read_bytes().startswith(before)

@@ -45,14 +45,13 @@ def test_the_harvest_gain_is_measured_where_a_wrong_state_table_would_mislead(tm
     assert abs(found.wet_direct[0]) ** 2 != pytest.approx(true_gain, rel=0.5)
 
 
-def test_an_uncalibrated_sounding_says_so_and_finds_the_shape(tmp_path, caplog):
+def test_an_uncalibrated_sounding_says_so_and_finds_the_shape(tmp_path):
     lab = small_lab(geometry=ONE, instruments={"generator": GENERATOR, "meter": {"driver": "soapy"}})
     truth = lab.changed(geometry={"seed": 3, "reference_gain_db": -16}).draw_channels()
     summary = sound(lab, tmp_path, truth=truth)
     assert any("uncalibrated" in warning for warning in summary.warnings)
-    caplog.clear()
     found = controller.load_channels(tmp_path)
-    assert "sounded uncalibrated" in caplog.text
+    assert "sounded uncalibrated" in " ".join(controller.plan(lab, found).notes)
     assert np.corrcoef(gains(found, "wit/1"), gains(truth, "wit/1"))[0, 1] > 0.999
 
 
@@ -60,6 +59,32 @@ def test_a_surface_that_does_not_switch_is_not_trusted(tmp_path):
     summary = sound(small_lab(geometry=ONE, simulation={"dead_elements": list(range(12))}), tmp_path)
     assert not any(link.trusted for link in summary.sounding)
     assert any("cannot be trusted" in warning for warning in summary.warnings)
+
+
+def test_a_link_near_the_noise_floor_is_not_trusted_and_its_plan_says_so(tmp_path):
+    lab = small_lab(geometry=ONE)
+    direct, cascade = lab.draw_channels().link("wit/1")
+    floor_dbm = -10 + 20 * np.log10(abs(direct) + np.abs(cascade).sum()) - 8
+    summary = sound(lab.changed(simulation={"noise_floor_dbm": floor_dbm}), tmp_path)
+    assert not summary.sounding[1].trusted and "above the noise floor" in summary.sounding[1].warnings[-1]
+    notes = " ".join(controller.plan(lab, tmp_path).notes)
+    assert "did not trust" in notes and "simulated bench" in notes
+
+
+def test_a_sounding_and_its_plan_hold_only_for_their_carrier_and_shape(tmp_path):
+    lab = small_lab(geometry=ONE)
+    sound(lab, tmp_path, links=["wet/1"])
+    with pytest.raises(controller.InputError, match="has yet to measure wit/1; continue it with --resume"):
+        controller.plan(lab, tmp_path)
+    sound(lab, tmp_path, resume=True)
+    retuned = lab.changed(network={"carrier_hz": 2.4e9})
+    with pytest.raises(controller.InputError, match=r"is 2\.4 GHz, but the channels were sounded at 5\.53 GHz"):
+        controller.plan(retuned, tmp_path)
+    with pytest.raises(controller.InputError, match="has 6 columns, but the channels were sounded on 4"):
+        controller.plan(lab.changed(surface={"rows": 2, "columns": 6}), tmp_path)
+    controller.save_plan(controller.plan(lab, tmp_path), tmp_path / "plan.json")
+    with pytest.raises(controller.InputError, match=r"in network\.carrier_hz; plan again"):
+        controller.run(retuned, tmp_path / "plan.json", tmp_path / "run", dry_run=True)
 
 
 def test_the_budget_holds_and_a_dead_element_is_found(tmp_path):

@@ -4,6 +4,7 @@ import io
 import re
 import tracemalloc
 import zipfile
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 
 from controller.formats.channels import load_channels, save_channels, save_link
+from controller.model.channels import Origin
 from controller.model.errors import InputError
 
 
@@ -194,12 +196,13 @@ def test_a_small_file_that_would_expand_past_the_limit_is_not_expanded(tmp_path,
         tracemalloc.stop()
 
 
-def test_saved_files_are_plain_npz_and_replace_nothing_unasked(tmp_path, caplog):
+def test_saved_files_are_plain_npz_and_replace_nothing_unasked(tmp_path):
     arrays = cascaded() | {"harvest_gain": np.array([0.1, 0.2])}
     np.savez(tmp_path / "in.npz", **arrays)
-    save_channels(load_channels(tmp_path / "in.npz"), tmp_path / "channels.npz", uncalibrated=True)
+    origin = Origin(2.4e9, 3, uncalibrated=True)
+    save_channels(replace(load_channels(tmp_path / "in.npz"), origin=origin), tmp_path / "channels.npz")
     assert_holds(load_channels(tmp_path), arrays)
-    assert "sounded uncalibrated" in caplog.text
+    assert load_channels(tmp_path).origin == origin
     with pytest.raises(InputError, match="already exists"):
         save_link(1j, np.array([2, 3j]), tmp_path / "channels.npz")
     save_link(1j, np.array([2, 3j]), tmp_path / "channels.npz", overwrite=True)

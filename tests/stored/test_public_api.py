@@ -28,6 +28,10 @@ def offered():
         yield from (f"{name} {flag}" for option in command.params for flag in option.opts if flag.startswith("-"))
 
 
+def test_every_public_name_has_a_docstring():
+    assert not [name for name in controller.__all__ if not getattr(controller, name).__doc__]
+
+
 def test_everything_released_is_still_offered():
     released = set((DATA / "released.txt").read_text().splitlines())
     assert len(released) > 100 and not released - set(offered())
