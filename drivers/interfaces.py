@@ -150,8 +150,3 @@ class CapturingMeter(Meter, Protocol):
 
     def fetch(self) -> Trace:
         """Wait for the armed capture. Lost samples or a trigger that never came are a `DeviceError`."""
-
-
-class Switch(Device, Protocol):
-    def send(self, commands: Sequence[str]) -> None:
-        """Send SCPI commands, and return when they are carried out."""

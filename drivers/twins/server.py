@@ -56,7 +56,7 @@ class TwinServer:
         self.messages = 0
         self.faults_struck = 0
         self._serve = serve
-        self._reset = reset
+        self.power_cycle = reset
         self._pending: tuple[int, Fault] | None = None
         self._active: Fault | None = None
         self._active_until_s = 0.0
@@ -92,7 +92,7 @@ class TwinServer:
             self.faults_struck += 1
             self._active, self._active_until_s = fault, time.monotonic() + fault.lasting_s
             if fault.kind == "reset":
-                self._reset()
+                self.power_cycle()
                 return b""
             if fault.kind in ("hang-up", "unplug"):
                 raise ConnectionError("injected fault")

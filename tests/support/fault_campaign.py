@@ -26,6 +26,7 @@ FAULTS = (
     *(f"board {kind}" for kind in ("unplug", "reset", "mute", "unplug for good", "mute for good")),
     *(f"{role} {kind}" for role in ("source", "meter") for kind in (*WIRE_FAULTS[:4], "mute for good")),
     "source unplug for good",
+    "board reset while the meter reads",
     "full disk",
     "Ctrl-C",
     "Ctrl-C twice",
@@ -184,6 +185,22 @@ def _wrong_readings(run, lab):
 def _inject(trial, rng, servers, messages, start, run):
     """Start the command and strike. Returns it, with the bytes of the readings just before the fault."""
     role, _, kind = trial.fault.partition(" ")
+    if kind == "reset while the meter reads":
+        step, meter = 1 + rng.integers(messages["meter"]), servers["meter"]
+        hear = meter.incoming
+
+        def reset_then_hear(data):
+            if meter.messages >= step and not trial.struck:
+                trial.struck = True
+                servers["board"].power_cycle()
+            return hear(data)
+
+        meter.incoming = reset_then_hear
+        irsctl = start()
+        while irsctl.process.is_alive() and not trial.struck:
+            time.sleep(0.001)
+        meter.incoming = hear
+        return irsctl, _readings(run)
     if role in servers:
         lasting_s = 1e6 if kind.endswith("for good") else TIMEOUT_S * (1.3 if kind == "late" else rng.uniform(0.3, 1.3))
         servers[role].inject(Fault(kind.split()[0], int(rng.integers(messages[role])), lasting_s))
