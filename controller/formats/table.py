@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.formats.limits import MAX_ROWS
+from controller.formats.limits import MAX_BITS, MAX_ELEMENTS, MAX_ROWS
 from controller.formats.table_header import MAX_TITLE_LINES, Column, find_header, squeeze
 from controller.formats.text import read_text
 from controller.model.arrays import Indices, Real
@@ -117,6 +117,7 @@ def _rows(path: Path, lines: Sequence[str], start: int, delimiter: str) -> Itera
     if delimiter == " ":
         yield from enumerate((line.split() for line in kept), start + 1)
         return
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))  # twice the longest pattern
     reader = csv.reader((line.rstrip(" ") for line in kept), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     first = start + 1
     try:

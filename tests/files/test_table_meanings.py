@@ -59,6 +59,11 @@ def test_an_uncalibrated_log_is_read_with_a_warning(table, caplog):
     assert "dBFS" in caplog.text
 
 
+def test_the_longest_pattern_is_read(table):
+    codes, _ = read_readings(table(f"pattern,power_dbm\n0x{'ab' * 65_536},-30\n"), 65_536, 8, 256)
+    assert codes.shape == (1, 65_536) and (codes == 0xAB).all()
+
+
 def test_states_are_interpolated_across_a_phase_wrap(table):
     path = table("code,Frequency (GHz),mag,phase\n0,5.2,-2,170\n0,5.4,-4,-170\n1,5.4,0,40\n1,5.2,0,0\n")
     states, bias_v = read_states(path, 5.3e9)
