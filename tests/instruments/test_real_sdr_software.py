@@ -1,4 +1,4 @@
-"""The SDR drivers against other people's software: SoapySDR with its Red Pitaya module, and rtl_433's server."""
+"""The SDR drivers against other people's software: SoapySDR with two of its modules, and rtl_433's server."""
 
 import contextlib
 import socket
@@ -15,6 +15,7 @@ from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
 from drivers.twins.server import LOOPBACK
 from tests.support import needs
+from tests.support.hackrf import received_dbfs, sent_amplitudes, with_hackrf
 from tests.support.instrument_bench import LEVEL_DBM, PATIENT_S, STRONG, WEAK, SceneBoard, random_steps, true_dbm
 from tests.support.soapy import RX_CONTROL, TX_CONTROL, RedPitaya, soapy_library
 
@@ -117,6 +118,17 @@ def test_the_soapysdr_source_sends_one_unbroken_tone_and_ends_in_silence(bench, 
     cycles = (CARRIER_HZ - pitaya.tuning[TX_CONTROL, "centre"]) / pitaya.tuning[TX_CONTROL, "rate"]
     assert np.abs(samples[:50_000] - 0.1 * np.exp(2j * np.pi * cycles * np.arange(50_000))).max() < 1e-6
     assert not samples[-1000:].any()
+
+
+def test_a_hackrf_serves_nothing_from_the_buffers_that_outlive_its_stream(tmp_path):
+    amplitudes = [100, 10, 32] * 3
+    assert with_hackrf(tmp_path, received_dbfs, amplitudes) == pytest.approx(
+        20 * np.log10(np.array(amplitudes) / 127), abs=0.1
+    )
+
+
+def test_a_hackrf_is_on_the_air_at_the_new_level_when_it_is_said_to_be_on(tmp_path):
+    assert with_hackrf(tmp_path, sent_amplitudes, [-2, -22]) == pytest.approx([101, 0, 10, 0], abs=1.5)
 
 
 class Rtl433(contextlib.ExitStack):

@@ -20,7 +20,7 @@ ETHERNET_SEGMENT_BYTES = 1460  # less 12 for timestamps, 181 samples
 RX_CONTROL, RX_DATA, TX_CONTROL, TX_DATA = range(4)
 
 
-def soapy_library():
+def soapy_library(module="redpitaya"):
     """Only the binding's two files come from Debian's folder, so that none of its other packages shadows ours."""
     with tempfile.TemporaryDirectory() as folder:
         for file in DEBIAN_PACKAGES.glob("*SoapySDR.*"):
@@ -32,8 +32,8 @@ def soapy_library():
             needs.missing("python3-soapysdr, for this version of Python,")
         finally:
             sys.path.remove(folder)
-    if not any("redpitaya" in module.lower() for module in library.listModules()):
-        needs.missing("soapysdr0.8-module-redpitaya")
+    if not any(module in path.lower() for path in library.listModules()):
+        needs.missing(f"soapysdr0.8-module-{module}")
     return library
 
 

@@ -19,6 +19,10 @@ from drivers.instruments.sdr.stream import Samples
 LOOPBACK_DRIVER = "irsctl-sim"
 
 
+def _range(least: float, most: float) -> SimpleNamespace:
+    return SimpleNamespace(minimum=lambda: least, maximum=lambda: most)
+
+
 class LoopbackDevice:
     def __init__(self, arguments: dict[str, str]) -> None:
         timeout_s = float(arguments.get("timeout", 5))
@@ -32,8 +36,10 @@ class LoopbackDevice:
         return lambda *arguments: self._call(method, *arguments)
 
     def getGainRange(self, direction: int, channel: int) -> SimpleNamespace:
-        least, most = self._call("getGainRange", direction, channel)
-        return SimpleNamespace(minimum=lambda: least, maximum=lambda: most)
+        return _range(*self._call("getGainRange", direction, channel))
+
+    def getSampleRateRange(self, direction: int, channel: int) -> list[SimpleNamespace]:
+        return [_range(*bounds) for bounds in self._call("getSampleRateRange", direction, channel)]
 
     def readStream(self, stream: int, buffers: list[Samples], count: int, timeoutUs: int) -> SimpleNamespace:
         result, encoded = self._call("readStream", stream, count, timeoutUs)

@@ -53,7 +53,8 @@ class SoapyChannel:
         self._handle: Any = None
         self._active = False
         arguments = soapy_arguments(name, settings)
-        make = LoopbackDevice if arguments["driver"] == LOOPBACK_DRIVER else _soapy_device_class(name)
+        self._driver = arguments["driver"]
+        make = LoopbackDevice if self._driver == LOOPBACK_DRIVER else _soapy_device_class(name)
         with self._translated("opening"):
             self._device: Any = make(arguments)
             info = dict(self._device.getHardwareInfo())
@@ -69,9 +70,8 @@ class SoapyChannel:
     def close(self) -> None:
         with contextlib.suppress(DeviceError):
             self._deactivate()
-        if self._handle is not None:
-            with contextlib.suppress(Exception):
-                self._device.closeStream(self._handle)
+        with contextlib.suppress(DeviceError):
+            self._close_stream()
         with contextlib.suppress(Exception):
             self._device.close()
         self._device = self._handle = None
@@ -83,9 +83,7 @@ class SoapyChannel:
         with self._translated("tuning"):
             if settings.antenna:
                 device.setAntenna(*channel, settings.antenna)
-            rates_hz = list(device.listSampleRates(*channel)) or [_DEFAULT_RATE_HZ]
-            usual_hz = min((rate for rate in rates_hz if rate >= _DEFAULT_RATE_HZ), default=max(rates_hz))
-            device.setSampleRate(*channel, settings.sample_rate_hz or usual_hz)
+            device.setSampleRate(*channel, settings.sample_rate_hz or self._usual_rate_hz())
             self.rate_hz = device.getSampleRate(*channel)
             wanted_hz = carrier_hz - offset_of_rate * self.rate_hz
             device.setFrequency(*channel, wanted_hz)
@@ -114,10 +112,27 @@ class SoapyChannel:
             _log.warning("%s runs at %g samples a second, not at sample_rate_hz.", self.place, self.rate_hz)
         return centre_hz
 
-    def _activate(self) -> None:
-        with self._translated("starting its stream"):
-            if self._handle is None:
+    def _usual_rate_hz(self) -> float:
+        """The lowest rate from 1 MS/s up. Ranges are asked for, since a LimeSDR's list holds only its two bounds."""
+        ranges = self._device.getSampleRateRange(*self._channel)
+        nearest_hz = [min(max(_DEFAULT_RATE_HZ, each.minimum()), each.maximum()) for each in ranges]
+        fast_enough_hz = [rate for rate in nearest_hz if rate >= _DEFAULT_RATE_HZ]
+        return min(fast_enough_hz, default=max(nearest_hz, default=_DEFAULT_RATE_HZ))
+
+    def _open_stream(self) -> None:
+        if self._handle is None:
+            with self._translated("setting up its stream"):
                 self._handle = self._device.setupStream(self._channel[0], "CF32", [self._channel[1]])
+
+    def _close_stream(self) -> None:
+        handle, self._handle = self._handle, None
+        if handle is not None:
+            with self._translated("closing its stream"):
+                self._device.closeStream(handle)
+
+    def _activate(self) -> None:
+        self._open_stream()
+        with self._translated("starting its stream"):
             self._active = True
             code = self._device.activateStream(self._handle)
         if code:
@@ -128,6 +143,9 @@ class SoapyChannel:
             with self._translated("stopping its stream"):
                 self._device.deactivateStream(self._handle)
             self._active = False
+            # A HackRF keeps old samples until its stream is closed. A LimeSDR would calibrate anew for each stream.
+            if self._driver != "lime":
+                self._close_stream()
 
     def _stream_error(self, code: int) -> DeviceError:
         return DeviceError(f"{self.place} cannot stream (SoapySDR error {code}). Check its cable and its driver.")
@@ -144,11 +162,10 @@ class SoapyChannel:
 
 
 class SoapyRadio(SoapyChannel):
-    """The stream is activated anew for each recording, which empties the driver's queue."""
+    """The stream is opened anew for each recording, which empties the driver's queue."""
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         self._stream: SampleStream | None = None
-        self._reads_all_or_nothing = soapy_arguments(name, settings)["driver"] == "redpitaya"
         super().__init__(name, settings, RX)
 
     def tune(self, carrier_hz: float) -> float:
@@ -185,7 +202,7 @@ class SoapyRadio(SoapyChannel):
         samples = np.empty(self._read_size, np.complex64)
         with self._translated("receiving"):
             count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=_RECEIVE_POLL_US).ret
-        if self._reads_all_or_nothing:
+        if self._driver == "redpitaya":  # it reads all or nothing
             # A remainder too short to be read can hold the TCP window shut for good, so ask for less until it is out.
             self._read_size = min(4 * count, self._chunk) if count > 0 else max(self._read_size // 4, 1)
         if count > 0:
@@ -202,11 +219,11 @@ class SoapyRadio(SoapyChannel):
 def _soapy_device_class(name: str) -> Any:
     try:
         import SoapySDR
-    except ImportError:
+    except ImportError as error:
         raise SettingsError(
-            f"[instruments.{name}]: this Python cannot import SoapySDR, which is not on PyPI. Install it with "
-            "`conda install -c conda-forge soapysdr`, `apt install python3-soapysdr` (for the system's Python), "
-            "`brew install soapysdr` or PothosSDR on Windows, with the module for your radio. "
+            f"[instruments.{name}]: this Python cannot import SoapySDR ({error}), which is not on PyPI. Install it "
+            "with `conda install -c conda-forge soapysdr`, `apt install python3-soapysdr` (for the system's Python) "
+            "or `brew install soapysdr`, with the module for your radio. "
             "docs/instruments.md shows how a virtual environment finds it."
         ) from None
     return SoapySDR.Device

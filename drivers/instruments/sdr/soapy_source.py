@@ -17,6 +17,7 @@ _LOWEST_DBFS = -50.0
 _DEFAULT_LATENCY_S = 0.1
 _BUFFER_SAMPLES = 8192
 _END_BURST = 2
+_QUEUED_TRANSFERS = 5  # a HackRF sends four empty ones first, and may add one before the first write
 
 
 class SoapySource(SoapyChannel):
@@ -30,6 +31,7 @@ class SoapySource(SoapyChannel):
         self._stopping = threading.Event()
         self._flowing = threading.Event()
         self._error: DeviceError | None = None
+        self._ever_switched = False
         super().__init__(name, settings, TX)
 
     def configure_source(self, frequency_hz: float, level_dbm: float) -> float | None:
@@ -58,6 +60,11 @@ class SoapySource(SoapyChannel):
         elif not on and self._active:
             self._stop()
             self._wait_for_queue()
+        elif not on and not self._ever_switched:
+            # A killed process may have left the transmitter powered, which closing a stream undoes.
+            self._open_stream()
+            self._close_stream()
+        self._ever_switched = True
         if self._error:
             error, self._error = self._error, None
             self._stop()
@@ -76,7 +83,9 @@ class SoapySource(SoapyChannel):
         feeder.start()
         self._feeder = feeder
         self._flowing.wait(self._settings.timeout_s + 1)
-        self._wait_for_queue()
+        with self._translated("transmitting"):
+            queued_s = _QUEUED_TRANSFERS * self._device.getStreamMTU(self._handle) / self.rate_hz
+        self._wait_for_queue(queued_s)
 
     def _stop(self) -> None:
         self._stopping.set()
@@ -90,8 +99,8 @@ class SoapySource(SoapyChannel):
                 self._device.writeStream(self._handle, [silence], len(silence), _END_BURST, timeoutUs=POLL_US)
         self._deactivate()
 
-    def _wait_for_queue(self) -> None:
-        time.sleep(_DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s)
+    def _wait_for_queue(self, queued_s: float = 0.0) -> None:
+        time.sleep(queued_s + (_DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s))
 
     def _feed(self, tone: np.ndarray) -> None:
         sent, accepted_s = 0, time.monotonic()
