@@ -15,6 +15,7 @@ from firmware_bridge.protocol import (
     encode_packet,
 )
 
+_STALE_NOTICE_S = 0.15
 ATTEMPTS = 10
 
 
@@ -67,9 +68,15 @@ class Link:
             raise BridgeError("the device does not answer")
 
     def await_boot(self, patience_s: float) -> None:
-        """Send nothing until the firmware announces itself, or the time is up."""
+        """Send nothing until the firmware announces itself, or the time is up.
+
+        A notice that comes at once was kept by the USB adapter from an earlier boot, and does not count.
+        """
+        began_s = time.monotonic()
         with self._lock:
-            self._exchange(b"", BOOT_NOTICE, patience_s)
+            while self._exchange(b"", BOOT_NOTICE, began_s + patience_s - time.monotonic()):
+                if time.monotonic() > began_s + min(_STALE_NOTICE_S, patience_s):
+                    return
 
     def _exchange(self, packet: bytes, heading: bytes, patience_s: float) -> bytes | None:
         try:

@@ -100,6 +100,8 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
     repeats_db = np.array([bench.read(strong).level_db for _ in range(_REPEATS)])
     level_db, scatter_db = to_db(from_db(repeats_db).mean()), repeats_db.std(ddof=1)
 
+    if bench.rig.kinds[bench.route.meter] == "analyser" and (floor_db is None or level_db > floor_db + 3):
+        yield _tuning(bench, strong, tolerance_db)
     yield _latency(bench, strong, weak)
     if floor_db is not None and floor_db > -250:  # a VNA has no floor of its own to show
         text = f"{floor_db:.1f} {unit}, {level_db - floor_db:.1f} dB below the strongest of {_PATTERNS} random patterns"
@@ -112,12 +114,26 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
     text = f"{_PATTERNS} random patterns span {np.ptp(levels_db):.1f} dB on {link}"
     advice = (
         "changing the pattern does not change the power: check the surface's supply and data cable, the carrier, "
-        "and that both antennas point at the surface"
+        "that the analyser's bandwidth_hz takes in the tone, and that both antennas point at the surface"
     )
     yield _judged("surface", text, changes, advice)
     markers = find_markers(zip(patterns, from_db(levels_db), strict=True))
     if changes and bench.can_capture(markers):
         yield _capture(bench, strong, weak, markers)
+
+
+def _tuning(bench: Bench, codes: Codes, tolerance_db: float) -> Finding:
+    """A Gaussian filter of bandwidth B loses 12·(Δf/B)² dB, so readings at ± B/2 differ by 24·Δf/B dB."""
+    analyser, carrier_hz = bench.rig.instrument(bench.route.meter), bench.lab.settings.network.carrier_hz
+    levels_db = []
+    for side in (1, -1):
+        analyser.configure_meter(carrier_hz + side * analyser.rbw_hz / 2)
+        levels_db.append(bench.read(codes).level_db)
+    analyser.configure_meter(carrier_hz)
+    share = (levels_db[0] - levels_db[1]) / 24
+    text = f"the tone is about {share * analyser.rbw_hz / 1e3:+.1f} kHz off, which loses {12 * share**2:.2f} dB"
+    advice = "share a 10 MHz reference between source and analyser, or widen the analyser's bandwidth_hz"
+    return _judged("tuning", text, 12 * share**2 <= tolerance_db / 4, advice)
 
 
 def _latency(bench: Bench, strong: Codes, weak: Codes) -> Finding:

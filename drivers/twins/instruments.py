@@ -26,6 +26,7 @@ FAMILIES: dict[str, type[ScpiTwin]] = {
     "rigol-rsa": analysers.RigolRsa,
     "keysight-u2000": sensors.KeysightU2000,
     "rs-nrp": sensors.RohdeNrp,
+    "rs-nrp-z": sensors.RohdeNrpZ,
     "rs-smb": generators.RohdeSmb,
     "keysight-mxg": generators.KeysightMxg,
     "siglent-ssg": generators.SiglentSsg,

@@ -31,6 +31,7 @@ class Impairments(Settings):
     reading_noise_db: float = Field(default=0.05, ge=0, le=20)
     drift_db_per_s: float = Field(default=0.0, ge=-10, le=10)
     clock_error_ppm: float = Field(default=0.0, ge=-50_000, le=50_000)
+    frequency_error_ppm: float = Field(default=0.0, ge=-1000, le=1000)
     mirrored: bool = False
     dead_elements: tuple[int, ...] = ()
     state_error_deg: float = 0.0
@@ -139,11 +140,12 @@ class Scene:
     def measure_mw(
         self, meter: str, edges_s: NDArray[np.float64], tuned_hz: float, bandwidth_hz: float
     ) -> NDArray[np.float64]:
-        """What a power detector reads between rising past times: the exact mean, plus floor and reading noise."""
+        """The exact mean behind a Gaussian filter between rising past times, plus floor and reading noise."""
         power_mw = np.zeros(len(edges_s) - 1)
-        for changes_s, amplitudes, _ in self._segments(meter, edges_s, tuned_hz, bandwidth_hz):
+        for changes_s, amplitudes, offsets_hz in self._segments(meter, edges_s, tuned_hz, np.inf):
+            passed = np.exp2(-((2 * offsets_hz / bandwidth_hz) ** 2))
             knots_s = np.append(changes_s, edges_s[-1])
-            energy = np.concatenate([[0.0], np.cumsum(np.abs(amplitudes) ** 2 * np.diff(knots_s))])
+            energy = np.concatenate([[0.0], np.cumsum(passed * np.abs(amplitudes) ** 2 * np.diff(knots_s))])
             power_mw += np.diff(np.interp(edges_s, knots_s, energy)) / np.diff(edges_s)
         rng = self.rng(meter)
         floor_mw = self.noise_floor_mw * rng.gamma(16.0, 1 / 16, len(power_mw))

@@ -1,10 +1,12 @@
 """The host's side: retransmission, resets, limits and devices that are not ours."""
 
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from firmware_bridge import BridgeClient, BridgeError, FrameFormat, TableStep, UnplayableError
+from firmware_bridge.link import Link
 from firmware_bridge.protocol import PacketReader, encode_packet
 from tests.support.bridge_rig import Rig, command_over_noisy_line
 
@@ -157,3 +159,18 @@ def test_nothing_is_sent_while_the_device_boots_and_the_notice_is_not_required(m
     opened_s = time.monotonic()
     BridgeClient(rig, FRAMES, b"\0\0", timeout_s=0.05).close()
     assert written_s[0] - opened_s >= 0.1
+
+
+def test_a_notice_left_from_an_earlier_boot_does_not_end_the_wait(monkeypatch):
+    monkeypatch.undo()
+    began_s, notices_s = time.monotonic(), [0.0, 0.4]
+
+    def read(size):
+        time.sleep(0.001)
+        if notices_s and time.monotonic() - began_s >= notices_s[0]:
+            notices_s.pop(0)
+            return Rig("model").boot_notice
+        return b""
+
+    Link(SimpleNamespace(read=read, in_waiting=0), timeout_s=1).await_boot(60)
+    assert not notices_s

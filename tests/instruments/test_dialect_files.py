@@ -42,6 +42,7 @@ def with_file(tmp_path):
         ("Rigol Technologies,DSA832E,1,2", "rigol-dsa"),
         ("Rigol Technologies,RSA3030N,1,2", "rigol-rsa"),
         ("rohde&schwarz,nrp18s,1,2", "rs-nrp"),
+        ("ROHDE&SCHWARZ,NRP-Z81,1,2", "rs-nrp-z"),
         ("Rohde&Schwarz,SMB100A,1406.6000k03/1,3.1", "rs-smb"),
         ("Agilent Technologies, N5172B, MY1, B.01.96", "keysight-mxg"),
         ("Keysight Technologies,E5063A,1,2", "keysight-ena"),
@@ -53,7 +54,7 @@ def test_the_model_picks_the_dialect(identity, dialect):
 
 
 def test_an_unknown_model_is_told_its_choices():
-    with pytest.raises(SettingsError, match=r"'Acme,PM-100,1,2'.*keysight-u2000, rs-nrp, or .* dialect_file"):
+    with pytest.raises(SettingsError, match=r"'Acme,PM-100,1,2'.*keysight-u2000, rs-nrp, rs-nrp-z, or .* dialect_file"):
         dialect_for("it", InstrumentSettings(kind="power-sensor"), "Acme,PM-100,1,2")
 
 

@@ -6,6 +6,8 @@ import socket
 import struct
 
 import pytest
+from pyvisa.constants import StatusCode
+from pyvisa_py.tcpip import TCPIPInstrVxi11
 
 from drivers.twins.server import LOOPBACK, TwinServer
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, true_dbm
@@ -74,6 +76,18 @@ def test_over_vxi_11_every_reply_is_read_before_the_next_message(bench, family):
     gateway = bench.enter_context(contextlib.closing(Vxi11Gateway(bench.servers["meter"].port)))
     read_both_patterns(bench, f"TCPIP::{LOOPBACK},{gateway.port}::INSTR")
     assert not gateway.interrupted
+
+
+def test_a_trace_is_read_whole_though_each_chunk_is_reported_as_its_end(bench, monkeypatch):
+    """As pyvisa-py does over USB."""
+    bench.start("meter", "analyser")
+    gateway = bench.enter_context(contextlib.closing(Vxi11Gateway(bench.servers["meter"].port)))
+    read = TCPIPInstrVxi11.read
+    monkeypatch.setattr(TCPIPInstrVxi11, "read", lambda *call: (read(*call)[0], StatusCode.success))
+    meter = bench.connect("meter", resource=f"TCPIP::{LOOPBACK},{gateway.port}::INSTR")
+    meter.configure_meter(CARRIER_HZ)
+    meter.arm(0.125, 0.125 / 4096, triggered=False)
+    assert len(meter.fetch().power) == 4096
 
 
 def test_over_a_serial_line(bench):

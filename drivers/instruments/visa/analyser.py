@@ -20,7 +20,7 @@ _NO_TRIGGER = "saw no trigger. Check the cable from the board's trigger output, 
 
 class Analyser(ScpiInstrument):
     unit: LevelUnit = "dBm"
-    _rbw_hz = _DEFAULT_RBW_HZ
+    rbw_hz = _DEFAULT_RBW_HZ
     _asked: tuple[float, int] | None = None
     _triggered: bool | None = None
     _pending = False
@@ -39,9 +39,9 @@ class Analyser(ScpiInstrument):
         self._set_up()
         self._check_unit()
         self._tune(frequency_hz)
-        self._rbw_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ)
-        if self._rbw_hz <= 0:
-            raise session.fault(f"reports a resolution bandwidth of {self._rbw_hz:g} Hz. Check the dialect.")
+        self.rbw_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ)
+        if self.rbw_hz <= 0:
+            raise session.fault(f"reports a resolution bandwidth of {self.rbw_hz:g} Hz. Check the dialect.")
         if dialect.attenuation and settings.attenuation_db is not None:
             session.set_number(dialect.attenuation, settings.attenuation_db)
         self._reference_dbm = settings.reference_level_dbm
@@ -57,17 +57,17 @@ class Analyser(ScpiInstrument):
         return Reading(10 * math.log10(trace.power.mean()), clipped=trace.clipped)
 
     def sample_period_s(self, duration_s: float) -> float:
-        return max((duration_s + self._blind_wait_s(triggered=False)) / self._dialect.max_points, 2 / self._rbw_hz)
+        return max((duration_s + self._blind_wait_s(triggered=False)) / self._dialect.max_points, 2 / self.rbw_hz)
 
     def arm(self, duration_s: float, resolution_s: float, triggered: bool) -> None:
         if triggered and not self._dialect.trigger_external:
             raise self._session.fault("has no trigger_external commands in its dialect. Set trigger = false.")
         blind_wait_s = self._blind_wait_s(triggered)
         sweep_s = duration_s + (0 if triggered else blind_wait_s)
-        points = math.ceil(sweep_s / max(resolution_s, 2 / self._rbw_hz))
+        points = math.ceil(sweep_s / max(resolution_s, 2 / self.rbw_hz))
         self._begin(sweep_s, min(max(points, _FEWEST_POINTS), self._dialect.max_points), triggered)
         if blind_wait_s or self._settings.latency_s == 0:
-            time.sleep(blind_wait_s)
+            time.sleep(max(blind_wait_s - self._dialect.pause_s, 0.0))
         elif not triggered:
             self._await_status(_SWEEPING, self._sweep_s + _DEFAULT_LATENCY_S)  # a busy host can miss a whole sweep
         elif not self._await_status(self._dialect.armed_mask, self._settings.timeout_s):
@@ -125,7 +125,7 @@ class Analyser(ScpiInstrument):
     def _blind_wait_s(self, triggered: bool) -> float:
         """How long to wait after starting a sweep, if the analyser cannot say, or is not believed, that it is ready."""
         tells = self.confirms_arming if triggered else self._dialect.status and self._settings.latency_s is None
-        return 0.0 if tells else self._latency_s()
+        return 0.0 if tells else max(self._latency_s(), self._dialect.pause_s)
 
     def _begin(self, sweep_s: float, points: int, triggered: bool) -> None:
         session, dialect = self._session, self._dialect

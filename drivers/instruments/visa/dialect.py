@@ -82,6 +82,8 @@ class Dialect(Settings):
     busy_mask: int = Field(default=0, ge=0)
     armed_mask: int = Field(default=0, ge=0)
     trust_completion: bool = True
+    pause_s: float = Field(default=0.0, ge=0, le=1)
+    prepare_s: float = Field(default=0.0, ge=0, le=60)
 
 
 def known_dialects(dialect_file: Path | None = None) -> dict[str, Dialect]:

@@ -20,6 +20,7 @@ class ScpiInstrument:
         self._settings = settings
         self._dialect = dialect
         self._session = session
+        session.pace(dialect.pause_s)
         self._is_set_up = False
         self._frequency_hz: float | None = None
 
@@ -35,6 +36,7 @@ class ScpiInstrument:
         session.error_query = dialect.errors if session.answers(dialect.errors) else ""
         for command in dialect.prepare:
             session.deliver(command, _PRESET_TIMEOUTS * self._settings.timeout_s)
+        time.sleep(dialect.prepare_s)
         session.errors()
         session.run((*dialect.setup, *self._settings.setup))
         if dialect.span and (span_hz := session.set_number(dialect.span, 0)) != 0:

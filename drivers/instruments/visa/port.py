@@ -2,6 +2,7 @@
 
 import contextlib
 import socket
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,9 @@ class _WatchedSocket(socket.socket):
 
 
 class VisaPort:
+    pause_s = 0.0
+    """After each command that is no query."""
+
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         import pyvisa
 
@@ -48,11 +52,13 @@ class VisaPort:
         self.clear()
 
     def write(self, *messages: str) -> None:
-        """On a stream the messages leave as one packet, so a reply to the last shows that all of them arrived."""
+        """Unless they must be paced, messages leave a stream as one packet, so one reply shows that all arrived."""
         with self._translated(messages[0]):
             self._resource.timeout = self._timeout_s * 1e3
-            for packet in ["\n".join(messages)] if self._is_stream else messages:
+            for packet in ["\n".join(messages)] if self._is_stream and not self.pause_s else messages:
                 self._resource.write(packet)
+                if self.pause_s and "?" not in packet:
+                    time.sleep(self.pause_s)
 
     def read(self, asked: str, timeout_s: float) -> str:
         """The next line, without NULs, outer spaces or the header of a definite-length block."""
@@ -78,7 +84,13 @@ class VisaPort:
             self._resource.close()
 
     def _rest_of_line(self) -> bytes:
-        return self._resource.read_bytes(_LONGEST_REPLY_BYTES, break_on_termchar=True)
+        """Over USB, pyvisa-py reports each full chunk as the end of the message."""
+        line = b""
+        while len(line) < _LONGEST_REPLY_BYTES:
+            line += (part := self._resource.read_bytes(_LONGEST_REPLY_BYTES, break_on_termchar=True))
+            if not part or part.endswith(b"\n") or len(part) % self._resource.chunk_size:
+                break
+        return line
 
     def _block(self) -> bytes:
         """Read by the declared length, since the bytes may hold line ends and only some models add one after them."""

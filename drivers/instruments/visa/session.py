@@ -50,6 +50,9 @@ class Session:
     def fault(self, what: str) -> DeviceError:
         return DeviceError(f"{self.place} {what}")
 
+    def pace(self, pause_s: float) -> None:
+        self._port.pause_s = pause_s
+
     def write(self, command: str) -> None:
         self._port.write(command)
 

@@ -83,7 +83,8 @@ class AnalyserTwin(ScpiTwin):
     def _measure(self, start_s: float) -> None:
         state = self.state
         edges_s = start_s + np.linspace(0, state["sweep"], round(state["points"]) + 1)
-        power_mw = self.scene.measure_mw(self.name, edges_s, state["centre"], max(state["rbw"], state["span"]))
+        centre_hz = state["centre"] * (1 + self.scene.impairments.frequency_error_ppm * 1e-6)
+        power_mw = self.scene.measure_mw(self.name, edges_s, centre_hz, max(state["rbw"], state["span"]))
         if state["span"] > state["rbw"]:
             power_mw[np.arange(len(power_mw)) != len(power_mw) // 2] = self.scene.noise_floor_mw
         if state["detector"] in ("POS", "NORM", "APE"):
@@ -164,6 +165,7 @@ class SiglentSsa(AnalyserTwin):
 
 class RigolDsa815(AnalyserTwin):
     idn = "Rigol Technologies,DSA815,{},00.01.19.00.02"
+    window = "WINdow"
     armed_status = 0
     waits_for_sweep = False
     arming_s = 0.01
@@ -174,7 +176,7 @@ class RigolDsa815(AnalyserTwin):
         self._presets["points"] = 601
         self.number("[:SENSe]:BANDwidth:RESolution", "rbw", 1e6, 10, 1e6, _one_three_ten)
         self.number("[:SENSe]:POWer:RF:ATTenuation", "attenuation", 10, 0, 30)
-        self.number(":DISPlay:WINdow:TRACe:Y:SCALe:RLEVel", "reference", 0, -100, 20)
+        self.number(f":DISPlay:{self.window}:TRACe:Y:SCALe:RLEVel", "reference", 0, -100, 20)
         self.choice(":TRIGger:SEQuence:SOURce", "trigger", "IMMediate", "EXTernal")
         self.choice(":TRIGger:SEQuence:EXTernal:SLOPe", "slope", "POSitive", "NEGative")
         self.choice(":FORMat[:TRACe][:DATA]", "format", "ASCii", "REAL,32")
@@ -200,12 +202,19 @@ class RigolDsa(RigolDsa815):
 
 class RigolRsa(RigolDsa815):
     idn = "Rigol Technologies,RSA5065,{},00.01.00"
+    window = "WINDow"
     shortest_sweep_s = 1e-3
     trace_reply = AnalyserTwin.trace_reply
 
     def build(self) -> None:
         super().build()
         self.number("[:SENSe]:SWEep:POINts", "points", 801, 101, 10_001, round)
+        self.choice(":INSTrument[:SELect]", "mode", "RTSA", "SA")
+
+    def changed(self, key: str) -> None:
+        super().changed(key)
+        if key == "span" and self.state["mode"] == "RTSA":
+            self.state["span"] = max(self.state["span"], 5e3)
 
     def build_detector(self) -> None:
         self.choice("[:SENSe]:DETector:TRACe[1]", "detector", "POSitive", "RAVerage", "AVERage", "SAMPle")

@@ -73,6 +73,7 @@ class RohdeNrp(SensorTwin):
     """`FETC?` does not wait: during a measurement it gives the one before."""
 
     idn = "ROHDE&SCHWARZ,NRP18S,{},02.50.21"
+    summary_bit, measuring_bit = 0, 2
 
     def build(self) -> None:
         super().build()
@@ -80,7 +81,8 @@ class RohdeNrp(SensorTwin):
         self.choice("[:SENSe[1]]:FUNCtion", "function", "'POWer:AVG'")
         self.choice("[:SENSe[1]]:AVERage:TCONtrol", "control", "MOVing", "REPeat")
         self.number("[:SENSe[1]][:POWer][:AVG]:APERture", "aperture", 0.02, 8e-6, 2)
-        self.on(":STATus:OPERation:CONDition?", lambda _: "16" if self.busy() else "0")
+        self.on(":STATus:OPERation:CONDition?", lambda _: str(self.summary_bit * self.busy()))
+        self.on(":STATus:OPERation:MEASuring:CONDition?", lambda _: str(self.measuring_bit * self.busy()))
         self.on(":FETCh?", self._fetch)
 
     def one_average_s(self) -> float:
@@ -89,3 +91,8 @@ class RohdeNrp(SensorTwin):
     def _fetch(self, _: str) -> str:
         self.busy()
         return self.result() + ",0.0,0.0"
+
+
+class RohdeNrpZ(RohdeNrp):
+    idn = "ROHDE&SCHWARZ,NRP-Z21,{},04.18"
+    summary_bit, measuring_bit = 16, 0
