@@ -39,6 +39,13 @@ def slot_means(power: Real, starts: Real, ends: Real) -> Real:
     return np.array([power[a:b].mean() if b > a else np.nan for a, b in zip(first, last, strict=True)])
 
 
+def mean_errors(power: Real, starts: Real, ends: Real) -> Real:
+    """The relative standard error of each of `slot_means`, 2σ/(level·√n) in amplitudes; NaN under two samples."""
+    first, last = _whole_samples(starts, ends, len(power))
+    levels, noise = _levels_and_noise(np.sqrt(power), first, last)
+    return 2 * noise / np.maximum(levels * np.sqrt(last - first), 1e-150)
+
+
 def locate_edges(power: Real, edges: Real, guard: float) -> tuple[Real, Mask]:
     """Where the level really changes near each inner edge, shape (len(edges) − 2,); NaN where it hardly does. Also
     which changes are so sharp that noise cannot have moved them by two samples.

@@ -36,6 +36,8 @@ class SyncError(DeviceError):
 class Capture:
     power: Real
     """Linear mean of each step without guard and settling, in the meter's unit; NaN if too short to resolve."""
+    power_error: Real
+    """The relative standard error of `power`."""
     edges_s: Real
     """Each step's start and the last one's end as the board reported them, from the first step's start."""
     edge_error_s: Real
@@ -203,6 +205,7 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     origin = played[first] * alignment.scale if trace.triggered else edges[first]
     return Capture(
         power=slots.slot_means(power, starts[wanted], ends[wanted]),
+        power_error=slots.mean_errors(power, starts[wanted], ends[wanted]),
         edges_s=edges_s,
         edge_error_s=(np.where(sharp, found, np.nan)[first : last - 1] - origin) * period_s - edges_s[1:-1],
         resolution_s=max(period_s, blur_s),

@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from controller.experiments.job import Job
 from controller.experiments.planning import plan
 from controller.experiments.progress import Progress
-from controller.experiments.session import Job, Session, conduct
+from controller.experiments.session import Session, conduct
 from controller.experiments.sounding import sound_links
 from controller.experiments.validation import plan_links, validate
 from controller.formats.channels import load_channels

@@ -43,7 +43,7 @@ def link_setup(bench: Bench, stage: str) -> str:
     source_dbm = None if bench.source_dbm is None else round(float(bench.source_dbm), 2)
     counts = (settings.bench.repeats, settings.bench.baseline_patterns) if stage == "run" else ()
     # The letter keeps a spreadsheet from taking it for a number.
-    return "s" + _digest((instruments, source_dbm, float(route.loss_db), counts))[:7]
+    return "s" + _digest((instruments, source_dbm, float(route.loss_db), tuple(route.commands), counts))[:7]
 
 
 def _wiring(lab: Lab) -> Any:

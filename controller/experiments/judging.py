@@ -16,6 +16,7 @@ from controller.model.units import from_db, to_db
 from controller.optimiser.checker import deliver
 
 HELD, PLAYED, BASELINE, REFERENCE = "held", "played", "baseline", "reference"
+_LEAST_CONTRAST_DB = 2.0
 
 
 @dataclass
@@ -65,10 +66,8 @@ def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | Non
     failures = [_off(link, worst)] if worst else []
     served = {slot.sensor for slot in plan.slots} - {None}
     matters = split_link(link)[1] in served or not served
-    if matters and not failures and not floor and not entries[0].calibrated and _is_deaf(plan, link, entries):
-        failures.append(
-            f"{link} cannot be verified: its power does not follow the patterns; check that the source is on"
-        )
+    if matters and not failures and not floor and not entries[0].calibrated:
+        failures += [f"{link} cannot be verified: {doubt}" for doubt in _doubts_about_signal(plan, link, entries)]
     if matters and not failures and predicted[slots].max() < floor * from_db(CLEARANCE_DB):
         failures.append(
             f"{link} cannot be verified: it is predicted at {to_db(predicted[slots].max()):.1f} dB, less than "
@@ -146,8 +145,8 @@ def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float,
     return validation
 
 
-def _is_deaf(plan: Plan, link: str, entries: Sequence[Entry]) -> bool:
-    """Whether the weakest quarter of the baseline reads less than half as many dB below the reference as predicted.
+def _doubts_about_signal(plan: Plan, link: str, entries: Sequence[Entry]) -> list[str]:
+    """The weakest quarter of the baseline must read at least half as many dB below the reference as predicted.
 
     With no floor and no calibration, nothing else tells a signal from noise that has been scaled up to it.
     """
@@ -155,7 +154,11 @@ def _is_deaf(plan: Plan, link: str, entries: Sequence[Entry]) -> bool:
     predicted, measured = np.mean(baseline[: max(len(baseline) // 4, 1)], axis=0)
     strongest = baseline[-1][0]
     expected_db = min(to_db(strongest) - to_db(predicted), CLEARANCE_DB)
-    return bool(to_db(strongest) - to_db(measured * gain_scale(plan, link, entries)) < expected_db / 2)
+    if to_db(strongest) - to_db(measured * gain_scale(plan, link, entries)) >= expected_db / 2:
+        return []
+    if expected_db < _LEAST_CONTRAST_DB:
+        return ["the patterns change its power too little to tell it from noise; give the source's level_dbm"]
+    return ["its power does not follow the patterns; check that the source is on"]
 
 
 def _off(link: str, check: GainCheck) -> str:

@@ -22,6 +22,8 @@ from firmware_bridge.protocol import MAX_SLOT_US
 
 _MARKER_STEPS = 8
 _MOST_TRACE_POINTS = 20_000
+_SIGMAS_IN_TOLERANCE = 6.0
+"""A slot with so few trace points that noise could fail it gives no played reading."""
 _log = logging.getLogger(__name__)
 
 
@@ -58,12 +60,13 @@ def play_block(session: Session, plan: Plan, table: tuple[list[Step], Indices], 
         bench.count_retry(f"this computer was too busy to time the board: {late}")
     if capture is not None:
         starts = table[1]
-        powers = {index: capture.power[starts[index] : starts[index + 1]].mean() for index in served_slots(plan, link)}
+        steps_of = {index: slice(starts[index], starts[index + 1]) for index in served_slots(plan, link)}
+        most_error = (from_db(bench.lab.settings.bench.tolerance_db) - 1) / _SIGMAS_IN_TOLERANCE
         session.store(
             [
-                (PLAYED, plan.slots[index].codes, index + 1, Reading(to_db(power)))
-                for index, power in powers.items()
-                if np.isfinite(power)
+                (PLAYED, plan.slots[index].codes, index + 1, Reading(to_db(capture.power[steps].mean())))
+                for index, steps in steps_of.items()
+                if capture.power_error[steps].max() <= most_error
             ]
         )
         to_gain = gain_scale(plan, link, entries) * from_db(bench.route.loss_db - (bench.source_dbm or 0.0))

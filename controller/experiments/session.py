@@ -5,26 +5,23 @@ import logging
 import platform
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from controller.experiments.bench import Bench
 from controller.experiments.fingerprints import job_fingerprints, link_setup
 from controller.experiments.interrupts import work_then_clean_up
+from controller.experiments.job import Job
 from controller.experiments.progress import Progress, unheard
 from controller.experiments.prompt import prompt_to_move
+from controller.experiments.resuming import take_over, take_up
 from controller.experiments.rig import raise_alarm
-from controller.experiments.routes import instruments_needed
 from controller.experiments.simulation import devices_of
 from controller.formats.journal import Entry, append_entries, read_entries
-from controller.formats.lab import Lab
 from controller.formats.run_folder import RunFolder
 from controller.formats.summary import Summary
 from controller.model.arrays import Codes
-from controller.model.channels import Channels
 from controller.model.errors import InputError
 from drivers.errors import BusyError
 from drivers.interfaces import SIMULATED_MARK, Reading
@@ -32,29 +29,6 @@ from drivers.interfaces import SIMULATED_MARK, Reading
 _MOST_WARNINGS = 100
 _SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """What is to be measured, and how the user asked for it."""
-
-    command: Literal["run", "sound", "demo"]
-    lab: Lab
-    folder: Path
-    links: Sequence[str]
-    """All that the job has."""
-    only: Sequence[str] | None = None
-    """Those to be measured in this sitting."""
-    dry_run: bool = False
-    truth: Channels | None = None
-    resume: bool = False
-    inputs: Mapping[str, bytes] = field(default_factory=dict)
-    """Files to keep beside the lab file. Like the surface, they must be the same when the job is resumed."""
-    move: Callable[[str], None] | None = None
-    progress: Progress | None = None
-    report: bool = True
-    redo: bool = False
-    """The links in `only` are measured afresh, finished or not."""
 
 
 class Session:
@@ -77,14 +51,13 @@ class Session:
         alone = self.job.only is not None and len(self.job.only) == 1
         self._stage = stage
         self.bench.go_to(link, None if alone else self.job.move or prompt_to_move)
-        setup, earlier = link_setup(self.bench, stage), self.entries[stage, link]
-        begun_with, _, attempt = earlier[0].setup.partition("-") if earlier else (setup, "", "1")
-        if earlier and (self.job.redo or begun_with != setup):
-            why = "as asked" if self.job.redo else "since its level, loss, instruments or counts have changed"
-            _log.warning("%s is begun again, %s", link, why)
+        attempt, earlier = str(self.summary.attempts.get(link, 1)), self.entries[stage, link]
+        self._setup = f"{link_setup(self.bench, stage)}-{attempt}"
+        if earlier and earlier[0].setup != self._setup:
+            asked = earlier[0].setup.rpartition("-")[2] != attempt
+            _log.warning("%s is begun again, %s", link, "as asked" if asked else "since its settings have changed")
             earlier.clear()
-            attempt = str(int(attempt) + 1) if attempt.isdecimal() else "2"
-        self._setup = f"{setup}-{attempt}"
+            self.folder.link_path("plays", link).unlink(missing_ok=True)
         if self.bench.route.source and not earlier:
             self.store([("floor", None, None, self.bench.read_floor())])
 
@@ -109,7 +82,7 @@ class Session:
 
 def conduct(job: Job, body: Callable[[Session], None]) -> Summary:
     """Claim the folder, open the bench, and call `body`. RF is off and the summary true before anything is raised."""
-    _check(job)
+    job.check()
     folder = RunFolder(job.folder)
     fingerprints = job_fingerprints(job.lab, job.links, job.dry_run, job.truth, job.inputs)
     with contextlib.ExitStack() as stack:
@@ -118,16 +91,10 @@ def conduct(job: Job, body: Callable[[Session], None]) -> Summary:
         stack.callback(folder.release)
         if summary is None:
             summary = _new_summary(job, fingerprints)
-        else:
-            _check_resumable(job, summary, fingerprints)
-            if job.redo:
-                _reopen(summary, job.links, job.only or ())
-            for link in sorted(set(job.only or ()) - set(summary.pending_links)):
-                _log.warning("%s has been measured already; --redo measures it again", link)
-            if summary.status == "complete" and not job.redo:
-                if job.report and not folder.report_path.exists():
-                    _write_report(folder, quietly=False)
-                return summary
+        elif not take_up(job, summary, fingerprints):
+            if job.report and not folder.report_path.exists():
+                _write_report(folder, quietly=False)
+            return summary
         stack.enter_context(_warnings_into(summary.warnings))
         _sit(job, folder, summary, Bench(wired, job.links), body)
     return summary
@@ -151,7 +118,7 @@ def _sit(job: Job, folder: RunFolder, summary: Summary, bench: Bench, body: Call
             summary.not_made_safe += bench.rig.shut_down()
         else:
             if summary.not_made_safe:
-                bench.rig.take_over(instruments_needed(bench.lab, job.links))
+                take_over(bench, job.links, summary.not_made_safe)
             summary.not_made_safe = bench.rig.shut_down()
         summary.retries += bench.retries
         summary.ended_utc = _now_utc()
@@ -191,18 +158,6 @@ def _outcome(failure: BaseException | None, summary: Summary) -> tuple[Any, str 
     return ("interrupted", None) if summary.pending_links else ("complete", None)
 
 
-def _check(job: Job) -> None:
-    if job.truth is not None and not job.dry_run:
-        raise InputError("--channels gives a simulated bench its true channel, so it needs --dry-run")
-    if not job.dry_run and job.lab.settings.board is None:
-        raise job.lab.error(("board",), "is missing, so this lab runs only with --dry-run")
-    if job.redo and not job.only:
-        raise InputError("--redo needs --link, to say which link to measure again")
-    for link in job.only or ():
-        if link not in job.links:
-            raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(job.links)}")
-
-
 def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
     software = {name: version(name) for name in _SOFTWARE}
     return Summary(
@@ -215,20 +170,6 @@ def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
         software=software | {"python": platform.python_version(), "system": platform.platform()},
         fingerprints=fingerprints,
     )
-
-
-def _reopen(summary: Summary, links: Sequence[str], again: Sequence[str]) -> None:
-    summary.pending_links = [link for link in links if link in again or link in summary.pending_links]
-    summary.sounding = [each for each in summary.sounding if each.link not in again]
-    summary.passed = summary.validation = None
-
-
-def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:
-    if summary.command != job.command:
-        raise InputError(f"{job.folder} was made by irsctl {summary.command}, so irsctl {job.command} cannot resume it")
-    for name, now in fingerprints.items():
-        if summary.fingerprints.get(name, now) != now:
-            raise InputError(f"{job.folder} cannot be resumed: the {name} is not what it was; choose a new folder")
 
 
 def _note_devices(job: Job, summary: Summary, identities: Mapping[str, str]) -> None:

@@ -9,8 +9,9 @@ import numpy as np
 from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.batches import Batches
+from controller.experiments.job import Job
 from controller.experiments.progress import Progress
-from controller.experiments.session import Job, Session, conduct
+from controller.experiments.session import Session, conduct
 from controller.formats.channels import save_channels, save_link
 from controller.formats.journal import Entry
 from controller.formats.lab import Lab
@@ -23,6 +24,7 @@ from controller.model.units import from_db, to_db
 _HARVEST = "harvest"
 _COMPARED_PATTERNS = 64
 _ALIKE = 0.15
+_MOST_DRIFT_DB = 3.0
 _Fields = dict[str, tuple[complex, Complex]]
 """Each sounded link's direct term and cascade."""
 _log = logging.getLogger(__name__)
@@ -52,6 +54,7 @@ def sound(
 
 def sound_links(session: Session) -> None:
     to_do, done = session.links_to_do(), 0
+    session.folder.channels_path.unlink(missing_ok=True)  # left from before a link was reopened
     fields = {each.link: session.folder.read_link(each.link) for each in session.summary.sounding}
     for position, link in enumerate(to_do):
         session.visit("sound", link)
@@ -101,12 +104,8 @@ def _sound_link(session: Session, link: str, done: int, links_after: int) -> Out
 def _keep(session: Session, link: str, outcome: Outcome) -> None:
     lab, fit, entries = session.job.lab, outcome.fit, session.entries["sound", link]
     harvest, floor = None, next((entry.gain for entry in entries if entry.role == "floor"), 0.0)
-    warnings = list(fit.warnings)
-    if drowned := fit.best_power < floor * from_db(CLEARANCE_DB):
-        warnings.append(
-            f"The fit cannot be trusted: its best pattern is under {CLEARANCE_DB:g} dB above the noise floor. "
-            "Raise level_dbm, or narrow the meter's bandwidth_hz."
-        )
+    doubts = _doubts_about_the_bench(outcome, floor)
+    warnings = [*fit.warnings, *doubts]
     if split_link(link)[0] == "wet":
         for _ in range(lab.settings.bench.repeats - sum(entry.role == _HARVEST for entry in entries)):
             session.hold(_HARVEST, lab.surface.harvest_codes)
@@ -119,7 +118,7 @@ def _keep(session: Session, link: str, outcome: Outcome) -> None:
         link=link,
         readings=len(_readings(session, link)),
         held_out_rms_db=fit.held_out_rms_db if np.isfinite(fit.held_out_rms_db) else None,
-        trusted=fit.trusted and not drowned,
+        trusted=fit.trusted and not doubts,
         calibrated=calibrated,
         predicted_best_db=to_db(scale * fit.best_power),
         measured_best_db=to_db(scale * outcome.measured_best_power),
@@ -134,6 +133,18 @@ def _keep(session: Session, link: str, outcome: Outcome) -> None:
     for warning in warnings:
         _log.warning("%s: %s", link, warning)
     session.finish_link(link)
+
+
+def _doubts_about_the_bench(outcome: Outcome, floor: float) -> list[str]:
+    reasons = []
+    if outcome.fit.best_power < floor * from_db(CLEARANCE_DB):
+        reasons.append(
+            f"its best pattern is under {CLEARANCE_DB:g} dB above the noise floor; "
+            "raise level_dbm, or narrow the meter's bandwidth_hz"
+        )
+    if outcome.drift_db > _MOST_DRIFT_DB:
+        reasons.append(f"the reference pattern changed by {outcome.drift_db:.1f} dB; check whether the set-up moved")
+    return [f"the fit cannot be trusted: {reason}" for reason in reasons]
 
 
 def _expected_strength(session: Session, link: str) -> float:

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from controller.estimation.verdict import pattern_gain, served_slots
+from controller.experiments.job import Job
 from controller.experiments.judging import BASELINE, HELD, REFERENCE, LinkVerdict, conclude, judge_link
 from controller.experiments.planning import check_runnable
 from controller.experiments.playing import block_steps, play_block
 from controller.experiments.progress import Progress
-from controller.experiments.session import Job, Session, conduct
+from controller.experiments.session import Session, conduct
 from controller.formats.lab import Lab
 from controller.formats.plan_file import load_plan, plan_json
 from controller.formats.summary import Summary

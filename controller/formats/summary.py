@@ -98,6 +98,8 @@ class Summary(_Record):
     not_made_safe: list[str] = Field(default_factory=list)
     retries: int = 0
     pending_links: list[str] = Field(default_factory=list)
+    attempts: dict[str, int] = Field(default_factory=dict)
+    """For each link that the user asked to redo, which attempt counts."""
     warnings: list[str] = Field(default_factory=list)
     rows: int
     columns: int

@@ -4,7 +4,6 @@ import signal
 import socket
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -205,19 +204,27 @@ def test_sim_serves_a_script_of_the_users_own(irsctl):
 
 
 @pytest.mark.parametrize(
-    ("table", "keys", "board_is_reached"),
-    [("network", {"harvester": "moved.csv"}, True), ("surface", {"states": "moved.csv"}, False)],
+    ("old", "new", "missed"),
+    [
+        ("[network]", '[network]\nharvester = "moved.csv"', None),
+        ("[instruments.generator]", "[instruments.generator]\nmax_level = 0", None),
+        ("[instruments.analyser]", '[instruments.analyser]\ndialect = "none"', None),
+        ("[surface]", '[surface]\nstates = "moved.csv"', "[board]"),
+        ("[board]", "[bord]", "[bord]"),
+        ("[network]", "[network]\nefficiency = 0,8", "whatever cannot be read, [board]"),
+        ("[instruments.generator]", "[instrument.generator]", "[instrument]"),
+    ],
 )
-def test_safe_switches_off_though_the_lab_file_has_an_error(irsctl, twins, table, keys, board_is_reached):
+def test_safe_switches_off_though_the_lab_file_has_an_error(irsctl, twins, old, new, missed):
     source = open_instrument("generator", twins.lab.settings.instruments["generator"])
     source.configure_source(5.53e9, -10)
     source.set_output(True)
     source.close()
-    tables = tomllib.loads(Path("lab.toml").read_text())
-    tables[table] |= keys
-    result = irsctl("safe", write_lab(Path("lab.toml"), tables))
-    assert result.code == 2 and "moved.csv" in result.err and not twins.scene.radiating()
-    assert ("board: safe" in result.out) == board_is_reached == ("reaching [board]" not in result.err)
+    Path("lab.toml").write_text(Path("lab.toml").read_text().replace(old, new))
+    result = irsctl("safe", "lab.toml")
+    assert result.code == 2 and bool(twins.scene.radiating()) == (missed == "[instrument]")
+    assert ("board: safe" in result.out) == (missed in (None, "[instrument]"))
+    assert f"reaching {missed}\n" in result.err if missed else "RF MAY" not in result.err
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
@@ -249,3 +256,11 @@ def test_a_symbolic_link_is_written_through(irsctl):
     assert irsctl("plan", write_lab(Path("lab.toml"), small_tables()), "-o", "link.json", "--force").code == 0
     assert Path("link.json").is_symlink() and controller.load_plan("real.json").slots
     assert "Not a directory" in irsctl("plan", "lab.toml", "-o", "lab.toml/plan.json").err
+
+
+@pytest.mark.parametrize(("ppm", "verdict"), [(0.5, "ok"), (-8, "warning")])
+def test_doctor_measures_how_far_the_tone_is_off_the_analysers_centre(ppm, verdict):
+    instruments = {"generator": GENERATOR, "analyser": {"kind": "analyser"}}
+    lab = small_lab(instruments=instruments, simulation={"frequency_error_ppm": ppm})
+    (finding,) = [each for each in controller.doctor(lab, dry_run=True) if each.subject == "tuning"]
+    assert finding.verdict == verdict and float(finding.text.split()[4]) == pytest.approx(-5.53 * ppm, abs=0.5)

@@ -62,7 +62,7 @@ def test_an_unchanged_link_goes_on_where_it_stopped_though_an_address_has_change
     stopped("run", lab, tmp_path / "resumed", after=4)
     moved = lab.changed(board={"port": "COM9"})
     assert job("run", moved, tmp_path / "resumed", resume=True).readings == job("run", lab, tmp_path / "new").readings
-    assert len({row["setup"] for row in rows(tmp_path / "resumed")}) == 1
+    assert len({(row["link"], row["setup"]) for row in rows(tmp_path / "resumed")}) == 2
 
 
 def test_other_wiring_is_refused_and_another_tolerance_is_noted(tmp_path):
@@ -141,3 +141,28 @@ def test_a_failed_link_of_a_run_can_be_redone(tmp_path):
         summary = job("run", twins.lab, tmp_path, dry_run=False, links=["wit/1"], redo=True)
     assert summary.passed and summary.warnings == ["wit/1 is begun again, as asked"]
     assert (tmp_path / "readings.csv").read_bytes().startswith(before)
+
+
+def test_a_redo_that_is_interrupted_is_not_forgotten(tmp_path):
+    lab = small_lab(geometry=ONE)
+    job("sound", lab, tmp_path)
+    stopped("sound", lab, tmp_path, after=3, links=["wet/1", "wit/1"], redo=True)
+    assert not (tmp_path / "channels.npz").exists()
+    assert job("sound", lab, tmp_path, resume=True).status == "complete"
+    last_rows = {row["link"]: row["setup"] for row in rows(tmp_path)}
+    assert [setup[-2:] for setup in last_rows.values()] == ["-2", "-2"]
+
+
+def test_a_redone_link_is_not_judged_by_its_earlier_timing(tmp_path):
+    lab = small_lab(geometry=ONE)
+    assert job("run", lab.changed(simulation={"clock_error_ppm": 15_000}), tmp_path).passed is False
+    assert job("run", lab.changed(bench={"max_play_s": 0.1}), tmp_path, links=["wet/1", "wit/1"], redo=True).passed
+
+
+def test_corrected_switch_commands_begin_the_link_again(tmp_path):
+    lab = small_lab(geometry=ONE, bench={"max_play_s": 0})
+    with controller.simulate(lab) as twins:
+        right = twins.lab.settings.links
+        swapped = twins.lab.rewired(links={"wet/1": right["wit/1"], "wit/1": right["wet/1"]})
+        stopped("run", swapped, tmp_path, after=4, dry_run=False)
+        assert job("run", twins.lab, tmp_path, dry_run=False, resume=True).passed

@@ -87,6 +87,12 @@ def test_a_sounding_and_its_plan_hold_only_for_their_carrier_and_shape(tmp_path)
         controller.run(retuned, tmp_path / "plan.json", tmp_path / "run", dry_run=True)
 
 
+def test_a_reference_that_changes_by_more_than_drift_is_not_trusted(tmp_path):
+    lab = small_lab(geometry=ONE, bench={"capture": False}, simulation={"drift_db_per_s": -10, "noise_floor_dbm": -250})
+    (link,) = sound(lab, tmp_path, links=["wet/1"]).sounding
+    assert not link.trusted and "the reference pattern changed by" in link.warnings[-1]
+
+
 def test_the_budget_holds_and_a_dead_element_is_found(tmp_path):
     lab = small_lab(geometry=ONE | {"rician_db": 20}, simulation={"dead_elements": [7]}, bench={"sounding_budget": 70})
     summary = sound(lab, tmp_path)

@@ -122,6 +122,15 @@ def test_a_board_whose_clock_is_off_fails_on_timing(tmp_path, ppm, passes):
     assert summary.passed == passes and all(link.passed for link in summary.validation.links)
 
 
+def test_a_slot_with_too_few_trace_points_for_its_noise_is_judged_as_held(tmp_path):
+    instruments = {"generator": GENERATOR, "meter": ANALYSER | {"bandwidth_hz": 1e3, "measure_s": 0.02}}
+    lab = small_lab(geometry={"sensors": 1}, instruments=instruments, simulation={"reading_noise_db": 1.0})
+    summary = dry_run(lab, tmp_path / "noisy")
+    assert summary.passed and {check.mode for check in summary.validation.checks} == {"held"}
+    summary = dry_run(lab.changed(simulation={"reading_noise_db": 0.1}), tmp_path / "quiet")
+    assert summary.passed and {check.mode for check in summary.validation.checks} == {"held", "played"}
+
+
 def test_the_baseline_is_what_random_patterns_give(tmp_path):
     lab = small_lab(geometry={"sensors": 1}, bench={"baseline_patterns": 80, "max_play_s": 0})
     for link in dry_run(lab, tmp_path).validation.links:
