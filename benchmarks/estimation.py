@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 
 from controller.estimation.fit import fit_link
 from controller.estimation.sounding import SoundingGoal
+from controller.formats.io.table import read_table
+from controller.formats.io.table_header import Column
 from controller.formats.readings import read_readings
-from controller.formats.table import read_table
-from controller.formats.table_header import Column
 from controller.model.surface import Surface, ideal_states
 from controller.model.units import from_db
 from tests.support.planted_link import PlantedLink, sound

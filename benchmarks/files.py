@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
-from controller.formats.channels import load_channels
 from controller.formats.harvester import read_harvester
-from controller.formats.limits import MAX_FILE_BYTES, MAX_ROWS
+from controller.formats.io.limits import MAX_FILE_BYTES, MAX_ROWS
 from controller.formats.readings import read_readings
 from controller.formats.states import read_states
 from controller.formats.touchstone import read_touchstone
 from controller.formats.wiring_map import read_wiring_map
 from controller.model.errors import InputError
+from controller.runs.channels import load_channels
 
 RNG = np.random.default_rng(0)
 

@@ -15,15 +15,15 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller.formats.channels import load_channels
 from controller.formats.harvester import read_harvester
-from controller.formats.lab import Lab
+from controller.lab.lab import Lab
 from controller.model.problem import Switching
 from controller.model.surface import ideal_states
 from controller.optimiser.checker import deliver, slot_gains
 from controller.optimiser.links import nearest_codes
 from controller.optimiser.planner import solve
 from controller.optimiser.sdp import MAX_GROUPS
+from controller.runs.channels import load_channels
 
 REFERENCE = Path(__file__).parents[1] / "tests/data/reference"
 FAST_BOARD = Switching(guard_s=1e-5, min_slot_s=2e-4, tick_s=4e-6)

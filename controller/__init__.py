@@ -7,26 +7,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from controller.experiments.calibrate import calibrate
+    from controller.bench.simulation import simulate
     from controller.experiments.demo import demo
     from controller.experiments.doctor import doctor
-    from controller.experiments.fitting import fit
     from controller.experiments.manual import make_safe, measure, set_pattern
-    from controller.experiments.patterns import named_pattern, steered_pattern
-    from controller.experiments.planning import plan
-    from controller.experiments.simulation import simulate
-    from controller.experiments.sounding import sound
-    from controller.experiments.sweep import sweep
-    from controller.experiments.validation import run
-    from controller.formats.channels import load_channels, save_channels
-    from controller.formats.lab import Lab, load_lab
-    from controller.formats.lab_copy import save_lab
-    from controller.formats.plan_file import load_plan, save_plan
-    from controller.formats.run_folder import load_summary
+    from controller.experiments.run.procedure import run
+    from controller.experiments.sound import sound
+    from controller.formats.channels import save_channels
+    from controller.formats.plan import load_plan, save_plan
+    from controller.lab.lab import Lab, load_lab
+    from controller.lab.patterns import named_pattern, steered_pattern
+    from controller.lab.save import save_lab
     from controller.model.channels import Channels
     from controller.model.errors import InputError
-    from controller.model.schedule import Plan
+    from controller.model.plan import Plan
+    from controller.offline.calibrate import calibrate
+    from controller.offline.fit import fit
+    from controller.offline.plan import plan
+    from controller.offline.sweep import sweep
     from controller.reports.page import write_report
+    from controller.runs.channels import load_channels
+    from controller.runs.folder import load_summary
 
 __all__ = [
     "Channels",
@@ -58,25 +59,26 @@ __all__ = [
 ]
 
 _HOMES = {
-    "experiments.calibrate": ("calibrate",),
+    "offline.calibrate": ("calibrate",),
     "experiments.demo": ("demo",),
     "experiments.doctor": ("doctor",),
-    "experiments.fitting": ("fit",),
+    "offline.fit": ("fit",),
     "experiments.manual": ("make_safe", "measure", "set_pattern"),
-    "experiments.patterns": ("named_pattern", "steered_pattern"),
-    "experiments.planning": ("plan",),
-    "experiments.simulation": ("simulate",),
-    "experiments.sounding": ("sound",),
-    "experiments.sweep": ("sweep",),
-    "experiments.validation": ("run",),
-    "formats.channels": ("load_channels", "save_channels"),
-    "formats.lab": ("Lab", "load_lab"),
-    "formats.lab_copy": ("save_lab",),
-    "formats.plan_file": ("load_plan", "save_plan"),
-    "formats.run_folder": ("load_summary",),
+    "lab.patterns": ("named_pattern", "steered_pattern"),
+    "offline.plan": ("plan",),
+    "bench.simulation": ("simulate",),
+    "experiments.sound": ("sound",),
+    "offline.sweep": ("sweep",),
+    "experiments.run.procedure": ("run",),
+    "formats.channels": ("save_channels",),
+    "runs.channels": ("load_channels",),
+    "lab.lab": ("Lab", "load_lab"),
+    "lab.save": ("save_lab",),
+    "formats.plan": ("load_plan", "save_plan"),
+    "runs.folder": ("load_summary",),
     "model.channels": ("Channels",),
     "model.errors": ("InputError",),
-    "model.schedule": ("Plan",),
+    "model.plan": ("Plan",),
     "reports.page": ("write_report",),
 }
 

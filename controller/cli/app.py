@@ -9,10 +9,15 @@ from typing import Annotated
 
 import typer
 
-from controller.cli import bench, firmware, loop, setup
+from controller.cli import bench, firmware, setup
 from controller.cli.calibrate import calibrate
 from controller.cli.console import note, say
+from controller.cli.fit import fit
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, INTERRUPTED
+from controller.cli.plan import plan
+from controller.cli.report import report
+from controller.cli.run import run
+from controller.cli.sound import sound
 from controller.cli.sweep import sweep
 from controller.model.errors import InputError
 from drivers.errors import DeviceError, SettingsError
@@ -27,8 +32,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(setup.demo, setup.init, loop.sound, loop.plan, loop.run, loop.report),
-    *(bench.doctor, bench.set_, bench.measure, bench.safe, setup.sim, loop.fit, calibrate, sweep),
+    *(setup.demo, setup.init, sound, plan, run, report),
+    *(bench.doctor, bench.set_, bench.measure, bench.safe, setup.sim, fit, calibrate, sweep),
 ):
     app.command(_command.__name__.rstrip("_"))(_command)
 app.add_typer(firmware.app, name="firmware")

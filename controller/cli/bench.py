@@ -53,8 +53,8 @@ def set_(
     dry_run: DryRun = False,
 ) -> None:
     """Put one pattern on the board and leave it there."""
-    from controller.experiments.patterns import slot_pattern
     from controller.formats.pattern import format_pattern
+    from controller.offline.plan import slot_pattern
 
     if sum(choice is not None for choice in (pattern, plan, steer_deg)) != 1:
         raise InputError("give one of --pattern, --plan with --slot, and --steer-deg")
@@ -92,7 +92,7 @@ def measure(
 
 def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
     """Switch every source off, and put the board in its safe state."""
-    from controller.formats.lab_salvage import salvage_devices
+    from controller.lab.salvage import salvage_devices
 
     try:
         lab = controller.load_lab(lab_file)

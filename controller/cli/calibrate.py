@@ -34,8 +34,8 @@ def calibrate(
 ) -> None:
     """Turn Touchstone files into a state table, and plot it."""
     from controller.cli.console import say, warn
-    from controller.experiments import calibrate as calibration
     from controller.model.errors import InputError
+    from controller.offline import calibrate as calibration
 
     plot = plot or output.parent / f"{output.stem}.png"
     if plot.suffix.lower() != ".png" or plot.resolve() == output.resolve():

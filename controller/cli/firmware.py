@@ -62,7 +62,7 @@ def sketch(
 
 
 def _write(folder: Path, files: Mapping[str, bytes], force: bool) -> None:
-    from controller.formats.output import write_file
+    from controller.formats.io.output import write_file
     from controller.model.errors import InputError
 
     if folder.is_file():

@@ -11,15 +11,15 @@ from controller.cli.console import progress_bar, say, say_table, warn
 from controller.cli.options import FAILED
 
 if TYPE_CHECKING:
-    from controller.formats.summary import Summary
-    from controller.model.schedule import Plan
-    from controller.reports.tables import Table
+    from controller.model.plan import Plan
+    from controller.reports.tables import TextTable
+    from controller.runs.summary import Summary
 
 
 @contextlib.contextmanager
 def at_the_terminal() -> Iterator[dict[str, Any]]:
     """The `progress` and `move` arguments of a job."""
-    from controller.experiments.prompt import prompt_to_move
+    from controller.bench.prompt import prompt_to_move
 
     with progress_bar("measuring") as bar:
 
@@ -69,7 +69,7 @@ def conclude(summary: "Summary", folder: Path) -> None:
         raise typer.Exit(FAILED)
 
 
-def _say(table: "Table") -> None:
+def _say(table: "TextTable") -> None:
     if table.rows:
         say_table(table.header, table.rows, table.left)
         say()

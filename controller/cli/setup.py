@@ -39,7 +39,7 @@ def init(
     force: Force = False,
 ) -> None:
     """Write a commented lab file."""
-    from controller.formats.output import write_file
+    from controller.formats.io.output import write_file
 
     path = output or path or Path("lab.toml")
     write_file(path, (Path(__file__).parent / "template.toml").read_bytes(), overwrite=force)
@@ -55,7 +55,7 @@ def sim(
     force: Force = False,
 ) -> None:
     """Serve twins of the lab's devices on loopback until stopped."""
-    from controller.experiments.interrupts import work_then_clean_up
+    from controller.bench.interrupts import work_then_clean_up
 
     lab = controller.load_lab(lab_file)
     with controller.simulate(lab, channels_in(channels)) as simulation:

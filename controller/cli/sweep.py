@@ -35,9 +35,9 @@ def sweep(
 ) -> None:
     """Run the paper's studies, and write tables and plots."""
     from controller.cli.console import progress_bar, say
-    from controller.experiments import sweep as experiment
-    from controller.formats.lab import Lab, load_lab
+    from controller.lab.lab import Lab, load_lab
     from controller.model.errors import InputError
+    from controller.offline import sweep as experiment
 
     studies = list(dict.fromkeys(study or experiment.STUDIES))
     numbers = None

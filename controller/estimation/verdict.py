@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.model.arrays import Codes, Real
 from controller.model.channels import split_link
-from controller.model.schedule import Plan
+from controller.model.plan import Plan
 
 CLEARANCE_DB = 10.0
 """Nearer than this to the noise floor, a fit takes noise for gain, and a link would pass with no surface at all."""

@@ -1,1 +1,1 @@
-"""Procedures that tie the maths, the files and a bench together."""
+"""The procedures at the bench, one for each command that measures."""

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from controller.experiments.bench import find_markers
-from controller.experiments.capture import SyncError
-from controller.experiments.session import Session
-from controller.formats.journal import Entry
+from controller.bench.bench import find_markers
+from controller.bench.capture import SyncError
 from controller.model.arrays import Codes
 from controller.model.units import to_db
+from controller.runs.journal import Entry
+from controller.runs.recorder import Session
 from drivers.interfaces import Reading
 
 _SMALLEST_ROUND = 9

@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
-from controller.experiments.job import Job
-from controller.experiments.planning import plan
-from controller.experiments.progress import Progress
-from controller.experiments.session import Session, conduct
-from controller.experiments.sounding import sound_links
-from controller.experiments.validation import plan_links, validate
-from controller.formats.channels import load_channels
-from controller.formats.lab import load_lab
-from controller.formats.plan_file import save_plan
-from controller.formats.summary import Summary
+from controller.experiments.run.procedure import plan_links, validate
+from controller.experiments.sound import sound_links
+from controller.formats.plan import save_plan
+from controller.lab.lab import load_lab
 from controller.model.channels import link_names
+from controller.offline.plan import plan
+from controller.runs.channels import load_channels
+from controller.runs.job import Job
+from controller.runs.progress import Progress
+from controller.runs.recorder import Session, run_job
+from controller.runs.summary import Summary
 
 DEMO_LAB = Path(__file__).with_name("demo.toml")
 
@@ -29,4 +29,4 @@ def demo(folder: str | Path, *, progress: Progress | None = None) -> Summary:
         validate(session, made)
 
     links = link_names(lab.sensor_count())
-    return conduct(Job("demo", lab, Path(folder), links, dry_run=True, progress=progress), loop)
+    return run_job(Job("demo", lab, Path(folder), links, dry_run=True, progress=progress), loop)

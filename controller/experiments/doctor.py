@@ -8,13 +8,13 @@ from typing import Literal
 
 import numpy as np
 
-from controller.experiments.bench import Bench, find_markers
-from controller.experiments.capture import SyncError
-from controller.experiments.interrupts import work_then_clean_up
-from controller.experiments.rig import Rig, raise_alarm
-from controller.experiments.routes import level_for
-from controller.experiments.simulation import devices_of
-from controller.formats.lab import Lab
+from controller.bench.bench import Bench, find_markers
+from controller.bench.capture import SyncError
+from controller.bench.devices import DevicePool, raise_alarm
+from controller.bench.interrupts import work_then_clean_up
+from controller.bench.routes import level_for
+from controller.bench.simulation import devices_of
+from controller.lab.lab import Lab
 from controller.model.arrays import Codes
 from controller.model.channels import link_names
 from controller.model.errors import InputError
@@ -73,7 +73,7 @@ def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable
     return None
 
 
-def _try_instrument(rig: Rig, name: str) -> Iterator[Finding]:
+def _try_instrument(rig: DevicePool, name: str) -> Iterator[Finding]:
     instrument, carrier_hz = rig.instrument(name), rig.lab.settings.network.carrier_hz
     if isinstance(instrument, Source):
         instrument.configure_source(carrier_hz, level_for(rig.lab, name, None))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.experiments.interrupts import work_then_clean_up
-from controller.experiments.patterns import named_pattern
-from controller.experiments.rig import Rig, raise_alarm
-from controller.experiments.routes import level_for
-from controller.experiments.simulation import devices_of
-from controller.formats.lab import Lab
+from controller.bench.devices import DevicePool, raise_alarm
+from controller.bench.interrupts import work_then_clean_up
+from controller.bench.routes import level_for
+from controller.bench.simulation import devices_of
+from controller.lab.lab import Lab
+from controller.lab.patterns import named_pattern
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from drivers.instruments.settings import SOURCE_KINDS
@@ -38,7 +38,7 @@ def set_pattern(lab: Lab, codes: Codes | Sequence[int] | str | None, *, dry_run:
         board = wired.settings.board
         if codes is None and board and not board.absorb_line:
             raise lab.error(("board", "absorb_line"), "is false, so this surface cannot absorb")
-        rig = Rig(wired)
+        rig = DevicePool(wired)
         try:
             safe = np.full(lab.surface.elements, board.safe_code if board else 0)
             rig.board().set_pattern(np.asarray(safe if codes is None else codes), absorb=codes is None)
@@ -55,7 +55,7 @@ def measure(lab: Lab, meter: str, *, source: str | None = None, dry_run: bool = 
             if name not in wired.settings.instruments:
                 known = ", ".join(wired.settings.instruments) or "none"
                 raise InputError(f"{lab.path} has no [instruments.{name}]; there are: {known}")
-        rig, carrier_hz = Rig(wired), lab.settings.network.carrier_hz
+        rig, carrier_hz = DevicePool(wired), lab.settings.network.carrier_hz
         opened = {}
 
         def work() -> None:
@@ -91,7 +91,7 @@ def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:
     Returns what was done. What could not be done is a `DeviceError`.
     """
     with devices_of(lab, dry_run) as wired:
-        rig = Rig(wired)
+        rig = DevicePool(wired)
         rig.take_over(wired.settings.instruments)
         work_then_clean_up(lambda: None, lambda failure: raise_alarm(rig.shut_down(), failure))
     done = [f"{name}: output off" for name, kind in rig.kinds.items() if kind in SOURCE_KINDS]

@@ -1,1 +1,1 @@
-"""Every file that irsctl reads or writes."""
+"""The files that users bring and take away, one module for each kind."""

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from controller.formats.arrays import npz_bytes, read_arrays
-from controller.formats.limits import MAX_ELEMENTS, MAX_SENSORS
-from controller.formats.output import write_file
-from controller.formats.run_folder import RunFolder
-from controller.formats.versions import CURRENT, check_version
+from controller.formats.io.arrays import npz_bytes, read_arrays
+from controller.formats.io.limits import MAX_ELEMENTS, MAX_SENSORS
+from controller.formats.io.output import write_file
+from controller.formats.io.versions import CURRENT, check_version
 from controller.model.arrays import Complex, Real
 from controller.model.channels import Channels, Origin
 from controller.model.errors import InputError
@@ -87,15 +86,8 @@ def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: lis
     return Channels(wet_direct, wet_cascade, wit_direct, wit_cascade, surface_gain, harvest_gain)
 
 
-def load_channels(path: str | Path) -> Channels:
-    """Read a `.npz` or `.mat` channel file, or the `channels.npz` of a sounding folder."""
-    path = Path(path)
-    if path.is_dir():
-        folder = RunFolder(path)
-        summary = folder.read_summary() if folder.summary_path.exists() else None
-        if summary and summary.command == "sound" and (links := ", ".join(summary.pending_links)):
-            raise InputError(f"{path}: this sounding has yet to measure {links}; continue it with --resume")
-        path = folder.channels_path
+def read_channels(path: Path) -> Channels:
+    """Read a `.npz` or `.mat` channel file."""
     arrays, present = read_arrays(path, _CASCADED + _PAPER + _OPTIONAL)
     numbers: dict[str, Any] = {name: array.real.item() for name, array in arrays.items() if array.size == 1}
     check_version(path, "channel file", numbers.get("version", 1))

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from controller.formats.table import Table, read_table
-from controller.formats.table_header import FREQUENCY_UNITS, Column
+from controller.formats.io.table import Table, read_table
+from controller.formats.io.table_header import FREQUENCY_UNITS, Column
 from controller.model.arrays import Indices, Real
 from controller.model.errors import InputError
 from controller.model.harvester import Harvester

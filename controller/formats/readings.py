@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.formats.limits import MAX_CODES
+from controller.formats.io.limits import MAX_CODES
+from controller.formats.io.table import Table, read_table
+from controller.formats.io.table_header import Column
 from controller.formats.pattern import numbers_to_codes, pattern_number
-from controller.formats.table import Table, read_table
-from controller.formats.table_header import Column
 from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.formats.limits import MAX_BITS
-from controller.formats.table import Table, read_table
-from controller.formats.table_header import FREQUENCY_UNITS, Column
+from controller.formats.io.limits import MAX_BITS
+from controller.formats.io.table import Table, read_table
+from controller.formats.io.table_header import FREQUENCY_UNITS, Column
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
 

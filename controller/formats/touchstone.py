@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.formats.text import read_text
+from controller.formats.io.text import read_text
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.formats.limits import MAX_BITS, MAX_ELEMENTS
-from controller.formats.table import read_table
-from controller.formats.table_header import Column
+from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
+from controller.formats.io.table import read_table
+from controller.formats.io.table_header import Column
 from controller.model.arrays import Indices
 from controller.model.errors import InputError
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.model.arrays import Complex, Real
+from controller.model.plan import Plan, Slot
 from controller.model.problem import Switching
-from controller.model.schedule import Plan, Slot
 
 _ROUNDING = 1e-7
 """The relative error that is put down to floating point."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
+from controller.model.plan import Plan
 from controller.model.problem import Problem
-from controller.model.schedule import Plan
 from controller.optimiser.budget import NATS_PER_BIT, Budget, shortest_slot_s
 from controller.optimiser.checker import check_plan
 from controller.optimiser.links import Palette

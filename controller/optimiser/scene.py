@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from controller.model.arrays import Complex, Real
+from controller.model.plan import Slot
 from controller.model.problem import Problem
-from controller.model.schedule import Slot
 from controller.optimiser.bound import upper_bound
 from controller.optimiser.budget import Budget, make_budget
 from controller.optimiser.links import Links, Palette, Wiring, power

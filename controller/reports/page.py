@@ -7,12 +7,12 @@ from typing import TypeVar
 
 from jinja2 import Environment, StrictUndefined
 
-from controller.formats.output import replace_file
-from controller.formats.plan_file import load_plan
-from controller.formats.run_folder import RunFolder
-from controller.formats.summary import Summary
-from controller.model.schedule import Plan
+from controller.formats.io.output import replace_file
+from controller.formats.plan import load_plan
+from controller.model.plan import Plan
 from controller.reports import tables
+from controller.runs.folder import RunFolder
+from controller.runs.summary import Summary
 
 _PANELS_A_PICTURE = 24
 _Item = TypeVar("_Item")

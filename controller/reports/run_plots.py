@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from controller.estimation.verdict import gains_by_slot
-from controller.formats.run_folder import Play
-from controller.formats.summary import Validation
 from controller.model.arrays import Complex, Real
-from controller.model.schedule import Plan, Slot
+from controller.model.plan import Plan, Slot
 from controller.model.units import to_db
+from controller.runs.folder import Play
+from controller.runs.summary import Validation
 
 _WIDTH_IN = 9.6
 _SLOT_COLOURS = {"harvest": "#999999", "wet": "#E69F00", "wit": "#56B4E9"}

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from controller.formats.pattern import format_pattern
-from controller.formats.summary import Summary, Validation
-from controller.model.schedule import Plan
+from controller.model.plan import Plan
 from controller.model.units import w_to_dbm
+from controller.runs.summary import Summary, Validation
 
 _PATTERN_DIGITS = 18
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     header: tuple[str, ...]
     rows: Sequence[tuple[str, ...]]
     left: tuple[int, ...] = (0,)
     """The columns that hold text, not numbers."""
 
 
-def slot_table(plan: Plan) -> Table:
+def slot_table(plan: Plan) -> TextTable:
     rows, start_s = [], 0.0
     for number, slot in enumerate(plan.slots, 1):
         if slot.codes is not None:
@@ -39,7 +39,7 @@ def slot_table(plan: Plan) -> Table:
             )
         )
         start_s += slot.duration_s
-    return Table(("slot", "kind", "start ms", "length ms", "tx dBm", "bit/Hz", "pattern"), rows, (1, 6))
+    return TextTable(("slot", "kind", "start ms", "length ms", "tx dBm", "bit/Hz", "pattern"), rows, (1, 6))
 
 
 def plan_lines(plan: Plan) -> list[str]:
@@ -55,7 +55,7 @@ def plan_lines(plan: Plan) -> list[str]:
     return lines
 
 
-def link_table(validation: Validation) -> Table:
+def link_table(validation: Validation) -> TextTable:
     """For each link, its worst failed check or else that of its strongest slot."""
     rows = []
     for link in validation.links:
@@ -74,10 +74,10 @@ def link_table(validation: Validation) -> Table:
             )
         )
     header = ("link", "slot", "predicted dB", "measured dB", "error dB", "over random dB", "verdict")
-    return Table(header, rows, (0, 6))
+    return TextTable(header, rows, (0, 6))
 
 
-def check_table(validation: Validation) -> Table:
+def check_table(validation: Validation) -> TextTable:
     rows = [
         (
             check.link,
@@ -92,10 +92,10 @@ def check_table(validation: Validation) -> Table:
         for check in validation.checks
     ]
     header = ("link", "slot", "how", "predicted dB", "measured dB", "lowest dB", "highest dB", "verdict")
-    return Table(header, rows, (0, 2, 7))
+    return TextTable(header, rows, (0, 2, 7))
 
 
-def sensor_table(validation: Validation) -> Table:
+def sensor_table(validation: Validation) -> TextTable:
     rows = [
         (
             str(sensor.sensor),
@@ -106,10 +106,10 @@ def sensor_table(validation: Validation) -> Table:
         )
         for sensor in validation.sensors
     ]
-    return Table(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
+    return TextTable(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
 
 
-def timing_table(validation: Validation) -> Table:
+def timing_table(validation: Validation) -> TextTable:
     rows = [
         (
             timing.link,
@@ -120,7 +120,7 @@ def timing_table(validation: Validation) -> Table:
         )
         for timing in validation.timing
     ]
-    return Table(("played on", "edges seen", "worst error ms", "allowed ms", "verdict"), rows, (0, 4))
+    return TextTable(("played on", "edges seen", "worst error ms", "allowed ms", "verdict"), rows, (0, 4))
 
 
 def verdict_lines(summary: Summary) -> list[str]:
@@ -142,7 +142,7 @@ def verdict_lines(summary: Summary) -> list[str]:
     return lines
 
 
-def sounding_table(summary: Summary) -> Table:
+def sounding_table(summary: Summary) -> TextTable:
     rows = [
         (
             link.link,
@@ -154,7 +154,7 @@ def sounding_table(summary: Summary) -> Table:
         )
         for link in summary.sounding
     ]
-    return Table(("link", "readings", "held-out dB", "best dB", "measured dB", "fit"), rows, (0, 5))
+    return TextTable(("link", "readings", "held-out dB", "best dB", "measured dB", "fit"), rows, (0, 5))
 
 
 def dead_lines(summary: Summary) -> list[str]:

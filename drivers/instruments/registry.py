@@ -12,7 +12,7 @@ from drivers.instruments.visa.analyser import Analyser
 from drivers.instruments.visa.dialect import dialect_for, stated_dialect
 from drivers.instruments.visa.generator import Generator
 from drivers.instruments.visa.power_sensor import PowerSensor
-from drivers.instruments.visa.session import Session
+from drivers.instruments.visa.session import ScpiSession
 from drivers.instruments.visa.switch import RfSwitch
 from drivers.instruments.visa.vna import Vna
 from drivers.interfaces import Device
@@ -82,7 +82,7 @@ def open_instrument(name: str, settings: InstrumentSettings) -> Instrument:
         if settings.kind == "sdr-source":
             return SoapySource(name, settings)
         return SdrReceiver(settings, SoapyRadio(name, settings))
-    session = Session(name, settings)
+    session = ScpiSession(name, settings)
     try:
         dialect = dialect_for(name, settings, session.identity)
     except BaseException:

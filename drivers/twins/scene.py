@@ -14,27 +14,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
 
 from drivers.interfaces import Codes
-from drivers.settings import Settings
+from drivers.twins.settings import Impairments
 
 _HISTORY_LENGTH = 20_000
 _TIME = itemgetter(0)
-
-
-class Impairments(Settings):
-    """`[simulation]`: how a simulated bench differs from a perfect one."""
-
-    seed: int = Field(default=0, ge=0)
-    noise_floor_dbm: float = Field(default=-130.0, ge=-250, le=0)
-    reading_noise_db: float = Field(default=0.05, ge=0, le=20)
-    drift_db_per_s: float = Field(default=0.0, ge=-10, le=10)
-    clock_error_ppm: float = Field(default=0.0, ge=-50_000, le=50_000)
-    frequency_error_ppm: float = Field(default=0.0, ge=-1000, le=1000)
-    mirrored: bool = False
-    dead_elements: tuple[int, ...] = ()
-    state_error_deg: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from controller.formats.lab import Lab
+from controller.lab.lab import Lab
 from drivers.boards.registry import builtin_surface, check_board, open_board
 from drivers.boards.settings import BoardSettings, PanelSettings
 from drivers.errors import DeviceError, SettingsError

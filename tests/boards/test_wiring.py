@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from controller.formats.lab import load_lab
+from controller.lab.lab import load_lab
 from drivers.boards.registry import check_board, open_board
 from drivers.boards.settings import BoardSettings
 from drivers.boards.wiring import encoder_for

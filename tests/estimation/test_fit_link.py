@@ -6,9 +6,9 @@ from scipy.optimize import least_squares
 
 from controller.estimation import estimate, pattern_matrix
 from controller.estimation.fit import fit_link
+from controller.formats.io.table import read_table
+from controller.formats.io.table_header import Column
 from controller.formats.readings import read_readings
-from controller.formats.table import read_table
-from controller.formats.table_header import Column
 from controller.model.errors import InputError
 from controller.model.surface import ideal_states
 from tests.support.needs import measured_data

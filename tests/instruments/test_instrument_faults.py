@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from controller.experiments.capture import capture_steps
+from controller.bench.capture import capture_steps
 from drivers.errors import DeviceError
 from drivers.twins.server import Fault
 from tests.support.instrument_bench import (

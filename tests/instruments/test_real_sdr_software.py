@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from controller.experiments.capture import capture_steps
+from controller.bench.capture import capture_steps
 from drivers.errors import DeviceError
 from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings

@@ -6,8 +6,9 @@ from pydantic import ValidationError
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.settings import InstrumentSettings
 from drivers.twins.instruments import start_switch_twin
-from drivers.twins.scene import Impairments, Scene, TrueLink
+from drivers.twins.scene import Scene, TrueLink
 from drivers.twins.server import Fault
+from drivers.twins.settings import Impairments
 from tests.support.instrument_bench import CARRIER_HZ, CASCADE, ELEMENTS, LEVEL_DBM, STATES, STRONG, true_dbm
 
 

@@ -8,7 +8,7 @@ import pytest
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
-from drivers.instruments.visa.session import Session
+from drivers.instruments.visa.session import ScpiSession
 from drivers.twins.families.analysers import RigolDsa815, SiglentSsa
 from drivers.twins.server import LOOPBACK
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, PATIENT_S, STRONG, WEAK, true_dbm, true_s21
@@ -24,7 +24,7 @@ def session_with(bench, replies, **keys):
         return reply() if callable(reply) else reply
 
     bench.serve("it", answer, **keys)
-    session = Session("it", bench.settings["it"])
+    session = ScpiSession("it", bench.settings["it"])
     bench.callback(session.close)
     return session
 

@@ -15,8 +15,8 @@ import typer
 import controller
 from controller.cli import main
 from controller.cli.app import app
-from controller.formats.lab_schema import LabSettings
-from controller.formats.schema_errors import models_in
+from controller.formats.io.schema_errors import models_in
+from controller.lab.schema import LabSettings
 from controller.reports import page as report_page
 
 ROOT = Path(__file__).parents[2]

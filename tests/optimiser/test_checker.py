@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controller.model.channels import Channels
+from controller.model.plan import Plan, Slot
 from controller.model.problem import Network, Problem, Switching
-from controller.model.schedule import Plan, Slot
 from controller.model.surface import Surface
 from controller.optimiser.checker import check_plan, deliver, playable_block_s, slot_gains, timing_faults
 from controller.optimiser.planner import solve

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import controller
-from controller.formats.versions import CURRENT
+from controller.formats.io.versions import CURRENT
 from tests.support.needs import DATA
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from drivers.boards.registry import open_board
 from drivers.twins.boards import start_board_twins
-from drivers.twins.scene import Impairments, Scene, TrueLink
+from drivers.twins.scene import Scene, TrueLink
+from drivers.twins.settings import Impairments
 from tests.support import needs
 
 

@@ -187,7 +187,7 @@ def fuzz_core(folder, seed, rounds):
         core = [SOURCES / name for name in ("bridge.c", "packet.c", "player.c")]
         strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-O1", "-g"]
         sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-no-pie"]
-        harness = Path(__file__).parents[1] / "bridge" / "fuzz.c"
+        harness = Path(__file__).parents[1] / "firmware_bridge" / "fuzz.c"
         command = [needs.program("gcc"), *strict, *sanitizers, "-I", SOURCES, harness, *core, "-o", program]
         subprocess.run(command, check=True)
     environment = {**os.environ, "ASAN_OPTIONS": "detect_leaks=0"}  # the leak checker needs ptrace

@@ -10,8 +10,9 @@ from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import SIMULATED_MARK, BoardTiming, Step
 from drivers.twins.instruments import FAMILIES, start_instrument_twin
-from drivers.twins.scene import Impairments, Scene, TrueLink
+from drivers.twins.scene import Scene, TrueLink
 from drivers.twins.server import LOOPBACK, TwinServer
+from drivers.twins.settings import Impairments
 
 CARRIER_HZ = 915e6
 LEVEL_DBM = -10.0

@@ -4,7 +4,7 @@ import time
 
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.dialect import Dialect
-from drivers.instruments.visa.session import Session
+from drivers.instruments.visa.session import ScpiSession
 
 POLL_S = 0.002
 _TUNING_TOLERANCE = 1e-6
@@ -12,7 +12,7 @@ _PRESET_TIMEOUTS = 2
 
 
 class ScpiInstrument:
-    def __init__(self, name: str, settings: InstrumentSettings, dialect: Dialect, session: Session) -> None:
+    def __init__(self, name: str, settings: InstrumentSettings, dialect: Dialect, session: ScpiSession) -> None:
         self.kind = dialect.kind
         self.identity = session.identity
         self.retries = 0

@@ -21,7 +21,7 @@ _IDENTITY = re.compile(r"[A-Za-z][^,]*,[^,]+,.*")
 _ERROR_CODE = re.compile(r"([+-]?\d+)\s*(,.*|\s\D.*)?")
 
 
-class Session:
+class ScpiSession:
     """Instruments answer in order. So after an exchange has been cut short, by a timeout or by Ctrl-C, the next query
     first sends `*IDN?` and throws away everything that comes before the identity."""
 

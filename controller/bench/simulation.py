@@ -1,0 +1,145 @@
+"""A lab's devices as twins on loopback, behind a hidden true channel."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from controller.bench.routes import DEFAULT_LEVEL_DBM, Route, find_routes, instruments_needed, moved_by_hand
+from controller.lab.lab import Lab
+from controller.lab.schema import LinkSettings
+from controller.model.channels import Channels, link_names
+from drivers.boards.settings import BoardSettings
+from drivers.instruments.registry import stated_kind
+from drivers.instruments.settings import SOURCE_KINDS, InstrumentKind, InstrumentSettings
+from drivers.twins.boards import start_board_twins
+from drivers.twins.instruments import start_instrument_twin, start_switch_twin
+from drivers.twins.scene import Scene, TrueLink
+from drivers.twins.server import TwinServer
+
+MOVER = "antenna-mover"
+"""A switch that stands in for the person who would carry the antenna."""
+_BY_HAND = "the source that is worked by hand"
+_KIND_HINTS: tuple[tuple[str, InstrumentKind], ...] = (
+    ("vna|pna|znb|network", "vna"),
+    ("gen|source|src|^tx|^sg|smb|smw|mxg|exg|ssg|station", "generator"),
+    ("power|nrp|u2000", "power-sensor"),
+    ("analy|spec|meter|^rx|^sa|fsv|fsw|ssa|dsa|rsa|mxa|exa", "analyser"),
+)
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    lab: Lab
+    """The lab with every address replaced by a twin's."""
+    scene: Scene
+    boards: list[TwinServer]
+    instruments: dict[str, TwinServer]
+
+    def addresses(self) -> dict[str, str]:
+        """Each twin's pyserial URL or resource, by its place in the lab file."""
+        board = self.lab.settings.board
+        assert board is not None
+        ports = {f"board.panels[{n}]": panel.port for n, panel in enumerate(board.panels)} or {"board": board.port}
+        resources = {f"instruments.{name}": each.resource for name, each in self.lab.settings.instruments.items()}
+        return {name: str(address) for name, address in (ports | resources).items()}
+
+
+@contextlib.contextmanager
+def simulate(lab: Lab, truth: Channels | None = None) -> Iterator[Simulation]:
+    """Serve twins of the lab's devices. The true channel is `truth`, else that of the lab's geometry and seed."""
+    truth = truth or lab.draw_channels()
+    lab.check_channels(truth)
+    lab = _with_default_devices(lab)
+    kinds, links = _kinds(lab), link_names(truth.sensors)
+    routes = find_routes(lab, {name: kinds[name] for name in instruments_needed(lab, links)}, links)
+    scene = _scene(lab, truth, routes)
+    tables = dict(lab.settings.links)
+    for link in sorted(moved_by_hand(routes)):
+        own = tables.get(link, LinkSettings())
+        tables[link] = own.model_copy(update={"switch": MOVER, "commands": (f"LINK {link}",)})
+        kinds[MOVER] = "switch"
+    for link, route in routes.items():  # with the mover beside it, the lab's own switch is no longer the only one
+        if MOVER in kinds and route.switch and not (link in tables and tables[link].switch):
+            tables[link] = tables.get(link, LinkSettings()).model_copy(update={"switch": route.switch})
+    wired = lab.rewired(links=tables).settings
+
+    with contextlib.ExitStack() as running:
+        assert wired.board is not None
+        board, boards = start_board_twins(wired.board, lab.layout, scene)
+        for server in boards:
+            running.callback(server.close)
+        instruments, servers = {}, {}
+        for name, kind in kinds.items():
+            if kind == "switch":
+                served = [link for link in links if name == (wired.link(link).switch or routes[link].switch)]
+                twin = start_switch_twin(name, {link: wired.link(link).commands for link in served}, scene)
+            else:
+                twin = start_instrument_twin(name, wired.instruments[name], kind, scene)
+            instruments[name], servers[name] = twin
+            running.callback(servers[name].close)
+        yield Simulation(lab.rewired(board=board, instruments=instruments, links=tables), scene, boards, servers)
+
+
+@contextlib.contextmanager
+def devices_of(lab: Lab, dry_run: bool, truth: Channels | None = None) -> Iterator[Lab]:
+    """The lab whose addresses are to be opened: itself or, in a dry run, one with twins."""
+    if not dry_run:
+        yield lab
+        return
+    with simulate(lab, truth) as simulation:
+        yield simulation.lab
+
+
+def _with_default_devices(lab: Lab) -> Lab:
+    settings = lab.settings
+    board = settings.board or BoardSettings(
+        chip="ideal", baud=12_000_000, absorb_line=lab.surface.harvest_codes is None
+    )
+    tables = [settings.bench, *settings.links.values()]
+    highest_dbm = max([DEFAULT_LEVEL_DBM, *(table.level_dbm for table in tables if table.level_dbm is not None)])
+    instruments = settings.instruments or {
+        "generator": InstrumentSettings(kind="generator", max_level_dbm=min(highest_dbm, 50)),
+        "analyser": InstrumentSettings(kind="analyser", trigger=board.driver == "bridge", bandwidth_hz=1e6),
+    }
+    return lab.rewired(board=board, instruments=instruments)
+
+
+def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
+    """A dry run cannot ask the real instrument what it is: the lab file's word holds, then its use, then its name."""
+    tables = [lab.settings.bench, *lab.settings.links.values()]
+    sources, meters = ({getattr(table, role) for table in tables} for role in ("source", "meter"))
+    kinds: dict[str, InstrumentKind] = {}
+    for name, settings in lab.settings.instruments.items():
+        hint = next((kind for words, kind in _KIND_HINTS if re.search(words, name.lower())), None)
+        if name in sources and hint != "vna":
+            hint = "vna" if name in meters else "generator"
+        elif settings.trigger or (name in meters and hint in (None, "generator")):
+            hint = "analyser"
+        if kind := stated_kind(settings) or hint:
+            kinds[name] = kind
+    unknown = [name for name in lab.settings.instruments if name not in kinds]
+    for name in unknown:
+        lacks_source = not any(kind in SOURCE_KINDS for kind in kinds.values())
+        kinds[name] = "generator" if lacks_source and len(lab.settings.instruments) > 1 else "analyser"
+        _log.warning(
+            "the simulation takes [instruments.%s] for kind = %r; state its kind to be sure", name, kinds[name]
+        )
+    return kinds
+
+
+def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
+    links = {}
+    for link, route in routes.items():
+        direct, cascade = truth.link(link)
+        scale_db = -route.loss_db
+        if route.source is None:  # it sends 0 dBm, so that each link can have its own level
+            scale_db += DEFAULT_LEVEL_DBM if route.level_dbm is None else route.level_dbm
+        scale = 10 ** (scale_db / 20)
+        links[link] = TrueLink(route.source or _BY_HAND, route.meter, direct * scale, cascade * scale)
+    scene = Scene(links, lab.surface.states, lab.surface.columns, lab.settings.simulation, lab.surface.stuck)
+    if any(route.source is None for route in routes.values()):
+        scene.emit(_BY_HAND, 0.0, lab.settings.network.carrier_hz)
+    return scene

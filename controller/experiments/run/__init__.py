@@ -1,0 +1,1 @@
+"""`run`: validating a plan by measurement."""

@@ -1,0 +1,123 @@
+"""Playing a plan's whole block on the board's clock, with a capture of the power where the meter can make one."""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from controller.bench.bench import Bench, find_markers
+from controller.bench.capture import Capture, SyncError
+from controller.estimation.verdict import served_slots
+from controller.experiments.run.verdict import PLAYED, gain_scale, judge_timing
+from controller.model.arrays import Codes, Indices
+from controller.model.errors import InputError
+from controller.model.plan import Plan
+from controller.model.units import from_db, to_db
+from controller.runs.folder import Play
+from controller.runs.recorder import Session
+from controller.runs.recording import save_recording
+from drivers.interfaces import Reading, Step
+from firmware_bridge.protocol import MAX_SLOT_US
+
+_MARKER_STEPS = 8
+_MOST_TRACE_POINTS = 20_000
+_SIGMAS_IN_TOLERANCE = 6.0
+"""A slot with so few trace points that noise could fail it gives no played reading."""
+_log = logging.getLogger(__name__)
+
+
+def block_steps(bench: Bench, plan: Plan) -> tuple[list[Step], Indices] | None:
+    """The table, and each slot's first step followed by the number of steps. A slot of over a minute takes several.
+
+    None if the stand-in board of a lab that has none is too small.
+    """
+    board = bench.board
+    steps, starts = [], [0]
+    for slot in plan.slots:
+        pieces = math.ceil(slot.duration_s * 1e6 / MAX_SLOT_US) if board.own_clock else 1
+        steps += [bench.step(slot.codes, max(slot.duration_s / pieces, board.timing.min_slot_s))] * pieces
+        starts.append(len(steps))
+    if len(steps) <= board.max_steps:
+        return steps, np.array(starts)
+    cause = f"the board holds {board.max_steps} slots of this surface, and the plan takes {len(steps)}"
+    if bench.lab.settings.board and bench.lab.settings.board.chip == "ideal":
+        _log.warning("%s, so the block is not played", cause)
+        return None
+    raise InputError(f"{cause}; use a board with more memory, or plan fewer slots with network.wet_patterns")
+
+
+def play_block(session: Session, plan: Plan, table: tuple[list[Step], Indices], save_iq: bool) -> None:
+    """Play it on the link being visited, and keep what was seen."""
+    bench, link = session.bench, session.bench.route.link
+    entries = session.entries["run", link]
+    markers = find_markers((entry.codes, entry.gain) for entry in entries)
+    for attempts_left in reversed(range(1 + bench.lab.settings.bench.retries)):
+        play, capture = _play_once(bench, table, markers)
+        late = judge_timing(link, replace(play, seen_error_s=np.nan * play.edges_s, unmatched=False))[1]
+        if not late or bench.board.own_clock or not attempts_left:
+            break
+        bench.count_retry(f"this computer was too busy to time the board: {late}")
+    if capture is not None:
+        starts = table[1]
+        steps_of = {index: slice(starts[index], starts[index + 1]) for index in served_slots(plan, link)}
+        most_error = (from_db(bench.lab.settings.bench.tolerance_db) - 1) / _SIGMAS_IN_TOLERANCE
+        session.store(
+            [
+                (PLAYED, plan.slots[index].codes, index + 1, Reading(to_db(capture.power[steps].mean())))
+                for index, steps in steps_of.items()
+                if capture.power_error[steps].max() <= most_error
+            ]
+        )
+        to_gain = gain_scale(plan, link, entries) * from_db(bench.route.loss_db - (bench.source_dbm or 0.0))
+        play = _with_trace(play, capture, float(to_gain))
+        if save_iq and capture.trace.iq is not None:
+            labels = [f"slot {n} {slot.kind} {slot.sensor or ''}".strip() for n, slot in enumerate(plan.slots, 1)]
+            annotations = zip(play.edges_s[:-1] - capture.trace_start_s, np.diff(play.edges_s), labels, strict=True)
+            save_recording(session.folder.link_path("recordings", link, ""), capture.trace, list(annotations))
+    if save_iq and (capture is None or capture.trace.iq is None):
+        _log.warning("no IQ is saved where the block is not captured by an SDR")
+    session.folder.save_play(link, play)
+
+
+def _play_once(
+    bench: Bench, table: tuple[list[Step], Indices], markers: tuple[Codes, Codes] | None
+) -> tuple[Play, Capture | None]:
+    steps, starts = table
+    capture, unmatched = None, False
+    if meter := bench.capturing_meter:
+        block_s = sum(step.duration_s for step in steps)
+        if not bench.can_capture(markers):
+            _log.warning("%s is not captured: no pattern changes its power enough to mark the start", bench.route.link)
+        elif len(steps) + _MARKER_STEPS > bench.board.max_steps or math.isinf(meter.sample_period_s(1.2 * block_s)):
+            _log.warning("the block is too long to be captured, so its timing is as the board reports it")
+        else:
+            try:
+                capture = bench.capture(steps, markers)
+            except SyncError as error:
+                _log.warning("%s: %s", bench.route.link, error)
+                unmatched = True
+    edges_s = capture.edges_s if capture else bench.play(steps)
+    seen_error_s = np.pad(capture.edge_error_s, 1, constant_values=np.nan) if capture else np.nan * edges_s
+    play = Play(
+        edges_s=edges_s[starts],
+        planned_edges_s=np.cumsum([0.0, *(step.duration_s for step in steps)])[starts],
+        seen_error_s=seen_error_s[starts],
+        resolution_s=capture.resolution_s if capture else 0.0,
+        guard_s=bench.board.timing.guard_s,
+        trace_time_s=np.zeros(0),
+        trace_gain=np.zeros(0),
+        unmatched=unmatched,
+    )
+    return play, capture
+
+
+def _with_trace(play: Play, capture: Capture, to_gain: float) -> Play:
+    power = capture.trace.power
+    time_s = capture.trace_start_s + (np.arange(len(power)) + 0.5) * capture.trace.sample_period_s
+    inside = (time_s >= 0) & (time_s <= play.edges_s[-1])
+    group = math.ceil(max(inside.sum(), 1) / _MOST_TRACE_POINTS)
+    time_s, power = (
+        values[inside][: inside.sum() // group * group].reshape(-1, group).mean(axis=1) for values in (time_s, power)
+    )
+    return replace(play, trace_time_s=time_s, trace_gain=to_gain * power)

@@ -1,0 +1,1 @@
+"""Bytes, text, tables and arrays: what all kinds of file share."""

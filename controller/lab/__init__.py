@@ -1,0 +1,1 @@
+"""The lab file, and the surface, devices and problem that it describes."""

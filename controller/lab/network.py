@@ -1,0 +1,90 @@
+"""The network that a lab file describes: its sensors, its channels, and the problem to solve."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from controller.lab.network_schema import PER_SENSOR_KEYS
+from controller.model.arrays import Real
+from controller.model.channels import Channels
+from controller.model.errors import InputError
+from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S, Deployment, draw_channels, sensor_line_m
+from controller.model.problem import Network, Problem
+from controller.model.units import dbm_to_w, from_db
+
+if TYPE_CHECKING:
+    from controller.lab.lab import Lab
+
+
+def sensor_count(lab: "Lab", default: int) -> int:
+    """K, where no channel file gives it: from the geometry, else from a per-sensor list."""
+    geometry = lab.settings.geometry
+    longest = max(len(getattr(lab.settings.network, key) or ()) for key in PER_SENSOR_KEYS)
+    return geometry.sensors or len(geometry.sensors_m or ()) or (longest if longest > 1 else default)
+
+
+def deployment(lab: "Lab", sensors: int | None = None) -> Deployment:
+    geometry, count = lab.settings.geometry, sensors or lab.sensor_count()
+    if count != (geometry.sensors or len(geometry.sensors_m or ()) or count):
+        raise lab.error(("geometry",), f"has {lab.sensor_count()} sensors, but the plan has {count}")
+    wavelength_m = SPEED_OF_LIGHT_M_PER_S / lab.settings.network.carrier_hz
+    pitch_m = lab.settings.surface.pitch_m or (lab.builtin_surface and lab.builtin_surface.pitch_m)
+    return Deployment(
+        **geometry.model_dump(include=set(Deployment.__dataclass_fields__) - {"sensors_m"}),
+        sensors_m=geometry.sensors_m or sensor_line_m(count, geometry.sensor_spacing_m),
+        right=geometry.surface_right,
+        up=geometry.surface_up,
+        pitch_wavelengths=(pitch_m[0] / wavelength_m, pitch_m[1] / wavelength_m) if pitch_m else (0.5, 0.5),
+    )
+
+
+def drawn_channels(lab: "Lab", sensors: int | None = None) -> Channels:
+    """The channels of the geometry and its seed."""
+    deployment = lab.deployment(sensors)
+    try:
+        return draw_channels(deployment, lab.surface.rows, lab.surface.columns, lab.settings.geometry.seed)
+    except InputError as error:
+        raise lab.error(("geometry",), str(error)) from None
+
+
+def check_channels(lab: "Lab", channels: Channels) -> None:
+    if channels.elements != lab.surface.elements:
+        size = f"{lab.surface.rows} × {lab.surface.columns} = {lab.surface.elements}"
+        raise lab.error(("surface",), f"has {size} elements, but the channels are for {channels.elements}")
+    origin, carrier_hz = channels.origin, lab.settings.network.carrier_hz
+    if origin.columns not in (None, lab.surface.columns):
+        cause = f"has {lab.surface.columns} columns, but the channels were sounded on {origin.columns:g}"
+        raise lab.error(("surface",), cause)
+    if origin.carrier_hz is not None and not math.isclose(origin.carrier_hz, carrier_hz, rel_tol=1e-6):
+        cause = f"is {carrier_hz / 1e9:g} GHz, but the channels were sounded at {origin.carrier_hz / 1e9:g} GHz"
+        raise lab.error(("network", "carrier_hz"), cause)
+
+
+def problem(lab: "Lab", channels: Channels | None = None) -> Problem:
+    """What the optimiser is given; by default with the geometry's channels."""
+    channels = channels or lab.draw_channels()
+    lab.check_channels(channels)
+    given = lab.settings.network
+    if given.surface_gain_db is not None:
+        channels = replace(channels, surface_gain=float(from_db(given.surface_gain_db)))
+    each: dict[str, Any] = {key: _per_sensor(lab, key, channels.sensors) for key in PER_SENSOR_KEYS}
+    cap_dbm = each.pop("max_tx_power_dbm")
+    network = Network(
+        **given.model_dump(include={"block_s", "efficiency", "element_circuit_w", "objective", "wet_patterns"}),
+        **each,
+        source_power_w=float(dbm_to_w(given.source_power_dbm)),
+        noise_w=float(dbm_to_w(given.noise_dbm)),
+        harvester=lab.harvester,
+        carrier_hz=given.carrier_hz,
+        max_tx_power_w=None if cap_dbm is None else dbm_to_w(cap_dbm),
+    )
+    return Problem(network, lab.surface, channels, lab.switching)
+
+
+def _per_sensor(lab: "Lab", key: str, sensors: int) -> Real | None:
+    values = getattr(lab.settings.network, key)
+    if values is not None and len(values) not in (1, sensors):
+        raise lab.error(("network", key), f"lists {len(values)} values, but there are {sensors} sensors")
+    return None if values is None else np.full(sensors, values, dtype=float)

@@ -1,0 +1,65 @@
+"""Patterns to put on a board by hand: in hex, by name, from a plan, or steered."""
+
+import re
+
+import numpy as np
+
+from controller.formats.pattern import parse_pattern
+from controller.lab.lab import Lab
+from controller.model.arrays import Codes
+from controller.model.errors import InputError
+from controller.model.single_link import best_codes
+
+NAMES = "all:CODE, stripes, stripes:WIDTH, rows, checkerboard or element:N"
+_NAMED = re.compile(r"(all|stripes|rows|checkerboard|element)(?::(\d{1,9}))?")
+
+
+def named_pattern(lab: Lab, text: str) -> Codes:
+    """The codes (N,) of a hex pattern or a named one.
+
+    Named patterns set the code that is most unlike code 0 against code 0: in columns (`stripes`), `rows` or squares of
+    the given width, or in one element. `all` gives every element that code, or the one named.
+    """
+    surface = lab.surface
+    named = _NAMED.fullmatch(text.strip().lower())
+    if not named:
+        if re.search(r"[g-wyz:]", text.lower()):
+            raise InputError(f"pattern {text[:70]!r} is neither a hex number nor one of {NAMES}")
+        return surface.checked(parse_pattern(text, surface.elements, surface.bits))
+    name, number = named[1], None if named[2] is None else int(named[2])
+    other = int(np.abs(surface.states - surface.states[0]).argmax())
+    element = np.arange(surface.elements)
+    if name == "all":
+        return surface.checked(np.full(surface.elements, other if number is None else number)).astype(np.uint8)
+    if name == "element":
+        if number is None or number >= surface.elements:
+            raise InputError(f"pattern {text!r}: name an element from element:0 to element:{surface.elements - 1}")
+        return (other * (element == number)).astype(np.uint8)
+    if number == 0:
+        raise InputError(f"pattern {text!r}: the width must be at least 1")
+    row, column = (index // (number or 1) for index in divmod(element, surface.columns))
+    return (other * ({"stripes": column, "rows": row, "checkerboard": row + column}[name] % 2)).astype(np.uint8)
+
+
+def steered_pattern(lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0) -> Codes:
+    """The codes (N,) that send the most of the geometry's source into one far-field direction.
+
+    The azimuth runs from the surface's normal toward rising columns, and the elevation toward the top row.
+    """
+    if not max(abs(azimuth_deg), abs(elevation_deg)) <= 90 or np.isnan(azimuth_deg + elevation_deg):
+        raise InputError("a steering direction lies in front of the surface: both angles from -90 to 90 degrees")
+    deployment, surface = lab.deployment(), lab.surface
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    local = np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)])
+    incident = np.subtract(deployment.source_m, deployment.surface_m)
+    if not incident.any():
+        raise lab.error(("geometry", "source_m"), "is where the surface stands; move one of them")
+    cascade = np.prod(
+        [deployment.response(surface.rows, surface.columns, u) for u in (incident, local @ deployment.axes())], axis=0
+    )
+    groups = np.arange(surface.elements) if surface.groups is None else surface.groups
+    stuck = list(surface.stuck)
+    fixed = complex(surface.states[list(surface.stuck.values())] @ cascade[stuck])
+    cascade[stuck] = 0
+    grouped = np.bincount(groups, cascade.real) + 1j * np.bincount(groups, cascade.imag)
+    return best_codes(fixed, grouped, surface.states)[groups]

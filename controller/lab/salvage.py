@@ -1,0 +1,66 @@
+"""The devices of a lab file that has an error somewhere, so that they can still be made safe."""
+
+import contextlib
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from controller.formats.io.limits import MAX_LAB_BYTES
+from controller.formats.io.text import read_text
+from controller.lab.lab import Lab
+from controller.lab.schema import LabSettings
+from controller.model.errors import InputError
+
+_CONNECTION_KEYS = {"driver", "resource", "backend", "kind", "dialect", "dialect_file", "channel", "timeout_s"}
+_PASSIVE_KINDS = ("analyser", "power-sensor", "sdr-receiver", "switch")
+_MOST_BAD_LINES = 20
+
+
+def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
+    """A lab of the devices that can be reached all the same, and words for what may have been missed.
+
+    An instrument needs only its connection. The board needs all of its tables, since they say what is safe.
+    """
+    try:
+        given, whole = _readable_tables(read_text(path, MAX_LAB_BYTES))
+    except InputError:
+        given, whole = {}, False
+    missed = ["whatever cannot be read"] * (not whole)
+    missed += [f"[{name}]" for name in given if name not in LabSettings.model_fields]
+    reached = {}
+    for name, keys in _table(given.get("instruments")).items():
+        connection = {key: value for key, value in _table(keys).items() if key in _CONNECTION_KEYS}
+        if connection.get("resource") and _loads({"instruments": {name: connection}}, path):
+            reached[name] = connection
+        elif connection.get("kind") not in _PASSIVE_KINDS:
+            missed.append(f"[instruments.{name}]")
+    board: dict[str, Any] = {name: given[name] for name in ("board", "surface") if name in given}
+    board["network"] = {key: value for key, value in _table(given.get("network")).items() if key == "carrier_hz"}
+    if not whole or not _loads(board, path):
+        missed += ["[board]"] * ("board" in given)
+        board = {}
+    return Lab(board | {"instruments": reached}, path), missed
+
+
+def _readable_tables(text: str) -> tuple[dict[str, Any], bool]:
+    """What the text gives without its lines that are no TOML, and whether it had none."""
+    lines = text.split("\n")
+    for dropped in range(_MOST_BAD_LINES):
+        try:
+            return tomllib.loads("\n".join(lines)), not dropped
+        except (ValueError, RecursionError) as error:
+            if not (place := re.search(r"at line (\d+)", str(error))):
+                break
+            lines[int(place[1]) - 1] = ""
+    return {}, False
+
+
+def _table(value: Any) -> dict[str, Any]:
+    return value if isinstance(value, dict) else {}
+
+
+def _loads(tables: dict[str, Any], path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(Lab(tables, path))
+    return False

@@ -1,0 +1,89 @@
+"""The keys of a lab file, with their defaults and ranges."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
+from controller.formats.io.versions import CURRENT
+from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings, OneOrList
+from drivers.boards.settings import BoardSettings
+from drivers.instruments.settings import METER_KINDS, SOURCE_KINDS, InstrumentSettings
+from drivers.settings import LabPath, Settings
+from drivers.twins.settings import Impairments
+
+
+def _link_key(key: str) -> str:
+    if not re.fullmatch(r"(wet|wit)(/[1-9]\d{0,2})?", key):
+        raise ValueError('not a link; write [links."wet/1"] or [links."wit/1"], or [links.wet] for all of a kind')
+    return key
+
+
+def _one_line(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError(f"{text!r} must be one line of printable text")
+    return text
+
+
+Pitch = Annotated[float, Field(gt=0, le=100)]
+Line = Annotated[str, AfterValidator(_one_line)]
+
+
+class SurfaceSettings(Settings):
+    rows: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
+    columns: int = Field(default=30, ge=1, le=MAX_ELEMENTS)
+    bits: int = Field(default=2, ge=1, le=MAX_BITS)
+    states: LabPath | None = None
+    pitch_m: tuple[Pitch, Pitch] | None = None
+    group_rows: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
+    group_columns: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
+    stuck: dict[int, int] = Field(default_factory=dict)
+    harvest_pattern: str | None = None
+
+
+ROLE_KINDS = {"source": SOURCE_KINDS, "meter": METER_KINDS, "switch": ("switch",)}
+"""The kinds of instrument that can fill each role of a link."""
+
+
+class LinkSettings(Settings):
+    """`[links."wet/1"]`, which falls back on `[links.wet]` and then on `[bench]`."""
+
+    source: str | None = None
+    meter: str | None = None
+    loss_db: float = Field(default=0.0, ge=-200, le=200)
+    level_dbm: Level | None = None
+    switch: str | None = None
+    commands: Annotated[tuple[Line, ...], OneOrList] = ()
+
+
+class BenchSettings(LinkSettings):
+    settle_s: float = Field(default=0.0, ge=0, le=60)
+    retries: int = Field(default=3, ge=0, le=100)
+    tolerance_db: float = Field(default=1.0, gt=0, le=30)
+    repeats: int = Field(default=3, ge=1, le=1000)
+    baseline_patterns: int = Field(default=16, ge=2, le=10_000)
+    max_play_s: float = Field(default=15.0, ge=0)
+    sounding_slot_s: float = Field(default=5e-4, ge=1e-4, le=10)
+    sounding_budget: int | None = Field(default=None, ge=24, le=1_000_000)
+    capture: bool = True
+
+
+class LabSettings(Settings):
+    version: int = CURRENT["lab file"]
+    network: NetworkSettings = Field(default_factory=NetworkSettings)
+    surface: SurfaceSettings = Field(default_factory=SurfaceSettings)
+    geometry: GeometrySettings = Field(default_factory=GeometrySettings)
+    board: BoardSettings | None = None
+    instruments: dict[Line, InstrumentSettings] = Field(default_factory=dict)
+    bench: BenchSettings = Field(default_factory=BenchSettings)
+    links: dict[Annotated[str, AfterValidator(_link_key)], LinkSettings] = Field(default_factory=dict)
+    simulation: Impairments = Field(default_factory=Impairments)
+
+    def link(self, name: str) -> LinkSettings:
+        """One link's keys, with the fall-backs applied."""
+        tables = [self.bench, self.links.get(name.partition("/")[0]), self.links.get(name)]
+        keys = set(LinkSettings.model_fields)
+        return LinkSettings(
+            **{key: getattr(table, key) for table in tables if table for key in table.model_fields_set & keys}
+        )

@@ -1,0 +1,1 @@
+"""Desk work: the commands that open no device."""

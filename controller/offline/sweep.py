@@ -1,0 +1,205 @@
+"""One of the paper's studies on a lab: every method on the same channel draws, as a table and a plot."""
+
+import importlib
+import logging
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from controller.bench.interrupts import children_deaf_to_ctrl_c, raise_again, work_then_clean_up
+from controller.formats.io.output import write_file
+from controller.lab.lab import Lab
+from controller.model.arrays import Complex
+from controller.model.errors import InputError
+from controller.model.surface import Surface, ideal_states
+from controller.offline.studies import STUDY_BY_NAME, Scenario, Study
+from controller.optimiser.planner import METHODS, Planner, check_method
+from controller.reports.sweep_plots import Point, points_csv, points_png
+from controller.runs.progress import Progress, unheard
+
+STUDIES = tuple(STUDY_BY_NAME)
+_QUICK_SDP_ELEMENTS = 64
+_Curve = tuple[str, str]
+"""A method, and the name of its phases."""
+_Outcome = tuple[float, float] | str
+"""A plan's objective and sum throughput, or why it was refused."""
+_log = logging.getLogger(__name__)
+
+
+def sweep_paths(study: str, folder: Path, *, overwrite: bool = False) -> list[Path]:
+    """The study's CSV and PNG. Asking first spares a long run whose results could not be written."""
+    if study not in STUDIES:
+        raise InputError(f"there is no study {study!r}; choose from {', '.join(STUDIES)}")
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing}: this is a file; name a folder")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing}: this folder cannot be written to; choose another")
+    paths = [folder / f"{study}.csv", folder / f"{study}.png"]
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, where a file must go; choose another folder")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists; choose another folder, or replace it with --force")
+    return paths
+
+
+def sweep(
+    lab: Lab,
+    study: str,
+    folder: str | Path,
+    *,
+    draws: int = 10,
+    seed: int | None = None,
+    workers: int = 1,
+    methods: Sequence[str] | None = None,
+    values: Sequence[float] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> list[Path]:
+    """Run a study and return its files. The result is the same for any number of workers; 0 uses every core.
+
+    By default the seed is the lab's, and every method runs, but `sdp` only on small surfaces. A draw that a method
+    refuses is counted, left out of the mean, and logged as a warning.
+    """
+    table_path, plot_path = sweep_paths(study, Path(folder), overwrite=overwrite)
+    seed = lab.settings.geometry.seed if seed is None else seed
+    if draws < 1 or seed < 0 or workers < 0:
+        raise InputError("draws must be at least 1, and the seed and the number of workers at least 0")
+    definition = STUDY_BY_NAME[study]
+    scenarios = _scenarios(Scenario.of(lab), definition, values)
+    chosen = _methods(methods, max(_switchable(scenario.surface) for scenario in scenarios.values()))
+    seeds = np.random.SeedSequence(seed).generate_state(draws).tolist()
+    tell = progress or unheard
+    outcomes = _plan_all(scenarios, chosen, seeds, workers, lambda done, total: tell(done, total, study))
+
+    points = [_point(*key, found) for key, found in outcomes.items()]
+    refusals = [(key[2], why) for key, found in outcomes.items() for why in found if isinstance(why, str)]
+    if not any(point.draws for point in points):
+        raise InputError(f"no draw of study {study} could be planned: {refusals[0][1]}")
+    for method, count in Counter(method for method, _ in refusals).items():
+        example = dict(refusals)[method]
+        _log.warning("%s: %d plan(s) by %s were refused and are left out, such as: %s", study, count, method, example)
+    write_file(table_path, points_csv(points, definition.column), overwrite=overwrite)
+    plot = points_png(points, x_label=definition.label, y_label=_objective_label(lab), log_x=definition.log_x)
+    write_file(plot_path, plot, overwrite=overwrite)
+    return [table_path, plot_path]
+
+
+def _scenarios(base: Scenario, study: Study, values: Sequence[float] | None) -> dict[tuple[str, float], Scenario]:
+    """By case and value. A lab without sensor circuit power has only the special case."""
+    values = sorted({float(value) for value in (study.default_values(base) if values is None else values)})
+    if not values or not all(map(math.isfinite, values)):
+        raise InputError("give at least one value to sweep, and only finite numbers")
+    cases = {}
+    if study.has_special_case:
+        cases["special"] = base.with_network(sensor_circuit_w=np.zeros_like(base.network.sensor_circuit_w))
+    if base.network.sensor_circuit_w.any() or not cases:
+        cases["general"] = base
+    scenarios = {(case, value): study.apply(scenario, value) for case, scenario in cases.items() for value in values}
+    for (_, value), scenario in scenarios.items():
+        try:
+            scenario.problem(seed=0)
+        except InputError as error:
+            raise InputError(f"{base.lab.path}, with {study.column} = {value:g}: {error}") from None
+    return scenarios
+
+
+def _switchable(surface: Surface) -> int:
+    return surface.elements if surface.groups is None else len(np.unique(surface.groups))
+
+
+def _methods(asked: Sequence[str] | None, elements: int) -> list[str]:
+    for method in asked or ():
+        check_method(method)
+    if not asked and elements > _QUICK_SDP_ELEMENTS:
+        _log.warning("sdp is left out, as it is slow above %d elements; name it with --method", _QUICK_SDP_ELEMENTS)
+        return [method for method in METHODS if method != "sdp"]
+    return [method for method in METHODS if not asked or method in asked]
+
+
+def _tables(surface: Surface, method: str) -> dict[str, Complex | None]:
+    """The paper's curves for an ideal surface. A measured table, or codes that the lab fixes, allow only its own."""
+    if method == "no-irs":
+        return {"none": surface.states}
+    ideal = np.array_equal(surface.states, ideal_states(surface.bits))
+    free = ideal and not surface.stuck and (surface.harvest_codes is None or not surface.harvest_codes.any())
+    own: dict[str, Complex | None] = {f"{surface.bits}-bit" if ideal else "measured": surface.states}
+    if method in ("random", "upper-bound"):
+        return {"continuous": None} if free else own
+    tables = own | {f"{bits}-bit": ideal_states(bits) for bits in (2, 1)} if free else own
+    return tables if method == "auto" else {"continuous": None} | tables
+
+
+def _plan_all(
+    scenarios: dict[tuple[str, float], Scenario],
+    methods: list[str],
+    seeds: list[int],
+    workers: int,
+    progress: Callable[[int, int], None],
+) -> dict[tuple[str, float, str, str], list[_Outcome]]:
+    """Each draw's outcome, by case, value, method and phases."""
+    from joblib import Parallel, delayed
+
+    jobs = [(place, seed) for place in scenarios for seed in seeds]
+    outcomes: dict[tuple[str, float, str, str], list[_Outcome]] = defaultdict(list)
+
+    def work() -> None:
+        progress(0, len(jobs))
+        with children_deaf_to_ctrl_c():
+            results = Parallel(workers or -1, return_as="generator")(
+                delayed(_plan_draw)(scenarios[place], methods, seed) for place, seed in jobs
+            )
+        for done, (result, ((case, value), _)) in enumerate(zip(results, jobs, strict=True), start=1):
+            for (method, phases), outcome in result.items():
+                outcomes[case, value, method, phases].append(outcome)
+            progress(done, len(jobs))
+
+    work_then_clean_up(work, raise_again)  # a second Ctrl-C while joblib stops its workers would hang it
+    return outcomes
+
+
+def _plan_draw(scenario: Scenario, methods: list[str], seed: int) -> dict[_Curve, _Outcome]:
+    from threadpoolctl import threadpool_limits
+
+    if "sdp" in methods:
+        importlib.import_module("cvxpy")  # the limit below reaches only the libraries that are loaded by then
+    problem = scenario.problem(seed)
+    outcomes: dict[_Curve, _Outcome] = {}
+    with threadpool_limits(1):  # sums that are split among threads round differently
+        for method in methods:
+            planner = Planner(problem, method, seed)
+            for name, states in _tables(problem.surface, method).items():
+                try:
+                    plan = planner.plan(states)
+                except InputError as refusal:
+                    outcomes[method, name] = str(refusal)
+                else:
+                    outcomes[method, name] = plan.objective_bit_per_hz, plan.sum_throughput_bit_per_hz
+    return outcomes
+
+
+def _point(case: str, value: float, method: str, phases: str, outcomes: list[_Outcome]) -> Point:
+    from scipy.special import stdtrit
+
+    rates = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    point = Point(case, value, method, phases, len(rates), len(outcomes) - len(rates))
+    if not len(rates):
+        return point
+    objective, total = rates.mean(axis=0).tolist()
+    point = replace(point, objective_bit_per_hz=objective, sum_throughput_bit_per_hz=total)
+    if len(rates) == 1:
+        return point
+    reach = float(stdtrit(len(rates) - 1, 0.975) * rates[:, 0].std(ddof=1) / math.sqrt(len(rates)))
+    return replace(point, low_bit_per_hz=objective - reach, high_bit_per_hz=objective + reach)
+
+
+def _objective_label(lab: Lab) -> str:
+    network = lab.settings.network
+    name = "least throughput of a sensor" if network.objective == "max-min" else "sum throughput"
+    return f"{'weighted ' * bool(network.weights)}{name}".capitalize() + " (bit/Hz)"

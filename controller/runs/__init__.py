@@ -1,0 +1,1 @@
+"""Recording a job in a run folder, and resuming it."""

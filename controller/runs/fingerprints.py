@@ -1,0 +1,63 @@
+"""Digests of what must stay the same from one sitting to the next. They are stored, so none may ever change."""
+
+from collections.abc import Mapping, Sequence
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from controller.bench.bench import Bench
+from controller.formats.channels import channel_arrays
+from controller.lab.lab import Lab
+from controller.model.channels import Channels
+
+_SCALE_KEYS = {"gain_db", "offset_db", "antenna", "channel", "bandwidth_hz", "setup"}
+
+
+def job_fingerprints(
+    lab: Lab, links: Sequence[str], dry_run: bool, truth: Channels | None, inputs: Mapping[str, bytes]
+) -> dict[str, str]:
+    """What is being measured. A folder in which one of these differs cannot be resumed."""
+    surface = lab.surface
+    arrays = (np.round(surface.states, 9) + 0, surface.groups, surface.harvest_codes)
+    parts: dict[str, Any] = {
+        "surface": (surface.rows, surface.columns, sorted(surface.stuck.items()), [_listed(each) for each in arrays]),
+        "wiring": _wiring(lab),
+        "carrier": lab.settings.network.carrier_hz,
+        "number of links": list(links),
+        "choice of --dry-run": dry_run,
+        "true channel": truth and [_listed(each) for each in channel_arrays(truth).values()],
+        **inputs,
+    }
+    return {name: _digest(part) for name, part in parts.items()}
+
+
+def link_setup(bench: Bench, stage: str) -> str:
+    """How the link being visited is measured. An unfinished link whose setup differs is begun again."""
+    route, settings = bench.route, bench.lab.settings
+    instruments = [
+        (bench.rig.kinds[name], settings.instruments[name].model_dump(include=_SCALE_KEYS, exclude_defaults=True))
+        for name in (route.source, route.meter)
+        if name
+    ]
+    source_dbm = None if bench.source_dbm is None else round(float(bench.source_dbm), 2)
+    counts = (settings.bench.repeats, settings.bench.baseline_patterns) if stage == "run" else ()
+    # The letter keeps a spreadsheet from taking it for a number.
+    return "s" + _digest((instruments, source_dbm, float(route.loss_db), tuple(route.commands), counts))[:7]
+
+
+def _wiring(lab: Lab) -> Any:
+    """All that decides which element a code reaches, and as what."""
+    if (board := lab.settings.board) is None:
+        return None
+    wiring = board.wiring.model_dump(exclude={"map", "spi_hz"}, exclude_defaults=True)
+    panels = [(panel.offset, panel.rotation, panel.mirror) for panel in board.panels]
+    return wiring, panels, _listed(lab.layout.chain_position), _listed(lab.layout.bias_v)
+
+
+def _listed(array: Any) -> Any:
+    return np.asarray(array).tolist()
+
+
+def _digest(part: Any) -> str:
+    return sha256(repr(part).encode()).hexdigest()[:16]

@@ -1,0 +1,207 @@
+"""A run folder: who may write to it, and where everything in it lives."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from controller.formats.io.arrays import npz_bytes, read_arrays
+from controller.formats.io.json_file import read_record
+from controller.formats.io.output import replace_file
+from controller.lab.save import self_contained
+from controller.lab.schema import LabSettings
+from controller.model.arrays import Complex, Real
+from controller.model.errors import InputError
+from controller.runs.journal import HEADER, count_entries
+from controller.runs.summary import Summary
+
+_RESERVE_BYTES = 1 << 16
+
+
+@dataclass(frozen=True, eq=False)
+class Play:
+    """One playing of the block. Time 0 is the start of the first slot."""
+
+    edges_s: Real
+    """When each slot began and the last ended, as the board or the host timed it; shape (slots + 1,)."""
+    planned_edges_s: Real
+    seen_error_s: Real
+    """Where each edge is in the trace, less `edges_s`; NaN where it cannot be seen."""
+    resolution_s: float
+    guard_s: float
+    trace_time_s: Real
+    trace_gain: Real
+    """Empty if the meter cannot capture."""
+    unmatched: bool = False
+    """A capture was made, but it did not fit the slots."""
+
+
+class RunFolder:
+    """The operating system holds the lock for the writer, so a dead writer leaves none."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.summary_path = path / "summary.json"
+        self.readings_path = path / "readings.csv"
+        self.report_path = path / "report.html"
+        self.channels_path = path / "channels.npz"
+        self.plan_path = path / "inputs" / "plan.json"
+        self._reserve_path = path / ".reserve"
+        self._lock = FileLock(path / ".lock", timeout=0.2)
+        self._journal: BinaryIO | None = None
+
+    def claim(self, *, resume: bool) -> Summary | None:
+        """Become the one writer. Returns the summary so far when there is one to resume.
+
+        A run that ended before its first reading has nothing to lose, so its folder is used afresh.
+        """
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file; a run needs a folder")
+        self._refuse_to_overwrite(resume)
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not self._try_lock():
+            raise InputError(f"{self.path} is in use by another irsctl; let it finish, or choose another folder")
+        try:
+            self._refuse_to_overwrite(resume)
+            if not self.summary_path.exists():
+                return None
+            counted = read_record(self.summary_path, "run folder", Summary).readings
+            if (found := self._count()) < counted:
+                raise InputError(
+                    f"{self.readings_path} held {counted} readings and now holds {found}; "
+                    "restore it, or choose a new folder"
+                )
+            if found:
+                return self._mended_summary()
+            self.plan_path.unlink(missing_ok=True)
+            return None
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def begin(self, summary: Summary, settings: LabSettings, inputs: Mapping[str, bytes]) -> None:
+        """The summary comes first, since it is what makes the folder one that can be resumed."""
+        self.save_summary(summary)
+        if not summary.readings:
+            replace_file(self.readings_path, HEADER)
+        self._journal = self.readings_path.open("ab")  # while it is open, Excel cannot lock the file against us
+        for name, content in (self._lab_files(settings, resumed=bool(summary.readings)) | dict(inputs)).items():
+            replace_file(self.path / "inputs" / name, content)
+        replace_file(self._reserve_path, os.urandom(_RESERVE_BYTES))
+
+    def free_reserve(self) -> None:
+        """Give back the space set aside so that the last summary fits on a full disk."""
+        with contextlib.suppress(OSError):
+            self._reserve_path.unlink()
+
+    def release(self) -> None:
+        if self._journal:
+            self._journal.close()
+        self._lock.release()
+
+    def save_summary(self, summary: Summary) -> None:
+        """The readings that it counts reach the disk before it does."""
+        if self._journal:
+            os.fsync(self._journal.fileno())
+        summary.readings = self._count()
+        replace_file(self.summary_path, summary.to_json())
+
+    def read_summary(self) -> Summary:
+        """The summary as it truly stands: a run whose process has died is `interrupted`, and its file is mended."""
+        if not self.summary_path.is_file():
+            raise InputError(f"{self.path}: no summary.json, so it is no run folder")
+        summary = self._stored_summary()
+        with contextlib.suppress(PermissionError):
+            if summary.status == "running" and self._try_lock():
+                try:
+                    summary = self._mended_summary()
+                finally:
+                    self._lock.release()
+        return summary
+
+    def link_path(self, folder: str, link: str, suffix: str = ".npz") -> Path:
+        return self.path / folder / f"{link.replace('/', '-')}{suffix}"
+
+    def save_play(self, link: str, play: Play) -> None:
+        replace_file(self.link_path("plays", link), npz_bytes(asdict(play)))
+
+    def read_play(self, link: str) -> Play | None:
+        path = self.link_path("plays", link)
+        if not path.exists():
+            return None
+        arrays = {name: array.real for name, array in _read_all(path, list(Play.__dataclass_fields__)).items()}
+        fields: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+        return Play(**fields)
+
+    def read_link(self, link: str) -> tuple[complex, Complex]:
+        """A sounded link's direct term and cascade."""
+        arrays = _read_all(self.link_path("links", link), ["direct", "cascade"])
+        return complex(arrays["direct"]), arrays["cascade"]
+
+    def _try_lock(self) -> bool:
+        try:
+            self._lock.acquire()
+        except Timeout:
+            return False
+        return True
+
+    def _refuse_to_overwrite(self, resume: bool) -> None:
+        if self.summary_path.exists():
+            if not resume and (self._count() or not self._is_unfinished()):
+                raise InputError(
+                    f"{self.path} already holds a run; choose another folder, or continue the command that made it "
+                    "with --resume"
+                )
+        elif self.path.exists() and any(not child.name.startswith(".") for child in self.path.iterdir()):
+            raise InputError(f"{self.path} is not empty and holds no run; choose a new folder")
+
+    def _is_unfinished(self) -> bool:
+        try:
+            return self._stored_summary().status != "complete"
+        except InputError:
+            return False
+
+    def _stored_summary(self) -> Summary:
+        summary = read_record(self.summary_path, "run folder", Summary)
+        summary.readings = self._count()
+        return summary
+
+    def _mended_summary(self) -> Summary:
+        """For the holder of the lock, who knows that nothing is running."""
+        summary = self._stored_summary()
+        if summary.status == "running":
+            summary.status, summary.error = "interrupted", "the process was killed before it could clean up"
+            summary.not_made_safe = ["RF MAY STILL BE ON, unless irsctl safe has been run since."]
+            self.free_reserve()
+            self.save_summary(summary)
+        return summary
+
+    def _lab_files(self, settings: LabSettings, resumed: bool) -> dict[str, bytes]:
+        """As `lab.toml`, or as `lab2.toml` and so on if the lab has changed since an earlier sitting."""
+        for number in itertools.count(1):
+            files = self_contained(settings, f"lab{number if number > 1 else ''}.toml")
+            paths = {self.path / "inputs" / name: content for name, content in files.items()}
+            if not resumed or all(not path.exists() or path.read_bytes() == data for path, data in paths.items()):
+                break
+        return files
+
+    def _count(self) -> int:
+        return count_entries(self.readings_path) if self.readings_path.exists() else 0
+
+
+def load_summary(folder: str | Path) -> Summary:
+    """A run folder's summary. A run whose process has died is `interrupted`."""
+    return RunFolder(Path(folder)).read_summary()
+
+
+def _read_all(path: Path, names: list[str]) -> dict[str, np.ndarray]:
+    arrays, _ = read_arrays(path, names)
+    if absent := [name for name in names if name not in arrays]:
+        raise InputError(f"{path}: {', '.join(absent)} missing")
+    return arrays
