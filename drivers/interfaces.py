@@ -1,4 +1,4 @@
-"""What the controller needs of a board, a source and a meter.
+"""What the controller needs of a board, a source, a meter and a switch.
 
 Any method may raise `DeviceError`, and nothing else, when the device fails. After that the controller switches off
 what it can, closes the device and opens it anew.
@@ -13,6 +13,10 @@ from numpy.typing import NDArray
 
 Codes = NDArray[np.uint8]
 LevelUnit = Literal["dBm", "dBFS"]
+InstrumentKind = Literal[
+    "analyser", "power-sensor", "generator", "vna", "sdr-receiver", "sdr-source", "switch", "dc-meter", "source-meter"
+]
+"""What each one is good for stands in `drivers.instruments.kinds.KINDS`."""
 
 SIMULATED_MARK = "IRSCTL-SIM"
 """Twins put this in the identity that they give on the wire, so that a run against them is labelled simulated."""
@@ -26,6 +30,22 @@ class Device(Protocol):
 
     def close(self) -> None:
         """Release the port and change no output. Never raises."""
+
+
+@runtime_checkable
+class Hazard(Protocol):
+    """A device that can do harm if it is left as it is: a source, a source meter, a board or a positioner."""
+
+    def make_safe(self) -> None:
+        """Switch off or stop, and confirm it. It needs no earlier set-up, and may be repeated."""
+
+
+@runtime_checkable
+class Instrument(Device, Protocol):
+    """What an `[instruments.NAME]` table opens. Its kind says which of the protocols below it also follows."""
+
+    @property
+    def kind(self) -> InstrumentKind: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +83,7 @@ class Step:
     absorb: bool = False
 
 
-class Board(Device, Protocol):
+class Board(Device, Hazard, Protocol):
     timing: BoardTiming
     own_clock: bool
     """True if the device times its slots and pulses a trigger at each; False if the host times them."""
@@ -91,7 +111,9 @@ class Board(Device, Protocol):
 
 
 @runtime_checkable
-class Source(Device, Protocol):
+class Source(Device, Hazard, Protocol):
+    """A transmitter of one CW tone."""
+
     def configure_source(self, frequency_hz: float, level_dbm: float) -> float | None:
         """Switch the output off and set up a CW tone. Returns the level at the connector in dBm; None: uncalibrated."""
 
@@ -113,12 +135,33 @@ class Reading:
 
 @runtime_checkable
 class Meter(Device, Protocol):
+    """A receiver that measures the tone's power."""
+
     unit: LevelUnit
 
     def configure_meter(self, frequency_hz: float) -> None: ...
 
     def read(self) -> Reading:
         """Measure afresh: nothing from before this call enters the result."""
+
+
+@runtime_checkable
+class FilteredMeter(Meter, Protocol):
+    """A meter that hears only a narrow band around the frequency it was given, and so can miss the tone."""
+
+    rbw_hz: float
+    """The resolution bandwidth, as read back by `configure_meter`."""
+
+
+@runtime_checkable
+class SweepingMeter(Meter, Protocol):
+    """A meter that steps its own source through many frequencies at once: a VNA."""
+
+    def sweep(self, frequencies_hz: Sequence[float]) -> list[Reading]:
+        """One fresh reading at each of these rising frequencies. Its output must be on.
+
+        A `read` afterwards is at the configured frequency again.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +182,15 @@ class Trace:
 
 @runtime_checkable
 class CapturingMeter(Meter, Protocol):
-    trigger_wired: bool
-    """The lab file says that the board's trigger output is cabled to this meter."""
+    """A meter that can record power against time while the board plays a table."""
+
+    @property
+    def trigger_wired(self) -> bool:
+        """The lab file says that the board's trigger output is cabled to this meter."""
+
+    @property
+    def confirms_arming(self) -> bool:
+        """Whether a triggered `arm` returns only when the meter itself says that it waits for the trigger."""
 
     def sample_period_s(self, duration_s: float) -> float:
         """The finest time resolution that a capture of this length can have."""
@@ -150,3 +200,31 @@ class CapturingMeter(Meter, Protocol):
 
     def fetch(self) -> Trace:
         """Wait for the armed capture. Lost samples or a trigger that never came are a `DeviceError`."""
+
+
+@dataclass(frozen=True)
+class DcReading:
+    """What a rectifier delivers. Power and current are positive when it flows out of the rectifier."""
+
+    power_w: float
+    voltage_v: float
+    current_a: float
+
+
+@runtime_checkable
+class DcMeter(Device, Protocol):
+    """A multimeter across a rectifier's load, or a source meter that holds its storage voltage."""
+
+    def configure_dc(self) -> None:
+        """Set it up. A source meter, which is a `Hazard`, holds its voltage from now until `make_safe`."""
+
+    def read_dc(self) -> DcReading:
+        """Wait the meter's own `settle_s`, then measure afresh. An overload or a limit reached is a `DeviceError`."""
+
+
+@runtime_checkable
+class Switch(Device, Protocol):
+    """An RF switch, or anything else that takes a link's own commands."""
+
+    def send(self, commands: Sequence[str]) -> None:
+        """Return only when the device has accepted them all."""

@@ -1,43 +1,60 @@
 """From an `[instruments.NAME]` table to an open instrument."""
 
-from typing import Protocol
+import contextlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 from drivers.errors import SettingsError
+from drivers.instruments.kinds import KINDS, SCPI_KINDS
 from drivers.instruments.sdr.receiver import SdrReceiver
-from drivers.instruments.sdr.rtl_tcp import RtlTcpRadio, rtl_tcp_address, rtl_tcp_rate_hz
-from drivers.instruments.sdr.soapy import SoapyRadio, soapy_arguments
+from drivers.instruments.sdr.rtl_tcp import RtlTcpRadio, check_rtl_tcp
+from drivers.instruments.sdr.soapy import SoapyRadio, check_one_pluto, check_soapy
 from drivers.instruments.sdr.soapy_source import SoapySource
-from drivers.instruments.settings import InstrumentKind, InstrumentSettings
-from drivers.instruments.visa.analyser import Analyser
-from drivers.instruments.visa.dialect import dialect_for, stated_dialect
-from drivers.instruments.visa.generator import Generator
-from drivers.instruments.visa.power_sensor import PowerSensor
-from drivers.instruments.visa.session import ScpiSession
-from drivers.instruments.visa.switch import RfSwitch
-from drivers.instruments.visa.vna import Vna
-from drivers.interfaces import Device
+from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa.catalogue import stated_dialect
+from drivers.instruments.visa.connect import check_visa, open_visa
+from drivers.interfaces import Hazard, Instrument, InstrumentKind
 
-_VISA_DRIVERS = {
-    "analyser": Analyser,
-    "power-sensor": PowerSensor,
-    "generator": Generator,
-    "vna": Vna,
-    "switch": RfSwitch,
+
+@dataclass(frozen=True)
+class Driver:
+    """One value of `driver =`: a way to reach instruments."""
+
+    kinds: tuple[InstrumentKind, ...]
+    default_kind: InstrumentKind | None
+    """The kind where the lab file states none. None: the instrument is asked."""
+    keys: tuple[str, ...]
+    """Those keys that it takes and some other driver does not."""
+    check: Callable[[str, InstrumentSettings], None]
+    """Raises a `SettingsError` for what is wrong in the table, and touches no device. `resource` may be empty."""
+    open: Callable[[str, InstrumentSettings], Instrument]
+
+
+def _open_soapy(name: str, settings: InstrumentSettings) -> Instrument:
+    if settings.kind == "sdr-source":
+        return SoapySource(name, settings)
+    return SdrReceiver(settings, SoapyRadio(name, settings))
+
+
+def _open_rtl_tcp(name: str, settings: InstrumentSettings) -> Instrument:
+    return SdrReceiver(settings, RtlTcpRadio(name, settings))
+
+
+_VISA_KEYS = ("dialect", "dialect_file", "setup")
+_SDR_KEYS = ("offset_db", "gain_db", "sample_rate_hz", "antenna")
+DRIVERS = {
+    "visa": Driver(SCPI_KINDS, None, _VISA_KEYS, check_visa, open_visa),
+    "soapy": Driver(("sdr-receiver", "sdr-source"), "sdr-receiver", _SDR_KEYS, check_soapy, _open_soapy),
+    "rtl_tcp": Driver(("sdr-receiver",), "sdr-receiver", _SDR_KEYS, check_rtl_tcp, _open_rtl_tcp),
 }
-_KINDS = {"visa": tuple(_VISA_DRIVERS), "soapy": ("sdr-receiver", "sdr-source"), "rtl_tcp": ("sdr-receiver",)}
-
-
-class Instrument(Device, Protocol):
-    @property
-    def kind(self) -> InstrumentKind: ...
+CONNECTION_KEYS = ("driver", "resource", "backend", "kind", "dialect", "dialect_file", "channel", "timeout_s")
+"""All that `make_instrument_safe` needs of a table."""
 
 
 def stated_kind(settings: InstrumentSettings) -> InstrumentKind | None:
-    """What the settings alone say. None: only `*IDN?` can tell. An SDR receives, unless its kind says otherwise."""
-    if settings.kind:
-        return settings.kind
-    if settings.driver != "visa":
-        return "sdr-receiver"
+    """What the settings alone say. None: only the instrument can tell."""
+    if kind := settings.kind or DRIVERS[settings.driver].default_kind:
+        return kind
     try:
         dialect = stated_dialect("", settings)
     except SettingsError:
@@ -45,30 +62,30 @@ def stated_kind(settings: InstrumentSettings) -> InstrumentKind | None:
     return dialect.kind if dialect else None
 
 
+def may_do_harm(settings: InstrumentSettings) -> bool:
+    """Whether it is a `Hazard`, or could turn out to be one when it is opened."""
+    kind = stated_kind(settings)
+    return kind is None or KINDS[kind].can_do_harm
+
+
 def check_instrument(name: str, settings: InstrumentSettings) -> None:
     """Raise a `SettingsError` for what is wrong in the table, touching no device. A dry run needs no `resource`."""
-    place = f"[instruments.{name}]"
-    if settings.kind not in (None, *_KINDS[settings.driver]):
-        kinds = ", ".join(_KINDS[settings.driver])
+    place, driver = f"[instruments.{name}]", DRIVERS[settings.driver]
+    if settings.kind not in (None, *driver.kinds):
+        kinds = ", ".join(driver.kinds)
         raise SettingsError(f"{place}: driver {settings.driver!r} serves the kinds {kinds}, not {settings.kind!r}.")
     if settings.trigger and stated_kind(settings) not in (None, "analyser"):
         raise SettingsError(f"{place}: only a spectrum analyser takes the board's trigger. Remove trigger = true.")
-    foreign = (
-        ("offset_db", "gain_db", "sample_rate_hz", "antenna")
-        if settings.driver == "visa"
-        else ("dialect", "dialect_file", "setup")
-    )
-    for key in foreign:
-        if getattr(settings, key) not in (None, ()):
-            raise SettingsError(f"{place}: {key} does not apply to driver {settings.driver!r}. Remove it.")
-    if settings.driver == "visa":
-        stated_dialect(name, settings)
-    elif settings.driver == "rtl_tcp":
-        rtl_tcp_rate_hz(name, settings)
-    if settings.resource:
-        {"visa": _check_visa_resource, "soapy": soapy_arguments, "rtl_tcp": rtl_tcp_address}[settings.driver](
-            name, settings
-        )
+    for other in DRIVERS.values():
+        for key in other.keys:
+            if key not in driver.keys and getattr(settings, key) not in (None, ()):
+                raise SettingsError(f"{place}: {key} does not apply to driver {settings.driver!r}. Remove it.")
+    driver.check(name, settings)
+
+
+def check_together(instruments: Mapping[str, InstrumentSettings]) -> None:
+    """Raise a `SettingsError` if a lab's instruments, each sound by itself, cannot be open at the same time."""
+    check_one_pluto({name: settings for name, settings in instruments.items() if settings.driver == "soapy"})
 
 
 def open_instrument(name: str, settings: InstrumentSettings) -> Instrument:
@@ -76,30 +93,15 @@ def open_instrument(name: str, settings: InstrumentSettings) -> Instrument:
     check_instrument(name, settings)
     if not settings.resource:
         raise SettingsError(f"[instruments.{name}]: resource is missing. Give the address, or use --dry-run.")
-    if settings.driver == "rtl_tcp":
-        return SdrReceiver(settings, RtlTcpRadio(name, settings))
-    if settings.driver == "soapy":
-        if settings.kind == "sdr-source":
-            return SoapySource(name, settings)
-        return SdrReceiver(settings, SoapyRadio(name, settings))
-    session = ScpiSession(name, settings)
-    try:
-        dialect = dialect_for(name, settings, session.identity)
-    except BaseException:
-        session.close()
-        raise
-    return _VISA_DRIVERS[dialect.kind](name, settings, dialect, session)
+    return DRIVERS[settings.driver].open(name, settings)
 
 
-def _check_visa_resource(name: str, settings: InstrumentSettings) -> None:
-    if settings.backend != "@py":
-        return  # a vendor's VISA has aliases and resource types of its own
-    from pyvisa import rname
+def make_instrument_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
+    """Open the instrument, switch it off if it can do harm, and close it. Returns its kind.
 
-    try:
-        rname.parse_resource_name(settings.resource)
-    except ValueError:
-        raise SettingsError(
-            f"[instruments.{name}]: {settings.resource!r} is not a VISA resource. "
-            'Write it like "TCPIP::HOST::5025::SOCKET" or "TCPIP::HOST::INSTR".'
-        ) from None
+    If the table names the dialect, the command is sent whatever the instrument says to `*IDN?`.
+    """
+    with contextlib.closing(open_instrument(name, settings)) as instrument:
+        if isinstance(instrument, Hazard):
+            instrument.make_safe()
+        return instrument.kind

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from drivers.errors import SettingsError
+from drivers.interfaces import InstrumentKind
 from drivers.settings import LabPath, Settings
 
-InstrumentKind = Literal["analyser", "power-sensor", "generator", "vna", "sdr-receiver", "sdr-source", "switch"]
 SOURCE_KINDS = ("generator", "vna", "sdr-source")
 METER_KINDS = ("analyser", "power-sensor", "vna", "sdr-receiver")
 
@@ -53,6 +53,10 @@ class InstrumentSettings(Settings):
     sample_rate_hz: float | None = Field(default=None, ge=1e4, le=1e8)
     channel: int = Field(default=0, ge=0, le=15)
     antenna: str | None = None
+    load_ohm: float | None = Field(default=None, gt=0, le=1e9)
+    """The resistor across which a multimeter measures."""
+    hold_v: float | None = Field(default=None, gt=0, le=200)
+    """The storage voltage at which a source meter holds the rectifier's output."""
 
     def check_level(self, name: str, level_dbm: float) -> None:
         if not level_dbm <= self.max_level_dbm:

@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Mapping, Sequence
 
+from drivers.instruments.kinds import KINDS
 from drivers.instruments.registry import check_instrument
 from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER
-from drivers.instruments.settings import InstrumentKind, InstrumentSettings
-from drivers.instruments.visa.dialect import stated_dialect
+from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa.catalogue import stated_dialect
+from drivers.interfaces import InstrumentKind
 from drivers.twins.families import analysers, generators, sensors, vnas
 from drivers.twins.families.radios import RtlTcpTwin, SoapyTwin
 from drivers.twins.families.scpi import ScpiTwin
@@ -34,7 +36,6 @@ FAMILIES: dict[str, type[ScpiTwin]] = {
     "keysight-ena": vnas.KeysightEna,
     "rs-znb": vnas.RohdeZnb,
 }
-_DEFAULT_FAMILIES = {"analyser": "keysight-x", "power-sensor": "rs-nrp", "generator": "rs-smb", "vna": "keysight-pna"}
 
 
 def start_instrument_twin(
@@ -48,7 +49,7 @@ def start_instrument_twin(
     if settings.driver != "visa":
         return _start_radio(name, settings, scene)
     dialect = stated_dialect(name, settings)
-    family = (dialect and dialect.family) or _DEFAULT_FAMILIES[kind]
+    family = (dialect and dialect.family) or KINDS[kind].default_twin
     if settings.dialect_file or settings.setup:
         _log.warning(
             "The twin of %r speaks the built-in dialect %s, so a dry run does not try your dialect_file or setup.",

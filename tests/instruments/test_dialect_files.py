@@ -5,7 +5,7 @@ import pytest
 from drivers.errors import SettingsError
 from drivers.instruments.registry import check_instrument, open_instrument, stated_kind
 from drivers.instruments.settings import InstrumentSettings
-from drivers.instruments.visa.dialect import dialect_for
+from drivers.instruments.visa.catalogue import dialect_for
 from tests.support.instrument_bench import CARRIER_HZ
 
 OWN_SENSOR = """

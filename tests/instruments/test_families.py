@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from drivers.errors import DeviceError
-from drivers.instruments.visa.dialect import known_dialects
+from drivers.instruments.visa.catalogue import known_dialects
 from drivers.interfaces import SIMULATED_MARK
 from drivers.twins.instruments import FAMILIES
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, true_dbm, true_s21

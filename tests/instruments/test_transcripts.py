@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drivers.instruments.visa.dialect import known_dialects
+from drivers.instruments.visa.catalogue import known_dialects
 
 FOLDER = Path(__file__).parent / "transcripts"
 CARRIER_HZ = 1.2e9

@@ -8,8 +8,8 @@ import numpy as np
 from drivers.errors import DeviceError
 from drivers.instruments.sdr.stream import Samples, SamplesLost, SampleStream
 from drivers.instruments.sdr.tone import find_tone_hz, tone_power
-from drivers.instruments.settings import InstrumentKind, InstrumentSettings
-from drivers.interfaces import LevelUnit, Reading, Trace
+from drivers.instruments.settings import InstrumentSettings
+from drivers.interfaces import InstrumentKind, LevelUnit, Reading, Trace
 
 _MOST_SAMPLES = 2**25
 _DEFAULT_BLOCK = 12
@@ -42,6 +42,7 @@ class Radio(Protocol):
 class SdrReceiver:
     kind: InstrumentKind = "sdr-receiver"
     trigger_wired = False
+    confirms_arming = False
 
     def __init__(self, settings: InstrumentSettings, radio: Radio) -> None:
         self.identity = radio.identity

@@ -51,6 +51,12 @@ def rtl_tcp_rate_hz(name: str, settings: InstrumentSettings) -> int:
     return rate_hz
 
 
+def check_rtl_tcp(name: str, settings: InstrumentSettings) -> None:
+    rtl_tcp_rate_hz(name, settings)
+    if settings.resource:
+        rtl_tcp_address(name, settings)
+
+
 class RtlTcpRadio:
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         self.place = f"Instrument {name!r} at {settings.resource}"

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,24 @@ def soapy_arguments(name: str, settings: InstrumentSettings) -> dict[str, str]:
     if needed and not arguments.get(needed):
         raise SettingsError(f"[instruments.{name}]: resource must give {needed}= for driver={arguments['driver']}.")
     return arguments
+
+
+def check_soapy(name: str, settings: InstrumentSettings) -> None:
+    if settings.resource:
+        soapy_arguments(name, settings)
+
+
+def check_one_pluto(radios: Mapping[str, InstrumentSettings]) -> None:
+    """SoapyPlutoSDR keeps one connection for the whole process, so a second address would open the first radio."""
+    arguments = {name: soapy_arguments(name, settings) for name, settings in radios.items() if settings.resource}
+    plutos = [name for name in arguments if arguments[name]["driver"] == "plutosdr"]
+    for name in plutos[1:]:
+        if arguments[name] != arguments[plutos[0]]:
+            raise SettingsError(
+                f"[instruments.{plutos[0]}] and [instruments.{name}] name two PlutoSDRs, but SoapySDR opens only one "
+                "in a process, so both would be the same radio. If they are one radio, give both the same resource. "
+                "If not, reach one through SoapyRemote (driver=remote), or use another source or meter."
+            )
 
 
 class SoapyChannel:

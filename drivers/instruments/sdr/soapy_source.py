@@ -9,7 +9,8 @@ import numpy as np
 
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.sdr.soapy import POLL_US, TIMEOUT, TX, UNDERFLOW, SoapyChannel
-from drivers.instruments.settings import InstrumentKind, InstrumentSettings
+from drivers.instruments.settings import InstrumentSettings
+from drivers.interfaces import InstrumentKind
 
 _UNCALIBRATED_DBFS = -6.0
 _HIGHEST_DBFS = -1.0
@@ -69,6 +70,9 @@ class SoapySource(SoapyChannel):
             error, self._error = self._error, None
             self._stop()
             raise error
+
+    def make_safe(self) -> None:
+        self.set_output(False)
 
     def close(self) -> None:
         with contextlib.suppress(DeviceError):

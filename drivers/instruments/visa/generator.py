@@ -60,6 +60,9 @@ class Generator(ScpiInstrument):
             self._switch(False)
             self.retries += 1
 
+    def make_safe(self) -> None:
+        self.set_output(False)
+
     def _set_up(self) -> None:
         if not self._is_set_up:
             try:
