@@ -17,3 +17,7 @@ class Impairments(Settings):
     mirrored: bool = False
     dead_elements: tuple[int, ...] = ()
     state_error_deg: float = 0.0
+    element_spread_db: float = Field(default=0.0, ge=0, le=10)
+    element_spread_deg: float = Field(default=0.0, ge=0, le=180)
+    seconds_per_pattern: float | None = Field(default=None, gt=0, le=1e6)
+    """The channel ages by this much with each pattern that is latched, and not with the clock."""
