@@ -1,11 +1,11 @@
-"""Which source, meter and switch serve each link."""
+"""Which source, meters and switch serve each link."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from controller.lab.lab import Lab
-from controller.lab.schema import ROLE_KINDS
+from drivers.instruments.kinds import ROLE_PROTOCOLS, Role, kinds_for
 from drivers.instruments.registry import stated_kind
 
 DEFAULT_LEVEL_DBM = -10.0
@@ -13,15 +13,24 @@ DEFAULT_LEVEL_DBM = -10.0
 
 @dataclass(frozen=True)
 class Route:
+    """The instruments of one link, by their names in the lab file."""
+
     link: str
     source: str | None
     """None: the lab file has no source, so it is worked by hand and taken to be on."""
-    meter: str
+    meter: str | None
+    """None: the link has only a DC meter."""
     level_dbm: float | None
     """None only for a source that is worked by hand, at a level that the lab file does not give."""
     loss_db: float
     switch: str | None
     commands: tuple[str, ...]
+    dc_meter: str | None = None
+
+    @property
+    def is_vna(self) -> bool:
+        """One instrument is both source and meter, so it reads phase, and reads nothing with its source off."""
+        return self.meter is not None and self.meter == self.source
 
 
 def instruments_needed(lab: Lab, links: Sequence[str]) -> list[str]:
@@ -30,32 +39,35 @@ def instruments_needed(lab: Lab, links: Sequence[str]) -> list[str]:
     stated = {name: stated_kind(settings) for name, settings in instruments.items()}
     needed = set()
     for link in map(lab.settings.link, links):
-        for role, kinds in ROLE_KINDS.items():
-            if role == "switch" and not link.commands:
-                continue
-            named = getattr(link, role)
-            needed |= {named} if named else {name for name, kind in stated.items() if kind in (None, *kinds)}
+        for role in ROLE_PROTOCOLS:
+            if named := getattr(link, role):
+                needed.add(named)
+            elif role == "dc_meter":
+                needed |= {name for name, kind in stated.items() if kind in kinds_for(role)}
+            elif role != "switch" or link.commands:
+                needed |= {name for name, kind in stated.items() if kind in (None, *kinds_for(role))}
     return [name for name in instruments if name in needed]
 
 
 def find_routes(lab: Lab, kinds: Mapping[str, str], links: Sequence[str]) -> dict[str, Route]:
-    """`kinds` says what each needed instrument is."""
+    """Each link's route. `kinds` says what each needed instrument is."""
     return {link: _route(lab, kinds, link) for link in links}
 
 
 def moved_by_hand(routes: Mapping[str, Route]) -> set[str]:
     """The links that no choice of instruments or switch commands tells from another."""
-    pairs = Counter((route.source, route.meter) for route in routes.values())
-    paths = Counter((route.source, route.meter, route.switch, route.commands) for route in routes.values())
+    ends = {link: (route.source, route.meter or route.dc_meter) for link, route in routes.items()}
+    paths = {link: (ends[link], route.switch, route.commands) for link, route in routes.items()}
+    links_between, links_along = Counter(ends.values()), Counter(paths.values())
     return {
         link
         for link, route in routes.items()
-        if pairs[route.source, route.meter] > 1
-        and (not route.commands or paths[route.source, route.meter, route.switch, route.commands] > 1)
+        if links_between[ends[link]] > 1 and (not route.commands or links_along[paths[link]] > 1)
     }
 
 
 def level_for(lab: Lab, source: str, asked_dbm: float | None) -> float:
+    """The level to set: the one asked for, which must be within the source's cap, or else the default."""
     settings = lab.settings.instruments[source]
     level_dbm = min(DEFAULT_LEVEL_DBM, settings.max_level_dbm) if asked_dbm is None else asked_dbm
     settings.check_level(source, level_dbm)
@@ -64,28 +76,38 @@ def level_for(lab: Lab, source: str, asked_dbm: float | None) -> float:
 
 def _route(lab: Lab, kinds: Mapping[str, str], link: str) -> Route:
     given = lab.settings.link(link)
+    vnas = [name for name, kind in kinds.items() if kind in kinds_for("source") and kind in kinds_for("meter")]
 
-    def pick(role: str, among: Sequence[str]) -> str | None:
+    def pick(role: Role, passed_over: Sequence[str] = ()) -> str | None:
         if (named := getattr(given, role)) is not None:
-            if kinds[named] not in among:
+            if kinds[named] not in kinds_for(role):
                 raise lab.error(("instruments", named), f"is of kind {kinds[named]}, so it cannot be {link}'s {role}")
             return str(named)
-        found = [name for name, kind in kinds.items() if kind in among]
+        found = [name for name, kind in kinds.items() if kind in kinds_for(role) and name not in passed_over]
         if len(found) > 1:
             cause = f'{" and ".join(found)} could each be the {role} of {link}; choose with {role} = "{found[0]}"'
             raise lab.error(("bench",), f'{cause}, here or in [links."{link}"]')
         return found[0] if found else None
 
-    meter = given.source if not given.meter and kinds.get(given.source or "") == "vna" else None
-    meter = meter or pick("meter", ROLE_KINDS["meter"])
-    if meter is None:
+    meter: str | None
+    dc_meter: str | None
+    if kinds.get(given.meter or "") in kinds_for("dc_meter"):
+        meter, dc_meter = None, given.meter
+    else:
+        meter = given.source if given.source in vnas and not given.meter else pick("meter")
+        dc_meter = pick("dc_meter") if meter is None or given.dc_meter or _shares_dc_meter(lab, link) else None
+    if meter is None and dc_meter is None:
         raise lab.error(("instruments",), "has no meter; add an analyser, a power sensor, a VNA or an SDR")
-    if kinds[meter] == "vna" and given.source not in (None, meter):
-        raise lab.error(("instruments", meter), f"is a VNA, which measures its own source and not {given.source}")
-    alone = [kind for kind in ROLE_KINDS["source"] if kind != "vna" or given.source]
-    source = meter if kinds[meter] == "vna" else pick("source", alone)
-    switch = pick("switch", ROLE_KINDS["switch"]) if given.commands else None
+    if meter in vnas and given.source not in (None, meter):
+        raise lab.error(("instruments", str(meter)), f"is a VNA, which measures its own source and not {given.source}")
+    source = meter if meter in vnas else pick("source", passed_over=vnas)
+    switch = pick("switch") if given.commands else None
     if given.commands and switch is None:
         raise lab.error(("links", link, "commands"), 'need an instrument with kind = "switch"')
     level_dbm = given.level_dbm if source is None else level_for(lab, source, given.level_dbm)
-    return Route(link, source, meter, level_dbm, given.loss_db, switch, given.commands)
+    return Route(link, source, meter, level_dbm, given.loss_db, switch, given.commands, dc_meter)
+
+
+def _shares_dc_meter(lab: Lab, link: str) -> bool:
+    """A DC meter that no link names goes with every WET link, since those end at a rectifier."""
+    return link.startswith("wet") and not any(table.dc_meter for table in lab.settings.links.values())

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from controller.formats.harvester import read_harvester
@@ -14,7 +13,8 @@ from controller.formats.io.schema_errors import Location, dotted, explain
 from controller.formats.io.text import read_text
 from controller.formats.io.versions import check_version
 from controller.lab import network
-from controller.lab.schema import ROLE_KINDS, LabSettings, LinkSettings
+from controller.lab.devices import check_devices
+from controller.lab.schema import LabSettings, as_tables
 from controller.lab.surface import build_layout, build_surface
 from controller.lab.toml import line_of, parse_toml
 from controller.model.channels import Channels
@@ -23,7 +23,6 @@ from controller.model.geometry import Deployment
 from controller.model.problem import Problem, Switching
 from drivers.boards.registry import board_timing, builtin_surface, check_board
 from drivers.errors import SettingsError
-from drivers.instruments.registry import check_instrument, stated_kind
 
 
 class Lab:
@@ -39,7 +38,7 @@ class Lab:
         except ValidationError as error:
             raise self.error(*explain(error, LabSettings)) from None
         given, board = self.settings.network, self.settings.board
-        self._check_instruments()
+        check_devices(self)
         self.harvester = None
         if given.harvester:
             frequency_hz = given.harvester_frequency_hz or given.carrier_hz
@@ -76,9 +75,15 @@ class Lab:
         return Lab(merged, self.path)
 
     def rewired(self, **tables: Any) -> "Lab":
-        """A copy with other devices, given as checked settings. The surface and what planning assumes stay."""
+        """A copy with other devices, given as checked settings. The surface and what planning assumes stay.
+
+        The copy forgets the devices that it had, so that `changed` cannot bring a real address back into a simulation.
+        """
         lab = copy.copy(self)
         lab.settings = self.settings.model_copy(update=tables)
+        kept = {name: keys for name, keys in self._tables.items() if name not in tables}
+        given = as_tables(lab.settings, lambda path: path.resolve().as_posix())
+        lab._tables = kept | {name: given[name] for name in tables if name in given}
         return lab
 
     def sensor_count(self, default: int = len(Deployment().sensors_m)) -> int:
@@ -100,36 +105,6 @@ class Lab:
     def problem(self, channels: Channels | None = None) -> Problem:
         """What the optimiser is given; by default with the geometry's channels."""
         return network.problem(self, channels)
-
-    def _check_instruments(self) -> None:
-        known = self.settings.instruments
-        for name, settings in known.items():
-            try:
-                check_instrument(name, settings)
-            except SettingsError as error:
-                raise self.error(("instruments", name), str(error).removeprefix(f"[instruments.{name}]: ")) from None
-        stated = {name: stated_kind(settings) for name, settings in known.items()}
-        tables: dict[tuple[str, ...], LinkSettings] = {("bench",): self.settings.bench}
-        tables |= {("links", link): table for link, table in self.settings.links.items()}
-        for place, table in tables.items():
-            for role, kinds in ROLE_KINDS.items():
-                if (name := getattr(table, role)) is None:
-                    continue
-                if name not in known:
-                    raise self.error(
-                        (*place, role), f"no [instruments.{name}]; there are: {', '.join(known) or 'none'}"
-                    )
-                if stated[name] not in kinds and (stated[name] or role == "switch"):
-                    raise self.error((*place, role), f"[instruments.{name}] must have kind {' or '.join(kinds)}")
-            source = self.settings.link(place[-1]).source
-            sources = [source] if source else [name for name in known if stated[name] in (None, *ROLE_KINDS["source"])]
-            cap_dbm = max((known[name].max_level_dbm for name in sources), default=np.inf)
-            if table.level_dbm is not None and table.level_dbm > cap_dbm:
-                raise self.error(
-                    (*place, "level_dbm"),
-                    f"{table.level_dbm:g} dBm is above the source's max_level_dbm of {cap_dbm:g}; lower the level, "
-                    "or raise that cap if everything connected can take it",
-                )
 
 
 def load_lab(path: str | Path) -> Lab:

@@ -11,9 +11,10 @@ from controller.formats.io.text import read_text
 from controller.lab.lab import Lab
 from controller.lab.schema import LabSettings
 from controller.model.errors import InputError
+from drivers.instruments.kinds import KINDS
+from drivers.instruments.registry import CONNECTION_KEYS
 
-_CONNECTION_KEYS = {"driver", "resource", "backend", "kind", "dialect", "dialect_file", "channel", "timeout_s"}
-_PASSIVE_KINDS = ("analyser", "power-sensor", "sdr-receiver", "switch")
+_HARMLESS_KINDS = [name for name, kind in KINDS.items() if not kind.can_do_harm]
 _MOST_BAD_LINES = 20
 
 
@@ -26,19 +27,20 @@ def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
         given, whole = _readable_tables(read_text(path, MAX_LAB_BYTES))
     except InputError:
         given, whole = {}, False
-    missed = ["whatever cannot be read"] * (not whole)
+    missed = [] if whole else ["whatever cannot be read"]
     missed += [f"[{name}]" for name in given if name not in LabSettings.model_fields]
     reached = {}
     for name, keys in _table(given.get("instruments")).items():
-        connection = {key: value for key, value in _table(keys).items() if key in _CONNECTION_KEYS}
+        connection = {key: value for key, value in _table(keys).items() if key in CONNECTION_KEYS}
         if connection.get("resource") and _loads({"instruments": {name: connection}}, path):
             reached[name] = connection
-        elif connection.get("kind") not in _PASSIVE_KINDS:
+        elif connection.get("kind") not in _HARMLESS_KINDS:
             missed.append(f"[instruments.{name}]")
     board: dict[str, Any] = {name: given[name] for name in ("board", "surface") if name in given}
     board["network"] = {key: value for key, value in _table(given.get("network")).items() if key == "carrier_hz"}
     if not whole or not _loads(board, path):
-        missed += ["[board]"] * ("board" in given)
+        if "board" in given:
+            missed.append("[board]")
         board = {}
     return Lab(board | {"instruments": reached}, path), missed
 

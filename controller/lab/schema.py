@@ -1,7 +1,9 @@
 """The keys of a lab file, with their defaults and ranges."""
 
 import re
-from typing import Annotated
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
@@ -9,13 +11,13 @@ from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
 from controller.formats.io.versions import CURRENT
 from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings, OneOrList
 from drivers.boards.settings import BoardSettings
-from drivers.instruments.settings import METER_KINDS, SOURCE_KINDS, InstrumentSettings
+from drivers.instruments.settings import InstrumentSettings, ScpiText
 from drivers.settings import LabPath, Settings
 from drivers.twins.settings import Impairments
 
 
 def _link_key(key: str) -> str:
-    if not re.fullmatch(r"(wet|wit)(/[1-9]\d{0,2})?", key):
+    if not re.fullmatch(r"(wet|wit)(/[1-9]\d{0,2}){0,2}", key):
         raise ValueError('not a link; write [links."wet/1"] or [links."wit/1"], or [links.wet] for all of a kind')
     return key
 
@@ -42,19 +44,16 @@ class SurfaceSettings(Settings):
     harvest_pattern: str | None = None
 
 
-ROLE_KINDS = {"source": SOURCE_KINDS, "meter": METER_KINDS, "switch": ("switch",)}
-"""The kinds of instrument that can fill each role of a link."""
-
-
 class LinkSettings(Settings):
-    """`[links."wet/1"]`, which falls back on `[links.wet]` and then on `[bench]`."""
+    """`[links."wet/1"]`, which falls back on `[links.wet]` and then on `[bench]`. An antenna's is `"wet/1/2"`."""
 
     source: str | None = None
     meter: str | None = None
+    dc_meter: str | None = None
     loss_db: float = Field(default=0.0, ge=-200, le=200)
     level_dbm: Level | None = None
     switch: str | None = None
-    commands: Annotated[tuple[Line, ...], OneOrList] = ()
+    commands: Annotated[tuple[Annotated[ScpiText, AfterValidator(_one_line)], ...], OneOrList] = ()
 
 
 class BenchSettings(LinkSettings):
@@ -82,8 +81,22 @@ class LabSettings(Settings):
 
     def link(self, name: str) -> LinkSettings:
         """One link's keys, with the fall-backs applied."""
-        tables = [self.bench, self.links.get(name.partition("/")[0]), self.links.get(name)]
+        parts = name.split("/")
+        tables = [self.bench, *(self.links.get("/".join(parts[:depth])) for depth in range(1, len(parts) + 1))]
         keys = set(LinkSettings.model_fields)
         return LinkSettings(
             **{key: getattr(table, key) for table in tables if table for key in table.model_fields_set & keys}
         )
+
+
+def as_tables(settings: LabSettings, rename: Callable[[Path], str]) -> dict[str, Any]:
+    """The keys that were set, as TOML would give them, with each path as `rename` gives it."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): plain(inner) for key, inner in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(inner) for inner in value]
+        return rename(value) if isinstance(value, Path) else value
+
+    return plain({"version": settings.version} | settings.model_dump(exclude_unset=True, exclude_none=True))
