@@ -34,6 +34,16 @@ class RecordingScene(Scene):
         return bool((latched == codes).all()) and absorbing == absorb
 
 
+class MovedScene:
+    """All that a positioner's twin needs of a scene."""
+
+    def __init__(self):
+        self.position = {}
+
+    def move(self, position):
+        self.position |= position
+
+
 class BoardBench(contextlib.ExitStack):
     """The twins of a board. Whatever is opened through it closes with it."""
 
