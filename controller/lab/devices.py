@@ -8,6 +8,7 @@ from drivers.errors import SettingsError
 from drivers.instruments.kinds import ROLE_PROTOCOLS, Role, kinds_for
 from drivers.instruments.registry import check_instrument, stated_kind
 from drivers.interfaces import InstrumentKind
+from drivers.positioners.registry import check_positioner, stated_axes
 
 if TYPE_CHECKING:
     from controller.lab.lab import Lab
@@ -28,6 +29,19 @@ def check_devices(lab: "Lab") -> None:
     _check_link(lab, ("bench",), lab.settings.bench)
     for link, table in lab.settings.links.items():
         _check_link(lab, ("links", link), table)
+    _check_positioners(lab)
+
+
+def _check_positioners(lab: "Lab") -> None:
+    owners: dict[str, str] = {}
+    for name, settings in lab.settings.positioners.items():
+        try:
+            check_positioner(name, settings)
+        except SettingsError as error:
+            raise lab.error(("positioners", name), str(error).removeprefix(f"[positioners.{name}] ")) from None
+        for axis in stated_axes(settings, name):
+            if owners.setdefault(axis, name) != name:
+                raise lab.error(("positioners", name), f"has the axis {axis}, as [positioners.{owners[axis]}] does")
 
 
 def _check_link(lab: "Lab", place: tuple[str, ...], table: LinkSettings) -> None:

@@ -12,6 +12,7 @@ from controller.formats.io.versions import CURRENT
 from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings, OneOrList
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.settings import InstrumentSettings, ScpiText
+from drivers.positioners.settings import PositionerSettings
 from drivers.settings import LabPath, Settings
 from drivers.twins.settings import Impairments
 
@@ -75,6 +76,7 @@ class LabSettings(Settings):
     geometry: GeometrySettings = Field(default_factory=GeometrySettings)
     board: BoardSettings | None = None
     instruments: dict[Line, InstrumentSettings] = Field(default_factory=dict)
+    positioners: dict[Line, PositionerSettings] = Field(default_factory=dict)
     bench: BenchSettings = Field(default_factory=BenchSettings)
     links: dict[Annotated[str, AfterValidator(_link_key)], LinkSettings] = Field(default_factory=dict)
     simulation: Impairments = Field(default_factory=Impairments)
