@@ -1,0 +1,61 @@
+"""What every plot shares: colours, size and file formats. Matplotlib is loaded only when something is drawn."""
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from controller.model.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "pdf", "svg")
+PAGE_WIDTH_IN = 9.6
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+GREY = "#999999"
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
+_LINE_STYLES = ("-", "--", "-.", ":")
+
+# Without dates and random identifiers, the same plot is the same file.
+_METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+# Publishers refuse Matplotlib's default Type 3 fonts; 42 is TrueType.
+_SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "irsctl"}
+
+
+def new_figure(width_in: float = PAGE_WIDTH_IN, height_in: float = 3.8) -> "Figure":
+    """An empty figure that lays itself out, and needs neither a screen nor pyplot."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Keywords for `plot` that tell curve number `index` from the 23 others nearest to it."""
+    turn, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _LINE_STYLES[turn % len(_LINE_STYLES)], "linewidth": 1.4}
+
+
+def plain(text: str) -> str:
+    """A user's text as a label: Matplotlib would read `$…$` as mathematics, and leave `_…` out of a legend."""
+    text = "".join(char if char.isprintable() else " " for char in text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def plot_format(path: Path) -> str:
+    """The format that a file's name asks for. Call it before the work, so that a wrong name costs nothing."""
+    suffix = path.suffix.lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg")
+    return suffix
+
+
+def figure_bytes(figure: "Figure", file_format: str = "png", dpi: int = 110) -> bytes:
+    """The content of the figure's file, in one of `FORMATS`."""
+    from matplotlib import rc_context
+
+    image = io.BytesIO()
+    with rc_context(_SAVING):
+        figure.savefig(image, format=file_format, dpi=dpi, metadata=_METADATA[file_format])
+    return image.getvalue()
