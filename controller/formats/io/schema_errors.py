@@ -9,6 +9,12 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 Location = tuple[str | int, ...]
+_NAMES_FOR_CARRIER = {
+    stem + unit
+    for stem in ("frequency", "freq", "f", "fc", "f0", "carrier", "carrier_frequency", "center_frequency")
+    for unit in ("", "_hz", "_khz", "_mhz", "_ghz")
+}
+"""What people call `carrier_hz`. The nearest spelling would be another key."""
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -27,9 +33,18 @@ def _keys_at(root: type[BaseModel], location: Location) -> dict[str, FieldInfo]:
     return {key: field for model in models for key, field in model.model_fields.items()}
 
 
+def _where(root: type[BaseModel], key: str, known: dict[str, FieldInfo]) -> str | None:
+    if key in known:
+        return f"did you mean {key}?"
+    homes = [table for table in root.model_fields if key in _keys_at(root, (table,))]
+    return f"did you mean {key}, under [{homes[0]}]?" if homes else None
+
+
 def _suggestion(root: type[BaseModel], location: Location) -> str:
     key, known = str(location[-1]), _keys_at(root, location[:-1])
     homes = [table for table in root.model_fields if key in _keys_at(root, (table,)) and key not in root.model_fields]
+    if key != "carrier_hz" and key.lower() in _NAMES_FOR_CARRIER and (hint := _where(root, "carrier_hz", known)):
+        return hint
     if homes:
         return f"it belongs under [{homes[0]}]"
     near = difflib.get_close_matches(key.lower(), known, n=1) or [
