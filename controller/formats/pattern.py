@@ -1,5 +1,6 @@
 """A pattern as text: one N·B-bit number in hex, B bits an element, element 0 in the top bits."""
 
+import logging
 import re
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from controller.model.errors import InputError
 _HEX = re.compile(r"(?:0[xX])?([0-9a-fA-F]+)")
 _SPREADSHEET_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][-+]\d+|\d+[.,]\d+([eE]\d+)?")
 _CODES_AT_A_TIME = 1 << 22
+_log = logging.getLogger(__name__)
 
 
 def format_pattern(codes: Codes, bits: int) -> str:
@@ -19,23 +21,46 @@ def format_pattern(codes: Codes, bits: int) -> str:
     return "0x" + digits[-((len(stream) + 3) // 4) :]
 
 
+def full_width(elements: int, bits: int) -> int:
+    """How many hex digits a pattern has."""
+    return (elements * bits + 3) // 4
+
+
+def hex_digits(text: str) -> str:
+    """The digits of a hex pattern, without 0x."""
+    text = text.strip()
+    if match := _HEX.fullmatch(text):
+        return match[1]
+    if _SPREADSHEET_NUMBER.fullmatch(text):
+        raise InputError(
+            f"pattern {text!r} is a hex pattern that a spreadsheet turned into a number, and its digits are lost; "
+            "go back to the original log, and import the column as text or write it with 0x"
+        )
+    if "..." in text or "…" in text:
+        raise InputError(f"pattern {text[:70]!r} is cut short at the dots; take all of its digits from the file itself")
+    raise InputError(f"pattern {text[:70]!r} is not a hex number" if text else "the pattern is empty")
+
+
 def pattern_number(text: str, elements: int, bits: int) -> int:
     """Leading zeros may be left out, as `hex()` and spreadsheets do."""
-    match = _HEX.fullmatch(text.strip())
-    if not match:
-        if _SPREADSHEET_NUMBER.fullmatch(text.strip()):
-            raise InputError(
-                f"pattern {text!r} is a hex pattern that a spreadsheet turned into a number, and its digits are lost; "
-                "go back to the original log, and import the column as text or write it with 0x"
-            )
-        raise InputError(f"pattern {text[:70]!r} is not a hex number" if text.strip() else "the pattern is empty")
-    number = int(match[1], 16)
+    number = int(hex_digits(text), 16)
     if number.bit_length() > elements * bits:
         raise InputError(
             f"the pattern has {number.bit_length()} bits, but {elements} elements of {bits} bit(s) "
-            f"have {elements * bits} ({(elements * bits + 3) // 4} hex digits)"
+            f"have {elements * bits} ({full_width(elements, bits)} hex digits)"
         )
     return number
+
+
+def shortfall(text: str, elements: int, bits: int) -> str | None:
+    """What to say of a hex pattern with too few digits. Zero is zero at any width."""
+    digits, width = hex_digits(text), full_width(elements, bits)
+    if len(digits) >= width or not digits.strip("0"):
+        return None
+    return (
+        f"pattern {text.strip()[:70]} has {len(digits)} of {width} hex digits, so zeros are put in front and it sets "
+        "only the last elements. If its end was cut off, every element is shifted: give all the digits"
+    )
 
 
 def numbers_to_codes(numbers: Sequence[int], elements: int, bits: int) -> Codes:
@@ -51,4 +76,8 @@ def numbers_to_codes(numbers: Sequence[int], elements: int, bits: int) -> Codes:
 
 
 def parse_pattern(text: str, elements: int, bits: int) -> Codes:
-    return numbers_to_codes([pattern_number(text, elements, bits)], elements, bits)[0]
+    """The codes (N,) of a pattern that someone typed or pasted. Too few digits earn a warning."""
+    number = pattern_number(text, elements, bits)
+    if doubt := shortfall(text, elements, bits):
+        _log.warning("%s", doubt)
+    return numbers_to_codes([number], elements, bits)[0]

@@ -1,8 +1,8 @@
-"""Reading irsctl's versioned JSON files into checked records."""
+"""JSON files, and irsctl's own versioned ones as checked records."""
 
 import json
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -14,13 +14,18 @@ from controller.model.errors import InputError
 Record = TypeVar("Record", bound=BaseModel)
 
 
-def read_record(path: Path, kind: str, schema: type[Record]) -> Record:
+def read_json(path: Path, kind: str) -> Any:
+    text = read_text(path)
     try:
-        document = json.loads(read_text(path))
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}), so it is no {kind}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: brackets are nested too deeply, or a number is absurdly long") from None
+
+
+def read_record(path: Path, kind: str, schema: type[Record]) -> Record:
+    document = read_json(path, kind)
     if not isinstance(document, dict) or "version" not in document:
         raise InputError(f"{path}: has no version, so it is no {kind} of irsctl's")
     check_version(path, kind, document["version"])

@@ -1,19 +1,21 @@
 """The one reader of tables, as people and spreadsheets save them."""
 
+import contextlib
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from controller.formats.io.headerless import Guess, supply_header
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_ROWS
-from controller.formats.io.table_header import MAX_TITLE_LINES, Column, find_header, squeeze
+from controller.formats.io.table_header import MAX_TITLE_LINES, Column, NoHeader, find_header, place_columns, squeeze
 from controller.formats.io.text import read_text
-from controller.model.arrays import Indices, Real
+from controller.model.arrays import Indices, Mask, Real
 from controller.model.errors import InputError
 
 TORN_MARK = "#incomplete"
@@ -46,14 +48,17 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self.cells
 
+    def place(self, row: int) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+        return InputError(f"{self.place(row)}: {cause}")
 
     def has_unit(self, name: str) -> bool:
         """Whether the header, or else every cell, says which unit the column is in."""
         return bool(self.units[name]) or all(cell[-1:].isalpha() or cell.endswith("°") for cell in self.cells[name])
 
-    def select(self, rows: Sequence[int]) -> "Table":
+    def select(self, rows: Sequence[int] | Indices) -> "Table":
         cells = {name: [column[row] for row in rows] for name, column in self.cells.items()}
         return Table(self.path, [self.lines[row] for row in rows], cells, self.units, self.columns)
 
@@ -65,14 +70,30 @@ class Table:
                 values[row] = self._number(name, row, cell)
         return values
 
+    def readable_numbers(self, name: str) -> Real:
+        """As `numbers`, with NaN for each cell that is none."""
+        values = np.full(len(self.lines), np.nan)
+        for row, cell in enumerate(self.cells[name]):
+            with contextlib.suppress(InputError):
+                values[row] = self._number(name, row, cell)
+        return values
+
+    def refuse_rows(self, is_bad: Mask, cause: Callable[[int], str]) -> None:
+        """Raise the error of the first bad row, if there is one."""
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            raise self.error(row, cause(row))
+
     def whole_numbers(self, name: str, below: int) -> Indices:
         values, cells = self.numbers(name), self.cells[name]
         if any(cell.isdecimal() for cell in cells):
             for row, cell in enumerate(cells):
                 if _DECIMAL_OR_GROUPED.fullmatch(cell):
                     raise self._ambiguous(row, cell, cell[-4])
-        for row in np.flatnonzero((values % 1 != 0) | (values < 0) | (values >= below))[:1]:
-            raise self.error(row, f"{name} is {cells[row]}; it must be a whole number from 0 to {below - 1}")
+        self.refuse_rows(
+            (values % 1 != 0) | (values < 0) | (values >= below),
+            lambda row: f"{name} is {cells[row]}; it must be a whole number from 0 to {below - 1}",
+        )
         return values.astype(np.intp)
 
     @cached_property
@@ -131,10 +152,18 @@ def _rows(path: Path, lines: Sequence[str], start: int, delimiter: str) -> Itera
         raise InputError(f"{path}, line {first}: damaged row ({error})") from None
 
 
-def read_table(path: Path, columns: Sequence[Column], *, journal: bool = False) -> Table:
+def read_table(
+    path: Path,
+    columns: Sequence[Column],
+    *,
+    journal: bool = False,
+    guess: Guess | None = None,
+    more_columns: Callable[[list[str]], list[Column]] | None = None,
+) -> Table:
     """Read `columns` from a delimited text file, and ignore its other columns. An empty optional one is absent.
 
     A `journal` is one that irsctl appends to: it may have no rows, and a last line with no line end is unfinished.
+    `guess` gives the titles of a table that has none. `more_columns` picks further columns once the titles are known.
     """
     text = read_text(path)
     if text.count("\n") > MAX_ROWS + MAX_TITLE_LINES:
@@ -144,12 +173,20 @@ def read_table(path: Path, columns: Sequence[Column], *, journal: bool = False) 
         raise InputError(f"{path}, line {line}: holds NUL bytes, so it is damaged or is not a text table")
     lines = text.split("\n")[: -1 if journal else None]
     del text
-    header = find_header(path, lines, columns)
+    try:
+        header = find_header(path, lines, columns)
+    except NoHeader as absence:
+        header = supply_header(path, lines, columns, guess, absence)
+    if more_columns and (more := more_columns(header.titles)):
+        columns = [*columns, *more]
+        found = place_columns(path, [], more, header.last_line - 1, header.delimiter, header.titles)
+        header.places.update(found.places)
+        header.units.update(found.units)
     delimiter, places = header.delimiter, header.places
     width = max(index for index, title in enumerate(header.titles) if title.strip()) + 1
-    needed = max(places.values()) + 1
+    needed = max([*places.values(), *map(max, header.parts.values())]) + 1
     numbered: list[int] = []
-    cells: dict[str, list[str]] = {name: [] for name in places}
+    cells: dict[str, list[str]] = {name: [] for name in (*places, *header.parts)}
     first_short: tuple[int, int] | None = None
     ends_in_numbers = False
     for line, row in _rows(path, lines, header.last_line, delimiter):
@@ -165,6 +202,8 @@ def read_table(path: Path, columns: Sequence[Column], *, journal: bool = False) 
         numbered.append(line)
         for name, index in places.items():
             cells[name].append(_clean(row[index]))
+        for name, indices in header.parts.items():
+            cells[name].append(" ".join([_clean(row[index]).replace(",", ".") or "(empty)" for index in indices]))
     if first_short and ends_in_numbers:  # remarks may be left off a row, but a lost number shifts the others
         raise InputError(f"{path}, line {first_short[0]}: {first_short[1]} cells under a header of {width}")
     if not numbered and not journal:

@@ -3,15 +3,16 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from controller.model.arrays import Real
 from controller.model.errors import InputError
 
 MAX_TITLE_LINES = 200
 FREQUENCY_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t|"
 _LONGEST_HEADER = 100_000
 _SYMBOLS = str.maketrans({"%": " percent ", "°": " deg ", "º": " deg "})
 
@@ -26,6 +27,14 @@ class Column:
     """Unit, in lower case → the factor that converts it to the unit in `name`."""
     required: bool = True
     numeric: bool = True
+    other_stems: tuple[str, ...] = ()
+    """Tried one by one if no title has one of `stems`."""
+    parts: Callable[[Sequence[str]], list[int]] | None = None
+    """For a value that may be spread over many columns: their places among the squeezed titles, or none."""
+
+
+class NoHeader(InputError):
+    """No line of the file names any of the columns."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,8 @@ class Header:
     places: dict[str, int]
     units: dict[str, str]
     """The unit given for each column; "" if none."""
+    parts: dict[str, list[int]]
+    """The places of each value that is spread over many columns."""
 
 
 def squeeze(title: str) -> str:
@@ -45,13 +56,30 @@ def squeeze(title: str) -> str:
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKC", title.translate(_SYMBOLS)).lower())
 
 
+def likely_frequency_unit(values: Real) -> str:
+    """The one unit in which these are frequencies from 0.1 to 100 GHz."""
+    return next((unit for unit in ("hz", "khz", "mhz") if values.max() * FREQUENCY_UNITS[unit] >= 1e8), "ghz")
+
+
 def find_header(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> Header:
     index, delimiter, titles = _find_titles(path, lines, columns)
+    return place_columns(path, lines, columns, index, delimiter, titles)
+
+
+def place_columns(
+    path: Path, lines: Sequence[str], columns: Sequence[Column], index: int, delimiter: str, titles: list[str]
+) -> Header:
+    """The header that `titles` make, if they stand on `lines[index]`."""
     squeezed = [squeeze(title) for title in titles]
     places: dict[str, int] = {}
     units: dict[str, str] = {}
+    parts: dict[str, list[int]] = {}
     for column in columns:
         found = _match(squeezed, column) or [(at, "") for at, title in enumerate(squeezed) if title in column.stems]
+        # Beside a column for each element, one headed `pattern` only counts or names the rows.
+        if column.parts and (spread := column.parts(squeezed)):
+            parts[column.name], units[column.name] = spread, ""
+            continue
         if len(found) > 1:
             raise InputError(f"{path}, line {index + 1}: two columns could be {column.name}; rename one")
         if found:
@@ -66,21 +94,21 @@ def find_header(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> 
             raise InputError(f"{path}, line {index + 1}: {title!r} gives no unit; head it {column.name}")
         if unit not in column.units or (stated and column.units[stated] != column.units[unit]):
             raise InputError(f"{path}, line {index + 2}: the column {title!r} cannot be in {unit!r}")
-    return Header(index + (2 if below else 1), delimiter, titles, places, units)
+    return Header(index + (2 if below else 1), delimiter, titles, places, units, parts)
 
 
 def _units_below(
     lines: Sequence[str], delimiter: str, places: Mapping[str, int], columns: Sequence[Column]
 ) -> dict[str, str]:
     """Each numeric column's unit, if the line under the header is a row of units, as Origin and data loggers write."""
-    row = dict(enumerate(_split(lines[0], delimiter))) if lines else {}
+    row = dict(enumerate(split_line(lines[0], delimiter))) if lines else {}
     numeric = [column for column in columns if column.numeric]
     units = {column.name: squeeze(row.get(places[column.name], "")) for column in numeric}
     has_unit = any(units[column.name] in column.units.keys() - {""} for column in numeric)
     return units if has_unit and not re.search(r"\d", "".join(units.values())) else {}
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     line = line[:_LONGEST_HEADER]
     if delimiter == " ":
         return re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+', line.lstrip("#% "))
@@ -89,9 +117,15 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _match(squeezed: Sequence[str], column: Column) -> list[tuple[int, str]]:
     """Where `column` stands and in which unit. Its exact name wins over its other spellings."""
-    spellings = {stem + filler + unit: unit for stem in column.stems for filler in ("", "in") for unit in column.units}
-    found = [(index, spellings[title]) for index, title in enumerate(squeezed) if title in spellings]
-    return [hit for hit in found if squeezed[hit[0]] == squeeze(column.name)] or found
+    for stems in (column.stems, *((stem,) for stem in column.other_stems)):
+        spellings = {stem + filler + unit: unit for stem in stems for filler in ("", "in") for unit in column.units}
+        if found := [(index, spellings[title]) for index, title in enumerate(squeezed) if title in spellings]:
+            return [hit for hit in found if squeezed[hit[0]] == squeeze(column.name)] or found
+    return []
+
+
+def _is_there(squeezed: Sequence[str], column: Column) -> bool:
+    return bool(_match(squeezed, column) or (column.parts and column.parts(squeezed)))
 
 
 def _find_titles(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> tuple[int, str, list[str]]:
@@ -101,19 +135,20 @@ def _find_titles(path: Path, lines: Sequence[str], columns: Sequence[Column]) ->
     """
     required = [column for column in columns if column.required]
     top = list(enumerate(lines[:MAX_TITLE_LINES]))
-    candidates = [(index, line, delimiter) for index, line in top for delimiter in _DELIMITERS if delimiter in line]
-    candidates += [(index, line, " ") for index, line in top if not any(mark in line for mark in _DELIMITERS)]
+    candidates = [(index, line, delimiter) for index, line in top for delimiter in DELIMITERS if delimiter in line]
+    candidates += [(index, line, " ") for index, line in top if not any(mark in line for mark in DELIMITERS)]
     nearest: tuple[int, list[str], list[str]] = (0, [], [column.name for column in required])
     for index, line, delimiter in candidates:
-        titles = _split(line, delimiter)
+        titles = split_line(line, delimiter)
         squeezed = [squeeze(title) for title in titles]
-        absent = [column.name for column in required if not _match(squeezed, column)]
+        absent = [column.name for column in required if not _is_there(squeezed, column)]
         if not absent:
-            return index, delimiter, titles
+            is_one_column = delimiter == " " and len(titles) == 1  # whose cells may have spaces in them
+            return index, "\t" if is_one_column else delimiter, titles
         if len(absent) < len(nearest[2]):
             nearest = index, titles, absent
     index, titles, absent = nearest
     if titles:
         found = ", ".join(repr(title.strip()[:30]) for title in titles[:12] if title.strip())
         raise InputError(f"{path}, line {index + 1}: no column {' or '.join(absent)}; the header has {found}")
-    raise InputError(f"{path}: no header row with the columns {', '.join(absent)}")
+    raise NoHeader(f"{path}: no header row with the columns {', '.join(absent)}")

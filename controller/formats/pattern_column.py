@@ -1,0 +1,173 @@
+"""Many patterns as labs write them down: in hex, as a string of digits, as a list, or with a column an element."""
+
+import logging
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from controller.formats.io.limits import MAX_CODES
+from controller.formats.io.table import Table
+from controller.formats.io.table_header import Column
+from controller.formats.pattern import full_width, hex_digits, numbers_to_codes, pattern_number, shortfall
+from controller.model.arrays import Codes
+from controller.model.errors import InputError
+
+PATTERN = Column("pattern", ("pattern",), {"": 1.0, "hex": 1.0}, numeric=False)
+OTHER_STEMS = ("hex", "codeword", "codes", "configuration", "config", "rispattern", "bits")
+Place = Callable[[int], str]
+"""Names the place of the pattern with this index, such as `log.csv, line 3`."""
+_NUMBERED = re.compile(r"([a-z]*)(\d+)(?:([a-z]+)(\d+))?")
+_LIST_MARKS = str.maketrans("[](),;", " " * 6)
+_LIKELY_LEADING_ZEROS = 3
+_log = logging.getLogger(__name__)
+
+
+def pattern_column(elements: int, states: int) -> Column:
+    """The column `pattern`, which may instead be one numbered column an element."""
+    return replace(PATTERN, other_stems=OTHER_STEMS, parts=lambda titles: _element_places(titles, elements, states))
+
+
+def _element_places(titles: Sequence[str], elements: int, states: int) -> list[int]:
+    """Where titles such as e0, e1, ..., or r1c1, r1c2, ... stand, in the order of their numbers."""
+    series: dict[tuple[str, str], dict[tuple[int, int], int]] = {}
+    for place, title in enumerate(titles):
+        if found := _NUMBERED.fullmatch(title):
+            stem, first, second_stem, second = found.groups("")
+            numbers = int(first[:9]), int(second[:9] or 0)
+            row_first = numbers[::-1] if stem.startswith("c") and second_stem.startswith("r") else numbers
+            series.setdefault((stem, second_stem), {})[row_first] = place
+    for (stem, second_stem), places in series.items():
+        firsts = [first for first, _ in places]
+        if len(places) != elements or elements == 1 or min(firsts) > 1:
+            continue
+        if not second_stem and max(firsts) - min(firsts) != elements - 1:
+            continue
+        if stem or max(firsts) >= states:  # Bare numbers that could all be codes are a row of values.
+            return [places[numbers] for numbers in sorted(places)]
+    return []
+
+
+def guess_pattern_titles(columns: list[list[str]], elements: int, states: int) -> list[str] | None:
+    """For a table with no header: the titles of the column, or the N columns, that hold the patterns; "" elsewhere."""
+    codes = {str(code) for code in range(states)} | ({"-1", "+1"} if states == 2 else set())
+    coded = [at for at, cells in enumerate(columns) if all(_whole(cell) in codes for cell in set(cells))]
+    titles = [""] * len(columns)
+    if len(coded) == elements > 1 and coded[-1] - coded[0] == elements - 1:
+        titles[coded[0] : coded[-1] + 1] = [f"e{element}" for element in range(elements)]
+        return titles
+    bits = (states - 1).bit_length()
+    widths = {full_width(elements, bits), elements, elements * bits}
+    signs: list[Callable[[list[str]], bool]] = [
+        lambda cells: 2 * sum(cell[:2].lower() == "0x" for cell in cells) > len(cells),
+        lambda cells: all(len(cell) in widths and re.fullmatch(r"[\da-fA-F]+", cell) for cell in cells),
+        lambda cells: all(re.fullmatch(r"[\da-fA-F]+", cell) for cell in cells) and not "".join(cells).isdecimal(),
+    ]
+    for sign in signs:
+        found = [at for at, cells in enumerate(columns) if sign(cells)]
+        if len(found) == 1:
+            titles[found[0]] = "pattern"
+            return titles
+    return None
+
+
+def _whole(cell: str) -> str:
+    """1 from 1.0, or from NumPy's 1.000e+00."""
+    try:
+        return f"{float(cell.replace(',', '.')):g}"
+    except ValueError:
+        return cell
+
+
+def table_patterns(table: Table, elements: int, bits: int) -> Codes:
+    """The pattern column as codes, shape (rows, elements)."""
+    return text_patterns(table.cells["pattern"], elements, bits, table.place)
+
+
+def text_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, *, typed: bool = False) -> Codes:
+    """Codes (M, N) from patterns that are all in one form. People, who may have `typed` them, drop no leading zeros."""
+    if len(texts) * elements > MAX_CODES:
+        raise InputError(f"{place(MAX_CODES // elements)}: rows × elements is over the limit of {MAX_CODES:,}")
+    if texts and elements > 1 and len(texts[0].translate(_LIST_MARKS).split()) == elements:
+        return _listed_patterns(texts, elements, 2**bits, place)
+    if (digits := _digit_patterns(texts, elements, bits)) is not None:
+        return digits
+    numbers = []
+    for index, text in enumerate(texts):
+        try:
+            numbers.append(pattern_number(text, elements, bits))
+        except InputError as error:
+            raise InputError(f"{place(index)}: {error}") from None
+    _warn_of_short_patterns(texts, elements, bits, place, typed=typed)
+    return numbers_to_codes(numbers, elements, bits)
+
+
+def _warn_of_short_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, *, typed: bool) -> None:
+    width = full_width(elements, bits)
+    candidates = (index for index, text in enumerate(texts) if len(text) < width + 2)
+    short = [index for index in candidates if shortfall(texts[index], elements, bits)]
+    if not short:
+        return
+    # A program's hex() drops leading zeros from every pattern alike, and seldom more than a few.
+    digits = [hex_digits(text) for text in texts]
+    pads_some = any(len(each) > 1 and each[0] == "0" for each in digits)
+    shortest = min(short, key=lambda index: len(digits[index]))
+    if typed or pads_some or max(map(len, digits)) < width or width - len(digits[shortest]) > _LIKELY_LEADING_ZEROS:
+        others = f" ({len(short) - 1} more are short)" if len(short) > 1 else ""
+        _log.warning("%s: %s%s", place(shortest), shortfall(texts[shortest], elements, bits), others)
+
+
+def _digit_patterns(texts: Sequence[str], elements: int, bits: int) -> Codes | None:
+    """Strings with a digit an element, or in binary, provided that some are too long to be hex."""
+    if not texts or all(len(text.lstrip("0xX")) <= full_width(elements, bits) for text in texts):
+        return None
+    if all(re.fullmatch(rf"0b[01]{{1,{elements * bits}}}|[01]{{{elements * bits}}}", text) for text in texts):
+        return numbers_to_codes([int(text, 2) for text in texts], elements, bits)
+    if all(re.fullmatch(rf"[0-{min(2**bits - 1, 9)}]{{{elements}}}", text) for text in texts):
+        return (np.frombuffer("".join(texts).encode(), np.uint8) - np.uint8(ord("0"))).reshape(-1, elements)
+    return None
+
+
+def _listed_patterns(texts: Sequence[str], elements: int, states: int, place: Place) -> Codes:
+    values = np.empty((len(texts), elements), np.float32)
+    for index, text in enumerate(texts):
+        words = text.lower().replace("true", "1").replace("false", "0").translate(_LIST_MARKS).split()
+        if len(words) != elements:
+            raise InputError(f"{place(index)}: {len(words)} codes, but the surface has {elements} elements")
+        try:
+            with np.errstate(over="ignore"):
+                values[index] = words
+        except ValueError as error:
+            raise InputError(f"{place(index)}: a code is {str(error).rpartition(': ')[2][:40]}, not a number") from None
+    return number_patterns(values, states, place)
+
+
+def number_patterns(values: np.ndarray, states: int, place: Place) -> Codes:
+    """Codes (M, N) from numbers (M, N): the codes themselves or, for two states, the signs +1 and −1."""
+    if states == 2 and (values == -1).any() and ((values == 1) | (values == -1)).all():
+        _log.warning("%s: the patterns hold signs; +1 is taken as code 0, and -1 as code 1", place(0))
+        return (values == -1).astype(np.uint8)
+    with np.errstate(invalid="ignore"):
+        codes = values.real.astype(np.uint8)
+    is_bad = (codes != values) | (codes > states - 1)
+    if is_bad.any():
+        index, element = np.unravel_index(is_bad.argmax(), values.shape)
+        counts_from_one = values.real.min() == 1 and values.real.max() == states
+        hint = "these seem to count from 1, so subtract 1" if counts_from_one else "phases must first be made codes"
+        raise InputError(
+            f"{place(int(index))}: element {element} is {values[index, element].item():g}, "
+            f"but a code is a whole number from 0 to {states - 1}; {hint}"
+        )
+    return codes
+
+
+def check_codes(codes: Codes, states: int, place: Place) -> Codes:
+    """`codes` (M, N), if the state table has every one."""
+    highest = codes.max(axis=1)
+    if highest.max() >= states:
+        index = int((highest >= states).argmax())
+        raise InputError(
+            f"{place(index)}: the pattern has code {highest[index]}, but the state table ends at {states - 1}"
+        )
+    return codes
