@@ -7,7 +7,15 @@ import subprocess
 import tempfile
 
 from firmware_bridge import FrameFormat
-from tests.support.bridge_rig import EMULATED, Rig, command_over_noisy_line, fuzz_core, play_under_traffic
+from tests.support.bridge_rig import (
+    EMULATED,
+    Rig,
+    command_over_noisy_line,
+    fuzz_core,
+    gating_errors,
+    loop_with_replacements,
+    play_under_traffic,
+)
 from tests.support.emulator import firmware_elf
 
 SURFACES = {
@@ -17,6 +25,7 @@ SURFACES = {
     "32 DAC channels, 4 MHz": FrameFormat(128, 8, 4000, latch_active_low=True),
 }
 SLOTS = COMMANDS = 10_000
+REPLACEMENTS = 300
 FUZZ_ROUNDS = 2_000_000
 
 
@@ -33,6 +42,15 @@ def playback(chip, surface):
         limits = f"{client.max_steps:,}", f"{client.min_slot_us:,}"
         errors_us = f"{abs(errors_s).max() * 1e6:.2f}", f"{abs(errors_s[-1]) * 1e6:.2f}"
         return chip, surface, *limits, *errors_us, "right" if right_bytes else "WRONG", rig.spare_stack_bytes
+
+
+def blocks(chip):
+    with Rig(chip) as rig:
+        steps = loop_with_replacements(rig, SURFACES["64 outputs, 4 MHz"], REPLACEMENTS)
+        latch_s, rf_s, mark_s = gating_errors(rig, steps)
+        ranges_s = rf_s, mark_s, rig.device.block_pulses_s
+        ranges_us = [f"{min(each) * 1e6:.1f} to {max(each) * 1e6:.1f}" for each in ranges_s]
+        return chip, f"{len(steps):,}", f"{abs(latch_s).max() * 1e6:.2f}", *ranges_us, rig.spare_stack_bytes
 
 
 def noisy_line(chip):
@@ -52,6 +70,8 @@ def main():
         [*limits, "Worst edge error (µs)", "Last edge error (µs)", "SPI bytes", "Spare stack (bytes)"],
         (playback(chip, surface) for chip in EMULATED for surface in SURFACES),
     )
+    delays = ["RF-enable is late by (µs)", "Block line is late by (µs)", "Block pulse (µs)"]
+    table(["Chip", "Slots", "Worst latch edge error (µs)", *delays, "Spare stack (bytes)"], map(blocks, EMULATED))
     table(["Chip", "Commands that succeeded", "That raised", "Wrong latches"], map(noisy_line, EMULATED))
     table(["Chip", "Flash (bytes)", "Variables (bytes)"], map(size, EMULATED))
     with tempfile.TemporaryDirectory() as folder:

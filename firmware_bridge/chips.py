@@ -7,12 +7,12 @@ from firmware_bridge.protocol import FrameFormat
 
 @dataclass(frozen=True)
 class Chip:
-    """A bridge that shifts and checks in no time."""
+    """A microcontroller's limits as a bridge. This base class is an ideal one, which shifts and checks in no time."""
 
     name: str
     memory_bytes: int
     guard_s: float = 0.0
-    """From a latch edge until the absorb line has followed it."""
+    """From a latch edge until the absorb, RF-enable and block lines have followed it."""
     checksum_s_per_byte: float = 0.0
 
     def min_slot_us(self, frames: FrameFormat) -> int | None:

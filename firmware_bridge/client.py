@@ -29,6 +29,8 @@ class TableStep:
     frame: bytes
     duration_us: int
     absorb: bool = False
+    rf: bool = True
+    """False keeps RF-enable down during this step. That needs a `BlockPlayer`, and protocol 2."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,9 @@ class BridgeClient:
         self._timeout_s = timeout_s
         self._silence_s = max(timeout_s, _MIN_SILENCE_S)
         self._table_s = self._playing_s = self._ends_s = 0.0
-        self._rf_on = self._playing = False
+        self._rf_on = False
+        self.playing = False
+        """Whether the device may be playing, and so needs the heartbeat."""
         if await_boot:
             self._link.await_boot(max(_BOOT_S, timeout_s))
         self.connect()
@@ -78,7 +82,7 @@ class BridgeClient:
 
     def connect(self) -> None:
         """Start a session, as is needed again after a reset. The latched frame stays, unless RF was left on."""
-        self._rf_on = self._playing = False
+        self._rf_on = self.playing = False
         self._greet()
         frames = self._frames
         self.max_steps = protocol.steps_that_fit(self._memory_bytes, frames.frame_bytes)
@@ -86,21 +90,33 @@ class BridgeClient:
             raise UnplayableError(
                 f"frames of {frames.frame_bytes} bytes are too large for the {self._memory_bytes} bytes of {self.name}"
             )
+        self.table_memory = range(2 * frames.frame_bytes, self._memory_bytes)
         self._write(0, self._safe_frame)
-        options = frames.spi_mode | protocol.LATCH_ACTIVE_LOW * frames.latch_active_low
+        options = frames.spi_mode | (protocol.LATCH_ACTIVE_LOW if frames.latch_active_low else 0)
         shape = frames.frame_bytes, frames.burst_bytes, frames.spi_khz, options
         payload = protocol.CONFIGURE.pack(*shape, round(self._silence_s * 1e3), zlib.crc32(self._safe_frame))
         result, reply = self._link.request(Command.CONFIGURE, payload)
         if result == Result.BAD_ARGUMENT:
             raise UnplayableError(f"{self.name} cannot shift {frames.frame_bytes} bytes at {frames.spi_khz} kHz")
         self._check(Command.CONFIGURE, result)
-        self.min_slot_us: int = _unpack(U32, reply)[0]
+        self.min_slot_us: int = unpack_reply(U32, reply)[0]
+
+    def newest_version(self) -> tuple[int, int]:
+        """The newest protocol that both sides speak, and the longest payload that the device takes while it plays."""
+        result, reply = self._link.request(Command.VERSION)
+        if result == Result.UNKNOWN_COMMAND:
+            return protocol.OLDEST_VERSION, 0
+        self._check(Command.VERSION, result)
+        version, max_payload = unpack_reply(protocol.VERSION_REPLY, reply)
+        if max_payload < protocol.COMMIT.size:
+            raise BridgeError(f"the bridge takes payloads of only {max_payload} bytes while it plays")
+        return min(version, protocol.VERSION), max_payload
 
     def setup(self, burst: bytes) -> None:
         """Shift one burst and latch nothing, as to set a DAC's range."""
         if len(burst) > self._max_payload:
             raise UnplayableError(f"a set-up burst can have {self._max_payload} bytes, not {len(burst)}")
-        self._call(Command.SETUP, burst)
+        self.call(Command.SETUP, burst)
 
     def show(self, frame: bytes, absorb: bool = False) -> None:
         """Latch one frame. A loaded table stays loaded."""
@@ -110,7 +126,7 @@ class BridgeClient:
             payload += frame
         else:
             self._write(address, frame)
-        self._call(Command.SHOW, payload)
+        self.call(Command.SHOW, payload)
 
     def read_back(self) -> bytes | None:
         """The device's copy of the latched frame; None if it has none, as after a reset. Not for use while playing."""
@@ -118,11 +134,18 @@ class BridgeClient:
         if address == protocol.NOWHERE:
             return None
         return b"".join(
-            self._call(Command.READ, protocol.READ.pack(address + start, min(protocol.MAX_READ_BYTES, size - start)))
+            self.call(Command.READ, protocol.READ.pack(address + start, min(protocol.MAX_READ_BYTES, size - start)))
             for start in range(0, size, protocol.MAX_READ_BYTES)
         )
 
     def load(self, steps: Sequence[TableStep]) -> None:
+        if not all(step.rf for step in steps):
+            raise UnplayableError("a table that keeps RF down in some slots is played by a BlockPlayer")
+        self.send_table(Command.COMMIT, self.table_memory.start, self.encode_table(steps), len(steps))
+        self._table_s = sum(step.duration_us for step in steps) / 1e6
+
+    def encode_table(self, steps: Sequence[TableStep]) -> bytes:
+        """A table as it lies in the device's memory. Raises `UnplayableError`, and sends nothing."""
         if not 1 <= len(steps) <= self.max_steps:
             raise UnplayableError(f"{self.name} holds 1 to {self.max_steps} slots of this surface, not {len(steps)}")
         for number, step in enumerate(steps, 1):
@@ -131,18 +154,19 @@ class BridgeClient:
                     f"slot {number} lasts {step.duration_us / 1e6:g} s, but with this surface {self.name} plays slots "
                     f"of {self.min_slot_us} µs to {protocol.MAX_SLOT_US // 10**6} s"
                 )
-        table = b"".join(
-            U32.pack(step.duration_us | protocol.ABSORB_BIT * step.absorb) + self._sized(step.frame) for step in steps
-        )
-        address = 2 * self._frames.frame_bytes
-        self._write(address, table)
-        self._call(Command.COMMIT, protocol.COMMIT.pack(address, len(steps), zlib.crc32(table)))
-        self._table_s = sum(step.duration_us for step in steps) / 1e6
+        return b"".join(U32.pack(_header(step)) + self._sized(step.frame) for step in steps)
+
+    def send_table(
+        self, command: Command, address: int, table: bytes, steps: int, max_payload: int | None = None
+    ) -> None:
+        """Write a table, and have it checked by `COMMIT` or `QUEUE`."""
+        self._write(address, table, max_payload)
+        self.call(command, protocol.COMMIT.pack(address, steps, zlib.crc32(table)))
 
     def start(self, repeats: int = 1) -> None:
         """Play the loaded table `repeats` times; 0 repeats it until `stop`."""
-        self._playing = True
-        self._call(Command.PLAY, U16.pack(repeats))
+        self.playing = True
+        self.call(Command.PLAY, U16.pack(repeats))
         self._playing_s = self._table_s * repeats if repeats else float("inf")
         self._ends_s = time.monotonic() + self._playing_s
 
@@ -152,29 +176,33 @@ class BridgeClient:
             left_s = self._ends_s - time.monotonic()
             time.sleep(min(max(left_s, -left_s / 4, 2e-4), self._silence_s / 4))
             status = self.status()
-            self._check_trip(status)
+            self.check_trip(status.trip)
             if Lines.PLAYING not in status.lines:
-                self._playing = False
+                self.playing = False
                 return status
-            if -left_s > self._timeout_s + _CLOCK_TOLERANCE * self._playing_s:
+            if self._playing_s - left_s > self.patience_s(self._playing_s):
                 raise BridgeError("the bridge is still playing well after its table should have ended")
+
+    def patience_s(self, playing_s: float) -> float:
+        """How long to wait for what takes `playing_s` on the device's clock."""
+        return (1 + _CLOCK_TOLERANCE) * playing_s + self._timeout_s
 
     def stop(self) -> None:
         """End playback, and keep the latched frame."""
-        self._call(Command.STOP)
-        self._playing = False
+        self.call(Command.STOP)
+        self.playing = False
 
     def enable_rf(self, on: bool) -> None:
         self._rf_on = on
-        self._call(Command.RF, bytes([on]))
+        self.call(Command.RF, bytes([on]))
 
     def make_safe(self) -> None:
         """Drop RF-enable, end playback and latch the safe frame. If this fails, the device's timeout takes over."""
-        self._rf_on = self._playing = False
-        self._call(Command.SAFE)
+        self._rf_on = self.playing = False
+        self.call(Command.SAFE)
 
     def status(self) -> Status:
-        lines, *rest = _unpack(protocol.STATUS_REPLY, self._call(Command.STATUS))
+        lines, *rest = unpack_reply(protocol.STATUS_REPLY, self.call(Command.STATUS))
         return Status(Lines(lines), *rest)
 
     def close(self) -> None:
@@ -182,16 +210,29 @@ class BridgeClient:
         self._closed.set()
         self._heartbeat.join()
 
+    def call(self, command: Command, payload: bytes = b"") -> bytes:
+        """Send any request, and return the payload of its reply. A refusal raises `BridgeError`."""
+        result, reply = self._link.request(command, payload)
+        self._check(command, result)
+        return reply
+
+    def check_trip(self, trip: int) -> None:
+        if trip:
+            raise BridgeError(f"the bridge went to its safe state: {_TRIP_CAUSES.get(trip, f'cause {trip}')}")
+
     def _greet(self) -> None:
         nonce = os.urandom(4)
-        reply = self._call(Command.HELLO, nonce)
+        reply = self.call(Command.HELLO, nonce)
         if not reply.startswith(nonce):  # it was meant for an earlier session
-            reply = self._call(Command.HELLO, nonce)
-        echo, version, self._max_payload, self._memory_bytes = _unpack(protocol.HELLO_REPLY, reply)
+            reply = self.call(Command.HELLO, nonce)
+        echo, version, self._max_payload, self._memory_bytes = unpack_reply(protocol.HELLO_REPLY, reply)
         if echo != nonce:
             raise BridgeError("the bridge answered another program's greeting")
-        if version != protocol.VERSION or self._max_payload < protocol.CONFIGURE.size:
-            raise BridgeError(f"the bridge speaks protocol {version}, and this program speaks {protocol.VERSION}")
+        if version != protocol.OLDEST_VERSION or self._max_payload < protocol.CONFIGURE.size:
+            raise BridgeError(
+                f"the bridge speaks protocol {version}, and this program speaks {protocol.OLDEST_VERSION} "
+                "and what has been added to it"
+            )
         self.name = "".join(chr(byte) for byte in reply[protocol.HELLO_REPLY.size :] if 32 <= byte < 127)
 
     def _sized(self, frame: bytes) -> bytes:
@@ -199,36 +240,30 @@ class BridgeClient:
             raise UnplayableError(f"a frame has {self._frames.frame_bytes} bytes, not {len(frame)}")
         return frame
 
-    def _write(self, address: int, data: bytes) -> None:
-        chunk = self._max_payload - U16.size
+    def _write(self, address: int, data: bytes, max_payload: int | None = None) -> None:
+        chunk = (max_payload or self._max_payload) - U16.size
         for start in range(0, len(data), chunk):
-            self._call(Command.WRITE, U16.pack(address + start) + data[start : start + chunk])
-
-    def _call(self, command: Command, payload: bytes = b"") -> bytes:
-        result, reply = self._link.request(command, payload)
-        self._check(command, result)
-        return reply
+            self.call(Command.WRITE, U16.pack(address + start) + data[start : start + chunk])
 
     def _check(self, command: Command, result: int) -> None:
         if result == Result.TRIPPED and command != Command.STATUS:
-            self._check_trip(self.status())
+            self.check_trip(self.status().trip)
         if result != Result.OK:
             reason = next((known.name for known in Result if known == result), f"code {result}")
             raise BridgeError(f"the bridge refused {command.name} with {reason}")
 
-    def _check_trip(self, status: Status) -> None:
-        if status.trip:
-            cause = _TRIP_CAUSES.get(status.trip, f"cause {status.trip}")
-            raise BridgeError(f"the bridge went to its safe state: {cause}")
-
     def _keep_alive(self) -> None:
         while not self._closed.wait(self._silence_s / 5):
-            if self._rf_on or self._playing:
+            if self._rf_on or self.playing:
                 with contextlib.suppress(BridgeError):  # a lasting fault meets the caller's next command too
                     self._link.request(Command.STATUS, attempts=1)
 
 
-def _unpack(layout: Struct, reply: bytes) -> tuple[Any, ...]:
+def _header(step: TableStep) -> int:
+    return step.duration_us | (protocol.ABSORB_BIT if step.absorb else 0) | (0 if step.rf else protocol.QUIET_BIT)
+
+
+def unpack_reply(layout: Struct, reply: bytes) -> tuple[Any, ...]:
     """Later firmware may append fields to a reply."""
     if len(reply) < layout.size:
         raise BridgeError("the bridge's reply is too short")

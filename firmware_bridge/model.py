@@ -3,15 +3,19 @@
 import math
 import struct
 import zlib
+from dataclasses import dataclass
 from typing import Protocol
 
 from firmware_bridge import protocol
 from firmware_bridge.chips import Chip
-from firmware_bridge.protocol import NOWHERE, U16, U32, Command, FrameFormat, Lines, Result, Trip
+from firmware_bridge.protocol import NOWHERE, U16, U32, Command, FrameFormat, Lines, LoopState, Result, Trip
 
 _MAX_PAYLOAD = protocol.MAX_PACKET_BYTES - 2 - U32.size
-_BEFORE_CONFIGURE = {Command.HELLO, Command.CONFIGURE, Command.WRITE, Command.READ, Command.STATUS}
-_NOT_WHILE_PLAYING = {Command.CONFIGURE, Command.WRITE, Command.SHOW, Command.COMMIT, Command.PLAY, Command.SETUP}
+_MAX_PAYLOAD_WHILE_PLAYING = 22
+_LAST_COMMAND = {1: Command.SETUP, 2: Command.PROGRESS}
+_BEFORE_CONFIGURE = {Command.HELLO, Command.CONFIGURE, Command.WRITE, Command.READ, Command.STATUS, Command.VERSION}
+_NOT_WHILE_LOOPING = {Command.CONFIGURE, Command.SHOW, Command.COMMIT, Command.PLAY, Command.SETUP, Command.LOOP}
+_NOT_WHILE_PLAYING = _NOT_WHILE_LOOPING | {Command.WRITE, Command.QUEUE}
 
 
 class Pins(Protocol):
@@ -26,6 +30,48 @@ class Pins(Protocol):
 
     def absorb(self, time_s: float, on: bool) -> None: ...
 
+    def rf_enable(self, time_s: float, on: bool) -> None: ...
+
+    def block(self, time_s: float) -> None:
+        """The block line was pulsed."""
+
+
+@dataclass
+class _Playback:
+    """A table on its way through the timer. A table is the range of its steps' addresses."""
+
+    table: range = range(0)
+    coming_step: int | None = None
+    """The step whose frame is shifted and waits for its edge; None if the end is next."""
+    started_s: float = 0.0
+    due_us: int = 0
+    """From the start to the next edge."""
+    repeats: int = 0
+    looping: bool = False
+    finishing: bool = False
+    queued: range | None = None
+    """Set until that table's first step has begun."""
+    handing_over: bool = False
+    steps_begun: int = 0
+    blocks_begun: int = 0
+    handed_over_at: int = 0
+
+    def move_on(self, step: int) -> None:
+        """Count the step that has just begun, and choose the next."""
+        self.steps_begun += 1
+        if step == self.table.start:
+            if self.handing_over:
+                self.handed_over_at, self.queued, self.handing_over = self.blocks_begun, None, False
+            self.blocks_begun += 1
+        if step != self.table[-1]:
+            self.coming_step = step + self.table.step
+        elif self.finishing or self.blocks_begun == self.repeats:
+            self.coming_step = None
+        else:
+            if self.queued:
+                self.table, self.handing_over = self.queued, True
+            self.coming_step = self.table.start
+
 
 class _RefusalError(Exception):
     def __init__(self, result: Result) -> None:
@@ -38,10 +84,22 @@ def _require(condition: object, result: Result = Result.BAD_ARGUMENT) -> None:
 
 
 class DeviceModel:
-    """It has no clock and no thread: the caller gives the time, and events are stamped with when they were due."""
+    """A bridge with no clock and no thread: the caller gives the time, and events are stamped with when they were due.
 
-    def __init__(self, chip: Chip, pins: Pins, name: str | None = None, clock_error_ppm: float = 0.0) -> None:
-        self.lines = Lines(0)
+    With `version` 1 it is a bridge that still has the firmware of that version.
+    """
+
+    def __init__(
+        self,
+        chip: Chip,
+        pins: Pins,
+        name: str | None = None,
+        clock_error_ppm: float = 0.0,
+        version: int = protocol.VERSION,
+    ) -> None:
+        self.rf_enabled = False
+        """The RF-enable pin: RF is on in `lines`, and the gate is open."""
+        self._last_command = _LAST_COMMAND[version]
         self.checksummed_bytes = 0
         self._chip = chip
         self._pins = pins
@@ -60,8 +118,10 @@ class DeviceModel:
         self._latched = NOWHERE
         self._trip = Trip.NONE
         self._last_request = self._last_reply = b""
-        self._heard_s = self._started_s = 0.0
-        self._silence_us = self._min_slot_us = self._played_us = self._steps_begun = self._repeats = 0
+        self._heard_s = 0.0
+        self._silence_us = self._min_slot_us = 0
+        self._playback = _Playback()
+        self._set_gate(is_open=True)
 
     def reset(self, now_s: float) -> bytes:
         """Restart, and return the boot notice. The chips on the SPI pins keep their outputs."""
@@ -79,7 +139,8 @@ class DeviceModel:
         """Carry out everything that is due by `now_s`."""
         while self.lines & (Lines.PLAYING | Lines.RF):
             silent_s = self._heard_s + self._silence_us * self._microsecond_s
-            edge_s = self._started_s + self._played_us * self._microsecond_s if self._playing else math.inf
+            playback = self._playback
+            edge_s = playback.started_s + playback.due_us * self._microsecond_s if self._playing else math.inf
             if min(silent_s, edge_s) > now_s:
                 break
             self._now_s = min(silent_s, edge_s)
@@ -109,19 +170,21 @@ class DeviceModel:
         return self._last_reply
 
     def _execute(self, number: int, payload: bytes) -> bytes | None:
-        _require(number in list(Command), Result.UNKNOWN_COMMAND)
+        _require(Command.HELLO <= number <= self._last_command, Result.UNKNOWN_COMMAND)
         command = Command(number)
         _require(self._greeted or command == Command.HELLO, Result.NO_SESSION)
         _require(self._configured or command in _BEFORE_CONFIGURE, Result.NOT_CONFIGURED)
-        _require(not (self._playing and command in _NOT_WHILE_PLAYING), Result.BUSY)
+        refused = _NOT_WHILE_LOOPING if self._playback.looping else _NOT_WHILE_PLAYING
+        _require(not (self._playing and command in refused), Result.BUSY)
         return getattr(self, f"_{command.name.lower()}")(payload)
 
     def _hello(self, nonce: bytes) -> bytes:
         _require(len(nonce) == 4)
         if self.lines & (Lines.PLAYING | Lines.RF):
             self._safe(b"")
+        self._set_gate(is_open=True)
         self._greeted, self._configured, self._table, self._trip = True, False, range(0), Trip.NONE
-        return protocol.HELLO_REPLY.pack(nonce, protocol.VERSION, _MAX_PAYLOAD, len(self._memory)) + self._name
+        return protocol.HELLO_REPLY.pack(nonce, protocol.OLDEST_VERSION, _MAX_PAYLOAD, len(self._memory)) + self._name
 
     def _configure(self, payload: bytes) -> bytes:
         frame_bytes, burst_bytes, spi_khz, options, silence_ms, checksum = protocol.CONFIGURE.unpack(payload)
@@ -154,8 +217,9 @@ class DeviceModel:
             self._store(address, frame)
         self._verify(address, self._frames.frame_bytes, checksum)
         self._latch(address, bool(absorb))
+        self._set_gate(is_open=True)
 
-    def _commit(self, payload: bytes) -> None:
+    def _commit(self, payload: bytes, flags: int = protocol.ABSORB_BIT) -> None:
         address, steps, checksum = protocol.COMMIT.unpack(payload)
         self._table = range(0)
         stride = U32.size + self._frames.frame_bytes
@@ -163,23 +227,37 @@ class DeviceModel:
         self._verify(address, steps * stride, checksum)
         table = range(address, address + steps * stride, stride)
         for step in table:
-            _require(self._min_slot_us <= self._step_at(step)[0] <= protocol.MAX_SLOT_US, Result.BAD_DURATION)
+            _require(self._min_slot_us <= self._header(step) & ~flags <= protocol.MAX_SLOT_US, Result.BAD_DURATION)
         self._table = table
 
+    def _queue(self, payload: bytes) -> None:
+        _require(len(payload) == protocol.COMMIT.size)
+        _require(not (self._playing and self._playback.queued), Result.BUSY)
+        self._commit(payload, protocol.ABSORB_BIT | protocol.QUIET_BIT)
+        self._playback.queued = self._table
+        if not self._playing:
+            self._set_gate(is_open=False)
+
     def _play(self, payload: bytes) -> None:
-        (repeats,) = U16.unpack(payload)
-        _require(not self._trip, Result.TRIPPED)
-        _require(self._table, Result.NO_TABLE)
-        self._started_s, self._played_us, self._steps_begun, self._repeats = self._now_s, self._min_slot_us, 0, repeats
-        self.lines |= Lines.PLAYING
+        self._start(U16.unpack(payload)[0], looping=False)
+
+    def _loop(self, payload: bytes) -> None:
+        self._start(U32.unpack(payload)[0], looping=True)
+
+    def _finish(self, payload: bytes) -> None:
+        _require(not payload)
+        self._playback.finishing = True
 
     def _stop(self, payload: bytes) -> None:
         _require(not payload)
+        if self._playing and self._playback.looping:
+            self._set_gate(is_open=False)
         self.lines &= ~Lines.PLAYING
 
     def _safe(self, payload: bytes) -> None:
         _require(not payload)
         self.lines &= Lines.ABSORB
+        self._set_gate(is_open=True)
         self._trip = Trip.NONE
         self._latch(0, absorb=False)
 
@@ -187,10 +265,24 @@ class DeviceModel:
         _require(payload in (b"\0", b"\1"))
         _require(not (payload[0] and self._trip), Result.TRIPPED)
         self.lines = self.lines | Lines.RF if payload[0] else self.lines & ~Lines.RF
+        self._set_gate(self._gate_is_open)
 
     def _status(self, payload: bytes) -> bytes:
         _require(not payload)
-        return protocol.STATUS_REPLY.pack(self.lines, self._trip, self._latched, self._steps_begun % 2**32)
+        return protocol.STATUS_REPLY.pack(self.lines, self._trip, self._latched, self._playback.steps_begun % 2**32)
+
+    def _progress(self, payload: bytes) -> bytes:
+        _require(not payload)
+        playback = self._playback
+        counts = playback.blocks_begun % 2**32, playback.handed_over_at % 2**32
+        state = LoopState.CUT_SHORT if playback.looping else LoopState.ENDED
+        if self._playing:
+            state = LoopState.PLAYING
+        return protocol.PROGRESS_REPLY.pack(state, self._trip, playback.queued is not None, *counts)
+
+    def _version(self, payload: bytes) -> bytes:
+        _require(not payload)
+        return protocol.VERSION_REPLY.pack(protocol.VERSION, _MAX_PAYLOAD_WHILE_PLAYING)
 
     def _setup(self, burst: bytes) -> None:
         _require(burst)
@@ -199,6 +291,9 @@ class DeviceModel:
     def _store(self, address: int, data: bytes) -> None:
         end, frame_bytes = address + len(data), self._frames.frame_bytes
         _require(data and end <= len(self._memory) and not (self._configured and address < frame_bytes))
+        if self._playing:
+            table = self._playback.table
+            _require(not self._playback.queued and (end <= table.start or address >= table.stop), Result.BUSY)
         self._memory[address:end] = data
         if address < self._table.stop and end > self._table.start:
             self._table = range(0)
@@ -210,20 +305,37 @@ class DeviceModel:
         self.checksummed_bytes += count
         _require(zlib.crc32(self._memory[address : address + count]) == checksum, Result.BAD_CHECKSUM)
 
-    def _step_at(self, address: int) -> tuple[int, bool]:
-        absorb, duration_us = divmod(U32.unpack_from(self._memory, address)[0], protocol.ABSORB_BIT)
-        return duration_us, bool(absorb)
+    def _header(self, step: int) -> int:
+        return U32.unpack_from(self._memory, step)[0]
+
+    def _start(self, repeats: int, looping: bool) -> None:
+        _require(not self._trip, Result.TRIPPED)
+        _require(self._table, Result.NO_TABLE)
+        self._playback = _Playback(self._table, self._table.start, self._now_s, self._min_slot_us, repeats, looping)
+        self.lines |= Lines.PLAYING
 
     def _begin_step(self) -> None:
-        if self._repeats and self._steps_begun == self._repeats * len(self._table):
+        playback = self._playback
+        step = playback.coming_step
+        if step is None:
             self.lines &= ~Lines.PLAYING
+            self._set_gate(is_open=not playback.looping)
+            playback.looping = False
             return
-        address = self._table[self._steps_begun % len(self._table)]
-        duration_us, absorb = self._step_at(address)
-        self._latch(address + U32.size, absorb)
+        header = self._header(step)
+        self._latch(step + U32.size, bool(header & protocol.ABSORB_BIT))
+        self._set_gate(is_open=not header & protocol.QUIET_BIT)
         self._pins.trigger(self._now_s)
-        self._steps_begun += 1
-        self._played_us += duration_us
+        if playback.looping and step == playback.table.start:
+            self._pins.block(self._now_s)
+        playback.due_us += header & ~(protocol.ABSORB_BIT | protocol.QUIET_BIT)
+        playback.move_on(step)
+
+    def _set_gate(self, is_open: bool) -> None:
+        self._gate_is_open = is_open
+        if self.rf_enabled != (is_open and Lines.RF in self.lines):
+            self.rf_enabled = not self.rf_enabled
+            self._pins.rf_enable(self._now_s, self.rf_enabled)
 
     def _latch(self, address: int, absorb: bool) -> None:
         for start in range(address, address + self._frames.frame_bytes, self._frames.burst_bytes):

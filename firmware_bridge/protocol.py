@@ -1,4 +1,4 @@
-"""Version 1 of the wire protocol: its numbers, its layouts and its framing. See docs/protocol.md."""
+"""Versions 1 and 2 of the wire protocol: their numbers, layouts and framing. See docs/protocol.md."""
 
 import zlib
 from dataclasses import dataclass
@@ -7,13 +7,16 @@ from struct import Struct
 
 from cobs import cobs
 
-VERSION = 1
+OLDEST_VERSION = 1
+"""What `HELLO` reports. Version 2 only adds to it, so older hosts work with newer devices."""
+VERSION = 2
 DEFAULT_BAUD = 1_000_000
 BITS_PER_BYTE = 10
 MAX_PACKET_BYTES = 254
 MAX_READ_BYTES = 32
 MAX_SLOT_US = 60_000_000
 ABSORB_BIT = 1 << 31
+QUIET_BIT = 1 << 30
 NOWHERE = 0xFFFF
 REPLY_BIT = 0x80
 BOOT_NOTICE = bytes([0, REPLY_BIT, 0])
@@ -24,6 +27,8 @@ READ = Struct("<HB")  # address, count
 SHOW = Struct("<HBI")  # address, absorb, CRC of the frame; then the frame or nothing
 COMMIT = Struct("<HHI")  # address, steps, CRC of the table
 STATUS_REPLY = Struct("<BBHI")  # lines, trip, address of the latched frame, steps begun
+VERSION_REPLY = Struct("<BB")  # newest version, longest request payload during playback
+PROGRESS_REPLY = Struct("<BB?II")  # state, trip, a table waits, blocks begun, blocks before the playing table's first
 U16 = Struct("<H")
 U32 = Struct("<I")
 LATCH_ACTIVE_LOW = 0x04  # in CONFIGURE's options, above the two bits of the SPI mode
@@ -42,6 +47,12 @@ class Command(IntEnum):
     RF = 10
     STATUS = 11
     SETUP = 12
+    # Since version 2:
+    VERSION = 13
+    QUEUE = 14
+    LOOP = 15
+    FINISH = 16
+    PROGRESS = 17
 
 
 class Result(IntEnum):
@@ -61,6 +72,12 @@ class Lines(IntFlag):
     PLAYING = 1
     RF = 2
     ABSORB = 4
+
+
+class LoopState(IntEnum):
+    ENDED = 0
+    PLAYING = 1
+    CUT_SHORT = 2
 
 
 class Trip(IntEnum):

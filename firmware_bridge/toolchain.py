@@ -51,7 +51,7 @@ def flash(board: str, port: str) -> None:
         image = _compile(board, scratch)  # a bare name, since avrdude reads a drive letter's colon as a separator
         failure = _run("avrdude", ["-p", target.chip, *link, "-D", "-U", f"flash:w:{image}:i"], scratch)
     if failure:
-        clones = " Many Nano clones have the old bootloader: try nano-old." * (board == "nano")
+        clones = " Many Nano clones have the old bootloader: try nano-old." if board == "nano" else ""
         raise BridgeError(
             f"The board on {port} was not flashed. Check that it is an Arduino {board}, and that no other program has "
             f"the port open.{clones}\n{failure}"

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from drivers.interfaces import Board, Step
+from firmware_bridge.blocks import BlockProgress
+
+__all__ = ["BlockBoard", "BlockProgress", "BlockStep"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,19 +16,6 @@ class BlockStep(Step):
 
     rf: bool = True
     """Whether the RF-enable line may be up during this slot."""
-
-
-@dataclass(frozen=True)
-class BlockProgress:
-    """How far a board has come since `start_blocks`, by its own count."""
-
-    playing: bool
-    blocks_done: int
-    """Blocks that were played to their end."""
-    replaced_at: int | None
-    """How many whole blocks came before the newest table's first; None while that table waits for its turn."""
-    blocks_torn: int = 0
-    """Blocks that were cut short, because the firmware cannot stop at a block's end."""
 
 
 @runtime_checkable

@@ -49,9 +49,14 @@ class BoardDriver(Board, ABC):
         return None
 
     def _checked(self, codes: Codes) -> Codes:
-        codes, states = np.asarray(codes), state_count(self.layout)
-        if codes.shape != (self.layout.elements,) or codes.dtype.kind not in "iub":
+        return self._checked_patterns([codes])[0]
+
+    def _checked_patterns(self, patterns: Sequence[Codes]) -> Codes:
+        """The patterns as one array, shape (M, N)."""
+        arrays, states = [np.asarray(codes) for codes in patterns], state_count(self.layout)
+        if any(codes.shape != (self.layout.elements,) or codes.dtype.kind not in "iub" for codes in arrays):
             raise SettingsError(f"a pattern needs {self.layout.elements} whole numbers, one for each element")
+        codes = np.array(arrays)
         if codes.min() < 0 or codes.max() >= states:
             raise SettingsError(f"this surface has the codes 0 to {states - 1}, not {codes.min()} to {codes.max()}")
         return codes.astype(np.uint8)
@@ -85,6 +90,8 @@ class HostTimedBoard(BoardDriver):
     def check(cls, settings: BoardSettings, layout: SurfaceLayout) -> None:
         if settings.absorb_line:
             raise SettingsError(f"[board] absorb_line: the {settings.driver} driver has no absorb line")
+        if settings.rf_line:
+            raise SettingsError(f"[board] rf_line: the {settings.driver} driver has no RF-enable line")
 
     def set_pattern(self, codes: Codes, absorb: bool = False) -> None:
         sleep_until(self._begin(self._reflecting(codes, absorb)) + self.timing.guard_s)

@@ -108,6 +108,8 @@ class BoardSettings(Connection):
     """By default the driver's own rate."""
     timeout_s: float = Field(default=2.0, ge=0.01, le=60)
     absorb_line: bool = False
+    rf_line: bool = False
+    """The bridge's RF-enable pin is cabled to the energy station, so that it can be gated slot by slot."""
     safe_code: int = Field(default=0, ge=0, le=255)
     guard_s: float | None = Field(default=None, ge=0, le=60)
     min_slot_s: float | None = Field(default=None, ge=0, le=60)

@@ -39,8 +39,9 @@ class ShiftRegisterEncoder:
         self._invert = wiring.invert
 
     def encode(self, codes: Codes) -> bytes:
-        bits = np.zeros(8 * self.frame_bytes, bool)
-        bits[self._bit_index] = self._levels[codes]
+        """The frame of a pattern (N,), or the frames of patterns (M, N) one after another."""
+        bits = np.zeros((*codes.shape[:-1], 8 * self.frame_bytes), bool)
+        bits[..., self._bit_index] = self._levels[codes]
         return np.packbits(bits ^ self._invert).tobytes()
 
 
@@ -64,8 +65,9 @@ class DacEncoder:
         self.setup_bursts = tuple(word.to_bytes(self._word_bytes, "big") * chips for word in dac.setup_words)
 
     def encode(self, codes: Codes) -> bytes:
-        values = np.full(len(self._headings), self._spare_value)
-        values[self._word_index] = self._values[codes]
+        """The frame of a pattern (N,), or the frames of patterns (M, N) one after another."""
+        values = np.full((*codes.shape[:-1], len(self._headings)), self._spare_value)
+        values[..., self._word_index] = self._values[codes]
         words = (self._headings | values).astype(">u4")
         return words.view(np.uint8).reshape(-1, 4)[:, -self._word_bytes :].tobytes()
 

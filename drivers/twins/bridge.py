@@ -9,23 +9,33 @@ from drivers.twins.scene import Scene
 from drivers.twins.serial_twin import SerialTwin
 from firmware_bridge.chips import CHIPS
 from firmware_bridge.model import DeviceModel
-from firmware_bridge.protocol import BITS_PER_BYTE, DEFAULT_BAUD, Lines
+from firmware_bridge.protocol import BITS_PER_BYTE, DEFAULT_BAUD, VERSION
+
+PROTOCOL_VERSION = VERSION
+"""Of the firmware that new twins have. Set it to 1 to rehearse with a board that has not been flashed again."""
 
 
 class BridgeTwin(SerialTwin):
     def __init__(self, settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> None:
         self._chip = CHIPS[settings.chip]
         self._byte_s = BITS_PER_BYTE / (settings.baud or DEFAULT_BAUD)
-        surface = WiredSurface(settings.wiring, layout, scene)
+        self._surface = WiredSurface(settings.wiring, layout, scene)
         name = f"{self._chip.name} {SIMULATED_MARK}"
-        self._device = DeviceModel(self._chip, surface, name, scene.impairments.clock_error_ppm)
+        self._device = DeviceModel(self._chip, self._surface, name, scene.impairments.clock_error_ppm, PROTOCOL_VERSION)
         super().__init__()
         scene.follow(self._catch_up)
 
     @property
     def rf_enabled(self) -> bool:
         self._catch_up(time.monotonic())
-        return Lines.RF in self._device.lines
+        return self._device.rf_enabled
+
+    @property
+    def block_marks_s(self) -> list[float]:
+        """When the block line was last pulsed."""
+        with self._lock:
+            self._device.advance(time.monotonic())
+            return list(self._surface.block_marks_s)
 
     def _catch_up(self, time_s: float) -> None:
         with self._lock:

@@ -1,5 +1,7 @@
 """The chips behind a bridge, which turn its SPI bytes back into codes. They share no code with the encoders."""
 
+from collections import deque
+
 import numpy as np
 
 from drivers.boards.settings import DacSettings, WiringSettings
@@ -79,6 +81,7 @@ class WiredSurface:
         self._scene = scene
         self._codes = np.zeros(layout.elements, np.uint8)
         self._absorbing = False
+        self.block_marks_s: deque[float] = deque(maxlen=10_000)
 
     def shift(self, burst: bytes) -> None:
         self._chain.shift(burst)
@@ -89,6 +92,12 @@ class WiredSurface:
 
     def trigger(self, time_s: float) -> None:
         self._scene.trigger(time_s)
+
+    def rf_enable(self, time_s: float, on: bool) -> None:
+        self._scene.gate(time_s, on)
+
+    def block(self, time_s: float) -> None:
+        self.block_marks_s.append(time_s)
 
     def absorb(self, time_s: float, on: bool) -> None:
         self._absorbing = on

@@ -7,7 +7,9 @@
 #include "packet.h"
 #include "player.h"
 
-#define PROTOCOL_VERSION 1
+#define OLDEST_VERSION 1
+#define NEWEST_VERSION 2
+#define PACKET_OVERHEAD_BYTES 9 /* two zeros, a COBS code, sequence, command and CRC */
 #define MAX_PAYLOAD_BYTES (PACKET_MAX_BYTES - 2 - PACKET_CRC_BYTES)
 #define MAX_REPLY_PAYLOAD_BYTES 32
 #define REPLY_HEADER_BYTES 3
@@ -15,16 +17,23 @@
 #define MAX_SLOT_US 60000000UL
 #define NOWHERE 0xFFFF
 
-enum command { HELLO = 1, CONFIGURE, WRITE, READ, SHOW, COMMIT, PLAY, STOP, SAFE, RF, STATUS, SETUP };
+enum command {
+    HELLO = 1, CONFIGURE, WRITE, READ, SHOW, COMMIT, PLAY, STOP, SAFE, RF, STATUS, SETUP, /* since version 1 */
+    VERSION, QUEUE, LOOP, FINISH, PROGRESS                                                /* since version 2 */
+};
 
 enum result {
     OK, UNKNOWN_COMMAND, BAD_ARGUMENT, NO_SESSION, NOT_CONFIGURED, BUSY, BAD_CHECKSUM, BAD_DURATION, NO_TABLE, TRIPPED
 };
 
+enum loop_state { LOOP_ENDED, LOOP_PLAYING, LOOP_CUT_SHORT };
+
 enum trip { TRIP_NONE, TRIP_SILENCE, TRIP_OVERRUN };
 
-#define BEFORE_CONFIGURE (1u << HELLO | 1u << CONFIGURE | 1u << WRITE | 1u << READ | 1u << STATUS)
-#define NOT_WHILE_PLAYING (1u << CONFIGURE | 1u << WRITE | 1u << SHOW | 1u << COMMIT | 1u << PLAY | 1u << SETUP)
+#define ONE(command) (UINT32_C(1) << (command))
+#define BEFORE_CONFIGURE (ONE(HELLO) | ONE(CONFIGURE) | ONE(WRITE) | ONE(READ) | ONE(STATUS) | ONE(VERSION))
+#define NOT_WHILE_LOOPING (ONE(CONFIGURE) | ONE(SHOW) | ONE(COMMIT) | ONE(PLAY) | ONE(SETUP) | ONE(LOOP))
+#define NOT_WHILE_PLAYING (NOT_WHILE_LOOPING | ONE(WRITE) | ONE(QUEUE))
 
 static struct {
     uint8_t *memory; /* starts with the safe frame */
@@ -83,9 +92,13 @@ static enum result store(uint16_t address, const uint8_t *bytes, uint8_t count)
     if (!count || !in_memory(address, count) || (device.configured && address < player_format.frame_bytes))
         return BAD_ARGUMENT;
     uint8_t *start = device.memory + address;
+    if (player_needs(start, start + count))
+        return BUSY;
     memcpy(start, bytes, count);
     if (address < device.table_end && address + count > device.table_start)
         device.table_end = device.table_start;
+    if (player.playing && player.steps_begun) /* the latched frame is in the table, and the interrupt moves it */
+        return OK;
     if (player.latched && start < player.latched + player_format.frame_bytes && start + count > player.latched)
         player.latched = NULL;
     return OK;
@@ -95,12 +108,13 @@ static enum result hello(const uint8_t *nonce)
 {
     if (player.playing || device.rf_on)
         make_safe(TRIP_NONE);
+    port_gate_rf(true);
     device.greeted = true;
     device.configured = false;
     device.table_end = device.table_start;
     device.trip = TRIP_NONE;
     memcpy(extend_reply(4), nonce, 4);
-    *extend_reply(1) = PROTOCOL_VERSION;
+    *extend_reply(1) = OLDEST_VERSION;
     *extend_reply(1) = MAX_PAYLOAD_BYTES;
     put_u16(extend_reply(2), device.memory_bytes);
     for (const char *name = device.name; *name && reply.length < REPLY_HEADER_BYTES + MAX_REPLY_PAYLOAD_BYTES; name++)
@@ -157,33 +171,58 @@ static enum result show(const uint8_t *payload, uint8_t frame_bytes)
     return result;
 }
 
-static enum result commit(uint16_t address, uint16_t steps, const uint8_t *crc)
+/* Kept out of line, so that its registers and those of the checksum are never on the stack together: a table can be
+ * checked during playback, with two interrupts on top. */
+__attribute__((noinline)) static bool durations_fit(const uint8_t *step, uint16_t steps, bool may_be_quiet)
 {
-    uint32_t stride = (uint32_t)STEP_HEADER_BYTES + player_format.frame_bytes;
+    for (; steps; steps--, step += STEP_HEADER_BYTES + player_format.frame_bytes) {
+        uint32_t duration_us = get_u32(step) & ~STEP_ABSORB_BIT;
+        if (may_be_quiet)
+            duration_us &= ~STEP_QUIET_BIT;
+        if (duration_us < device.min_slot_us || duration_us > MAX_SLOT_US)
+            return false;
+    }
+    return true;
+}
+
+__attribute__((always_inline)) static inline enum result commit(const uint8_t *payload, bool may_be_quiet)
+{
+    uint16_t address = get_u16(payload), steps = get_u16(payload + 2);
+    uint32_t table_bytes = steps * ((uint32_t)STEP_HEADER_BYTES + player_format.frame_bytes);
     device.table_end = device.table_start;
-    if (!steps || stride > device.memory_bytes)
+    if (!steps || player_format.frame_bytes > device.memory_bytes - STEP_HEADER_BYTES)
         return BAD_ARGUMENT;
-    enum result result = verify(address, steps * stride, crc);
+    enum result result = verify(address, table_bytes, payload + 4);
     if (result != OK)
         return result;
-    uint16_t end = address;
-    for (; steps; steps--, end += (uint16_t)stride) {
-        uint32_t duration_us = get_u32(device.memory + end) & ~STEP_ABSORB_BIT;
-        if (duration_us < device.min_slot_us || duration_us > MAX_SLOT_US)
-            return BAD_DURATION;
-    }
+    if (!durations_fit(device.memory + address, steps, may_be_quiet))
+        return BAD_DURATION;
     device.table_start = address;
-    device.table_end = end;
+    device.table_end = (uint16_t)(address + table_bytes);
     return OK;
 }
 
-static enum result play(uint16_t repeats)
+static enum result queue(const uint8_t *payload)
+{
+    if (player.playing && player.handover)
+        return BUSY;
+    enum result result = commit(payload, true);
+    if (result != OK)
+        return result;
+    player_queue(device.memory + device.table_start, device.memory + device.table_end);
+    if (!player.playing)
+        port_gate_rf(false);
+    return OK;
+}
+
+static enum result play(uint32_t repeats, bool looping)
 {
     if (device.trip)
         return TRIPPED;
     if (device.table_start == device.table_end)
         return NO_TABLE;
-    player_start(device.memory + device.table_start, device.memory + device.table_end, repeats, device.min_slot_us);
+    uint8_t *memory = device.memory;
+    player_start(memory + device.table_start, memory + device.table_end, repeats, device.min_slot_us, looping);
     return OK;
 }
 
@@ -204,15 +243,28 @@ static enum result status(void)
     return OK;
 }
 
+static enum result progress(void)
+{
+    uint8_t *fields = extend_reply(11);
+    do { /* again, if a block began between the reads */
+        put_u32(fields + 3, player.blocks_begun);
+        fields[0] = player.playing ? LOOP_PLAYING : player.looping ? LOOP_CUT_SHORT : LOOP_ENDED;
+        fields[2] = player.handover != HANDOVER_NONE;
+        put_u32(fields + 7, player.handed_over_at);
+    } while (get_u32(fields + 3) != player.blocks_begun);
+    fields[1] = device.trip;
+    return OK;
+}
+
 static enum result execute(uint8_t command, const uint8_t *payload, uint8_t length)
 {
-    if (command < HELLO || command > SETUP)
+    if (command < HELLO || command > PROGRESS)
         return UNKNOWN_COMMAND;
     if (!device.greeted && command != HELLO)
         return NO_SESSION;
     if (!device.configured && !(BEFORE_CONFIGURE >> command & 1))
         return NOT_CONFIGURED;
-    if (player.playing && NOT_WHILE_PLAYING >> command & 1)
+    if (player.playing && (player.looping ? NOT_WHILE_LOOPING : NOT_WHILE_PLAYING) >> command & 1)
         return BUSY;
 
     switch ((enum command)command) {
@@ -227,9 +279,15 @@ static enum result execute(uint8_t command, const uint8_t *payload, uint8_t leng
     case SHOW:
         return length >= 7 ? show(payload, (uint8_t)(length - 7)) : BAD_ARGUMENT;
     case COMMIT:
-        return length == 8 ? commit(get_u16(payload), get_u16(payload + 2), payload + 4) : BAD_ARGUMENT;
+        return length == 8 ? commit(payload, false) : BAD_ARGUMENT;
     case PLAY:
-        return length == 2 ? play(get_u16(payload)) : BAD_ARGUMENT;
+        return length == 2 ? play(get_u16(payload), false) : BAD_ARGUMENT;
+    case QUEUE:
+        return length == 8 ? queue(payload) : BAD_ARGUMENT;
+    case LOOP:
+        return length == 4 ? play(get_u32(payload), true) : BAD_ARGUMENT;
+    case PROGRESS:
+        return length == 0 ? progress() : BAD_ARGUMENT;
     case STATUS:
         return length == 0 ? status() : BAD_ARGUMENT;
     case STOP:
@@ -253,6 +311,17 @@ static enum result execute(uint8_t command, const uint8_t *payload, uint8_t leng
         if (!length)
             return BAD_ARGUMENT;
         port_shift(payload, length);
+        break;
+    case VERSION:
+        if (length)
+            return BAD_ARGUMENT;
+        *extend_reply(1) = NEWEST_VERSION;
+        *extend_reply(1) = BRIDGE_BACKLOG_BYTES - PACKET_OVERHEAD_BYTES;
+        break;
+    case FINISH:
+        if (length)
+            return BAD_ARGUMENT;
+        player_finish();
         break;
     }
     return OK;

@@ -1,4 +1,4 @@
-/* The portable core of the irsctl bridge: protocol version 1, C99, no allocation. */
+/* The portable core of the irsctl bridge: protocol versions 1 and 2, C99, no allocation. */
 #ifndef BRIDGE_H
 #define BRIDGE_H
 
@@ -10,7 +10,9 @@
 /* Once, with the serial line ready. `memory` holds frames and tables; `name` has at most 24 characters. */
 void bridge_init(uint8_t *memory, uint16_t memory_bytes, const char *name);
 
-/* From the main loop, for each byte from the host. */
+/* From the main loop, for each byte from the host. While a table plays, `bridge_on_edge` holds the main loop up, so the
+ * port must be able to keep BRIDGE_BACKLOG_BYTES for it. */
+#define BRIDGE_BACKLOG_BYTES 31
 void bridge_receive(uint8_t byte);
 
 /* From the main loop, once for each millisecond. Calls that fell behind may be made up in a burst. */
@@ -30,10 +32,12 @@ struct frame_format {
     bool latch_active_low;
 };
 
+/* What happens at an edge: a sum of these. Unless it is the end, latch and trigger are pulsed. */
 enum edge {
-    EDGE_REFLECT, /* pulse latch and trigger, and lower the absorb line */
-    EDGE_ABSORB,  /* pulse latch and trigger, and raise the absorb line */
-    EDGE_END      /* change no pin */
+    EDGE_ABSORB = 1, /* raise the absorb line; without it, lower the line */
+    EDGE_END = 2,    /* change no pin, but for the gate */
+    EDGE_QUIET = 4,  /* close the gate; without it, open the gate */
+    EDGE_BLOCK = 8   /* pulse the block line too */
 };
 
 /* Send one byte to the host. It may block. */
@@ -48,14 +52,16 @@ void port_shift(const uint8_t *bytes, uint16_t count);
 /* Pulse the latch now, with no trigger, and set the absorb line. */
 void port_latch(bool absorb);
 
+/* The RF-enable line is up while RF is enabled and the gate is open. The gate is open at first. */
 void port_enable_rf(bool on);
+void port_gate_rf(bool open);
 
 /* Count the next delay from now. */
 void port_mark_time(void);
 
 /* Have an edge happen `delay_us` after the last edge or mark. Returns false, with nothing scheduled, if that is too
  * soon. */
-bool port_schedule(uint32_t delay_us, enum edge edge);
+bool port_schedule(uint32_t delay_us, uint8_t edge);
 
 /* Withdraw the scheduled edge, if any. An edge that has begun completes first, `bridge_on_edge` included. */
 void port_cancel(void);

@@ -29,6 +29,7 @@
 #define SELECT _BV(PD7) /* D7 */
 #define ABSORB _BV(PD6) /* D6 */
 #define RF_ENABLE _BV(PD5) /* D5 */
+#define BLOCK _BV(PD4) /* D4 */
 #elif defined(__AVR_ATmega2560__)
 #define CHIP_NAME "atmega2560"
 #define MEMORY_BYTES 7616
@@ -41,6 +42,7 @@
 #define SELECT _BV(PA0) /* D22 */
 #define ABSORB _BV(PA1) /* D23 */
 #define RF_ENABLE _BV(PA2) /* D24 */
+#define BLOCK _BV(PA3) /* D25 */
 #else
 #error "The bridge runs on an ATmega328P (Uno, Nano) or an ATmega2560 (Mega)."
 #endif
@@ -50,7 +52,7 @@
 #define MARGIN_TICKS 8 /* longer than it takes to connect or disconnect the compare outputs */
 #define HOP_TICKS 0x8000u /* a wait beyond the 16-bit timer's reach is made of hops */
 #define MAX_SHIFT_US 16000 /* less than a hop, so that lateness can be told from the counter */
-#define RING_BYTES 64
+#define RING_BYTES (BRIDGE_BACKLOG_BYTES + 1) /* a power of two */
 
 static uint8_t memory[MEMORY_BYTES];
 
@@ -63,6 +65,7 @@ static volatile uint8_t phase;
 static uint8_t coming_edge;
 static uint16_t reference_ticks; /* the counter at the last edge or mark, or at the coming match */
 static uint32_t ticks_beyond_match;
+static volatile bool rf_enabled, gate_closed;
 
 /* Inlined, this is one instruction, so the main loop cannot undo what an interrupt does to another line. */
 __attribute__((always_inline)) static inline void set_line(uint8_t line, bool high)
@@ -133,7 +136,23 @@ void port_latch(bool absorb)
     PORTB ^= LATCH;
 }
 
-void port_enable_rf(bool on) { set_line(RF_ENABLE, on); }
+/* Interrupts must be off. */
+__attribute__((always_inline)) static inline void drive_rf_enable(void)
+{
+    set_line(RF_ENABLE, rf_enabled && !gate_closed);
+}
+
+void port_enable_rf(bool on)
+{
+    rf_enabled = on;
+    ATOMIC_BLOCK(ATOMIC_RESTORESTATE) { drive_rf_enable(); }
+}
+
+void port_gate_rf(bool open)
+{
+    gate_closed = !open;
+    ATOMIC_BLOCK(ATOMIC_RESTORESTATE) { drive_rf_enable(); }
+}
 
 static inline void set_match(uint16_t ticks)
 {
@@ -161,7 +180,7 @@ static void arm(uint16_t stretch_ticks)
     set_match(reference_ticks);
     TIFR1 = _BV(OCF1A);
     phase = ticks_beyond_match ? HOPPING : AWAITING_EDGE;
-    if (!ticks_beyond_match && coming_edge != EDGE_END)
+    if (!ticks_beyond_match && !(coming_edge & EDGE_END))
         TCCR1A = _BV(COM1A0) | _BV(COM1B0); /* toggle both pins at each match: twice makes a pulse */
     TIMSK1 = _BV(OCIE1A);
 }
@@ -171,10 +190,12 @@ void port_mark_time(void)
     ATOMIC_BLOCK(ATOMIC_RESTORESTATE) { reference_ticks = TCNT1; }
 }
 
-bool port_schedule(uint32_t delay_us, enum edge edge)
+bool port_schedule(uint32_t delay_us, uint8_t edge)
 {
     bool in_time;
-    coming_edge = (uint8_t)edge;
+    coming_edge = edge;
+    if (edge & EDGE_BLOCK)
+        LINES_DDR |= BLOCK; /* only now, since a board wired for version 1 may have something else on this pin */
     ticks_beyond_match = delay_us * TICKS_PER_US;
     uint16_t stretch_ticks = next_stretch();
     ATOMIC_BLOCK(ATOMIC_RESTORESTATE)
@@ -199,13 +220,20 @@ void port_cancel(void)
 
 ISR(TIMER1_COMPA_vect)
 {
-    if (phase == AWAITING_EDGE && coming_edge != EDGE_END) {
-        set_line(ABSORB, coming_edge == EDGE_ABSORB);
+    uint8_t edge = coming_edge;
+    if (phase == AWAITING_EDGE) {
+        gate_closed = edge & EDGE_QUIET;
+        drive_rf_enable();
+    }
+    if (phase == AWAITING_EDGE && !(edge & EDGE_END)) {
+        set_line(ABSORB, edge & EDGE_ABSORB);
+        set_line(BLOCK, edge & EDGE_BLOCK);
         set_match(reference_ticks + PULSE_US * TICKS_PER_US);
         phase = IN_PULSE;
     } else if (phase == HOPPING) {
         arm(next_stretch());
     } else {
+        set_line(BLOCK, false);
         disarm();
         sei(); /* shifting a frame takes longer than the serial receiver can wait */
         bridge_on_edge();

@@ -9,13 +9,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from drivers.boards.blocks import BlockBoard, BlockStep
 from drivers.boards.registry import board_timing, open_board
 from drivers.boards.settings import BoardSettings
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import SIMULATED_MARK, BoardTiming, Step, SurfaceLayout
 from drivers.twins.server import Fault
 from tests.support.board_bench import BoardBench, RecordingScene, eventually
-from tests.support.emulator import emulated_board
+from tests.support.emulator import emulated_board, released_elf
 
 LAYOUT = SurfaceLayout(2, 4, 2)
 A, B, SAFE = np.array([[0, 1, 2, 3, 3, 2, 1, 0], [1, 1, 0, 0, 3, 0, 2, 2], [2] * 8], np.uint8)
@@ -177,3 +178,54 @@ def test_a_varactor_surface_shows_its_codes_on_the_twin():
         codes = bench.pattern()
         bench.open().set_pattern(codes)
         assert bench.scene.shows(codes)
+
+
+@both_kinds
+def test_it_repeats_a_block_gates_rf_and_takes_another(bridge):
+    with opened(bridge) as board:
+        assert isinstance(board, BlockBoard)
+        assert (board.gates_rf, "protocol 2" in board.identity) == (True, True)
+        board.load_block([BlockStep(A, 0.006), BlockStep(B, 0.004, rf=False)])
+        board.enable_rf(True)
+        assert bridge.scene.gate_edges == []
+        board.start_blocks()
+        assert board.replace_block([BlockStep(B, 0.003, rf=False), BlockStep(A, 0.002, absorb=True)])
+        eventually(lambda: board.block_progress().replaced_at is not None)
+        ended = board.finish_blocks()
+        assert bridge.scene.shows(A, absorb=True)
+        assert not bridge.pins.rf_enabled
+    old, new = ended.replaced_at, ended.blocks_done - ended.replaced_at
+    assert np.diff(bridge.scene.trigger_times_s) * 1e3 == pytest.approx(([6, 4] * old + [3, 2] * new)[:-1], abs=1e-3)
+    radiating_s = np.diff([time_s for time_s, _ in bridge.scene.gate_edges])[::2]
+    assert radiating_s * 1e3 == pytest.approx([6] * old + [2] * new, abs=0.01)
+
+
+def test_a_board_with_the_released_firmware_does_all_that_it_did():
+    scene = RecordingScene(LAYOUT)
+    with emulated_board(SETTINGS, LAYOUT, scene, released_elf(SETTINGS.chip)) as arduino, opened(arduino) as board:
+        assert (board.gates_rf, board.identity) == (False, "irsctl bridge, protocol 1, atmega328p")
+        board.set_pattern(A, absorb=True)
+        assert scene.shows(A, absorb=True)
+        board.load([Step(A, 0.001), Step(B, 0.002)])
+        assert board.play() == pytest.approx([0, 0.001, 0.003])
+        board.load_block([BlockStep(B, 0.001), BlockStep(A, 0.001, rf=False)])
+        board.enable_rf(True)
+        board.start_blocks(5)
+        eventually(lambda: not board.block_progress().playing)
+        assert (board.block_progress().blocks_done, len(scene.trigger_times_s)) == (5, 12)
+        assert arduino.emulator.rf_enabled
+        board.make_safe()
+        assert scene.shows(SAFE)
+
+
+def test_a_reset_while_a_block_repeats_is_an_error_and_the_block_must_be_loaded_again():
+    with BoardBench(SETTINGS, LAYOUT) as bench:
+        board = bench.open(timeout_s=2)
+        board.load_block([BlockStep(A, 0.01)])
+        board.start_blocks()
+        bench.twins[0].power_cycle()
+        with pytest.raises(DeviceError, match="was reset"):
+            board.block_progress()
+        board.make_safe()
+        with pytest.raises(SettingsError, match="no block is loaded"):
+            board.start_blocks()

@@ -9,8 +9,10 @@
 
 #include "bridge.h"
 #include "packet.h"
+#include "player.h"
 
 enum { HELLO = 1, CONFIGURE, WRITE, READ, SHOW, COMMIT, PLAY, STOP, SAFE, RF, STATUS, SETUP };
+enum { VERSION = SETUP + 1, QUEUE, LOOP, FINISH, PROGRESS };
 enum { MEMORY_BYTES = 300, MIN_SLOT_US = 200, SILENCE_MS = 20, RESULTS = 10 };
 
 static uint64_t seed;
@@ -19,6 +21,7 @@ static struct packet_reader replies;
 static unsigned long results[RESULTS], reply_count, pin_actions, edges, overruns, silences, damaged;
 static uint16_t frame_bytes = 1;
 static bool scheduled, rf_on;
+static unsigned long handovers;
 
 static uint32_t below(uint32_t limit)
 {
@@ -66,11 +69,18 @@ void port_enable_rf(bool on)
     pin_actions++;
 }
 
+void port_gate_rf(bool open)
+{
+    (void)open;
+    assert(!scheduled); /* during playback only the edges move the gate */
+    pin_actions++;
+}
+
 void port_mark_time(void) {}
 
-bool port_schedule(uint32_t delay_us, enum edge edge)
+bool port_schedule(uint32_t delay_us, uint8_t edge)
 {
-    assert(!scheduled && delay_us >= MIN_SLOT_US && delay_us <= 60000000 && edge <= EDGE_END);
+    assert(!scheduled && delay_us >= MIN_SLOT_US && delay_us <= 60000000 && edge < 2 * EDGE_BLOCK);
     scheduled = below(50);
     overruns += !scheduled;
     return scheduled;
@@ -96,6 +106,8 @@ static uint32_t make_plausible(uint8_t command, uint8_t *payload)
     uint16_t address = below(4) ? (uint16_t)(2 * frame_bytes) : awkward_number();
     uint16_t count = below(4) ? (uint16_t)(1 + below(4)) : awkward_number();
     uint32_t stride = 4u + frame_bytes;
+    if (player.playing && below(2))
+        address = MEMORY_BYTES / 2;
     put_u16(payload, address);
     switch (command) {
     case HELLO:
@@ -109,8 +121,8 @@ static uint32_t make_plausible(uint8_t command, uint8_t *payload)
         return 13;
     case WRITE:
         for (uint32_t at = 2; at < 240; at += stride)
-            put_u32(payload + at, below(2) << 31 | (MIN_SLOT_US - 1 + below(30)));
-        return 2 + below(247);
+            put_u32(payload + at, below(2) << 31 | (uint32_t)!below(4) << 30 | (MIN_SLOT_US - 1 + below(30)));
+        return 2 + below(below(2) ? 247 : 60);
     case READ:
         payload[2] %= 40;
         return 3;
@@ -122,6 +134,10 @@ static uint32_t make_plausible(uint8_t command, uint8_t *payload)
         }
         put_u32(payload + 3, packet_crc(payload + 7, frame_bytes));
         return 7u + frame_bytes;
+    case LOOP:
+        put_u32(payload, below(2) * below(9));
+        return 4;
+    case QUEUE:
     case COMMIT:
         put_u16(payload + 2, count);
         put_crc_of(payload + 4, address, count * stride);
@@ -165,7 +181,7 @@ static void send_request(void)
     for (uint32_t at = 0; at < sizeof packet; at++)
         packet[at] = (uint8_t)below(256);
     if (below(20))
-        packet[1] = (uint8_t)(CONFIGURE + below(SETUP - 1));
+        packet[1] = (uint8_t)(CONFIGURE + below(PROGRESS - 1));
     if (!below(100))
         packet[1] = HELLO;
     uint32_t length = 2 + (below(10) ? make_plausible(packet[1], packet + 2) : below(300));
@@ -213,6 +229,7 @@ int main(int argc, char **argv)
         while (scheduled && below(3)) {
             scheduled = false;
             edges++;
+            handovers += player.handover == HANDOVER_SHIFTED;
             bridge_on_edge();
         }
         bool silent = !below(100);
@@ -223,6 +240,7 @@ int main(int argc, char **argv)
             assert(!scheduled && !rf_on);
     }
     printf("{\"edges\": %lu, \"overruns\": %lu, \"silences\": %lu, \"damaged\": %lu", edges, overruns, silences, damaged);
+    printf(", \"handovers\": %lu", handovers);
     for (int result = 0; result < RESULTS; result++)
         printf(", \"result %d\": %lu", result, results[result]);
     puts("}");

@@ -9,6 +9,7 @@ from firmware_bridge.protocol import Command, Result, encode_packet
 from tests.support.bridge_rig import Rig, crc
 
 HELLO, CONFIGURE, WRITE, READ, SHOW, COMMIT, PLAY, STOP, SAFE, RF, STATUS, SETUP = range(1, 13)
+VERSION, QUEUE, LOOP, FINISH, PROGRESS = range(13, 18)
 PLAYING, RF_ON, ABSORBING = 1, 2, 4
 SAFE_FRAME, A, B, C = b"\x5a\x5a", b"\x00\x01", b"\x80\xff", b"\x12\x34"
 TABLE_AT, NOWHERE = 4, 0xFFFF
@@ -70,10 +71,11 @@ def test_hello_gives_version_and_capacity(rig):
 
 
 def test_commands_need_a_session_and_then_a_configuration(rig):
-    assert {rig.ask(command)[0] for command in range(CONFIGURE, SETUP + 1)} == {Result.NO_SESSION}
-    assert {rig.ask(command)[0] for command in (0, 13, 127)} == {Result.UNKNOWN_COMMAND}
+    assert {rig.ask(command)[0] for command in range(CONFIGURE, PROGRESS + 1)} == {Result.NO_SESSION}
+    assert {rig.ask(command)[0] for command in (0, 18, 127)} == {Result.UNKNOWN_COMMAND}
     rig.ask(HELLO, b"abcd")
-    assert {rig.ask(command)[0] for command in (SHOW, COMMIT, PLAY, STOP, SAFE, RF, SETUP)} == {Result.NOT_CONFIGURED}
+    later = SHOW, COMMIT, PLAY, STOP, SAFE, RF, SETUP, QUEUE, LOOP, FINISH, PROGRESS
+    assert {rig.ask(command)[0] for command in later} == {Result.NOT_CONFIGURED}
 
 
 def test_a_reset_ends_the_session_and_drops_the_lines(rig):
@@ -102,6 +104,7 @@ def test_payloads_of_the_wrong_length_are_refused(rig):
     begin(rig)
     lengths = {HELLO: (3, 5), CONFIGURE: (12, 14), WRITE: (0, 2), READ: (2, 4), SHOW: (6, 8, 10), COMMIT: (7, 9)}
     lengths |= {PLAY: (1, 3), STOP: (1,), SAFE: (1,), RF: (0, 2), STATUS: (1,), SETUP: (0,)}
+    lengths |= {VERSION: (1,), QUEUE: (7, 9), LOOP: (2, 5), FINISH: (1,), PROGRESS: (1,)}
     for command, wrong in lengths.items():
         for length in wrong:
             assert rig.ask(command, b"\x01" * length) == (Result.BAD_ARGUMENT, b""), (command, length)
@@ -282,9 +285,9 @@ def test_the_model_and_the_firmware_agree_on_random_requests(avr):
     rng = np.random.default_rng(1)
     model = Rig("model", modelled=avr.chip.name)
     results = set()
-    for _ in range(1500):
+    for _ in range(2200):
         frame, address = rng.bytes(2), int(rng.choice([0, 2, 4, 4, 4, 9, avr.chip.memory_bytes - 3]))
-        table = table_of((A, 200), (B, int(rng.choice([199, 250 | 2**31], p=[0.3, 0.7]))))
+        table = table_of((A, 200), (B, int(rng.choice([199, 250 | 2**31, 250 | 2**30], p=[0.3, 0.4, 0.3]))))
         plausible = {
             HELLO: rng.bytes(4 if rng.random() < 0.2 else 3),
             CONFIGURE: configuration(table[:2], int(rng.integers(3)), int(rng.integers(9000)), int(rng.integers(4))),
@@ -292,7 +295,9 @@ def test_the_model_and_the_firmware_agree_on_random_requests(avr):
             READ: pack("<HB", address, rng.integers(34)),
             SHOW: showing(frame, int(rng.integers(3)), address),
             COMMIT: pack("<HH", address, 2) + crc(table),
+            QUEUE: pack("<HH", address, 2) + crc(table),
             PLAY: pack("<H", rng.integers(1, 3)),
+            LOOP: pack("<I", rng.integers(1, 3)),
             RF: bytes([rng.integers(3)]),
             SETUP: frame,
         }
@@ -302,8 +307,10 @@ def test_the_model_and_the_firmware_agree_on_random_requests(avr):
         assert model.ask(command, payload) == reply, (command, payload)
         results.add(reply[0])
         for rig in (avr, model):
-            rig.wait(0.002 * (command == PLAY))
+            rig.wait(0.002 if command in (PLAY, LOOP) else 0)
     assert [bursts for _, bursts in avr.pins.latches] == [bursts for _, bursts in model.pins.latches]
     assert [on for _, on in avr.pins.absorbs] == [on for _, on in model.pins.absorbs]
+    assert [on for _, on in avr.pins.rf_edges] == [on for _, on in model.pins.rf_edges]
     assert len(avr.pins.triggers) == len(model.pins.triggers) > 0
+    assert len(avr.pins.blocks) == len(model.pins.blocks) > 0
     assert results == set(Result) - {Result.TRIPPED}

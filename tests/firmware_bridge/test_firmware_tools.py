@@ -18,7 +18,7 @@ from drivers.interfaces import SurfaceLayout
 from firmware_bridge import FrameFormat, toolchain
 from tests.support import needs
 from tests.support.board_bench import serial_device
-from tests.support.bridge_rig import Rig, play_under_traffic
+from tests.support.bridge_rig import Rig, gating_errors, loop_with_replacements, play_under_traffic
 
 ARDUINO = Path("/usr/share/arduino/hardware")
 
@@ -101,6 +101,9 @@ def test_the_sketch_compiles_in_the_arduino_builder_and_keeps_time(chip, name, t
         errors_s, right_bytes = play_under_traffic(rig, FrameFormat(8, 8, 8000), 500)
         assert right_bytes
         assert np.ptp(errors_s) < 1e-6
+        rig.pins.__init__()
+        _, rf_errors_s, _ = gating_errors(rig, loop_with_replacements(rig, FrameFormat(8, 8, 8000), 40))
+        assert rf_errors_s.max() <= rig.chip.guard_s
         assert rig.spare_stack_bytes >= 32
 
 

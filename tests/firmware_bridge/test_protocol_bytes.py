@@ -1,4 +1,4 @@
-"""Literal bytes: the stored sample of version 1, which must never change, and the examples of docs/protocol.md."""
+"""Literal bytes: the stored sample of each version, which must never change, and the examples of docs/protocol.md."""
 
 import re
 from pathlib import Path
@@ -6,10 +6,12 @@ from pathlib import Path
 import pytest
 
 from firmware_bridge import BridgeClient, FrameFormat, TableStep
+from firmware_bridge.blocks import BlockProgress, block_player
 from firmware_bridge.protocol import Command, Result
 from tests.support.bridge_rig import Rig
 
 SAMPLE = Path(__file__).with_name("protocol_v1.txt")
+SAMPLE_2 = Path(__file__).with_name("protocol_v2.txt")
 PAGE = Path(__file__).parents[2] / "docs" / "protocol.md"
 
 
@@ -30,13 +32,13 @@ def framed_as_documented(body):
     return b"\0" + b"".join(bytes([len(run) + 1]) + run for run in runs) + b"\0"
 
 
-@pytest.mark.parametrize("path", [SAMPLE, PAGE], ids=["sample", "docs"])
+@pytest.mark.parametrize("path", [SAMPLE, SAMPLE_2, PAGE], ids=["version 1", "version 2", "docs"])
 def test_the_framing_is_as_documented(path):
     for _, body, wire in packets(path):
         assert framed_as_documented(body) == wire
 
 
-@pytest.mark.parametrize("path", [SAMPLE, PAGE], ids=["sample", "docs"])
+@pytest.mark.parametrize("path", [SAMPLE, SAMPLE_2, PAGE], ids=["version 1", "version 2", "docs"])
 @pytest.mark.parametrize("device", ["model", "atmega328p"])
 def test_a_device_answers_byte_for_byte(device, path):
     boot_notice, *session = packets(path)
@@ -83,7 +85,25 @@ def test_the_client_sends_the_stored_bytes(monkeypatch):
     client.stop()
     client.make_safe()
     assert line.script == []
-    assert {body[1] for direction, body, _ in packets(SAMPLE) if direction == ">"} == set(Command)
+    assert {body[1] for direction, body, _ in packets(SAMPLE) if direction == ">"} == set(range(1, 13))
+
+
+def test_the_block_player_sends_the_stored_bytes(monkeypatch):
+    monkeypatch.setattr("firmware_bridge.client.os.urandom", lambda count: b"\xde\xad\x00\xef")
+    line = ScriptedLine(packets(SAMPLE_2))
+    client = BridgeClient(line, FrameFormat(1, 1), b"\x00", timeout_s=30)
+    client.close()
+    player = block_player(client)
+    player.load([TableStep(b"\x01", 25_000, absorb=True), TableStep(b"\x02", 20_000, rf=False)])
+    client.enable_rf(True)
+    player.start(1000)
+    assert player.replace([TableStep(b"\x03", 50_000)])
+    assert player.progress() == BlockProgress(playing=True, blocks_done=0, replaced_at=None)
+    assert player.finish() == BlockProgress(playing=False, blocks_done=2, replaced_at=None)
+    client.make_safe()
+    assert line.script == []
+    sent = {body[1] for path in (SAMPLE, SAMPLE_2) for direction, body, _ in packets(path) if direction == ">"}
+    assert sent == set(Command)
 
 
 def test_the_page_gives_every_number():

@@ -19,7 +19,7 @@ class RecordingScene(Scene):
     def __init__(self, layout, **impairments):
         link = TrueLink("source", "meter", 0, np.ones(layout.elements, complex))
         super().__init__({"link": link}, np.ones(2**layout.bits, complex), layout.columns, Impairments(**impairments))
-        self.latch_times_s, self.trigger_times_s = [], []
+        self.latch_times_s, self.trigger_times_s, self.gate_edges = [], [], []
 
     def latch(self, time_s, codes, absorb=False, elements=slice(None)):
         self.latch_times_s.append(time_s)
@@ -28,6 +28,10 @@ class RecordingScene(Scene):
     def trigger(self, time_s):
         self.trigger_times_s.append(time_s)
         super().trigger(time_s)
+
+    def gate(self, time_s, on):
+        self.gate_edges.append((time_s, on))
+        super().gate(time_s, on)
 
     def shows(self, codes, absorb=False):
         latched, absorbing = self.latched()
@@ -66,8 +70,7 @@ class BoardBench(contextlib.ExitStack):
 @contextlib.contextmanager
 def serial_device(answer):
     """The name of a pseudo-terminal whose device sends `answer(data)`: what has arrived, or nothing every 1 ms."""
-    if not hasattr(os, "openpty"):
-        needs.missing("a pseudo-terminal")
+    needs.pseudo_terminal()
     import tty
 
     master, slave = os.openpty()

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from firmware_bridge import BridgeClient, BridgeError, FrameFormat, TableStep
+from firmware_bridge.blocks import block_player
 from firmware_bridge.chips import CHIPS
 from firmware_bridge.model import DeviceModel
-from firmware_bridge.protocol import Command, Lines, PacketReader, encode_packet
+from firmware_bridge.protocol import Command, PacketReader, encode_packet
 from firmware_bridge.toolchain import SOURCES
 from tests.support import needs
 from tests.support.emulator import Emulator
@@ -28,6 +29,7 @@ class PinLog:
 
     def __init__(self):
         self.latches, self.triggers, self.absorbs, self.bursts = [], [], [], []
+        self.rf_edges, self.blocks = [], []
 
     def shift(self, burst):
         self.bursts.append(burst)
@@ -42,6 +44,12 @@ class PinLog:
     def absorb(self, time_s, on):
         self.absorbs.append((time_s, on))
 
+    def rf_enable(self, time_s, on):
+        self.rf_edges.append((time_s, on))
+
+    def block(self, time_s):
+        self.blocks.append(time_s)
+
     @property
     def frames(self):
         """For frames of one burst: what shift registers would show."""
@@ -53,11 +61,14 @@ class Rig:
 
     baudrate = 10**9
 
-    def __init__(self, kind, elf=None, modelled="atmega328p"):
+    def __init__(self, kind, elf=None, modelled="atmega328p", version=2):
         self.pins = PinLog()
         self.emulated = kind != "model"
         self.chip = CHIPS[kind if self.emulated else modelled]
-        self.device = Emulator(kind, self.pins, elf) if self.emulated else DeviceModel(self.chip, self.pins)
+        if self.emulated:
+            self.device = Emulator(kind, self.pins, elf)
+        else:
+            self.device = DeviceModel(self.chip, self.pins, version=version)
         self.now_s = 0.0
         self.patience_s = 0.2
         self.garble = lambda data: data
@@ -67,7 +78,7 @@ class Rig:
 
     @property
     def rf_enabled(self):
-        return self.device.rf_enabled if self.emulated else Lines.RF in self.device.lines
+        return self.device.rf_enabled
 
     def wait(self, duration_s):
         self.now_s += duration_s
@@ -147,6 +158,54 @@ def play_under_traffic(rig, frames, slots, seed=0):
     programmed_s = np.cumsum([0, *np.tile(durations_us, repeats)[:-1]]) / 1e6
     right = [b"".join(bursts) for _, bursts in rig.pins.latches] == [step.frame for step in table] * repeats
     return latched_s - latched_s[0] - programmed_s, right
+
+
+def loop_with_replacements(rig, frames, replacements, seed=0):
+    """Repeat random blocks of the shortest slots, and replace each at a random moment, as `irsctl play` does.
+
+    Returns the steps that should have been played, each with whether it begins a block, by the device's own counts.
+    """
+    rng = np.random.default_rng(seed)
+    client = rig.client(frames)
+    player = block_player(client)
+
+    def block():
+        slots = rng.integers(1, min(client.max_steps // 2, 12) + 1)
+        durations_us = client.min_slot_us + rng.integers(0, 300, slots) * rng.integers(0, 2, slots)
+        return [TableStep(rng.bytes(frames.frame_bytes), int(us), *(rng.random(2) < 0.5)) for us in durations_us]
+
+    def two_blocks_s():
+        return 2 * sum(step.duration_us for each in blocks[-2:] for step in each) / 1e6
+
+    blocks, firsts = [block()], [0]
+    player.load(blocks[0])
+    client.enable_rf(True)
+    player.start()
+    for _ in range(replacements):
+        rig.wait(rng.random() * 2e-3)
+        blocks.append(block())
+        assert player.replace(blocks[-1])
+        rig.wait(two_blocks_s())
+        firsts.append(player.progress().replaced_at)
+    client.call(Command.FINISH)
+    rig.wait(two_blocks_s())
+    repeats = np.diff([*firsts, player.progress().blocks_done])
+    assert client.retries == 0
+    played = [each for each, count in zip(blocks, repeats, strict=True) for _ in range(count)]
+    return [(step, number == 0) for each in played for number, step in enumerate(each)]
+
+
+def gating_errors(rig, steps):
+    """How late each latch edge, RF-enable edge and block mark was, against what `loop_with_replacements` returned."""
+    pins = rig.pins
+    assert [b"".join(bursts) for _, bursts in pins.latches] == [step.frame for step, _ in steps]
+    due_s = pins.triggers[0] + np.cumsum([0, *(step.duration_us for step, _ in steps)]) / 1e6
+    levels = np.array([False, *(step.rf for step, _ in steps), False])
+    changes = np.flatnonzero(levels[1:] != levels[:-1])
+    assert [on for _, on in pins.rf_edges] == levels[changes + 1].tolist()
+    latch_errors_s = [time_s for time_s, _ in pins.latches] - due_s[:-1]
+    rf_errors_s = [time_s for time_s, _ in pins.rf_edges] - due_s[changes]
+    return latch_errors_s, rf_errors_s, pins.blocks - due_s[:-1][[first for _, first in steps]]
 
 
 def command_over_noisy_line(rig, commands, error_rate, seed=0):

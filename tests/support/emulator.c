@@ -11,7 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, PINS, SPI_BYTE = PINS, SERIAL_BYTE };
+enum { LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, BLOCK, PINS, SPI_BYTE = PINS, SERIAL_BYTE };
 enum { MCUSR = 0x54, TCCR1A = 0x80, TCCR1C = 0x82 };
 enum { EXTRF = 0x02, FOC1A = 0x80, RXC = 0x80, UDRE = 0x20, RXEN = 0x10, TXEN = 0x08, SPIF = 0x80, FLOATING = 2 };
 enum { QUEUE = 1 << 16 };

@@ -34,12 +34,13 @@ from firmware_bridge import toolchain
 from tests.support import needs
 
 CLOCK_HZ = 16e6
-LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, SPI_BYTE, SERIAL_BYTE = range(7)
+LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, BLOCK, SPI_BYTE, SERIAL_BYTE = range(8)
+RELEASED_SOURCES = needs.DATA / "firmware_version_1"
 CHIP_BOARDS = {"atmega328p": "uno", "atmega2560": "mega"}
 _PORT_A, _PORT_B, _PORT_D = 0x22, 0x25, 0x2B
-_PINS = {  # latch, trigger, select, absorb and RF-enable, as docs/boards.md gives them
-    "atmega328p": [(_PORT_B, 1), (_PORT_B, 2), (_PORT_D, 7), (_PORT_D, 6), (_PORT_D, 5)],
-    "atmega2560": [(_PORT_B, 5), (_PORT_B, 6), (_PORT_A, 0), (_PORT_A, 1), (_PORT_A, 2)],
+_PINS = {  # latch, trigger, select, absorb, RF-enable and block, as docs/boards.md gives them
+    "atmega328p": [(_PORT_B, 1), (_PORT_B, 2), (_PORT_D, 7), (_PORT_D, 6), (_PORT_D, 5), (_PORT_D, 4)],
+    "atmega2560": [(_PORT_B, 5), (_PORT_B, 6), (_PORT_A, 0), (_PORT_A, 1), (_PORT_A, 2), (_PORT_A, 3)],
 }
 _FLOATING = 2
 _EVENT = np.dtype([("cycle", "u8"), ("kind", "u4"), ("value", "u4")])
@@ -64,6 +65,15 @@ def firmware_elf(chip):
 
 
 @functools.cache
+def released_elf(chip):
+    """The firmware of the first release, which speaks protocol 1, from a frozen copy of its sources."""
+    elf = Path(_scratch().name, f"released_{chip}.elf")
+    flags = [f"-mmcu={chip}", "-std=gnu11", "-Os", "-flto", "-DF_CPU=16000000UL", "-Wl,--gc-sections"]
+    subprocess.run([needs.program("avr-gcc"), *flags, *sorted(RELEASED_SOURCES.glob("*.c")), "-o", elf], check=True)
+    return elf
+
+
+@functools.cache
 def _library():
     headers = [Path(prefix, "include/simavr") for prefix in ("/usr", "/usr/local", "/opt/homebrew")]
     include = next((folder for folder in headers if folder.is_dir()), None) or needs.missing("libsimavr-dev")
@@ -84,8 +94,9 @@ class Emulator:
         self._elf = elf or firmware_elf(chip)
         self._handle = _library().emulator_open(os.fsencode(self._elf), chip.encode(), bytes(ports), bytes(masks))
         self.state = self._handle.contents
-        self.levels = [_FLOATING] * 5
+        self.levels = [_FLOATING] * len(ports)
         self.latch_idle_level = None
+        self.block_pulses_s = []
         self._pins = pins
         self._epoch_s = epoch_s
         self._burst = bytearray()
@@ -159,17 +170,24 @@ class Emulator:
                 self._burst.clear()
             elif kind == ABSORB and 1 in (before, value):
                 self._pins.absorb(time_s, value == 1)
+            elif kind == RF_ENABLE and 1 in (before, value):
+                self._pins.rf_enable(time_s, value == 1)
+            elif kind == BLOCK and value == 1:
+                self._pins.block(time_s)
+                self._block_rose_s = time_s
+            elif kind == BLOCK and before == 1:
+                self.block_pulses_s.append(time_s - self._block_rose_s)
 
 
 class EmulatedBoard:
     """An emulator on a pseudo-terminal. It never runs ahead of the wall clock, nor hears a byte before it was sent."""
 
-    def __init__(self, settings, layout, scene):
+    def __init__(self, settings, layout, scene, elf=None):
         import fcntl  # none of the three is on Windows
         import termios
         import tty
 
-        elf = firmware_elf(settings.chip)
+        elf = elf or firmware_elf(settings.chip)
         _library()
         self.emulator = Emulator(settings.chip, WiredSurface(settings.wiring, layout, scene), elf, time.monotonic())
         self._master, self._slave = os.openpty()
@@ -216,7 +234,6 @@ class EmulatedBoard:
                 os.write(self._master, reply)
 
 
-def emulated_board(settings, layout, scene):
-    if not hasattr(os, "openpty"):
-        needs.missing("a pseudo-terminal")
-    return contextlib.closing(EmulatedBoard(settings, layout, scene))
+def emulated_board(settings, layout, scene, elf=None):
+    needs.pseudo_terminal()
+    return contextlib.closing(EmulatedBoard(settings, layout, scene, elf))

@@ -20,6 +20,16 @@ def program(name):
     return shutil.which(name) or missing(name)
 
 
+def posix(what):
+    """Skip on Windows, which has no such thing."""
+    if os.name == "nt":
+        pytest.skip(f"Windows has no {what}")
+
+
+def pseudo_terminal():
+    posix("pseudo-terminals")
+
+
 def measured_data(relative):
     """Other labs' measurements, which have no licence to be copied into this project."""
     folder = os.environ.get("IRSCTL_REFERENCE_DATA")
