@@ -192,7 +192,7 @@ class CapturingMeter(Meter, Protocol):
     def confirms_arming(self) -> bool:
         """Whether a triggered `arm` returns only when the meter itself says that it waits for the trigger."""
 
-    def sample_period_s(self, duration_s: float) -> float:
+    def sample_period_s(self, duration_s: float, triggered: bool = False) -> float:
         """The finest time resolution that a capture of this length can have."""
 
     def arm(self, duration_s: float, resolution_s: float, triggered: bool) -> None:

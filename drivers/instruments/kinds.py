@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from drivers.instruments.visa.analyser import Analyser
+from drivers.instruments.visa.dc import Multimeter, SourceMeter
 from drivers.instruments.visa.generator import Generator
 from drivers.instruments.visa.instrument import ScpiInstrument
 from drivers.instruments.visa.power_sensor import PowerSensor
@@ -41,7 +42,7 @@ KINDS: dict[InstrumentKind, Kind] = {
     "power-sensor": Kind(
         roles=("meter",),
         driver=PowerSensor,
-        dialect_keys=("frequency", "unit", "data"),
+        dialect_keys=("frequency", "unit or fixed_unit", "data"),
         default_twin="rs-nrp",
     ),
     "generator": Kind(
@@ -61,8 +62,19 @@ KINDS: dict[InstrumentKind, Kind] = {
     "sdr-receiver": Kind(roles=("meter",)),
     "sdr-source": Kind(roles=("source",), can_do_harm=True),
     "switch": Kind(roles=("switch",), driver=RfSwitch),
-    "dc-meter": Kind(roles=("dc_meter",)),
-    "source-meter": Kind(roles=("dc_meter",), can_do_harm=True),
+    "dc-meter": Kind(
+        roles=("dc_meter",),
+        driver=Multimeter,
+        dialect_keys=("data",),
+        default_twin="keysight-3446x",
+    ),
+    "source-meter": Kind(
+        roles=("dc_meter",),
+        can_do_harm=True,
+        driver=SourceMeter,
+        dialect_keys=("level", "current_limit", "output", "data"),
+        default_twin="keithley-2450",
+    ),
 }
 SCPI_KINDS = tuple(name for name, kind in KINDS.items() if kind.driver)
 

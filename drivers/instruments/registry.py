@@ -12,7 +12,7 @@ from drivers.instruments.sdr.soapy import SoapyRadio, check_one_pluto, check_soa
 from drivers.instruments.sdr.soapy_source import SoapySource
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.catalogue import stated_dialect
-from drivers.instruments.visa.connect import check_visa, open_visa
+from drivers.instruments.visa.connect import SERIAL_KEYS, check_visa, make_visa_safe, open_visa
 from drivers.interfaces import Hazard, Instrument, InstrumentKind
 
 
@@ -28,6 +28,8 @@ class Driver:
     check: Callable[[str, InstrumentSettings], None]
     """Raises a `SettingsError` for what is wrong in the table, and touches no device. `resource` may be empty."""
     open: Callable[[str, InstrumentSettings], Instrument]
+    make_safe: Callable[[str, InstrumentSettings], InstrumentKind] | None = None
+    """Its own way to switch off, if it has a surer one than to open the instrument first."""
 
 
 def _open_soapy(name: str, settings: InstrumentSettings) -> Instrument:
@@ -40,14 +42,25 @@ def _open_rtl_tcp(name: str, settings: InstrumentSettings) -> Instrument:
     return SdrReceiver(settings, RtlTcpRadio(name, settings))
 
 
-_VISA_KEYS = ("dialect", "dialect_file", "setup")
+LINE_KEYS = (*SERIAL_KEYS, "read_termination", "write_termination")
+_VISA_KEYS = ("dialect", "dialect_file", "setup", *LINE_KEYS)
 _SDR_KEYS = ("offset_db", "gain_db", "sample_rate_hz", "antenna")
 DRIVERS = {
-    "visa": Driver(SCPI_KINDS, None, _VISA_KEYS, check_visa, open_visa),
+    "visa": Driver(SCPI_KINDS, None, _VISA_KEYS, check_visa, open_visa, make_visa_safe),
     "soapy": Driver(("sdr-receiver", "sdr-source"), "sdr-receiver", _SDR_KEYS, check_soapy, _open_soapy),
     "rtl_tcp": Driver(("sdr-receiver",), "sdr-receiver", _SDR_KEYS, check_rtl_tcp, _open_rtl_tcp),
 }
-CONNECTION_KEYS = ("driver", "resource", "backend", "kind", "dialect", "dialect_file", "channel", "timeout_s")
+CONNECTION_KEYS = (
+    "driver",
+    "resource",
+    "backend",
+    "kind",
+    "dialect",
+    "dialect_file",
+    "channel",
+    "timeout_s",
+    *LINE_KEYS,
+)
 """All that `make_instrument_safe` needs of a table."""
 
 
@@ -76,24 +89,23 @@ def check_instrument(name: str, settings: InstrumentSettings) -> None:
         raise SettingsError(f"{place}: driver {settings.driver!r} serves the kinds {kinds}, not {settings.kind!r}.")
     if settings.trigger and stated_kind(settings) not in (None, "analyser"):
         raise SettingsError(f"{place}: only a spectrum analyser takes the board's trigger. Remove trigger = true.")
-    for other in DRIVERS.values():
-        for key in other.keys:
-            if key not in driver.keys and getattr(settings, key) not in (None, ()):
-                raise SettingsError(f"{place}: {key} does not apply to driver {settings.driver!r}. Remove it.")
+    for key in [key for other in DRIVERS.values() for key in other.keys if key not in driver.keys]:
+        if getattr(settings, key) not in (None, ()):
+            raise SettingsError(f"{place}: {key} does not apply to driver {settings.driver!r}. Remove it.")
     driver.check(name, settings)
 
 
 def check_together(instruments: Mapping[str, InstrumentSettings]) -> None:
-    """Raise a `SettingsError` if a lab's instruments, each sound by itself, cannot be open at the same time."""
+    """Raise a `SettingsError` for what would stop a lab from measuring, though not from making its instruments safe."""
     check_one_pluto({name: settings for name, settings in instruments.items() if settings.driver == "soapy"})
+    for name, settings in instruments.items():
+        if kind := stated_kind(settings):
+            settings.check_dc_keys(name, kind)
 
 
 def open_instrument(name: str, settings: InstrumentSettings) -> Instrument:
     """Connect and identify. No setting is changed and no RF is switched on."""
-    check_instrument(name, settings)
-    if not settings.resource:
-        raise SettingsError(f"[instruments.{name}]: resource is missing. Give the address, or use --dry-run.")
-    return DRIVERS[settings.driver].open(name, settings)
+    return _driver_to_open(name, settings).open(name, settings)
 
 
 def make_instrument_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
@@ -101,7 +113,17 @@ def make_instrument_safe(name: str, settings: InstrumentSettings) -> InstrumentK
 
     If the table names the dialect, the command is sent whatever the instrument says to `*IDN?`.
     """
-    with contextlib.closing(open_instrument(name, settings)) as instrument:
+    driver = _driver_to_open(name, settings)
+    if driver.make_safe:
+        return driver.make_safe(name, settings)
+    with contextlib.closing(driver.open(name, settings)) as instrument:
         if isinstance(instrument, Hazard):
             instrument.make_safe()
         return instrument.kind
+
+
+def _driver_to_open(name: str, settings: InstrumentSettings) -> Driver:
+    check_instrument(name, settings)
+    if not settings.resource:
+        raise SettingsError(f"[instruments.{name}]: resource is missing. Give the address, or use --dry-run.")
+    return DRIVERS[settings.driver]

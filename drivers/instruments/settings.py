@@ -1,5 +1,6 @@
 """One `[instruments.NAME]` table of a lab file."""
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
@@ -10,6 +11,10 @@ from drivers.settings import LabPath, Settings
 
 SOURCE_KINDS = ("generator", "vna", "sdr-source")
 METER_KINDS = ("analyser", "power-sensor", "vna", "sdr-receiver")
+_DC_KEYS = {
+    "load_ohm": ("dc-meter", "the resistance across which it measures"),
+    "hold_v": ("source-meter", "the storage voltage that it holds"),
+}
 
 
 def one_line(text: str) -> str:
@@ -19,7 +24,22 @@ def one_line(text: str) -> str:
     return text
 
 
+def _line_end(text: str) -> str:
+    """In single quotes TOML leaves a backslash as it is, so that spelling is taken too."""
+    end = text.upper().replace("\\R", "\r").replace("\\N", "\n").replace("CR", "\r").replace("LF", "\n")
+    if end not in ("\n", "\r", "\r\n"):
+        raise ValueError(r'must be "\n", "\r" or "\r\n"')
+    return end
+
+
+def _framing(text: str) -> str:
+    if not re.fullmatch(r"[78][NEO][12]", text.upper()):
+        raise ValueError('must be data bits (7 or 8), parity (N, E or O) and stop bits (1 or 2), such as "8N1"')
+    return text.upper()
+
+
 ScpiText = Annotated[str, AfterValidator(one_line)]
+LineEnd = Annotated[str, AfterValidator(_line_end)]
 
 
 class InstrumentSettings(Settings):
@@ -35,6 +55,12 @@ class InstrumentSettings(Settings):
     timeout_s: float = Field(default=5.0, ge=0.01, le=3600)
     setup: tuple[ScpiText, ...] = ()
     """The lab's own SCPI commands, sent after the dialect's."""
+    baud: int | None = Field(default=None, ge=50, le=20_000_000)
+    framing: Annotated[str, AfterValidator(_framing)] | None = None
+    """Data bits, parity and stop bits of a serial line."""
+    flow_control: Literal["none", "xon_xoff", "rts_cts", "dtr_dsr"] | None = None
+    write_termination: LineEnd | None = None
+    read_termination: LineEnd | None = None
     max_level_dbm: float = Field(default=-10.0, ge=-150, le=50)
     trigger: bool = False
     """The board's trigger output is cabled to this analyser."""
@@ -57,10 +83,32 @@ class InstrumentSettings(Settings):
     """The resistor across which a multimeter measures."""
     hold_v: float | None = Field(default=None, gt=0, le=200)
     """The storage voltage at which a source meter holds the rectifier's output."""
+    max_voltage_v: float = Field(default=5.0, gt=0, le=200)
+    max_current_a: float = Field(default=0.01, ge=1e-6, le=1)
+    """The most that a source meter sinks or gives, and so its range."""
+    range_v: float = Field(default=10.0, gt=0, le=1000)
+    nplc: float = Field(default=1.0, ge=0.0005, le=100)
+    """How many cycles of the mains one DC reading integrates."""
+    settle_s: float = Field(default=0.02, ge=0, le=600)
+    """The wait before each DC reading, for the rectifier's capacitor."""
 
     def check_level(self, name: str, level_dbm: float) -> None:
         if not level_dbm <= self.max_level_dbm:
             raise SettingsError(
                 f"[instruments.{name}]: {level_dbm:g} dBm is above max_level_dbm = {self.max_level_dbm:g}. "
                 "Lower the level, or raise the cap if everything connected can take it."
+            )
+
+    def check_dc_keys(self, name: str, kind: InstrumentKind) -> None:
+        """Raise a `SettingsError` unless the table says what this kind must know of the DC side, and nothing else."""
+        place = f"[instruments.{name}]"
+        for key, (owner, meaning) in _DC_KEYS.items():
+            if kind == owner and getattr(self, key) is None:
+                raise SettingsError(f"{place}: a {kind} needs {key}, {meaning}.")
+            if kind != owner and getattr(self, key) is not None:
+                raise SettingsError(f"{place}: {key} belongs to kind {owner!r}, and this is of kind {kind!r}.")
+        if self.hold_v is not None and self.hold_v > self.max_voltage_v:
+            raise SettingsError(
+                f"{place}: hold_v = {self.hold_v:g} is above max_voltage_v = {self.max_voltage_v:g}. "
+                "Lower it, or raise the cap if everything connected can take it."
             )

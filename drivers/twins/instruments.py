@@ -4,12 +4,12 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from drivers.instruments.kinds import KINDS
-from drivers.instruments.registry import check_instrument
+from drivers.instruments.registry import LINE_KEYS, check_instrument
 from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.catalogue import stated_dialect
 from drivers.interfaces import InstrumentKind
-from drivers.twins.families import analysers, generators, sensors, vnas
+from drivers.twins.families import analysers, generators, multimeters, sensors, source_meters, vnas
 from drivers.twins.families.radios import RtlTcpTwin, SoapyTwin
 from drivers.twins.families.scpi import ScpiTwin
 from drivers.twins.families.switch import SwitchTwin
@@ -35,6 +35,13 @@ FAMILIES: dict[str, type[ScpiTwin]] = {
     "keysight-pna": vnas.KeysightPna,
     "keysight-ena": vnas.KeysightEna,
     "rs-znb": vnas.RohdeZnb,
+    "keysight-3446x": multimeters.Keysight3446x,
+    "keithley-2000": multimeters.Keithley2000,
+    "keithley-dmm6500": multimeters.KeithleyDmm6500,
+    "rigol-dm3058": multimeters.RigolDm3058,
+    "siglent-sdm": multimeters.SiglentSdm,
+    "keithley-2400": source_meters.Keithley2400,
+    "keithley-2450": source_meters.Keithley2450,
 }
 
 
@@ -56,7 +63,10 @@ def start_instrument_twin(
             name,
             family,
         )
-    return _start_scpi(FAMILIES[family](name, scene), settings)
+    twin = FAMILIES[family](name, scene)
+    if isinstance(twin, multimeters.MultimeterTwin) and settings.load_ohm:
+        twin.load_ohm = settings.load_ohm
+    return _start_scpi(twin, settings)
 
 
 def start_switch_twin(
@@ -69,8 +79,14 @@ def start_switch_twin(
 def _start_scpi(twin: ScpiTwin, settings: InstrumentSettings) -> tuple[InstrumentSettings, TwinServer]:
     server = TwinServer(twin.serve, twin.power_cycle)
     resource = f"TCPIP::{LOOPBACK}::{server.port}::SOCKET"
-    changes = {"resource": resource, "backend": "@py", "dialect": None, "dialect_file": None, "setup": ()}
-    return settings.model_copy(update=changes), server
+    changes: dict[str, object] = {
+        "resource": resource,
+        "backend": "@py",
+        "dialect": None,
+        "dialect_file": None,
+        "setup": (),
+    }
+    return settings.model_copy(update=changes | dict.fromkeys(LINE_KEYS)), server
 
 
 def _start_radio(name: str, settings: InstrumentSettings, scene: Scene) -> tuple[InstrumentSettings, TwinServer]:

@@ -80,7 +80,7 @@ class SdrReceiver:
                 self.retries += 1
         return self._read(count)
 
-    def sample_period_s(self, duration_s: float) -> float:
+    def sample_period_s(self, duration_s: float, triggered: bool = False) -> float:
         """Infinite for a capture that would not fit in memory."""
         rate_hz = self._radio.rate_hz
         return self._block() / rate_hz if duration_s * rate_hz <= 0.8 * _MOST_SAMPLES else math.inf

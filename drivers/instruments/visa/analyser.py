@@ -1,16 +1,18 @@
 """A spectrum analyser in zero span: a reading is the mean of a short sweep, and a capture is a long one."""
 
+import contextlib
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
+from drivers.errors import DeviceError
 from drivers.instruments.visa.instrument import POLL_S, ScpiInstrument
 from drivers.instruments.visa.port import ReplyTimeout
 from drivers.interfaces import LevelUnit, Reading, Trace
 
 _DEFAULT_RBW_HZ = 100e3
-_DEFAULT_LATENCY_S = 0.05
 _FEWEST_POINTS = 101
 _SWEEPING = 8  # a bit of SCPI's operation status register
 _TAIL_CHARACTERS = 200
@@ -19,6 +21,8 @@ _NO_TRIGGER = "saw no trigger. Check the cable from the board's trigger output, 
 
 
 class Analyser(ScpiInstrument):
+    """A meter that can also capture a table, with or without the board's trigger."""
+
     unit: LevelUnit = "dBm"
     rbw_hz = _DEFAULT_RBW_HZ
     _asked: tuple[float, int] | None = None
@@ -32,23 +36,23 @@ class Analyser(ScpiInstrument):
     @property
     def confirms_arming(self) -> bool:
         """Whether `arm` returns only when the analyser itself says that it waits for the trigger."""
-        return bool(self._dialect.armed_mask) and self._settings.latency_s is None
+        return bool(self._dialect.armed_mask or self._dialect.armed) and self._settings.latency_s is None
 
     def configure_meter(self, frequency_hz: float) -> None:
         session, dialect, settings = self._session, self._dialect, self._settings
         self._set_up()
         self._check_unit()
         self._tune(frequency_hz)
-        self.rbw_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ)
+        self.rbw_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ, "HZ")
         if self.rbw_hz <= 0:
             raise session.fault(f"reports a resolution bandwidth of {self.rbw_hz:g} Hz. Check the dialect.")
         if dialect.attenuation and settings.attenuation_db is not None:
-            session.set_number(dialect.attenuation, settings.attenuation_db)
+            session.set_number(dialect.attenuation, settings.attenuation_db, "DB")
         self._reference_dbm = settings.reference_level_dbm
         if dialect.reference_level:
             session.command(f"-{dialect.reference_level} {settings.reference_level_dbm:g}")
             if session.answers(f"{dialect.reference_level}?"):
-                self._reference_dbm = session.number(f"{dialect.reference_level}?")
+                self._reference_dbm = session.number(f"{dialect.reference_level}?", "DBM")
         self._asked = None
 
     def read(self) -> Reading:
@@ -56,21 +60,23 @@ class Analyser(ScpiInstrument):
         trace = self.fetch()
         return Reading(10 * math.log10(trace.power.mean()), clipped=trace.clipped)
 
-    def sample_period_s(self, duration_s: float) -> float:
-        return max((duration_s + self._blind_wait_s(triggered=False)) / self._dialect.max_points, 2 / self.rbw_hz)
+    def sample_period_s(self, duration_s: float, triggered: bool = False) -> float:
+        return max(self._sweep_for_s(duration_s, triggered) / self._dialect.max_points, 2 / self.rbw_hz)
 
     def arm(self, duration_s: float, resolution_s: float, triggered: bool) -> None:
         if triggered and not self._dialect.trigger_external:
             raise self._session.fault("has no trigger_external commands in its dialect. Set trigger = false.")
         blind_wait_s = self._blind_wait_s(triggered)
-        sweep_s = duration_s + (0 if triggered else blind_wait_s)
+        sweep_s = self._sweep_for_s(duration_s, triggered)
         points = math.ceil(sweep_s / max(resolution_s, 2 / self.rbw_hz))
         self._begin(sweep_s, min(max(points, _FEWEST_POINTS), self._dialect.max_points), triggered)
         if blind_wait_s or self._settings.latency_s == 0:
             time.sleep(max(blind_wait_s - self._dialect.pause_s, 0.0))
         elif not triggered:
-            self._await_status(_SWEEPING, self._sweep_s + _DEFAULT_LATENCY_S)  # a busy host can miss a whole sweep
-        elif not self._await_status(self._dialect.armed_mask, self._settings.timeout_s):
+            # A busy host can miss a whole sweep.
+            _poll(lambda: bool(self._status() & _SWEEPING), self._sweep_s + self._dialect.arming_s)
+        elif not _poll(self._is_armed, self._settings.timeout_s):
+            self._abort()
             raise self._session.fault("never says that it waits for the trigger. Set latency_s to the time it needs.")
 
     def fetch(self) -> Trace:
@@ -89,18 +95,39 @@ class Analyser(ScpiInstrument):
         clipped = bool(level_dbm.max() > self._reference_dbm)
         return Trace(np.power(10.0, level_dbm / 10), self._sweep_s / len(level_dbm), bool(self._triggered), clipped)
 
-    def _latency_s(self) -> float:
-        return _DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s
+    def close(self) -> None:
+        if self._pending:
+            self._abort()
+        super().close()
 
-    def _await_status(self, mask: int, patience_s: float) -> bool:
-        deadline_s = time.monotonic() + patience_s
-        while not self._status() & mask:
-            if time.monotonic() > deadline_s:
-                return False
-            time.sleep(POLL_S / 4)
-        return True
+    def _abort(self) -> None:
+        """Leave no sweep waiting for a trigger, since that can hold up whoever speaks to the analyser next."""
+        with contextlib.suppress(DeviceError):
+            self._session.write("ABOR")
+
+    def _latency_s(self) -> float:
+        return self._dialect.arming_s if self._settings.latency_s is None else self._settings.latency_s
+
+    def _is_armed(self) -> bool:
+        if self._dialect.armed:
+            return self._session.is_on(self._dialect.armed)
+        return bool(self._status() & self._dialect.armed_mask)
+
+    def _await_trigger(self) -> None:
+        """`*OPC?` behind a sweep that gets no trigger blocks an R&S analyser until a device clear."""
+        dialect = self._dialect
+        if not dialect.armed_mask or not (self.confirms_arming or self._session.answers(dialect.status)):
+            return
+        if not _poll(lambda: not self._status() & dialect.armed_mask, self._sweep_s + self._settings.timeout_s):
+            raise self._no_trigger()
+
+    def _no_trigger(self) -> DeviceError:
+        self._abort()
+        return self._session.fault(_NO_TRIGGER)
 
     def _await_sweep(self) -> None:
+        if self._triggered:
+            self._await_trigger()
         latest_start_s = time.monotonic() if self._triggered else self._started_s + self._latency_s()
         try:
             seen_to_end = self._wait(self._sweep_s) or self._dialect.trust_completion
@@ -116,16 +143,22 @@ class Analyser(ScpiInstrument):
         deadline_s = time.monotonic() + self._settings.timeout_s
         while (reply := self._session.ask(self._dialect.data))[-_TAIL_CHARACTERS:] == self._old_tail:
             if time.monotonic() > deadline_s:
-                raise self._session.fault(
-                    _NO_TRIGGER if self._triggered else "does not sweep: its trace stays the same. Check the dialect."
-                )
+                if self._triggered:
+                    raise self._no_trigger()
+                raise self._session.fault("does not sweep: its trace stays the same. Check the dialect.")
             time.sleep(10 * POLL_S)
         return reply
 
+    def _sweep_for_s(self, duration_s: float, triggered: bool) -> float:
+        """With no trigger the sweep may begin at any time in the blind wait, so it must last that much longer."""
+        return duration_s if triggered else duration_s + self._blind_wait_s(triggered=False)
+
     def _blind_wait_s(self, triggered: bool) -> float:
         """How long to wait after starting a sweep, if the analyser cannot say, or is not believed, that it is ready."""
-        tells = self.confirms_arming if triggered else self._dialect.status and self._settings.latency_s is None
-        return 0.0 if tells else max(self._latency_s(), self._dialect.pause_s)
+        dialect = self._dialect
+        says_sweeping = dialect.status and dialect.answers_while_sweeping and self._settings.latency_s is None
+        tells = self.confirms_arming if triggered else says_sweeping
+        return 0.0 if tells else max(self._latency_s(), dialect.pause_s)
 
     def _begin(self, sweep_s: float, points: int, triggered: bool) -> None:
         session, dialect = self._session, self._dialect
@@ -140,11 +173,25 @@ class Analyser(ScpiInstrument):
             self._asked = None
             # Points first: changing them makes some analysers round the sweep time anew.
             self._points = round(session.set_number(dialect.points, points)) if dialect.points else None
-            self._sweep_s = session.set_number(dialect.sweep_time, float(f"{sweep_s:.6g}"))
+            self._sweep_s = session.set_number(dialect.sweep_time, float(f"{sweep_s:.6g}"), "S")
             if self._sweep_s < 0.95 * sweep_s:
                 raise session.fault(f"sweeps for {self._sweep_s:g} s when asked for {sweep_s:g} s. Ask for less.")
             self._asked = sweep_s, points
         self._old_tail = None if dialect.trust_completion else session.ask(dialect.data)[-_TAIL_CHARACTERS:]
         self._pending = True
-        self._start()
+        if dialect.answers_while_sweeping:
+            self._start()
+        else:
+            session.write(*dialect.start)  # `fetch` looks at the error queue
         self._started_s = time.monotonic()
+
+
+def _poll(condition: Callable[[], bool], patience_s: float) -> bool:
+    """Ask until `condition` holds, ever less often. False if it never did."""
+    began_s = time.monotonic()
+    while not condition():
+        waited_s = time.monotonic() - began_s
+        if waited_s > patience_s:
+            return False
+        time.sleep(min(max(waited_s / 8, POLL_S / 4), 10 * POLL_S))
+    return True

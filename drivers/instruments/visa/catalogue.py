@@ -14,6 +14,7 @@ from drivers.errors import SettingsError
 from drivers.instruments.kinds import KINDS, SCPI_KINDS
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.dialect import Dialect
+from drivers.instruments.visa.replies import model_of
 
 _FORMAT_VERSION = 1
 
@@ -48,7 +49,7 @@ def dialect_for(name: str, settings: InstrumentSettings, identity: str) -> Diale
     if stated := stated_dialect(name, settings):
         return stated
     dialects = known_dialects(settings.dialect_file).values()
-    model = identity.split(",")[1].strip().upper()
+    model = model_of(identity)
     for dialect in reversed(dialects):
         if any(fnmatchcase(model, pattern.upper()) for pattern in dialect.models):
             return _of_stated_kind(name, settings, dialect)
@@ -116,6 +117,8 @@ def _checked(place: str, name: str, inherited: dict[str, Any], table: dict[str, 
     needed = list(KINDS[dialect.kind].dialect_keys)
     if dialect.busy_mask or dialect.armed_mask:
         needed.append("status")
-    if lacking := [key for key in needed if not getattr(dialect, key)]:
+    if dialect.linear_sweep or dialect.segment_sweep:
+        needed += ["stimulus", "end_sweep"]
+    if lacking := [key for key in needed if not any(getattr(dialect, each) for each in key.split(" or "))]:
         raise SettingsError(f"{place}: this {dialect.kind} dialect needs {', '.join(lacking)}")
     return dialect

@@ -1,7 +1,7 @@
 """A SCPI dialect: the commands of one family of instruments, as data."""
 
 import re
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
@@ -22,6 +22,14 @@ def _query(text: str) -> str:
     return text
 
 
+def _template(text: str) -> str:
+    fields = ("start", "stop", "points", "level", "bandwidth", "number", "count", "segments")
+    if re.search(r"[{}]", re.sub(rf"\{{({'|'.join(fields)})\}}", "", text)):
+        raise ValueError(f"{text!r} may have only these in braces: {', '.join(fields)}")
+    return text
+
+
+_Template = Annotated[ScpiText, AfterValidator(_template)]
 _Header = Annotated[str, AfterValidator(_header)]
 _Query = Annotated[ScpiText, AfterValidator(_query)]
 
@@ -41,6 +49,17 @@ class Dialect(Settings):
     trigger_external: tuple[ScpiText, ...] = ()
     trigger_free: tuple[ScpiText, ...] = ()
     start: tuple[ScpiText, ...] = ()
+    before_off: tuple[ScpiText, ...] = ()
+
+    # A VNA's sweep over frequency
+    linear_sweep: tuple[_Template, ...] = ()
+    segment_sweep: tuple[_Template, ...] = ()
+    segment: _Template = ""
+    end_sweep: tuple[ScpiText, ...] = ()
+
+    # A command for each value, where the instrument does not take the value itself
+    range_commands: dict[float, ScpiText] = Field(default_factory=dict)
+    nplc_commands: dict[float, ScpiText] = Field(default_factory=dict)
 
     # Headers: set with a value, and read back with a question mark
     frequency: _Header = ""
@@ -53,6 +72,9 @@ class Dialect(Settings):
     averages: _Header = ""
     level: _Header = ""
     output: _Header = ""
+    range: _Header = ""
+    nplc: _Header = ""
+    current_limit: _Header = ""
 
     # Queries
     errors: _Query = "SYST:ERR?"
@@ -61,6 +83,11 @@ class Dialect(Settings):
     unit: _Query = ""
     level_offset: _Query = ""
     level_limit: _Query = ""
+    port_offset: _Query = ""
+    armed: _Query = ""
+    stimulus: _Query = ""
+    language: _Query = ""
+    function: _Query = ""
     data: _Query = ""
 
     max_points: int = Field(default=1001, ge=101, le=100_001)
@@ -69,3 +96,10 @@ class Dialect(Settings):
     trust_completion: bool = True
     pause_s: float = Field(default=0.0, ge=0, le=1)
     prepare_s: float = Field(default=0.0, ge=0, le=60)
+    arming_s: float = Field(default=0.05, ge=0, le=10)
+    answers_while_sweeping: bool = True
+    free_running: bool = False
+    positive_codes_warn: bool = False
+    fixed_unit: Literal["", "W", "DBM"] = ""
+    caution: str = ""
+    socket_caution: str = ""

@@ -1,17 +1,23 @@
 """What all SCPI instruments share: set-up, tuning, and waiting for a measurement."""
 
+import logging
 import time
 
+from drivers.errors import LastingError
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.dialect import Dialect
 from drivers.instruments.visa.session import ScpiSession
+from drivers.interfaces import SIMULATED_MARK
 
+_log = logging.getLogger(__name__)
 POLL_S = 0.002
-_TUNING_TOLERANCE = 1e-6
+TUNING_TOLERANCE = 1e-6
 _PRESET_TIMEOUTS = 2
 
 
 class ScpiInstrument:
+    """An open instrument and its dialect."""
+
     def __init__(self, name: str, settings: InstrumentSettings, dialect: Dialect, session: ScpiSession) -> None:
         self.kind = dialect.kind
         self.identity = session.identity
@@ -20,7 +26,8 @@ class ScpiInstrument:
         self._settings = settings
         self._dialect = dialect
         self._session = session
-        session.pace(dialect.pause_s)
+        session.port.pause_s = dialect.pause_s
+        session.positive_codes_warn = dialect.positive_codes_warn
         self._is_set_up = False
         self._frequency_hz: float | None = None
 
@@ -32,20 +39,39 @@ class ScpiInstrument:
         if self._is_set_up:
             return
         session, dialect = self._session, self._dialect
+        self._warn_of_reports()
         session.deliver("*CLS")
+        if session.answers(dialect.language) and (language := session.word(dialect.language)) != "SCPI":
+            raise LastingError(
+                f"{session.place} is set to the command set {language[:20]!a}. Choose SCPI in its system settings, "
+                "and restart it."
+            )
         session.error_query = dialect.errors if session.answers(dialect.errors) else ""
         for command in dialect.prepare:
             session.deliver(command, _PRESET_TIMEOUTS * self._settings.timeout_s)
         time.sleep(dialect.prepare_s)
         session.errors()
         session.run((*dialect.setup, *self._settings.setup))
-        if dialect.span and (span_hz := session.set_number(dialect.span, 0)) != 0:
-            raise session.fault(f"stays at a span of {span_hz:g} Hz, and zero span is needed. Check the dialect.")
+        self._set_zero_span()
         self._is_set_up = True
+
+    def _warn_of_reports(self) -> None:
+        """Pass on what users have reported of this family. It is of no concern in a dry run."""
+        if SIMULATED_MARK in self.identity:
+            return
+        if self._dialect.caution:
+            _log.warning("%s: %s", self._session.place, self._dialect.caution)
+        if self._dialect.socket_caution and self._session.port.is_socket:
+            _log.warning("%s: %s", self._session.place, self._dialect.socket_caution)
+
+    def _set_zero_span(self) -> None:
+        session, header = self._session, self._dialect.span
+        if header and (span_hz := session.set_number(header, 0, "HZ")) != 0:
+            raise session.fault(f"stays at a span of {span_hz:g} Hz, and zero span is needed. Check the dialect.")
 
     def _check_unit(self) -> None:
         session, query = self._session, self._dialect.unit
-        if session.answers(query) and (unit := session.ask(query)).upper() != "DBM":
+        if session.answers(query) and (unit := session.word(query)) != "DBM":
             raise session.fault(f"gives its unit as {unit[:20]!a}, not DBM. Check the dialect and setup.")
 
     def _tune(self, frequency_hz: float) -> None:
@@ -61,8 +87,8 @@ class ScpiInstrument:
     def _check_tuning(self) -> None:
         """Also catches a preset, or a hand on the front panel, in the middle of a run."""
         wanted_hz = self._require_frequency()
-        tuned_hz = self._session.number(f"{self._dialect.frequency}?")
-        if abs(tuned_hz - wanted_hz) > _TUNING_TOLERANCE * wanted_hz:
+        tuned_hz = self._session.number(f"{self._dialect.frequency}?", "HZ")
+        if abs(tuned_hz - wanted_hz) > TUNING_TOLERANCE * wanted_hz:
             raise self._session.fault(
                 f"is at {tuned_hz:.10g} Hz instead of {wanted_hz:.10g} Hz. "
                 "Check that it covers the carrier, and that nothing else controls it."
@@ -78,7 +104,7 @@ class ScpiInstrument:
         """
         session, dialect = self._session, self._dialect
         if dialect.complete:
-            session.number(dialect.complete, busy_s)
+            session.number(dialect.complete, busy_s=busy_s)
         deadline_s = time.monotonic() + busy_s + self._settings.timeout_s
         seen_busy = False
         while dialect.busy_mask and self._status() & dialect.busy_mask:

@@ -1,6 +1,7 @@
 """Lines to and from a PyVISA resource, with every failure of a backend turned into a `DeviceError`."""
 
 import contextlib
+import json
 import socket
 import time
 from collections.abc import Iterator
@@ -8,9 +9,11 @@ from typing import Any
 
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa.replies import cleaned
 
 _LONGEST_REPLY_BYTES = 4_000_000
-_BLOCK_END_WAIT_S = 0.05
+_LINE_END_WAIT_S = 0.05
+_SERIAL_CHUNK_BYTES = 128  # the timeout holds for each chunk, and a trace takes many seconds at 9600 baud
 
 
 class ReplyTimeout(DeviceError):
@@ -27,6 +30,8 @@ class _WatchedSocket(socket.socket):
 
 
 class VisaPort:
+    """One open resource. Unless the lab file gives it, a stream's line end is learnt from the first line."""
+
     pause_s = 0.0
     """After each command that is no query."""
 
@@ -34,9 +39,12 @@ class VisaPort:
         import pyvisa
 
         self.place = f"Instrument {name!r} at {settings.resource}"
+        self.silence_advice = "Check that it is on and that no other program holds it, or raise timeout_s."
         self._timeout_s = settings.timeout_s
-        # Sockets and serial lines are bare streams: they have neither a device clear nor a mark at a message's end.
-        self._is_stream = settings.resource.upper().endswith("SOCKET") or settings.resource.upper().startswith("ASRL")
+        self._timeout_set_s: float | None = None
+        self._write_end = settings.write_termination or "\n"
+        self._read_end = (settings.read_termination or "\n")[-1].encode()
+        self._unread = b""
         try:
             manager = pyvisa.ResourceManager(settings.backend)
         except Exception as error:
@@ -45,33 +53,46 @@ class VisaPort:
                 'Install it, or use backend = "@py".'
             ) from None
         with self._translated("opening"):
-            resource: Any = manager.open_resource(settings.resource, open_timeout=int(settings.timeout_s * 1e3))
-            resource.read_termination = resource.write_termination = "\n"
-            self._resource = resource
-            self._tune_socket()
+            self._resource: Any = manager.open_resource(settings.resource, open_timeout=int(settings.timeout_s * 1e3))
+        self.is_socket: bool = isinstance(self._resource, pyvisa.resources.TCPIPSocket)
+        self.is_serial = isinstance(self._resource, pyvisa.resources.SerialInstrument)
+        # Sockets and serial lines are bare streams: they have neither a device clear nor a mark at a message's end.
+        self._is_stream = self.is_socket or self.is_serial
+        self._knows_line_end = settings.read_termination is not None or not self._is_stream
+        try:
+            with self._translated("setting up the connection"):
+                self._set_line_ends()
+                self._tune_socket()
+                if self.is_serial:
+                    self._set_up_serial_line(settings)
+        except DeviceError:
+            self.close()
+            raise
         self.clear()
 
     def write(self, *messages: str) -> None:
         """Unless they must be paced, messages leave a stream as one packet, so one reply shows that all arrived."""
         with self._translated(messages[0]):
-            self._resource.timeout = self._timeout_s * 1e3
-            for packet in ["\n".join(messages)] if self._is_stream and not self.pause_s else messages:
+            self._set_timeout(self._timeout_s)
+            for packet in [self._write_end.join(messages)] if self._is_stream and not self.pause_s else messages:
                 self._resource.write(packet)
                 if self.pause_s and "?" not in packet:
                     time.sleep(self.pause_s)
 
     def read(self, asked: str, timeout_s: float) -> str:
-        """The next line, without NULs, outer spaces or the header of a definite-length block."""
+        """The next line, `cleaned`."""
         with self._translated(asked, timeout_s):
-            self._resource.timeout = max(timeout_s * 1e3, 1)
-            line = self._resource.read_bytes(1) if self._is_stream else self._rest_of_line()
-            if self._is_stream and line == b"#":
+            self._set_timeout(timeout_s)
+            if not self._is_stream:
+                return cleaned(self._rest_of_line())
+            if not self._knows_line_end:
+                return cleaned(self._first_line(timeout_s))
+            line, self._unread = self._unread or self._resource.read_bytes(1), b""
+            if line == b"#":
                 line += self._block()
-            elif self._is_stream and line != b"\n":
+            elif line not in b"\r\n":
                 line += self._rest_of_line()
-        if line[:1] == b"#" and line[1:2].isdigit():
-            line = line[2 + int(line[1:2]) :]
-        return line.replace(b"\0", b"").decode("latin-1").strip()
+        return cleaned(line)
 
     def clear(self) -> None:
         """A device clear, where the bus has one: it drops unread replies and ends a wait for a trigger."""
@@ -83,12 +104,58 @@ class VisaPort:
         with contextlib.suppress(Exception):
             self._resource.close()
 
+    def _set_line_ends(self) -> None:
+        self._resource.write_termination = self._write_end
+        self._resource.read_termination = self._read_end.decode()
+
+    def _set_timeout(self, timeout_s: float) -> None:
+        if timeout_s != self._timeout_set_s:  # on a serial line, each change sets the whole port up anew
+            self._resource.timeout = max(timeout_s * 1e3, 1)
+            self._timeout_set_s = timeout_s
+
+    def _set_up_serial_line(self, settings: InstrumentSettings) -> None:
+        from pyvisa.constants import ControlFlow, Parity, StopBits
+
+        line = self._resource
+        line.chunk_size = _SERIAL_CHUNK_BYTES
+        if settings.baud:
+            line.baud_rate = settings.baud
+        if settings.framing:
+            line.data_bits = int(settings.framing[0])
+            line.parity = {"N": Parity.none, "E": Parity.even, "O": Parity.odd}[settings.framing[1]]
+            line.stop_bits = {"1": StopBits.one, "2": StopBits.two}[settings.framing[2]]
+        if settings.flow_control:
+            line.flow_control = ControlFlow[settings.flow_control]
+        self.silence_advice = (
+            f"Check that it is on, and that its serial settings are those of the lab file: baud = {line.baud_rate}, "
+            f'framing = "{settings.framing or "8N1"}", write_termination = {json.dumps(self._write_end)}.'
+        )
+
+    def _first_line(self, timeout_s: float) -> bytes:
+        """Read byte by byte up to a CR or an LF. A CR that no LF follows is this instrument's line end."""
+        line, deadline_s = b"", time.monotonic() + timeout_s
+        while not line.endswith((b"\r", b"\n")):
+            line += self._resource.read_bytes(1)
+            if time.monotonic() > deadline_s and len(line) > _SERIAL_CHUNK_BYTES:
+                return line
+        if line.endswith(b"\r"):
+            self._set_timeout(_LINE_END_WAIT_S)
+            with contextlib.suppress(ReplyTimeout), self._translated("a line", _LINE_END_WAIT_S):
+                self._unread = self._resource.read_bytes(1)
+            if self._unread == b"\n":
+                self._unread = b""
+            else:
+                self._read_end = b"\r"
+                self._set_line_ends()
+        self._knows_line_end = True
+        return line
+
     def _rest_of_line(self) -> bytes:
         """Over USB, pyvisa-py reports each full chunk as the end of the message."""
         line = b""
         while len(line) < _LONGEST_REPLY_BYTES:
             line += (part := self._resource.read_bytes(_LONGEST_REPLY_BYTES, break_on_termchar=True))
-            if not part or part.endswith(b"\n") or len(part) % self._resource.chunk_size:
+            if not part or part.endswith(self._read_end) or len(part) % self._resource.chunk_size:
                 break
         return line
 
@@ -96,13 +163,13 @@ class VisaPort:
         """Read by the declared length, since the bytes may hold line ends and only some models add one after them."""
         block = self._resource.read_bytes(1)
         if block not in b"123456789":
-            return block if block == b"\n" else block + self._rest_of_line()
+            return block if block == self._read_end else block + self._rest_of_line()
         block += self._resource.read_bytes(int(block))
         if block[1:].isdigit():
             block += self._resource.read_bytes(min(int(block[1:]), _LONGEST_REPLY_BYTES))
-        if not block.endswith(b"\n"):
-            self._resource.timeout = _BLOCK_END_WAIT_S * 1e3
-            with contextlib.suppress(ReplyTimeout), self._translated("a block", _BLOCK_END_WAIT_S):
+        if not block.endswith(self._read_end):
+            self._set_timeout(_LINE_END_WAIT_S)
+            with contextlib.suppress(ReplyTimeout), self._translated("a block", _LINE_END_WAIT_S):
                 block += self._rest_of_line()
         return block
 
@@ -124,8 +191,7 @@ class VisaPort:
         except Exception as error:  # backends raise anything from OSError to a bare Exception
             if timeout_s and getattr(error, "error_code", None) == StatusCode.error_timeout:
                 raise ReplyTimeout(
-                    f"{self.place} did not answer {doing} within {timeout_s:.3g} s. "
-                    "Check that it is on and that no other program holds it, or raise timeout_s."
+                    f"{self.place} did not answer {doing} within {timeout_s:.3g} s. {self.silence_advice}"
                 ) from None
             cause = " ".join(str(error).split())
             raise DeviceError(

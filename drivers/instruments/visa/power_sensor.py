@@ -2,6 +2,7 @@
 
 import math
 
+from drivers.errors import SettingsError
 from drivers.instruments.visa.instrument import ScpiInstrument
 from drivers.interfaces import LevelUnit, Reading
 
@@ -10,6 +11,8 @@ _SMALLEST_W = 1e-18
 
 
 class PowerSensor(ScpiInstrument):
+    """A broadband meter that gives one number a reading, in watts or dBm."""
+
     unit: LevelUnit = "dBm"
 
     def configure_meter(self, frequency_hz: float) -> None:
@@ -18,20 +21,32 @@ class PowerSensor(ScpiInstrument):
         self._tune(frequency_hz)
         self._averages = session.set_number(dialect.averages, self._settings.averages) if dialect.averages else 1.0
         if dialect.sweep_time:
-            session.set_number(dialect.sweep_time, self._settings.measure_s)
-        self._replies_in = session.ask(dialect.unit).upper()
-        if self._replies_in not in ("W", "DBM"):
-            raise session.fault(f"gives its unit as {self._replies_in[:20]!a}, not W or DBM. Check the dialect.")
+            session.set_number(dialect.sweep_time, self._settings.measure_s, "S")
+        self._replies_in = self._find_unit()
 
     def read(self) -> Reading:
         self._require_frequency()
         busy_s = self._averages * max(_LONGEST_AVERAGE_S, 2 * self._settings.measure_s)
         self._start()
         self._wait(busy_s)
-        value = self._session.number(self._dialect.data, busy_s)
+        value = self._session.number(self._dialect.data, self._replies_in, busy_s)
         self._session.check("a reading")
         self._check_tuning()
         if self._replies_in == "DBM":
             return Reading(value)
         # A zeroed sensor scatters around 0 W. A negative reading is noise, and its size is that of the noise.
         return Reading(10 * math.log10(max(abs(value), _SMALLEST_W)) + 30)
+
+    def _find_unit(self) -> str:
+        session, dialect = self._session, self._dialect
+        if not dialect.unit:
+            if any("UNIT" in command.upper() for command in (*dialect.setup, *self._settings.setup)):
+                raise SettingsError(
+                    f"[instruments.{self._name}]: setup chooses a unit, but dialect {dialect.name} cannot ask for it "
+                    f"and takes every reading for {dialect.fixed_unit}. Remove the command, or give the dialect a unit."
+                )
+            return dialect.fixed_unit
+        unit = session.word(dialect.unit)
+        if unit not in ("W", "WATT", "DBM"):
+            raise session.fault(f"gives its unit as {unit[:20]!a}, not W or DBM. Check the dialect.")
+        return "DBM" if unit == "DBM" else "W"

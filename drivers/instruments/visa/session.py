@@ -11,14 +11,19 @@ from numpy.typing import NDArray
 
 from drivers.errors import DeviceError
 from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa import replies
 from drivers.instruments.visa.port import ReplyTimeout, VisaPort
 
 _log = logging.getLogger(__name__)
-_NOT_A_NUMBER = 9e37  # SCPI sends 9.91E37 for NaN and ±9.9E37 for infinity
+_NOT_A_NUMBER = 1e30  # SCPI sends 9.91E37 for NaN and ±9.9E37 for infinity
 _PROBE_SHARE_OF_TIMEOUT = 0.1
 _LONGEST_ERROR_QUEUE = 32
-_IDENTITY = re.compile(r"[A-Za-z][^,]*,[^,]+,.*")
 _ERROR_CODE = re.compile(r"([+-]?\d+)\s*(,.*|\s\D.*)?")
+_OVERLOAD = re.compile(r"over ?(load|range)", re.IGNORECASE)
+
+
+class NoValidValue(DeviceError):
+    """The instrument sent SCPI's "not a number" or "infinity", as a meter does when it is overloaded."""
 
 
 class ScpiSession:
@@ -26,53 +31,66 @@ class ScpiSession:
     first sends `*IDN?` and throws away everything that comes before the identity."""
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
+        """Connects, and sends nothing."""
         self.identity = ""
         self.error_query = ""
+        self.positive_codes_warn = False
         self._name = name
         self._settings = settings
+        self._short_wait_s = _PROBE_SHARE_OF_TIMEOUT * settings.timeout_s
         self._answers: dict[str, bool] = {}
-        self._port = VisaPort(name, settings)
-        self.place = self._port.place
-        try:
-            self.synchronise()
-        except BaseException:
-            self.close()
-            raise
+        self._notices: set[str] = set()
+        self._in_step = False
+        self._sent: list[str] = []
+        """Since the last reply."""
+        self.port = VisaPort(name, settings)
+        self.place = self.port.place
 
     def close(self) -> None:
-        self._port.close()
+        self.port.close()
 
     def reconnect(self) -> None:
-        self._port.close()
+        self.port.close()
         self._in_step = False
-        self._port = VisaPort(self._name, self._settings)
+        pause_s, self.port = self.port.pause_s, VisaPort(self._name, self._settings)
+        self.port.pause_s = pause_s
 
     def fault(self, what: str) -> DeviceError:
         return DeviceError(f"{self.place} {what}")
 
-    def pace(self, pause_s: float) -> None:
-        self._port.pause_s = pause_s
-
-    def write(self, command: str) -> None:
-        self._port.write(command)
+    def write(self, *messages: str) -> None:
+        self._sent += messages
+        self.port.write(*messages)
 
     def synchronise(self, commands: Sequence[str] = (), busy_s: float = 0.0) -> bool:
         """Send `commands`, and return once no reply is outstanding. True if one had to be thrown away."""
         self._in_step = False
-        self._port.write(*commands, "*IDN?")
+        self.write(*commands, "*IDN?")
         deadline_s = time.monotonic() + self._settings.timeout_s + busy_s
-        line = self._port.read("*IDN?", self._settings.timeout_s + busy_s)
+        line = self._read("*IDN?", self._settings.timeout_s + busy_s)
         discarded = not self._is_identity(line)
         while not self._is_identity(line):
             unexpected = self._rubbish("*IDN?", line)
-            if time.monotonic() > deadline_s:
+            if (wait_s := deadline_s - time.monotonic()) <= 0:
                 raise unexpected
             try:
-                line = self._port.read("*IDN?", deadline_s - time.monotonic())
+                line = self._read("*IDN?", wait_s if self.identity else self._short_wait_s)
             except ReplyTimeout:
-                raise unexpected from None
+                if self.identity:
+                    raise unexpected from None
+                line = self.identity = self._odd_identity(line)
         self.identity, self._in_step = line, True
         return discarded
+
+    def go_on_unidentified(self) -> None:
+        """For switching off an instrument that gives no usable identity: drop what it has sent, until it is silent."""
+        self.port.clear()
+        deadline_s = time.monotonic() + self._settings.timeout_s
+        with contextlib.suppress(ReplyTimeout):
+            while time.monotonic() < deadline_s:
+                self.port.read("*IDN?", self._short_wait_s)
+            raise self.fault("never stops sending. Check that this is its SCPI port.")
+        self._in_step = True
 
     def deliver(self, command: str, busy_s: float = 0.0) -> None:
         """Send a command whose reply, if it has one, is of no use."""
@@ -96,30 +114,40 @@ class ScpiSession:
             self._answers[query] = answered
         return self._answers.get(query, False)
 
+    def word(self, query: str, busy_s: float = 0.0) -> str:
+        """The reply as a `value_text`."""
+        return replies.value_text(query, self.ask(query, busy_s))
+
     def numbers(self, query: str, reply: str) -> NDArray[np.float64]:
+        """The list of numbers in `reply`."""
         try:
-            values = np.array(reply.rstrip(", ").split(","), dtype=float)
+            values = np.array(replies.value_text(query, reply).rstrip(", ").split(","), dtype=float)
         except ValueError:
             raise self._rubbish(query, reply) from None
-        if not np.all(np.abs(values) < _NOT_A_NUMBER):
-            raise self.fault(
-                f"has no valid value for {query} (it sent 9.91E37 or the like). Check its range and input."
-            )
+        self._check_valid(query, np.abs(values).max())
         return values
 
-    def number(self, query: str, busy_s: float = 0.0) -> float:
-        return float(self.numbers(query, self.ask(query, busy_s))[0])
+    def number(self, query: str, unit: str = "", busy_s: float = 0.0) -> float:
+        """The first number of the reply, which may carry `unit` (in capitals) and no other."""
+        reply = self.ask(query, busy_s)
+        try:
+            value = replies.first_number(replies.value_text(query, reply), unit)
+        except ValueError:
+            raise self._rubbish(query, reply) from None
+        self._check_valid(query, abs(value))
+        return value
 
-    def is_on(self, header: str) -> bool:
-        reply = self.ask(f"{header}?")
-        if reply.upper() not in ("0", "+0", "OFF", "1", "+1", "ON"):
-            raise self._rubbish(f"{header}?", reply)
-        return reply.upper() in ("1", "+1", "ON")
+    def is_on(self, query: str) -> bool:
+        reply = self.ask(query)
+        try:
+            return replies.switch_state(replies.value_text(query, reply))
+        except ValueError:
+            raise self._rubbish(query, reply) from None
 
-    def set_number(self, header: str, value: float) -> float:
+    def set_number(self, header: str, value: float, unit: str = "") -> float:
         """Returns what the instrument made of the value."""
         self.command(f"{header} {value:.12g}")
-        return self.number(f"{header}?")
+        return self.number(f"{header}?", unit)
 
     def run(self, commands: Iterable[str]) -> None:
         for command in commands:
@@ -148,18 +176,23 @@ class ScpiSession:
         found = []
         for _ in range(_LONGEST_ERROR_QUEUE if self.error_query else 0):
             reply, commands = self._exchange(self.error_query, self._settings.timeout_s, commands), ()
-            match = _ERROR_CODE.fullmatch(reply)
+            match = _ERROR_CODE.fullmatch(replies.value_text(self.error_query, reply))
             if "no error" in reply.lower() or (match and int(match[1]) == 0):
                 break
             if not match:
                 raise self._rubbish(self.error_query, reply)
-            found.append(ascii(reply)[1:-1])
+            shown = ascii(reply)[1:-1]
+            if not (self.positive_codes_warn and int(match[1]) > 0) or _OVERLOAD.search(reply):
+                found.append(shown)
+            elif shown not in self._notices:
+                self._notices.add(shown)
+                _log.warning("%s reports the condition %s.", self.place, shown)
         return "; ".join(dict.fromkeys(found))
 
     def _probe(self, query: str) -> bool:
         self.synchronise()
         try:
-            self._exchange(query, _PROBE_SHARE_OF_TIMEOUT * self._settings.timeout_s)
+            self._exchange(query, self._short_wait_s)
         except ReplyTimeout:
             return self.synchronise(["*CLS"])  # a late reply is an answer too
         return True
@@ -168,24 +201,52 @@ class ScpiSession:
         if not self._in_step:
             self.synchronise()
         self._in_step = False
-        self._port.write(*commands, query)
-        deadline_s = time.monotonic() + timeout_s
-        reply = self._port.read(query, timeout_s)
-        while reply in ("", self.identity):  # a block's last line end, or the answer to an earlier `synchronise`
-            if time.monotonic() > deadline_s:
-                raise self._rubbish(query, reply)
-            reply = self._port.read(query, timeout_s)
+        self.write(*commands, query)
+        reply = self._read(query, timeout_s, ignored=self.identity)  # the answer to an earlier `synchronise`
         self._in_step = True
         return reply
 
+    def _read(self, query: str, timeout_s: float, ignored: str = "") -> str:
+        """The next line that is neither empty, nor the echo of what was sent, nor a command's "OK"."""
+        deadline_s = time.monotonic() + timeout_s
+        sent, self._sent = self._sent, []
+        acknowledgements = sum("?" not in message for message in sent)
+        while True:
+            line = self.port.read(query, timeout_s)
+            if line.upper() == "OK" and acknowledgements:
+                acknowledgements -= 1
+            elif line not in ("", ignored, query, *sent):
+                return line
+            if time.monotonic() > deadline_s:
+                raise self._rubbish(query, line)
+
     def _is_identity(self, line: str) -> bool:
-        if self.identity:
-            return line == self.identity
-        return line.isascii() and line.isprintable() and _IDENTITY.fullmatch(line) is not None
+        return line == self.identity if self.identity else replies.is_standard_identity(line)
+
+    def _odd_identity(self, last_line: str) -> str:
+        """The instrument fell silent after a line of no standard form. That is its identity if it says so again."""
+        self.write("*IDN?")
+        try:
+            line = self._read("*IDN?", self._settings.timeout_s)
+        except ReplyTimeout:
+            raise self._rubbish("*IDN?", last_line) from None
+        if replies.is_standard_identity(line):  # it was only slow, so the second answer is still to come
+            with contextlib.suppress(ReplyTimeout):
+                self._read("*IDN?", self._short_wait_s)
+        elif line != last_line or not replies.could_be_identity(line):
+            raise self._rubbish("*IDN?", line)
+        return line
+
+    def _check_valid(self, query: str, magnitude: float) -> None:
+        if not magnitude < _NOT_A_NUMBER:
+            raise NoValidValue(
+                f"{self.place} has no valid value for {query} (it sent 9.91E37 or the like). Check its range and input."
+            )
 
     def _rubbish(self, query: str, reply: str) -> DeviceError:
         self._in_step = False
+        route = "baud and framing are the instrument's" if self.port.is_serial else "this is its SCPI port"
         return self.fault(
             f"answered {query} with {reply[:40]!a}, which makes no sense. "
-            "Check that this is its SCPI port, that the dialect suits the model, and that no other program uses it."
+            f"Check that {route}, that the dialect suits the model, and that no other program uses it."
         )

@@ -47,6 +47,10 @@ class AnalyserTwin(ScpiTwin):
     def busy(self) -> bool:
         return self.waits_for_sweep and self._sweeping()
 
+    def awaits_trigger(self) -> bool:
+        initiated_s = self._initiated_s
+        return initiated_s is not None and time.monotonic() >= initiated_s + self.arming_s and self._start_s() is None
+
     def status(self, _: str) -> str:
         if not self._sweeping() or time.monotonic() < (self._initiated_s or 0) + self.arming_s:
             return "0"
@@ -121,7 +125,19 @@ class KeysightX(AnalyserTwin):
 
 
 class RohdeFsv(AnalyserTwin):
+    """A `*OPC?` behind a sweep that gets no trigger holds up every later command, over a new connection too."""
+
     idn = "Rohde&Schwarz,FSV-7,1307.9002K07/{},2.30 SP1"
+    _blocked = False
+
+    def finish(self) -> None:
+        self._blocked = True
+        super().finish()
+        self._blocked = False
+
+    def interpret(self, message: str) -> list[bytes]:
+        self._blocked = self._blocked and self._sweeping()
+        return [] if self._blocked and self.awaits_trigger() else super().interpret(message)
 
     def build(self) -> None:
         super().build()
@@ -168,8 +184,9 @@ class RigolDsa815(AnalyserTwin):
     window = "WINdow"
     armed_status = 0
     waits_for_sweep = False
-    arming_s = 0.01
+    arming_s = 0.2
     shortest_sweep_s = 20e-6
+    silent_while_sweeping = True
 
     def build(self) -> None:
         super().build()
@@ -182,7 +199,15 @@ class RigolDsa815(AnalyserTwin):
         self.choice(":FORMat[:TRACe][:DATA]", "format", "ASCii", "REAL,32")
         self.choice(":FORMat:BORDer", "order", "NORMal", "SWAPped")
         self.on(":STATus:OPERation:CONDition?", self.status)
+        self.on(":TRIGger:SEQuence:EXTernal:READy?", lambda _: str(int(self.awaits_trigger())))
         self.build_detector()
+
+    def interpret(self, message: str) -> list[bytes]:
+        """One user found a DSA815 silent during a sweep. Here a query waits for the end of a sweep that has begun."""
+        start_s = self._start_s()
+        if self.silent_while_sweeping and "?" in message and start_s is not None:
+            self.hold_until(start_s + self.state["sweep"])
+        return super().interpret(message)
 
     def build_detector(self) -> None:
         self.choice("[:SENSe]:DETector[:FUNCtion]", "detector", "POSitive", "RMS", "SAMPle", "NORMal")
@@ -203,7 +228,11 @@ class RigolDsa(RigolDsa815):
 class RigolRsa(RigolDsa815):
     idn = "Rigol Technologies,RSA5065,{},00.01.00"
     window = "WINDow"
+    arming_s = 0.01
     shortest_sweep_s = 1e-3
+    silent_while_sweeping = False
+    mode_change_s = 7.5
+    _mode_ready_s = 0.0
     trace_reply = AnalyserTwin.trace_reply
 
     def build(self) -> None:
@@ -213,6 +242,10 @@ class RigolRsa(RigolDsa815):
 
     def changed(self, key: str) -> None:
         super().changed(key)
+        if key == "mode":
+            self._mode_ready_s = time.monotonic() + self.mode_change_s
+        elif key and time.monotonic() < self._mode_ready_s:  # the new mode will start from its own presets
+            self.state[key] = self._presets[key]
         if key == "span" and self.state["mode"] == "RTSA":
             self.state["span"] = max(self.state["span"], 5e3)
 

@@ -3,6 +3,7 @@
 import functools
 import re
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +27,9 @@ _MESSAGES = {
     -224: "Illegal parameter value",
     -230: "Data corrupt or stale",
     -350: "Queue overflow",
+    64: "Align Now, All required",
+    803: "Not permitted with OUTPUT off",
+    1064: "Align Now, All required: cleared",
 }
 
 
@@ -51,6 +55,16 @@ def keyword(argument: str, choices: Sequence[str]) -> str:
         if spelling(choice).fullmatch(argument.upper().replace(" ", "").replace('"', "'")):
             return re.sub(r"[a-z]|\[.*?\]", "", choice)
     raise Rejected(-224)
+
+
+def quantity(argument: str, low: float, high: float) -> float:
+    """The number that `argument` spells, with or without a unit."""
+    match = _QUANTITY.fullmatch(argument.strip().upper())
+    if not match or match[2] not in _SCALES:
+        raise Rejected(-104)
+    if not low <= (value := float(match[1]) * _SCALES[match[2]]) <= high:
+        raise Rejected(-222)
+    return value
 
 
 def block(payload: bytes) -> bytes:
@@ -122,12 +136,7 @@ class ScpiTwin:
         self, notation: str, key: str, preset: float, low: float, high: float, snap: Callable[[float], float] = float
     ) -> None:
         def parse(argument: str) -> float:
-            match = _QUANTITY.fullmatch(argument.upper())
-            if not match or match[2] not in _SCALES:
-                raise Rejected(-104)
-            if not low <= (value := float(match[1]) * _SCALES[match[2]]) <= high:
-                raise Rejected(-222)
-            return snap(value)
+            return snap(quantity(argument, low, high))
 
         def show(argument: str) -> str:
             value = {"MIN": low, "MAX": high}.get(argument.upper()[:3], self.state[key])
@@ -158,6 +167,11 @@ class ScpiTwin:
         while self.busy():
             self._lock.wait(0.0005)
             self._client.unread += self._client.wire.receive(0)
+
+    def hold_until(self, time_s: float) -> None:
+        """Hold this client until that time. Other clients are served meanwhile."""
+        while (wait_s := time_s - time.monotonic()) > 0:
+            self._lock.wait(wait_s)
 
     def serve(self, wire: Wire) -> None:
         client, power_cycles = self._client, self._power_cycles

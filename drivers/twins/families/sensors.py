@@ -42,7 +42,7 @@ class SensorTwin(ScpiTwin):
     def result(self) -> str:
         if self._result_w is None:
             raise Rejected(-230)
-        if self.state["unit"] == "W":
+        if self.state.get("unit", "W") == "W":
             return f"{self._result_w:+.8E}"
         return f"{10 * math.log10(self._result_w) + 30 if self._result_w > 0 else 9.91e37:+.8E}"
 
@@ -74,10 +74,12 @@ class RohdeNrp(SensorTwin):
 
     idn = "ROHDE&SCHWARZ,NRP18S,{},02.50.21"
     summary_bit, measuring_bit = 0, 2
+    has_unit_command = True
 
     def build(self) -> None:
         super().build()
-        self.choice(":UNIT:POWer", "unit", "W", "DBM")
+        if self.has_unit_command:
+            self.choice(":UNIT:POWer", "unit", "W", "DBM")
         self.choice("[:SENSe[1]]:FUNCtion", "function", "'POWer:AVG'")
         self.choice("[:SENSe[1]]:AVERage:TCONtrol", "control", "MOVing", "REPeat")
         self.number("[:SENSe[1]][:POWer][:AVG]:APERture", "aperture", 0.02, 8e-6, 2)
@@ -96,3 +98,4 @@ class RohdeNrp(SensorTwin):
 class RohdeNrpZ(RohdeNrp):
     idn = "ROHDE&SCHWARZ,NRP-Z21,{},04.18"
     summary_bit, measuring_bit = 16, 0
+    has_unit_command = False

@@ -1,0 +1,69 @@
+"""What a reply says, in the forms that firmware gives it: behind a prompt or a header, in quotes, or with a unit."""
+
+import re
+
+_PROMPTS = re.compile(r"(?:[A-Za-z]{0,8}>\s*)+")
+_IDENTITY = re.compile(r"[A-Za-z][^,]*,[^,]+,.*")
+_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]+)")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(E[+-]?\d+)?\s*[A-Z]*")
+_SMALL = {"M": 1e-3, "U": 1e-6, "N": 1e-9, "P": 1e-12}
+_PREFIXES = {"HZ": {"K": 1e3, "M": 1e6, "G": 1e9}, "S": _SMALL, "V": _SMALL, "A": _SMALL, "W": _SMALL}
+_SWITCH_WORDS = {"ON": True, "TRUE": True, "OFF": False, "FALSE": False}
+
+
+def cleaned(line: bytes) -> str:
+    """A line without NULs, outer spaces, the prompts of a telnet port, or the header of a definite-length block."""
+    text = line.replace(b"\0", b"").decode("latin-1").strip()
+    if prompts := _PROMPTS.match(text):
+        text = text[prompts.end() :]
+    if re.match(r"#[0-9]", text):
+        text = text[2 + int(text[1]) :].strip()
+    return text
+
+
+def is_standard_identity(line: str) -> bool:
+    """Maker, model and more, with commas between."""
+    return _IDENTITY.fullmatch(line) is not None
+
+
+def could_be_identity(line: str) -> bool:
+    """Whether it is unlike the answers to other queries, so that it can mark where they end."""
+    return re.search(r"[A-Za-z]{3}", line) is not None and re.match(r"[+-]?\d+\s*,", line) is None
+
+
+def model_of(identity: str) -> str:
+    """The second field, or all of an identity that has only one."""
+    fields = identity.split(",")
+    return fields[min(1, len(fields) - 1)].strip(' "').upper()
+
+
+def value_text(query: str, reply: str) -> str:
+    """The reply in capitals, without quotes, a closing semicolon, or the query's header in front."""
+    text = reply.upper().rstrip("; ")
+    last_keyword = re.split(r"[? ]", query)[0].rpartition(":")[2].upper()
+    if (headed := re.match(r"([:*A-Z][:A-Z0-9]*)[ =]+", text)) and last_keyword[:3] in headed[1]:
+        text = text[headed.end() :]
+    return text.strip("\"' ")
+
+
+def first_number(text: str, unit: str) -> float:
+    """The first field of a `value_text`. It may end in `unit` or a multiple; anything else is a `ValueError`."""
+    if _DECIMAL_COMMA.fullmatch(text):
+        raise ValueError(text)
+    field = text.partition(",")[0].strip()
+    if not (quantity := _QUANTITY.fullmatch(field)):
+        return float(field)
+    scales = {prefix + unit: scale for prefix, scale in (_PREFIXES.get(unit, {}) | {"": 1.0}).items()}
+    suffix = quantity[2].removesuffix("DC")  # a multimeter's VDC
+    if not suffix or suffix not in scales:
+        raise ValueError(text)
+    return float(quantity[1]) * scales[suffix]
+
+
+def switch_state(text: str) -> bool:
+    """ON or OFF, as a word or as any spelling of 1 and 0. Anything else is a `ValueError`."""
+    if text in _SWITCH_WORDS:
+        return _SWITCH_WORDS[text]
+    if float(text) not in (0, 1):
+        raise ValueError(text)
+    return float(text) == 1
