@@ -62,18 +62,39 @@ def use_vna(vna):
     vna.configure_source(CARRIER_HZ, -20.0)
     vna.set_output(True)
     reading = vna.read()
+    sweep = vna.sweep([1e9, 1.5e9, 2e9]) + vna.sweep([1e9, 1.1e9, 2e9])
     vna.set_output(False)
+    assert [each.s21 for each in sweep] == pytest.approx([0.1, 0.01j, -0.001] * 2)
     assert reading.s21 == pytest.approx(0.006 - 0.008j)
     assert reading.level_db == pytest.approx(-60.0)
 
 
-USES = {"analyser": use_analyser, "power-sensor": use_power_sensor, "generator": use_generator, "vna": use_vna}
+def use_multimeter(meter):
+    meter.configure_dc()
+    assert meter.read_dc().power_w == pytest.approx(1.5**2 / 2000)
+
+
+def use_source_meter(meter):
+    meter.configure_dc()
+    assert meter.read_dc().power_w == pytest.approx(1.8 * 250e-6)
+    meter.make_safe()
+
+
+USES = {
+    "analyser": use_analyser,
+    "power-sensor": use_power_sensor,
+    "generator": use_generator,
+    "vna": use_vna,
+    "dc-meter": use_multimeter,
+    "source-meter": use_source_meter,
+}
+KEYS = {"analyser": {"attenuation_db": 20}, "dc-meter": {"load_ohm": 2000}, "source-meter": {"hold_v": 1.8}}
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_driver_says_exactly_this(bench, family):
     transcript, kind = Transcript(family), known_dialects()[family].kind
-    bench.serve("it", transcript.answer, attenuation_db=20 if kind == "analyser" else None)
+    bench.serve("it", transcript.answer, **KEYS.get(kind, {}))
     try:
         USES[kind](bench.connect("it"))
     finally:

@@ -26,6 +26,7 @@ def session_with(bench, replies, **keys):
     bench.serve("it", answer, **keys)
     session = ScpiSession("it", bench.settings["it"])
     bench.callback(session.close)
+    session.synchronise()
     return session
 
 

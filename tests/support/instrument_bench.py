@@ -37,9 +37,9 @@ def random_steps(count, slot_s, seed=1):
 
 
 class InstrumentBench(contextlib.ExitStack):
-    def __init__(self, source="source", meter="meter", **impairments):
+    def __init__(self, source="source", meter="meter", response=None, **impairments):
         super().__init__()
-        link = TrueLink(source, meter, DIRECT, CASCADE)
+        link = TrueLink(source, meter, DIRECT, CASCADE, dc_meter="dc", response=response)
         self.scene = Scene({"wet/1": link}, STATES, ELEMENTS, Impairments(**impairments))
         self.servers, self.settings = {}, {}
 
