@@ -9,16 +9,15 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from controller.formats.channels import channel_arrays, channels_from_arrays
+from controller.formats.channel_arrays import channel_arrays, channels_from_arrays
 from controller.formats.io.json_file import read_record
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_SLOTS
 from controller.formats.io.output import write_file
-from controller.formats.io.versions import CURRENT
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.model.harvester import Harvester
 from controller.model.plan import Plan, Slot, SlotKind
-from controller.model.problem import Network, Objective, Problem, Switching
+from controller.model.problem import Network, Objective, Problem, Sharing, Switching
 from controller.model.surface import Surface
 
 _Code = Annotated[int, Field(ge=0, lt=2**MAX_BITS)]
@@ -26,6 +25,8 @@ _Index = Annotated[int, Field(ge=0, lt=MAX_ELEMENTS)]
 _Positive = Annotated[float, Field(gt=0)]
 _PACKED = "<c16"
 _PER_SENSOR = ("sensor_circuit_w", "weights", "min_rate_bit_per_hz", "max_tx_power_w")
+_SINCE_VERSION_2 = ("sharing", "outage", "channel_error", "margin_db")
+"""Keys of the network that are written only where they differ from their defaults."""
 
 
 class _Record(BaseModel):
@@ -41,6 +42,9 @@ class _Slot(_Record):
     sensor: int | None = None
     tx_power_w: float | None = None
     phases_rad: list[float] | None = None
+    beam: list[tuple[float, float]] | None = Field(default=None, min_length=1)
+    sensors: tuple[int, ...] | None = None
+    tx_powers_w: tuple[float, ...] | None = None
 
 
 class _Harvester(_Record):
@@ -68,6 +72,10 @@ class _Network(_Record):
     max_tx_power_w: list[float] | None
     wet_patterns: int | None
     carrier_hz: _Positive | None
+    sharing: Sharing = "auto"
+    outage: float | None = Field(default=None, gt=0, le=0.5)
+    channel_error: float | None = Field(default=None, ge=0)
+    margin_db: float = Field(default=0.0, ge=0)
 
 
 class _Surface(_Record):
@@ -123,10 +131,15 @@ def _line(value: Any) -> str:
     return json.dumps(value, default=_plain, allow_nan=False)
 
 
-def plan_json(plan: Plan) -> str:
-    """One line a key and a slot, so that the file can be read and compared by eye."""
-    head = {
-        "version": CURRENT["plan"],
+def plan_summary(plan: Plan) -> dict[str, Any]:
+    """A plan's results and slots as plain values, without what it was made for."""
+    slots = []
+    for slot in plan.slots:
+        known = {field.name: getattr(slot, field.name) for field in fields(slot) if field.name != "codes"}
+        slots.append({key: value for key, value in known.items() if value is not None} | {"codes": slot.codes})
+    is_as_released = plan.problem.channels.is_plain and not plan.problem.network.is_cautious
+    summary = {
+        "version": 1 if is_as_released else 2,
         "method": plan.method,
         "objective": plan.problem.network.objective,
         "objective_bit_per_hz": plan.objective_bit_per_hz,
@@ -134,12 +147,19 @@ def plan_json(plan: Plan) -> str:
         "upper_bound_bit_per_hz": plan.upper_bound_bit_per_hz,
         "rates_bit_per_hz": plan.rates_bit_per_hz,
         "notes": plan.notes,
+        "slots": slots,
     }
-    slots = []
-    for slot in plan.slots:
-        known = {field.name: getattr(slot, field.name) for field in fields(slot) if field.name != "codes"}
-        slots.append({key: value for key, value in known.items() if value is not None} | {"codes": slot.codes})
+    return dict(json.loads(_line(summary)))
+
+
+def plan_json(plan: Plan) -> str:
+    """One line a key and a slot, so that the file can be read and compared by eye."""
+    head = plan_summary(plan)
+    slots = head.pop("slots")
     made_for = {name: asdict(getattr(plan.problem, name)) for name in ("network", "surface", "switching")}
+    for key in _SINCE_VERSION_2:
+        if made_for["network"][key] == getattr(Network, key):
+            del made_for["network"][key]
     made_for["channels"] = {
         name: {"shape": np.shape(array), "base64": base64.b64encode(np.asarray(array, _PACKED).tobytes()).decode()}
         for name, array in channel_arrays(plan.problem.channels).items()
@@ -158,6 +178,13 @@ def save_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> None:
 def _arrays(record: BaseModel, **dtypes: Any) -> dict[str, Any]:
     """A record's fields, with its lists as arrays."""
     return {key: np.array(value, dtypes.get(key, float)) if isinstance(value, list) else value for key, value in record}
+
+
+def _slot(stored: _Slot) -> Slot:
+    keys = _arrays(stored, codes=np.uint8)
+    if stored.beam is not None:
+        keys["beam"] = keys["beam"] @ np.array([1, 1j])
+    return Slot(**keys)
 
 
 def _channels(path: Path, stored: dict[str, _Array]) -> Channels:
@@ -191,6 +218,6 @@ def load_plan(path: str | Path) -> Plan:
     rates = np.array(stored.rates_bit_per_hz)
     if len(rates) != problem.channels.sensors or not np.isclose(rates.sum(), stored.sum_throughput_bit_per_hz):
         raise InputError(f"{path}: rates_bit_per_hz must have one rate a sensor, and add up to the sum throughput")
-    slots = tuple(Slot(**_arrays(slot, codes=np.uint8)) for slot in stored.slots)
+    slots = tuple(_slot(slot) for slot in stored.slots)
     objective, bound = stored.objective_bit_per_hz, stored.upper_bound_bit_per_hz
     return Plan(problem, stored.method, slots, rates, objective, bound, tuple(stored.notes))

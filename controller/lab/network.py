@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from controller.formats.multiport import Multiport
 from controller.lab.network_schema import PER_SENSOR_KEYS
 from controller.model.arrays import Real
-from controller.model.channels import Channels
+from controller.model.channels import Channels, link_names
 from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S, Deployment, draw_channels, sensor_line_m
 from controller.model.problem import Network, Problem
@@ -23,6 +24,31 @@ def sensor_count(lab: "Lab", default: int) -> int:
     geometry = lab.settings.geometry
     longest = max(len(getattr(lab.settings.network, key) or ()) for key in PER_SENSOR_KEYS)
     return geometry.sensors or len(geometry.sensors_m or ()) or (longest if longest > 1 else default)
+
+
+def links(lab: "Lab", channels: Channels | Multiport | None = None) -> list[str]:
+    """Every link of the lab: those of the channels if there are any, else those of its geometry."""
+    if channels is not None:
+        return channels_for(lab, channels).links()
+    geometry = lab.settings.geometry
+    return link_names(lab.sensor_count(), geometry.station_antennas, geometry.access_point_antennas)
+
+
+def channels_for(lab: "Lab", given: Channels | Multiport | None = None) -> Channels:
+    """What was loaded from a channel file, as this lab's channels and checked against it; None: the geometry's."""
+    if given is None:
+        return lab.draw_channels()
+    if isinstance(given, Multiport):
+        geometry, carrier_hz = lab.settings.geometry, lab.settings.network.carrier_hz
+        ports = given
+        given = ports.channels(
+            lab.surface.elements, carrier_hz, geometry.station_antennas, geometry.access_point_antennas
+        )
+        if given.sensors != (stated := sensor_count(lab, given.sensors)):
+            cause = f"the lab has {stated} sensors, but after its {given.elements} elements {ports.path} has ports for"
+            raise lab.error(("surface",), f"{cause} {given.sensors}")
+    check_channels(lab, given)
+    return given
 
 
 def deployment(lab: "Lab", sensors: int | None = None) -> Deployment:
@@ -50,6 +76,11 @@ def drawn_channels(lab: "Lab", sensors: int | None = None) -> Channels:
 
 
 def check_channels(lab: "Lab", channels: Channels) -> None:
+    """Refuse channels that belong to another surface, carrier or set of antennas."""
+    for kind, key in (("wet", "station_antennas"), ("wit", "access_point_antennas")):
+        stated = getattr(lab.settings.geometry, key)
+        if key in lab.settings.geometry.model_fields_set and stated != channels.antennas(kind):
+            raise lab.error(("geometry", key), f"is {stated}, but the channels are for {channels.antennas(kind)}")
     if channels.elements != lab.surface.elements:
         size = f"{lab.surface.rows} × {lab.surface.columns} = {lab.surface.elements}"
         raise lab.error(("surface",), f"has {size} elements, but the channels are for {channels.elements}")
@@ -62,18 +93,18 @@ def check_channels(lab: "Lab", channels: Channels) -> None:
         raise lab.error(("network", "carrier_hz"), cause)
 
 
-def problem(lab: "Lab", channels: Channels | None = None) -> Problem:
+def problem(lab: "Lab", channels: Channels | Multiport | None = None) -> Problem:
     """What the optimiser is given; by default with the geometry's channels."""
-    channels = channels or lab.draw_channels()
-    lab.check_channels(channels)
-    given = lab.settings.network
+    channels, given = channels_for(lab, channels), lab.settings.network
     if given.surface_gain_db is not None:
         channels = replace(channels, surface_gain=float(from_db(given.surface_gain_db)))
     each: dict[str, Any] = {key: _per_sensor(lab, key, channels.sensors) for key in PER_SENSOR_KEYS}
     cap_dbm = each.pop("max_tx_power_dbm")
     network = Network(
         **given.model_dump(include={"block_s", "efficiency", "element_circuit_w", "objective", "wet_patterns"}),
+        **given.model_dump(include={"sharing", "outage", "margin_db"}),
         **each,
+        channel_error=None if given.channel_error_db is None else float(from_db(given.channel_error_db)),
         source_power_w=float(dbm_to_w(given.source_power_dbm)),
         noise_w=float(dbm_to_w(given.noise_dbm)),
         harvester=lab.harvester,

@@ -5,10 +5,11 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from controller.formats.channel_arrays import MAX_ANTENNAS
 from controller.formats.harvester import EfficiencyUnit
 from controller.formats.io.limits import MAX_SENSORS, MAX_SLOTS
 from controller.model.geometry import Deployment
-from controller.model.problem import Objective
+from controller.model.problem import Objective, Sharing
 from drivers.settings import LabPath, Settings
 
 _PAPER = Deployment()
@@ -43,6 +44,10 @@ class NetworkSettings(Settings):
     min_rate_bit_per_hz: Annotated[tuple[Amount, ...], OneOrList] | None = None
     max_tx_power_dbm: Annotated[tuple[Level, ...], OneOrList] | None = None
     wet_patterns: int | None = Field(default=None, ge=1, le=MAX_SLOTS // 2)
+    sharing: Sharing = "auto"
+    outage: float | None = Field(default=None, ge=1e-9, le=0.5, description="write 5 % as 0.05")
+    channel_error_db: float | None = Field(default=None, ge=-200, le=0, description="is a minus sign missing?")
+    margin_db: float = Field(default=0.0, ge=0, le=60)
 
 
 PER_SENSOR_KEYS = ("sensor_circuit_w", "weights", "min_rate_bit_per_hz", "max_tx_power_dbm")
@@ -63,6 +68,10 @@ class GeometrySettings(Settings):
     direct_exponent: float = Field(default=_PAPER.direct_exponent, ge=0, le=10)
     direct_loss_db: float = Field(default=_PAPER.direct_loss_db, ge=0, le=300)
     rician_db: float = Field(default=_PAPER.rician_db, ge=-100, le=100)
+    station_antennas: int = Field(default=1, ge=1, le=MAX_ANTENNAS)
+    access_point_antennas: int = Field(default=1, ge=1, le=MAX_ANTENNAS)
+    antenna_axis: Position = _PAPER.antenna_axis
+    antenna_spacing_wavelengths: float = Field(default=_PAPER.antenna_spacing_wavelengths, gt=0, le=1e3)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -71,4 +80,6 @@ class GeometrySettings(Settings):
         lengths = np.linalg.norm(self.surface_right) * np.linalg.norm(self.surface_up)
         if not abs(np.dot(self.surface_right, self.surface_up)) < 0.01 * lengths:
             raise ValueError("surface_right and surface_up must be non-zero and at right angles")
+        if not np.linalg.norm(self.antenna_axis) > 0:
+            raise ValueError("antenna_axis is a direction, so it cannot be zero")
         return self

@@ -38,6 +38,11 @@ class Deployment:
     rician_db: float = 6.0
     direct_loss_db: float = 0.0
     """Extra loss on the direct paths: an obstacle, or antennas that point at the surface."""
+    station_antennas: int = 1
+    access_point_antennas: int = 1
+    antenna_axis: Point = (0.0, 1.0, 0.0)
+    """The line along which the antennas of the station, and those of the access point, stand."""
+    antenna_spacing_wavelengths: float = 0.5
 
     def path_gain(self, start_m: Point, end_m: Point, exponent: float) -> float:
         """A·d^(−exponent)."""
@@ -62,6 +67,11 @@ class Deployment:
         down = ((rows - 1) / 2 - np.arange(rows)) * self.pitch_wavelengths[1] * up
         return np.exp(2j * np.pi * np.add.outer(down, across)).ravel()
 
+    def antenna_phase(self, antenna: int, direction: Real) -> complex:
+        """The far-field response of an antenna, counted from 0, relative to the first of its line."""
+        cosine = np.dot(self.antenna_axis, direction) / np.linalg.norm(self.antenna_axis) / np.linalg.norm(direction)
+        return complex(np.exp(2j * np.pi * antenna * self.antenna_spacing_wavelengths * cosine))
+
 
 def _rayleigh(rng: np.random.Generator, count: int) -> Complex:
     return rng.standard_normal((count, 2)) @ np.array([1, 1j]) / np.sqrt(2)
@@ -70,28 +80,36 @@ def _rayleigh(rng: np.random.Generator, count: int) -> Complex:
 def draw_channels(deployment: Deployment, rows: int, columns: int, seed: int) -> Channels:
     """Draw the paper's model: Rayleigh direct paths, and √PL·(√(κ/(κ+1))·LOS + √(1/(κ+1))·NLOS) to the surface.
 
-    Each path has its own random stream, so adding a sensor or an element leaves the others' fading as it was.
+    Each path has its own random stream, so adding a sensor, an element or an antenna leaves the others' fading as it
+    was. Antennas fade independently.
     """
     kappa = float(from_db(deployment.rician_db))
 
-    def to_surface(point_m: Point, *stream: int) -> Complex:
+    def fading(count: int, antenna: int, *stream: int) -> Complex:
+        key = [seed, *stream] if antenna == 0 else [seed, *stream, antenna]
+        return _rayleigh(np.random.default_rng(key), count)
+
+    def to_surface(point_m: Point, antenna: int, *stream: int) -> Complex:
         gain = deployment.path_gain(deployment.surface_m, point_m, deployment.surface_exponent)
-        line_of_sight = deployment.response(rows, columns, np.subtract(point_m, deployment.surface_m))
-        scattered = _rayleigh(np.random.default_rng([seed, *stream]), rows * columns)
-        return np.sqrt(gain / (kappa + 1)) * (np.sqrt(kappa) * line_of_sight + scattered)
+        direction = np.subtract(point_m, deployment.surface_m)
+        line_of_sight = deployment.response(rows, columns, direction)
+        if antenna:
+            line_of_sight *= deployment.antenna_phase(antenna, -direction)
+        return np.sqrt(gain / (kappa + 1)) * (np.sqrt(kappa) * line_of_sight + fading(rows * columns, antenna, *stream))
 
-    def to_sensors(point_m: Point, stream: int) -> Complex:
+    def to_sensors(point_m: Point, antennas: int, stream: int) -> Complex:
         gains = [deployment.path_gain(point_m, at, deployment.direct_exponent) for at in deployment.sensors_m]
-        fading = _rayleigh(np.random.default_rng([seed, stream]), len(gains))
-        return np.sqrt(np.array(gains) / from_db(deployment.direct_loss_db)) * fading
+        sizes = np.sqrt(np.array(gains) / from_db(deployment.direct_loss_db))
+        return np.column_stack([sizes * fading(len(gains), antenna, stream) for antenna in range(antennas)])
 
-    incident = to_surface(deployment.source_m, 1)
-    onward = to_surface(deployment.access_point_m, 2)
-    sensors = np.array([to_surface(at, 3, index) for index, at in enumerate(deployment.sensors_m)])
+    station, access_point = deployment.station_antennas, deployment.access_point_antennas
+    incident = np.array([to_surface(deployment.source_m, antenna, 1) for antenna in range(station)])
+    onward = np.array([to_surface(deployment.access_point_m, antenna, 2) for antenna in range(access_point)])
+    sensors = np.array([to_surface(at, 0, 3, index) for index, at in enumerate(deployment.sensors_m)])
     return Channels(
-        wet_direct=to_sensors(deployment.source_m, 4),
-        wet_cascade=sensors * incident,
-        wit_direct=to_sensors(deployment.access_point_m, 5),
-        wit_cascade=sensors * onward,
-        surface_gain=float(np.sum(np.abs(incident) ** 2)),
+        wet_direct=to_sensors(deployment.source_m, station, 4),
+        wet_cascade=sensors[:, None] * incident,
+        wit_direct=to_sensors(deployment.access_point_m, access_point, 5),
+        wit_cascade=sensors[:, None] * onward,
+        surface_gain=incident.conj() @ incident.T if station > 1 else float(np.sum(np.abs(incident) ** 2)),
     )

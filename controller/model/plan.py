@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from controller.model.arrays import Codes, Real
+from controller.model.arrays import Codes, Complex, Real
 from controller.model.problem import Problem
 
 SlotKind = Literal["harvest", "wet", "wit"]
@@ -21,6 +21,18 @@ class Slot:
     tx_power_w: float | None = None
     phases_rad: Real | None = None
     """In a continuous plan, which is for study and cannot be run: Γ = exp(j·phase), shape (N,)."""
+    beam: Complex | None = None
+    """For `harvest` and `wet`, if the station has L antennas: each one's weight w, shape (L,), with ‖w‖ ≤ 1."""
+    sensors: tuple[int, ...] | None = None
+    """For a `wit` slot that several sensors share, in place of `sensor`."""
+    tx_powers_w: tuple[float, ...] | None = None
+
+    @property
+    def senders(self) -> dict[int, float]:
+        """Sensor → transmit power in W, for those that transmit in this slot, whether it is shared or not."""
+        if self.sensors is not None:
+            return dict(zip(self.sensors, self.tx_powers_w or (), strict=False))
+        return {} if self.sensor is None else {self.sensor: self.tx_power_w or 0.0}
 
 
 @dataclass(frozen=True, eq=False)

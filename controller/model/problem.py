@@ -9,6 +9,7 @@ from controller.model.harvester import Harvester
 from controller.model.surface import Surface
 
 Objective = Literal["sum", "max-min"]
+Sharing = Literal["auto", "never", "always"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,19 @@ class Network:
     """The most WET slots in a plan. None: one for the paper's problem, and otherwise as many as help."""
     carrier_hz: float | None = None
     """Not used in planning, but a plan holds at no other."""
+    sharing: Sharing = "auto"
+    """Whether sensors share WIT slots at an access point with several antennas. `always`: one slot for them all."""
+    outage: float | None = None
+    """The most often that a sensor may harvest less than it is told to spend. None: trust the channels."""
+    channel_error: float | None = None
+    """Each coefficient's error variance, relative to its own power. None: the channels' own `field_variance`."""
+    margin_db: float = 0.0
+    """Each sensor is taken to receive this much less power than predicted."""
+
+    @property
+    def is_cautious(self) -> bool:
+        """True if sensors are told to spend less than they are predicted to harvest."""
+        return self.outage is not None or self.margin_db > 0
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,16 @@ from controller.model.problem import Network
 from controller.optimiser.checker import check_plan, playable_block_s, timing_faults
 from controller.runs.channels import load_channels
 
-_GOALS = ("objective", "weights", "min_rate_bit_per_hz", "wet_patterns")
+_GOALS = (
+    "objective",
+    "weights",
+    "min_rate_bit_per_hz",
+    "wet_patterns",
+    "sharing",
+    "outage",
+    "channel_error",
+    "margin_db",
+)
 """What a plan aimed for. It can be run whatever the lab file now aims for."""
 _LAB_KEYS = {"source_power_w": "source_power_dbm", "noise_w": "noise_dbm", "max_tx_power_w": "max_tx_power_dbm"}
 _CAVEATS = {

@@ -6,68 +6,18 @@ the surface's in every slot but `harvest`.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from controller.model.arrays import Complex, Real
+from controller.model.arrays import Real
 from controller.model.plan import Plan, Slot
 from controller.model.problem import Switching
+from controller.optimiser.delivery import Delivery, deliver, slot_gains
 
 _ROUNDING = 1e-7
 """The relative error that is put down to floating point."""
 _NEGLIGIBLE_SHARE = 0.01
 """The share of a slot that may be lost to timing that the plan did not budget for."""
-
-
-@dataclass(frozen=True, eq=False)
-class Delivery:
-    """What a plan achieves under given gains. Every array has shape (K,)."""
-
-    harvested_j: Real
-    needed_j: Real
-    """What the plan tells the sensor to spend."""
-    rates_bit_per_hz: Real
-    """In the planned slot, with the transmit power cut back to the energy that the sensor has."""
-
-
-def slot_gains(plan: Plan) -> Real:
-    """Predicted power gains, shape (slots, K).
-
-    A `harvest` or `wet` row holds every sensor's WET gain; a `wit` row holds its sensor's WIT gain, and zeros.
-    """
-    channels = plan.problem.channels
-    gains = np.zeros((len(plan.slots), channels.sensors))
-    for row, slot in zip(gains, plan.slots, strict=True):
-        reflection = _reflection(plan, slot)
-        if slot.kind == "wit":
-            k = _sensor_index(slot)
-            row[k] = abs(channels.wit_direct[k] + channels.wit_cascade[k] @ reflection) ** 2
-        elif slot.kind == "harvest" and channels.harvest_gain is not None:
-            row[:] = channels.harvest_gain
-        else:
-            row[:] = np.abs(channels.wet_direct + channels.wet_cascade @ reflection) ** 2
-    return gains
-
-
-def deliver(plan: Plan, gains: Real) -> Delivery:
-    """Play the plan's times against measured gains, laid out as `slot_gains` gives them."""
-    network, guard_s = plan.problem.network, plan.problem.switching.guard_s
-    harvested_j, needed_j, rates = np.zeros((3, plan.problem.channels.sensors))
-    for slot, gain in zip(plan.slots, gains, strict=True):
-        active_s = max(slot.duration_s - guard_s, 0.0)
-        if slot.kind != "wit":
-            received_w = network.source_power_w * gain
-            harvester = network.harvester
-            harvested_j += active_s * (harvester.output_w(received_w) if harvester else network.efficiency * received_w)
-        elif active_s > 0:
-            k = _sensor_index(slot)
-            circuit_j, planned_j = network.sensor_circuit_w[k] * slot.duration_s, (slot.tx_power_w or 0.0) * active_s
-            left_j = harvested_j[k] * (1 + 1e-12) - needed_j[k] - circuit_j  # rounding must not cut a tight budget
-            snr = max(min(planned_j, left_j), 0.0) / active_s * gain[k] / network.noise_w
-            rates[k] += active_s * math.log1p(snr) / math.log(2)
-            needed_j[k] += circuit_j + planned_j
-    return Delivery(harvested_j, needed_j, rates)
 
 
 def check_plan(plan: Plan) -> list[str]:
@@ -121,18 +71,6 @@ def playable_block_s(plan: Plan, switching: Switching) -> float | None:
 def _sensor_index(slot: Slot) -> int:
     assert slot.sensor is not None
     return slot.sensor - 1
-
-
-def _reflection(plan: Plan, slot: Slot) -> Complex:
-    surface = plan.problem.surface
-    if slot.codes is not None:
-        return surface.reflection(np.asarray(slot.codes))
-    if slot.phases_rad is None:
-        return np.zeros(surface.elements, dtype=complex)
-    reflection = np.exp(1j * slot.phases_rad)
-    for element, code in surface.stuck.items():
-        reflection[element] = surface.states[code]
-    return reflection
 
 
 def _name(index: int, slot: Slot) -> str:

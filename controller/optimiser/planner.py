@@ -142,6 +142,8 @@ class Planner:
 
 def _refuse_misfits(problem: Problem) -> None:
     network, channels, elements = problem.network, problem.channels, problem.surface.elements
+    if not channels.is_plain or network.is_cautious:
+        raise InputError("the planner does not yet handle several antennas, coupling, outage or margin_db")
     if channels.elements != elements:
         raise InputError(f"the channels are for {channels.elements} elements, but the surface has {elements}")
     weights = np.ones(channels.sensors) if network.weights is None else network.weights

@@ -1,0 +1,205 @@
+"""Channels as named arrays, which is how channel files and plans hold them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller.formats.io.limits import MAX_ELEMENTS, MAX_SENSORS
+from controller.model.arrays import Complex, Real
+from controller.model.channels import Channels, Origin
+from controller.model.coupling import Coupling
+from controller.model.errors import InputError
+
+MAX_ANTENNAS = 64
+CASCADED = ("wet_direct", "wet_cascade", "wit_direct", "wit_cascade", "surface_gain")
+PAPER = ("g_d", "g0", "g_r", "h_d", "h", "h_r")
+PHASE_FLAGS = ("wet_phases_unknown", "wit_phases_unknown")
+_COUPLING = ("coupling_scattering", "coupling_index", "coupling_incident", "coupling_outgoing")
+OPTIONAL = ("harvest_gain", "field_variance", *_COUPLING, *PHASE_FLAGS)
+_MAX_MAGNITUDE = 1e6
+
+
+class Arrays:
+    """A file's finite arrays, in the shapes in which MATLAB and NumPy users leave them."""
+
+    def __init__(self, path: Path, arrays: Mapping[str, Complex]) -> None:
+        self.path, self.arrays = path, arrays
+        for name, array in arrays.items():
+            values = np.atleast_1d(array)
+            wild = np.argwhere(~(np.abs(values) <= _MAX_MAGNITUDE))
+            if len(wild):
+                value = values[tuple(wild[0])]
+                cause = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else "far too large for a channel"
+                raise InputError(f"{path}: {name}{wild[0].tolist()} (counting from 0) is {cause}")
+
+    def misshapen(self, name: str, wanted: str) -> InputError:
+        shape = " × ".join(map(str, self.arrays[name].shape)) or "()"
+        return InputError(f"{self.path}: {name} has shape {shape}, but it must be {wanted}")
+
+    def vector(self, name: str, length: int | None = None) -> Complex:
+        array = self.arrays[name]
+        if not array.size or array.size != max(array.shape, default=1) or length not in (None, array.size):
+            raise self.misshapen(name, {None: "a vector", 1: "one number"}.get(length, f"a vector of {length}"))
+        return array.ravel()
+
+    def matrix(self, name: str, sensors: int, elements: int | None) -> Complex:
+        """K × N, from either way round. A square one is taken as it stands."""
+        array = np.atleast_2d(self.arrays[name])
+        for candidate in (array, array.T):
+            if array.ndim == 2 and array.size and len(candidate) == sensors and elements in (None, candidate.shape[1]):
+                return np.ascontiguousarray(candidate)
+        raise self.misshapen(name, f"{sensors} sensors × {elements or 'N'} elements")
+
+    def shaped(self, name: str, **axes: int) -> Complex:
+        """An array with these axes, of which any of length 1 may have been left out."""
+        array, shape = self.arrays[name], tuple(axes.values())
+        if [size for size in array.shape if size != 1] != [size for size in shape if size != 1]:
+            raise self.misshapen(name, " × ".join(f"{size} {axis}" for axis, size in axes.items()))
+        return np.ascontiguousarray(array).reshape(shape)
+
+    def real(self, name: str, values: Complex, what: str = "a power gain") -> Real:
+        if np.any(np.abs(values.imag) > 1e-9 * np.abs(values)) or np.any(values.real < 0):
+            raise InputError(f"{self.path}: {name} is {what}, so it must be real and not negative")
+        return values.real.copy()
+
+
+def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: list[str]) -> Channels:
+    """`present` names all that the file has, for the message if something is missing."""
+    form = max((CASCADED, PAPER), key=lambda names: sum(name in arrays for name in names) / len(names))
+    if absent := [name for name in form if name not in arrays]:
+        raise InputError(
+            f"{path}: {', '.join(absent)} missing. A channel file holds {', '.join(CASCADED)}; "
+            f"or {', '.join(PAPER)}; or scattering. This one has {', '.join(present[:20]) or 'nothing'}"
+        )
+    found = Arrays(path, {name: arrays[name] for name in (*form, *OPTIONAL) if name in arrays})
+    channels = _paper_form(found) if form is PAPER else _cascaded_form(found)
+    if channels.sensors > MAX_SENSORS or channels.elements > MAX_ELEMENTS:
+        raise InputError(
+            f"{path}: {channels.sensors:,} sensors and {channels.elements:,} elements; "
+            f"the limits are {MAX_SENSORS} and {MAX_ELEMENTS:,}"
+        )
+    if (antennas := max(channels.antennas("wet"), channels.antennas("wit"))) > MAX_ANTENNAS:
+        raise InputError(f"{path}: {antennas:,} antennas at one place; the limit is {MAX_ANTENNAS}")
+    return _with_extras(found, channels)
+
+
+def _paper_form(found: Arrays) -> Channels:
+    wet_direct, incident = found.vector("g_d"), found.vector("g0")
+    sensors, elements = len(wet_direct), len(incident)
+    wet_cascade = found.matrix("g_r", sensors, elements) * incident
+    wit_cascade = found.matrix("h", sensors, elements) * found.vector("h_r", elements)
+    surface_gain = float(np.sum(np.abs(incident) ** 2))
+    return Channels(wet_direct, wet_cascade, found.vector("h_d", sensors), wit_cascade, surface_gain)
+
+
+def _cascaded_form(found: Arrays) -> Channels:
+    """The size of `surface_gain` gives L, and then those of the direct terms give K and M."""
+    arrays = found.arrays
+    sizes = {name: arrays[name].size for name in CASCADED}
+    station = round(sizes["surface_gain"] ** 0.5)
+    if station > 1 and arrays["surface_gain"].shape != (station, station):
+        raise found.misshapen("surface_gain", "one number, or L × L for L antennas at the station")
+    if station <= 1:
+        if np.squeeze(arrays["wet_direct"]).ndim == 2 and arrays["wet_cascade"].ndim == 3:
+            antennas = arrays["wet_direct"].shape[1]
+            raise found.misshapen("surface_gain", f"{antennas} × {antennas}, as the station has {antennas} antennas")
+        wet_direct = found.vector("wet_direct")
+        sensors = len(wet_direct)
+        surface_gain: Any = float(found.real("surface_gain", found.vector("surface_gain", 1))[0])
+    else:
+        sensors = max(sizes["wet_direct"] // station, 1)
+        wet_direct = found.shaped("wet_direct", sensors=sensors, antennas=station)
+        surface_gain = _station_matrix(found)
+    if station <= 1 and arrays["wet_cascade"].ndim <= 2:
+        wet_cascade = found.matrix("wet_cascade", sensors, None)
+    else:
+        elements = max(sizes["wet_cascade"] // wet_direct.size, 1)
+        wet_cascade = found.shaped("wet_cascade", sensors=sensors, antennas=max(station, 1), elements=elements)
+    elements = wet_cascade.shape[-1]
+    access_point = sizes["wit_cascade"] // (sensors * elements)
+    if arrays["wit_cascade"].ndim == 3:
+        access_point = max(arrays["wit_cascade"].shape[1], 1)
+    elif access_point <= 1 or min(sensors, elements) > 1:
+        wit_direct, wit_cascade = found.vector("wit_direct", sensors), found.matrix("wit_cascade", sensors, elements)
+        return Channels(wet_direct, wet_cascade, wit_direct, wit_cascade, surface_gain)
+    wit_cascade = found.shaped("wit_cascade", sensors=sensors, antennas=access_point, elements=elements)
+    wit_direct = found.shaped("wit_direct", sensors=sensors, antennas=access_point)
+    return Channels(wet_direct, wet_cascade, wit_direct, wit_cascade, surface_gain)
+
+
+def _station_matrix(found: Arrays) -> Complex:
+    matrix = found.arrays["surface_gain"]
+    rounding = 1e-5 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.conj().T).max() > rounding or np.linalg.eigvalsh(matrix)[0] < -rounding:
+        raise InputError(
+            f"{found.path}: surface_gain must be Hermitian with no negative eigenvalue, as GᴴG is for the N × L "
+            "channel G from the station to the surface"
+        )
+    return (matrix + matrix.conj().T) / 2
+
+
+def _with_extras(found: Arrays, channels: Channels) -> Channels:
+    """With what a sounding stores beside the links."""
+    arrays, links = found.arrays, channels.links()
+    flags: dict[str, Any] = {name: bool(found.vector(name, 1)[0]) for name in PHASE_FLAGS if name in arrays}
+    extras: dict[str, Any] = {"origin": Origin(**flags)}
+    if "harvest_gain" in arrays:
+        gains = found.shaped("harvest_gain", sensors=channels.sensors, antennas=channels.antennas("wet"))
+        extras["harvest_gain"] = found.real("harvest_gain", gains)
+    if "field_variance" in arrays:
+        variances = found.real("field_variance", found.vector("field_variance", len(links)), "a variance")
+        extras["field_variance"] = dict(zip(links, variances.tolist(), strict=True))
+    if any(name in arrays for name in _COUPLING):
+        extras["coupling"] = _coupling(found, links, channels.elements)
+    return replace(channels, **extras)
+
+
+def _coupling(found: Arrays, links: list[str], elements: int) -> dict[str, Coupling]:
+    if absent := [name for name in _COUPLING if name not in found.arrays]:
+        raise InputError(f"{found.path}: {', '.join(absent)} missing; coupling needs all of {', '.join(_COUPLING)}")
+    count = max(found.arrays["coupling_scattering"].size // elements**2, 1)
+    matrices = list(found.shaped("coupling_scattering", matrices=count, rows=elements, columns=elements))
+    incident, outgoing = (found.shaped(name, links=len(links), elements=elements) for name in _COUPLING[2:])
+    index = found.vector("coupling_index", len(links))
+    if not np.isin(index, np.arange(-1, count)).all():
+        raise InputError(f"{found.path}: coupling_index must hold whole numbers from -1 to {count - 1}")
+    return {
+        link: Coupling(matrices[which], incident[row], outgoing[row])
+        for row, (link, which) in enumerate(zip(links, index.real.astype(int).tolist(), strict=True))
+        if which >= 0
+    }
+
+
+def channel_arrays(channels: Channels) -> dict[str, Any]:
+    """The cascaded form, and whatever else the channels have."""
+    arrays = {name: getattr(channels, name) for name in CASCADED}
+    if channels.harvest_gain is not None:
+        arrays["harvest_gain"] = channels.harvest_gain
+    if channels.field_variance:
+        arrays["field_variance"] = np.array([channels.field_variance[link] for link in channels.links()])
+    if channels.coupling:
+        arrays |= _coupling_arrays(channels)
+    for kind in ("wet", "wit"):
+        if channels.antennas(kind) > 1 and getattr(channels.origin, f"{kind}_phases_unknown"):
+            arrays[f"{kind}_phases_unknown"] = True
+    return arrays
+
+
+def _coupling_arrays(channels: Channels) -> dict[str, Any]:
+    """Each distinct matrix once, and for each link the index of its own; -1 for a linear link."""
+    links = channels.links()
+    matrices: list[Complex] = []
+    index = np.full(len(links), -1)
+    incident, outgoing = np.zeros((2, len(links), channels.elements), dtype=complex)
+    for row, link in enumerate(links):
+        if (path := channels.coupling.get(link)) is None:
+            continue
+        same = [at for at, matrix in enumerate(matrices) if np.array_equal(matrix, path.scattering)]
+        if not same:
+            matrices.append(path.scattering)
+        index[row] = same[0] if same else len(matrices) - 1
+        incident[row], outgoing[row] = path.incident, path.outgoing
+    return dict(zip(_COUPLING, (np.array(matrices), index, incident, outgoing), strict=True))

@@ -1,0 +1,59 @@
+"""A whole network's scattering matrix, as a field solver exports it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from controller.formats.io.limits import MAX_SENSORS
+from controller.formats.touchstone import Sweep
+from controller.model.arrays import Complex
+from controller.model.channels import Channels, link_antenna, link_names, split_link
+from controller.model.coupling import Coupling
+from controller.model.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Multiport:
+    """Channels whose ports are not yet told apart: that takes a lab, which knows the size of the surface.
+
+    The ports are the N elements, the station's antennas, the access point's antennas, and the K sensors.
+    """
+
+    path: Path
+    scattering: Complex | Sweep
+    """Shape (P, P), or a sweep of such matrices."""
+
+    def channels(self, elements: int, carrier_hz: float, station: int = 1, access_point: int = 1) -> Channels:
+        """The coupled channels of a surface of this size, with so many antennas at the station and access point."""
+        matrix = self._at(carrier_hz)
+        first_sensor = elements + station + access_point
+        sensors = len(matrix) - first_sensor
+        if not 1 <= sensors <= MAX_SENSORS:
+            raise InputError(
+                f"{self.path}: has {len(matrix)} ports, but the lab needs {first_sensor} for its {elements} elements, "
+                f"energy station and access point, and then one for each of 1 to {MAX_SENSORS} sensors; "
+                "check rows and columns under [surface]"
+            )
+        among_elements = np.ascontiguousarray(matrix[:elements, :elements])
+        links, coupling = {}, {}
+        for name in link_names(sensors, station, access_point):
+            kind, sensor = split_link(name)
+            if kind == "wet":
+                start, end = elements + link_antenna(name) - 1, first_sensor + sensor - 1
+            else:
+                start, end = first_sensor + sensor - 1, elements + station + link_antenna(name) - 1
+            incident, outgoing = matrix[:elements, start].copy(), matrix[end, :elements].copy()
+            links[name] = complex(matrix[end, start]), incident * outgoing
+            if among_elements.any():
+                coupling[name] = Coupling(among_elements, incident, outgoing)
+        lit = matrix[:elements, elements : elements + station]
+        return Channels.from_links(links, lit.conj().T @ lit, coupling=coupling)
+
+    def _at(self, carrier_hz: float) -> Complex:
+        if not isinstance(self.scattering, Sweep):
+            return self.scattering
+        try:
+            return self.scattering.at(carrier_hz)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}; check carrier_hz under [network]") from None
