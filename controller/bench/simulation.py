@@ -6,15 +6,19 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from controller.bench.placement import Placement, motions_of_axes
 from controller.bench.routes import DEFAULT_LEVEL_DBM, Route, find_routes, instruments_needed, moved_by_hand
+from controller.bench.truth import LinkResponse, lab_coupling, states_by_frequency
 from controller.lab.lab import Lab
 from controller.lab.schema import LinkSettings
+from controller.model.arrays import Real
 from controller.model.channels import Channels, link_names
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.registry import stated_kind
 from drivers.instruments.settings import SOURCE_KINDS, InstrumentKind, InstrumentSettings
 from drivers.twins.boards import start_board_twins
 from drivers.twins.instruments import start_instrument_twin, start_switch_twin
+from drivers.twins.positioners import PositionerTwin, start_positioner_twin
 from drivers.twins.scene import Scene, TrueLink
 from drivers.twins.server import TwinServer
 
@@ -23,6 +27,8 @@ MOVER = "antenna-mover"
 _BY_HAND = "the source that is worked by hand"
 _KIND_HINTS: tuple[tuple[str, InstrumentKind], ...] = (
     ("vna|pna|znb|network", "vna"),
+    ("smu|source.?meter", "source-meter"),
+    ("dmm|multimeter|voltmeter|^dc", "dc-meter"),
     ("gen|source|src|^tx|^sg|smb|smw|mxg|exg|ssg|station", "generator"),
     ("power|nrp|u2000", "power-sensor"),
     ("analy|spec|meter|^rx|^sa|fsv|fsw|ssa|dsa|rsa|mxa|exa", "analyser"),
@@ -37,6 +43,7 @@ class Simulation:
     scene: Scene
     boards: list[TwinServer]
     instruments: dict[str, TwinServer]
+    positioners: dict[str, PositionerTwin]
 
     def addresses(self) -> dict[str, str]:
         """Each twin's pyserial URL or resource, by its place in the lab file."""
@@ -44,18 +51,20 @@ class Simulation:
         assert board is not None
         ports = {f"board.panels[{n}]": panel.port for n, panel in enumerate(board.panels)} or {"board": board.port}
         resources = {f"instruments.{name}": each.resource for name, each in self.lab.settings.instruments.items()}
+        resources |= {f"positioners.{name}": each.resource for name, each in self.lab.settings.positioners.items()}
         return {name: str(address) for name, address in (ports | resources).items()}
 
 
 @contextlib.contextmanager
 def simulate(lab: Lab, truth: Channels | None = None) -> Iterator[Simulation]:
     """Serve twins of the lab's devices. The true channel is `truth`, else that of the lab's geometry and seed."""
+    drawn = truth is None
     truth = truth or lab.draw_channels()
     lab.check_channels(truth)
     lab = _with_default_devices(lab)
     kinds, links = _kinds(lab), link_names(truth.sensors)
     routes = find_routes(lab, {name: kinds[name] for name in instruments_needed(lab, links)}, links)
-    scene = _scene(lab, truth, routes)
+    scene = _scene(lab, truth, routes, drawn)
     tables = dict(lab.settings.links)
     for link in sorted(moved_by_hand(routes)):
         own = tables.get(link, LinkSettings())
@@ -80,7 +89,12 @@ def simulate(lab: Lab, truth: Channels | None = None) -> Iterator[Simulation]:
                 twin = start_instrument_twin(name, wired.instruments[name], kind, scene)
             instruments[name], servers[name] = twin
             running.callback(servers[name].close)
-        yield Simulation(lab.rewired(board=board, instruments=instruments, links=tables), scene, boards, servers)
+        positioners, movers = {}, {}
+        for name, settings in wired.positioners.items():
+            positioners[name], movers[name] = start_positioner_twin(name, settings, scene)
+            running.callback(movers[name].close)
+        simulated = lab.rewired(board=board, instruments=instruments, links=tables, positioners=positioners)
+        yield Simulation(simulated, scene, boards, servers, movers)
 
 
 @contextlib.contextmanager
@@ -110,12 +124,14 @@ def _with_default_devices(lab: Lab) -> Lab:
 def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
     """A dry run cannot ask the real instrument what it is: the lab file's word holds, then its use, then its name."""
     tables = [lab.settings.bench, *lab.settings.links.values()]
-    sources, meters = ({getattr(table, role) for table in tables} for role in ("source", "meter"))
+    sources, meters, dc_meters = ({getattr(each, role) for each in tables} for role in ("source", "meter", "dc_meter"))
     kinds: dict[str, InstrumentKind] = {}
     for name, settings in lab.settings.instruments.items():
         hint = next((kind for words, kind in _KIND_HINTS if re.search(words, name.lower())), None)
         if name in sources and hint != "vna":
             hint = "vna" if name in meters else "generator"
+        elif name in dc_meters and hint != "source-meter":
+            hint = "dc-meter"
         elif settings.trigger or (name in meters and hint in (None, "generator")):
             hint = "analyser"
         if kind := stated_kind(settings) or hint:
@@ -130,7 +146,9 @@ def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
     return kinds
 
 
-def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
+def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route], drawn: bool) -> Scene:
+    """`drawn`: the truth comes from the geometry, and so has plane waves."""
+    motions, coupling = motions_of_axes(lab), lab_coupling(lab)
     links = {}
     for link, route in routes.items():
         direct, cascade = truth.link(link)
@@ -138,8 +156,20 @@ def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
         if route.source is None:  # it sends 0 dBm, so that each link can have its own level
             scale_db += DEFAULT_LEVEL_DBM if route.level_dbm is None else route.level_dbm
         scale = 10 ** (scale_db / 20)
-        links[link] = TrueLink(route.source or _BY_HAND, route.meter, direct * scale, cascade * scale)
-    scene = Scene(links, lab.surface.states, lab.surface.columns, lab.settings.simulation, lab.surface.stuck)
+        response = LinkResponse(lab, link, truth, Placement(lab, link, motions, drawn), coupling, scale)
+        source = route.source or _BY_HAND
+        links[link] = TrueLink(source, route.meter, direct * scale, cascade * scale, route.dc_meter, response)
+
+    def rectifier(input_w: Real) -> Real:
+        return lab.harvester.output_w(input_w) if lab.harvester else lab.settings.network.efficiency * input_w
+
+    surface, states_at = lab.surface, states_by_frequency(lab)
+    impairments = lab.settings.simulation
+    scene = Scene(
+        links, surface.states, surface.columns, impairments, surface.stuck, states_at=states_at, rectifier=rectifier
+    )
+    if lab.settings.board and lab.settings.board.rf_line and (station := next(iter(routes.values())).source):
+        scene.obey_gate(station)
     if any(route.source is None for route in routes.values()):
         scene.emit(_BY_HAND, 0.0, lab.settings.network.carrier_hz)
     return scene

@@ -1,0 +1,103 @@
+"""The true links of a simulated bench. They are harder than the model that is fitted to them."""
+
+import logging
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from controller.bench.fading import Fading
+from controller.bench.placement import Placement, element_positions_m
+from controller.formats.states import read_states
+from controller.lab.lab import Lab
+from controller.model.arrays import Complex, Real
+from controller.model.channels import Channels
+from controller.model.errors import InputError
+from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
+
+MOST_COUPLED_ELEMENTS = 1024
+_log = logging.getLogger(__name__)
+
+
+class LinkResponse:
+    """y = d + bᵀΓ(I − SΓ)⁻¹a for one link, where d, a and b follow time, frequency and position.
+
+    a is the wave that comes in to each element, b the path out from it, and S the coupling (N, N), or None.
+    """
+
+    def __init__(
+        self, lab: Lab, link: str, truth: Channels, placement: Placement, coupling: Complex | None, scale: float
+    ) -> None:
+        direct, cascade = truth.link(link)
+        self._incoming = placement.incident()
+        start = np.append(direct, cascade / self._incoming) * scale
+        powers = np.append(abs(start[0]) ** 2, np.full(len(cascade), np.mean(np.abs(start[1:]) ** 2)))
+        settings = lab.settings.simulation
+        seed = [settings.seed, *link.encode()]
+        self._fading = Fading(start, powers, settings.fading_half_life_s, settings.sudden_moves_s, seed)
+        self._changes_in_time = bool(settings.fading_half_life_s or settings.sudden_moves_s)
+        self._coupling = coupling
+        self._change = lru_cache(maxsize=2)(lambda frequency_hz, axes: placement.change(frequency_hz, dict(axes)))
+
+    def __call__(
+        self, reflection: Complex, ages_s: Real, frequency_hz: float, position: Mapping[str, float]
+    ) -> Complex:
+        """The transmission (M,) under each Γ (M, N), at the age beside it."""
+        change = self._change(frequency_hz, tuple(position.items()))
+        ages_s = ages_s if self._changes_in_time else ages_s[:1]
+        coefficients = np.array([self._fading.at(age_s) for age_s in ages_s])
+        arriving = self._incoming * change.incoming
+        if self._coupling is not None:
+            arriving = _with_coupling(self._coupling, reflection, arriving)
+        outgoing = coefficients[:, 1:] * change.outgoing
+        return coefficients[:, 0] * change.direct + np.sum(outgoing * arriving * reflection, axis=1)
+
+
+def lab_coupling(lab: Lab) -> Complex | None:
+    """S (N, N) for `[simulation] coupling_db`: Sᵢⱼ = c·(r₀/rᵢⱼ)²·exp(−2πj·rᵢⱼ/λ), with r₀ between nearest neighbours.
+
+    Along a ground plane a wave falls with the square of the distance.
+    """
+    coupling_db, elements = lab.settings.simulation.coupling_db, lab.surface.elements
+    if coupling_db is None or elements == 1:
+        return None
+    place = ("simulation", "coupling_db")
+    if elements > MOST_COUPLED_ELEMENTS:
+        raise lab.error(place, f"can be simulated for {MOST_COUPLED_ELEMENTS:,} elements at most, not {elements:,}")
+    positions_m = element_positions_m(lab)
+    apart_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
+    phases = np.exp(-2j * np.pi * apart_m * lab.settings.network.carrier_hz / SPEED_OF_LIGHT_M_PER_S)
+    np.fill_diagonal(apart_m, np.inf)
+    coupling = 10 ** (coupling_db / 20) * (apart_m.min() / apart_m) ** 2 * phases
+    excess_db = 20 * np.log10(np.linalg.norm(coupling, 2))
+    if excess_db >= 0:
+        limit_db = np.floor(10 * (coupling_db - excess_db)) / 10
+        raise lab.error(place, f"would make this surface give out more than it takes in; the most is {limit_db:.1f}")
+    return coupling
+
+
+def states_by_frequency(lab: Lab) -> Callable[[float], Complex]:
+    """The state table at any frequency. Past the ends of a measured table it is that of the carrier."""
+    path = lab.settings.surface.states or (lab.builtin_surface and lab.builtin_surface.states_csv)
+    warned = False
+
+    @lru_cache(maxsize=2)
+    def states_at(frequency_hz: float) -> Complex:
+        nonlocal warned
+        if not path or frequency_hz == lab.settings.network.carrier_hz:
+            return lab.surface.states
+        try:
+            return read_states(path, frequency_hz)[0]
+        except InputError:
+            if not warned:
+                _log.warning("outside the state table, the simulated elements reflect as they do at the carrier")
+            warned = True
+            return lab.surface.states
+
+    return states_at
+
+
+def _with_coupling(coupling: Complex, reflection: Complex, incoming: Complex) -> Complex:
+    """(I − SΓ)⁻¹a for each Γ (M, N): all that arrives at the elements, from each other too."""
+    identity = np.eye(len(incoming))
+    return np.array([np.linalg.solve(identity - coupling * each, incoming) for each in reflection])
