@@ -52,7 +52,7 @@ class Port:
     """An open port. `line` is pyserial's object; its reads wait for a small part of `timeout_s`."""
 
     def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
-        self.name = _locate(connection)
+        self.name = locate(connection)
         self.has_reset_line = not _is_socket(self.name)
         with contextlib.ExitStack() as held:
             held.enter_context(claimed(self.name))
@@ -87,7 +87,8 @@ def _is_socket(name: str) -> bool:
     return name.lower().startswith("socket://")
 
 
-def _locate(connection: Connection) -> str:
+def locate(connection: Connection) -> str:
+    """The name of a connection's port, looked up by its USB serial number if need be. Nothing is opened."""
     if connection.port:
         return connection.port
     if not connection.usb_serial:
