@@ -19,7 +19,7 @@ from controller.formats.harvester import read_harvester
 from controller.lab.lab import Lab
 from controller.model.problem import Switching
 from controller.model.surface import ideal_states
-from controller.optimiser.checker import deliver, slot_gains
+from controller.optimiser.delivery import deliver, slot_gains
 from controller.optimiser.links import nearest_codes
 from controller.optimiser.planner import solve
 from controller.optimiser.sdp import MAX_GROUPS

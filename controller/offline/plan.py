@@ -65,7 +65,9 @@ def check_surface(lab: Lab, plan: Plan, name: str) -> None:
         sizes = [f"{surface.rows} × {surface.columns} = {surface.elements}" for surface in (made_for, here)]
         raise InputError(f"{name} was made for {sizes[0]} elements, but {lab.path} has {sizes[1]}; plan again")
     if not _same(made_for.states, here.states):
-        counts = f" ({len(made_for.states)} codes, not {len(here.states)})" * (len(made_for.states) != len(here.states))
+        counts = ""
+        if len(made_for.states) != len(here.states):
+            counts = f" ({len(made_for.states)} codes, not {len(here.states)})"
         raise InputError(f"{name} was made for another state table{counts} than that of {lab.path}; plan again")
     if faults := check_plan(plan):
         raise InputError(f"{name} is not feasible: {' '.join(faults[:5])}")
@@ -82,10 +84,11 @@ def check_runnable(lab: Lab, plan: Plan, name: str) -> None:
             f"Plan again with this lab file, which allows for the board's timing{stretched}."
         )
     made_for, here = plan.problem.surface, lab.surface
-    differing = ["surface.stuck"] * (dict(made_for.stuck) != dict(here.stuck))
-    differing += ["surface.group_rows or group_columns"] * (
-        here.groups is not None and not _same(made_for.groups, here.groups)
-    )
+    differing = []
+    if dict(made_for.stuck) != dict(here.stuck):
+        differing.append("surface.stuck")
+    if here.groups is not None and not _same(made_for.groups, here.groups):
+        differing.append("surface.group_rows or group_columns")
     if any(slot.kind == "harvest" for slot in plan.slots) and not _same(made_for.harvest_codes, here.harvest_codes):
         differing.append("the harvest slot's pattern (board.absorb_line, surface.harvest_pattern)")
     network = lab.problem(plan.problem.channels).network

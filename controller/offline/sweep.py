@@ -202,4 +202,6 @@ def _point(case: str, value: float, method: str, phases: str, outcomes: list[_Ou
 def _objective_label(lab: Lab) -> str:
     network = lab.settings.network
     name = "least throughput of a sensor" if network.objective == "max-min" else "sum throughput"
-    return f"{'weighted ' * bool(network.weights)}{name}".capitalize() + " (bit/Hz)"
+    if network.weights:
+        name = f"weighted {name}"
+    return f"{name.capitalize()} (bit/Hz)"

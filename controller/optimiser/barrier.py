@@ -2,6 +2,12 @@
 
 A conic solver sees τ + e, which loses e at low SNR, and takes longer to import than this takes to plan. Newton's method
 is blind to scale, so SNRs from 1e-12 to 1e12 need no tuning, and every iterate is strictly feasible.
+
+It is Algorithm 11.1 of Boyd and Vandenberghe, Convex Optimization (2004): for a rising t, Newton's method maximises
+
+    t·goal·x + Σ ln(slack of each row) + Σ ln(τ·ln(1 + e/τ) − r),
+
+whose maximiser is within m/t of the optimum, m being the number of logarithms.
 """
 
 import math
@@ -13,7 +19,15 @@ from controller.model.arrays import Real
 
 _RELATIVE_GAP = 1e-6
 _MAX_STEPS = 400
-_SHARPEN = 25.0
+_T_GROWTH = 25.0
+_NEARLY_CENTRED = 0.5
+"""The squared Newton decrement below which t may grow."""
+_CENTRED = 1e-3
+"""The one below which the last t is done with."""
+_WORTHWHILE_GROWTH = 1.5
+_LEAST_PRICE_SHARE = 1e-3
+"""Keeps a row's price positive while its estimate is still far off."""
+_LONGEST_STEP = 2.0
 _STEP_SHARES = np.array([0.99, 0.96, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4])
 
 
@@ -37,46 +51,50 @@ def maximise(programme: Programme, start: Real, ceiling: float, enough: float = 
     """
     goal, rows, n = programme.goal, programme.rows, programme.sensors
     x, slack = start.copy(), rows @ start + programme.offsets
-    linear, logs = len(rows), len(rows) + n
-    factor = np.zeros((logs + n, len(x)))  # the barrier's Hessian is factorᵀ·factor
-    sharpness = logs / ceiling
+    linear, logarithms = len(rows), len(rows) + n
+    t = logarithms / ceiling
+    # The barrier's Hessian is factorᵀ·factor. The factor has a row for each logarithm's gradient, and one for each
+    # rate constraint's curvature; `rate_entries` are the places of the rate constraints' non-zero entries.
+    factor = np.zeros((logarithms + n, len(x)))
     sensor = np.arange(n)
-    cone_entries = np.ravel_multi_index(
-        (
-            np.concatenate([linear + sensor] * 3 + [logs + sensor] * 2),
-            np.concatenate([np.arange(3 * n), np.arange(2 * n)]),
-        ),
-        factor.shape,
-    )
+    entry_rows = np.concatenate([linear + sensor] * 3 + [logarithms + sensor] * 2)
+    rate_entries = np.ravel_multi_index((entry_rows, np.append(np.arange(3 * n), np.arange(2 * n))), factor.shape)
     ridge = 1e-14 * np.eye(len(x))  # for directions along which nothing changes, such as between equal patterns
     prices = np.zeros(linear)
     for _ in range(_MAX_STEPS):
+        # Differentiate the barrier.
         time, snr = x[:n], x[n : 2 * n] / x[:n]
         log, slope = np.log1p(snr), 1 / (1 + snr)
-        room = time * log - x[2 * n : 3 * n]
-        bend = slope / np.sqrt(time * room)
+        rate_slack = time * log - x[2 * n : 3 * n]
+        curvature = slope / np.sqrt(time * rate_slack)
         np.divide(rows, slack[:, None], out=factor[:linear])
-        factor.put(
-            cone_entries, np.concatenate([(log - snr * slope) / room, slope / room, -1 / room, -snr * bend, bend])
-        )
+        rate_gradients = [(log - snr * slope) / rate_slack, slope / rate_slack, -1 / rate_slack]
+        factor.put(rate_entries, np.concatenate([*rate_gradients, -snr * curvature, curvature]))
+
+        # Solve for the goal's and the barrier's shares of the Newton step apart, so that t can change at no cost.
         hessian = factor.T @ factor
         scale = hessian.diagonal() ** -0.5
-        pulls = np.array([goal, factor[:logs].sum(axis=0)])
-        steps = np.linalg.solve(hessian * scale * scale[:, None] + ridge, (pulls * scale).T).T * scale
+        gradients = np.array([goal, factor[:logarithms].sum(axis=0)])
+        steps = np.linalg.solve(hessian * scale * scale[:, None] + ridge, (gradients * scale).T).T * scale
+        step = t * steps[0] + steps[1]
+        decrement = step @ (t * gradients[0] + gradients[1])
 
-        step = sharpness * steps[0] + steps[1]
-        decrement = step @ (sharpness * pulls[0] + pulls[1])
-        prices = np.maximum(1 - factor[:linear] @ step, 1e-3) / (sharpness * slack)
-        if decrement < 0.5:
+        # A row's price is 1/(t·slack) at the centre, which the step is a first-order estimate of.
+        prices = np.maximum(1 - factor[:linear] @ step, _LEAST_PRICE_SHARE) / (t * slack)
+
+        # Near the centre, raise t towards that of the wanted gap, or stop.
+        if decrement < _NEARLY_CENTRED:
             if goal @ x > enough:
                 break
-            if (wanted := logs / (_RELATIVE_GAP * float(goal @ x))) > 1.5 * sharpness:
-                sharpness = min(_SHARPEN * sharpness, wanted)
-                step = sharpness * steps[0] + steps[1]
-            elif decrement < 1e-3:
+            last_t = logarithms / (_RELATIVE_GAP * float(goal @ x))
+            if last_t > _WORTHWHILE_GROWTH * t:
+                t = min(_T_GROWTH * t, last_t)
+                step = t * steps[0] + steps[1]
+            elif decrement < _CENTRED:
                 break
+
         change = rows @ step
-        length = _line_search(x, step, change / slack, room, sharpness * (goal @ step))
+        length = _line_search(x, step, change / slack, rate_slack, t * (goal @ step))
         if not length:
             break
         x += length * step
@@ -84,16 +102,16 @@ def maximise(programme: Programme, start: Real, ceiling: float, enough: float = 
     return x, prices
 
 
-def _line_search(x: Real, step: Real, slack_change: Real, room: Real, gain: float) -> float:
-    """The step length, of a fixed few, that lowers the barrier most; 0 if none does."""
-    n = len(room)
-    longest = 1 / max(-slack_change.min(), 0.5)
+def _line_search(x: Real, step: Real, slack_change: Real, rate_slack: Real, gain: float) -> float:
+    """The step length, of a fixed few, that gains most; 0 if none gains. `slack_change` is relative to the slack."""
+    n = len(rate_slack)
+    longest = 1 / max(-slack_change.min(), 1 / _LONGEST_STEP)
     lengths = longest * _STEP_SHARES[:, None]
     tried = x[: 3 * n] + lengths * step[: 3 * n]
     time = tried[:, :n]
-    new_room = time * np.log1p(np.maximum(tried[:, n : 2 * n], 0.0) / time) - tried[:, 2 * n :]
+    new_rate_slack = time * np.log1p(np.maximum(tried[:, n : 2 * n], 0.0) / time) - tried[:, 2 * n :]
     merit = gain * lengths[:, 0] + np.log1p(lengths * slack_change).sum(axis=1)
-    merit += np.log(np.maximum(new_room / room, 1e-300)).sum(axis=1)
-    merit[new_room.min(axis=1) <= 0] = -math.inf
+    merit += np.log(np.maximum(new_rate_slack / rate_slack, 1e-300)).sum(axis=1)
+    merit[new_rate_slack.min(axis=1) <= 0] = -math.inf
     best = merit.argmax()
     return float(lengths[best, 0]) if merit[best] > 0 else 0.0

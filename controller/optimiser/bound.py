@@ -152,9 +152,9 @@ def gain_ceiling(links: Links, weights: Real) -> float:
     ceiling = np.inf
     for _ in range(_MAX_CHECKS):
         for _ in range(_STEPS_PER_CHECK):
-            pulls = adjoint @ fields
-            diagonal = np.maximum(np.sqrt(np.einsum("nr,nr->n", pulls, pulls.conj()).real), sizes)
-            fields = (spread := paths / diagonal) @ pulls
+            projections = adjoint @ fields
+            diagonal = np.maximum(np.sqrt(np.einsum("nr,nr->n", projections, projections.conj()).real), sizes)
+            fields = (spread := paths / diagonal) @ projections
         ceiling = min(ceiling, np.linalg.eigvalsh(spread @ adjoint)[-1] * diagonal.sum())
         if ceiling <= (1 + _CLOSE) * power(fields).sum():
             break

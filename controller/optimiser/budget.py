@@ -124,7 +124,9 @@ class Budget:
         """No shortest slot and no ticks, and guard time only for the slots that every useful plan has."""
         if not self.slot_s:
             return self
-        slots = max(int(self.required.sum()), 1) + (self.harvest_charge is None)
+        slots = max(int(self.required.sum()), 1)
+        if self.harvest_charge is None:
+            slots += 1  # a WET slot is then the only source
         spare_s, guard_drain = self.spare_s - slots * self.guard_s, self.guard_drain * self.required
         return replace(self, spare_s=spare_s, guard_drain=guard_drain, guard_s=0.0, least_s=0.0, tick_s=0.0)
 

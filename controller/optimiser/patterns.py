@@ -21,6 +21,8 @@ _FAIRNESS = (0.0, 2.0, 8.0)
 
 
 class PatternSearch:
+    """Finds WET patterns for a budget, and returns them with their times."""
+
     def __init__(self, links: Links) -> None:
         self.links = links
         self._listed = every_pattern(links)
@@ -112,7 +114,8 @@ class PatternSearch:
             merged = self.draft(budget.relaxed(), patterns)
             merged = merged and choose_slots(budget, merged, most_patterns)
             merged = merged and self._polished(budget, merged)
-            setbacks += best is not None and better(best, merged) is best and count <= len(best.patterns)
+            if best is not None and better(best, merged) is best and count <= len(best.patterns):
+                setbacks += 1
             best = better(best, merged)
             count = min(count - 1, 3 * count // 4)
         return best and self._with_best_roster(budget, best)

@@ -14,7 +14,7 @@ from controller.optimiser.checker import check_plan
 from controller.optimiser.links import Palette
 from controller.optimiser.notes import explain, out_of_reach
 from controller.optimiser.paper import as_in_paper, lc_pattern
-from controller.optimiser.scene import Scene
+from controller.optimiser.scheduler import Scheduler
 from controller.optimiser.sdp import sdp_pattern
 from controller.optimiser.slots import Draft
 from controller.optimiser.ticks import Schedule
@@ -36,15 +36,15 @@ def check_method(method: str) -> None:
 class _Outcome:
     """What a method arrives at. There is no schedule if it would serve no sensor or miss a minimum rate."""
 
-    scene: Scene
+    scheduler: Scheduler
     wit_patterns: Complex
     budget: Budget
     schedule: Schedule | None
 
     @classmethod
-    def of_patterns(cls, scene: Scene, wet_pattern: Complex, wit_patterns: Complex) -> "_Outcome":
-        budget = scene.budget(wit_patterns)
-        return cls(scene, wit_patterns, budget, scene.timed(budget, wet_pattern))
+    def of_patterns(cls, scheduler: Scheduler, wet_pattern: Complex, wit_patterns: Complex) -> "_Outcome":
+        budget = scheduler.budget(wit_patterns)
+        return cls(scheduler, wit_patterns, budget, scheduler.timed(budget, wet_pattern))
 
     def merit(self) -> tuple[float, int]:
         if self.schedule is None:
@@ -62,20 +62,20 @@ class Planner:
         self._problem, self._method, self._seed = problem, method, seed
 
     @cached_property
-    def _paper(self) -> tuple[Scene, Budget]:
+    def _paper(self) -> tuple[Scheduler, Budget]:
         """The paper's problem with continuous phases, where Theorem 1 gives the WIT patterns."""
-        scene = Scene(as_in_paper(self._problem), Palette(None))
-        return scene, scene.budget(scene.wit.solo_patterns)
+        scheduler = Scheduler(as_in_paper(self._problem), Palette(None))
+        return scheduler, scheduler.budget(scheduler.wit.solo_patterns)
 
     @cached_property
     def _lc_pattern(self) -> Complex:
-        scene, budget = self._paper
-        return lc_pattern(budget, scene.wet)
+        scheduler, budget = self._paper
+        return lc_pattern(budget, scheduler.wet)
 
     @cached_property
     def _sdp_pattern(self) -> Complex:
-        scene, budget = self._paper
-        return sdp_pattern(budget, scene.wet, np.random.default_rng(self._seed))
+        scheduler, budget = self._paper
+        return sdp_pattern(budget, scheduler.wet, np.random.default_rng(self._seed))
 
     def plan(self, states: Complex | None) -> Plan:
         """For this state table, which must agree with the surface's on stuck and harvest codes; None: continuous."""
@@ -83,50 +83,52 @@ class Planner:
         _refuse_misfits(problem)
         if states is not None and states is not problem.surface.states:
             problem = replace(problem, surface=replace(problem.surface, states=states))
-        scene = Scene(problem, Palette(states))
-        outcome = None if method in ("auto", "upper-bound") else self._benchmark(scene)
+        scheduler = Scheduler(problem, Palette(states))
+        outcome = None if method in ("auto", "upper-bound") else self._benchmark(scheduler)
 
         # Every method's bound comes from the prices of the patterns that auto finds.
-        budget, start = scene.budget(scene.wit.solo_patterns), scene.palette.nearest(self._lc_pattern)
-        relaxed = scene.relaxed_optimum(budget, start)
-        bound = scene.bound(budget, relaxed)
+        budget, start = scheduler.budget(scheduler.wit.solo_patterns), scheduler.palette.nearest(self._lc_pattern)
+        relaxed = scheduler.relaxed_optimum(budget, start)
+        bound = scheduler.bound(budget, relaxed)
         if outcome is None:
-            outcome = _Outcome(scene, scene.wit.solo_patterns, budget, scene.searched(budget, relaxed, start))
-            if budget.slot_s or not scene.paper_goal:  # then starting from lc's pattern is no proof of beating it
-                outcome = max(outcome, self._rounded(scene, self._lc_pattern), key=_Outcome.merit)
-        elif outcome.scene.absent:  # with no harvest slot to pay for, it may beat every plan that has the surface
-            alone, start = outcome.scene, outcome.scene.wet.solo_patterns[0]
+            outcome = _Outcome(
+                scheduler, scheduler.wit.solo_patterns, budget, scheduler.searched(budget, relaxed, start)
+            )
+            if budget.slot_s or not scheduler.paper_goal:  # then starting from lc's pattern is no proof of beating it
+                outcome = max(outcome, self._rounded(scheduler, self._lc_pattern), key=_Outcome.merit)
+        elif outcome.scheduler.absent:  # with no harvest slot to pay for, it may beat every plan that has the surface
+            alone, start = outcome.scheduler, outcome.scheduler.wet.solo_patterns[0]
             bound = max(bound, alone.bound(outcome.budget, alone.relaxed_optimum(outcome.budget, start)))
 
         schedule = outcome.schedule or self._energy_only(outcome, start, relaxed)
         plan = Plan(
             problem=problem,
             method=method,
-            slots=outcome.scene.slots(outcome.budget, schedule, outcome.wit_patterns),
+            slots=outcome.scheduler.slots(outcome.budget, schedule, outcome.wit_patterns),
             rates_bit_per_hz=schedule.rates / NATS_PER_BIT,
             objective_bit_per_hz=float(budget.value(schedule.rates)) / NATS_PER_BIT,
             upper_bound_bit_per_hz=bound / NATS_PER_BIT,
-            notes=tuple(explain(outcome.budget, outcome.scene.wet, schedule)),
+            notes=tuple(explain(outcome.budget, outcome.scheduler.wet, schedule)),
         )
         if faults := check_plan(plan):
             raise InputError(f"method {method} made a plan that fails its check, which is a bug in irsctl: {faults[0]}")
         return plan
 
-    def _benchmark(self, scene: Scene) -> _Outcome:
+    def _benchmark(self, scheduler: Scheduler) -> _Outcome:
         """The methods that fix their patterns first, and leave only the times to be solved."""
         if self._method == "no-irs":
-            scene = Scene(scene.problem, scene.palette, absent=True)
-            return _Outcome.of_patterns(scene, scene.wet.solo_patterns[0], scene.wit.solo_patterns)
+            scheduler = Scheduler(scheduler.problem, scheduler.palette, absent=True)
+            return _Outcome.of_patterns(scheduler, scheduler.wet.solo_patterns[0], scheduler.wit.solo_patterns)
         if self._method == "random":
-            rng, states = np.random.default_rng(self._seed), scene.palette.states
-            shape = (1 + len(scene.wet.direct), scene.wet.groups)
+            rng, states = np.random.default_rng(self._seed), scheduler.palette.states
+            shape = (1 + len(scheduler.wet.direct), scheduler.wet.groups)
             drawn = np.exp(2j * np.pi * rng.random(shape)) if states is None else rng.choice(states, shape)
-            return _Outcome.of_patterns(scene, drawn[0], drawn[1:])
-        return self._rounded(scene, self._sdp_pattern if self._method == "sdp" else self._lc_pattern)
+            return _Outcome.of_patterns(scheduler, drawn[0], drawn[1:])
+        return self._rounded(scheduler, self._sdp_pattern if self._method == "sdp" else self._lc_pattern)
 
-    def _rounded(self, scene: Scene, wet_pattern: Complex) -> _Outcome:
-        nearest = scene.palette.nearest
-        return _Outcome.of_patterns(scene, nearest(wet_pattern), nearest(self._paper[0].wit.solo_patterns))
+    def _rounded(self, scheduler: Scheduler, wet_pattern: Complex) -> _Outcome:
+        nearest = scheduler.palette.nearest
+        return _Outcome.of_patterns(scheduler, nearest(wet_pattern), nearest(self._paper[0].wit.solo_patterns))
 
     def _energy_only(self, outcome: _Outcome, pattern: Complex, relaxed: Draft | None) -> Schedule:
         """One slot for the whole block, unless a minimum rate was asked for."""

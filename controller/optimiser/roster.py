@@ -26,11 +26,11 @@ class RosterSearch:
         self._budget, self._links, self._pattern_for = budget, links, pattern_for
         self._peak = peak_charges(budget, links)[None]
         self._servable = budget.servable(self._peak)
-        self._hopes: dict[bytes, Times | None] = {}
+        self._optimistic: dict[bytes, Times | None] = {}
         self._drafts: dict[bytes, Draft | None] = {}
         optional = np.flatnonzero(self._servable & ~budget.required).tolist()
-        hopes = {k: self._hope(toggled(budget.required, k)) for k in optional}
-        values = {k: hope.value for k, hope in hopes.items() if hope is not None and hope.feasible}
+        alone = {k: self._optimistic_times(toggled(budget.required, k)) for k in optional}
+        values = {k: times.value for k, times in alone.items() if times is not None and times.feasible}
         self._strongest = sorted(values, key=values.__getitem__, reverse=True)
 
     def improved(self, draft: Draft) -> Draft:
@@ -58,19 +58,20 @@ class RosterSearch:
     def _best_of(self, rosters: list[Mask], best: Draft | None) -> Draft | None:
         """A roster is skipped if it would lose even with every sensor's own best pattern at once."""
         for roster in rosters:
-            hope = self._hope(roster)
-            if hope is not None and hope.beats(best.times if best else None, by=CLOSE_ENOUGH):
-                best = better(best, self._draft(roster, hope))
+            optimistic = self._optimistic_times(roster)
+            if optimistic is not None and optimistic.beats(best.times if best else None, by=CLOSE_ENOUGH):
+                best = better(best, self._draft(roster, optimistic.energy_prices))
         return best
 
-    def _hope(self, roster: Mask) -> Times | None:
-        if (key := roster.tobytes()) not in self._hopes:
-            self._hopes[key] = best_times(self._budget, self._peak, roster & self._servable)
-        return self._hopes[key]
+    def _optimistic_times(self, roster: Mask) -> Times | None:
+        """The best times if one pattern could give every sensor its highest charge."""
+        if (key := roster.tobytes()) not in self._optimistic:
+            self._optimistic[key] = best_times(self._budget, self._peak, roster & self._servable)
+        return self._optimistic[key]
 
-    def _draft(self, roster: Mask, hope: Times) -> Draft | None:
+    def _draft(self, roster: Mask, energy_prices: Real) -> Draft | None:
         if (key := roster.tobytes()) not in self._drafts:
-            patterns = self._pattern_for(hope.energy_prices)[None]
+            patterns = self._pattern_for(energy_prices)[None]
             charges = self._budget.charge(self._links.gains(patterns))
             self._drafts[key] = draft_for(self._budget, patterns, charges, roster)
         return self._drafts[key]

@@ -99,15 +99,15 @@ def climb(links: Links, utility: Utility, pattern: Complex) -> Complex:
 
 def _best_changes(links: Links, pattern: Complex, slopes: Real, fields: Complex) -> tuple[Complex, Real]:
     """For each group, the other reflection that raises Σₖ slopeₖ·|yₖ|² most, and by how much. Both have shape (G,)."""
-    pull, curvature = (slopes * fields.conj()) @ links.cascade, slopes @ links.element_gains
+    gradient, curvature = (slopes * fields.conj()) @ links.cascade, slopes @ links.element_gains
     states = links.palette.states
     if states is None:
-        turn = np.angle(unit(pull.conj() - curvature * pattern) / pattern)
+        turn = np.angle(unit(gradient.conj() - curvature * pattern) / pattern)
         options = pattern * np.exp(1j * np.clip(turn, -0.5, 0.5))[None]
     else:
         options = np.broadcast_to(states[:, None], (len(states), links.groups))
     change = options - pattern
-    promise = np.where(change == 0, -np.inf, 2 * (pull * change).real + curvature * power(change))
+    promise = np.where(change == 0, -np.inf, 2 * (gradient * change).real + curvature * power(change))
     best, group = promise.argmax(axis=0), np.arange(links.groups)
     return options[best, group], promise[best, group]
 

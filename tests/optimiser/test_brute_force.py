@@ -8,7 +8,7 @@ import pytest
 
 from controller.model.problem import Switching
 from controller.optimiser.bound import gain_ceiling
-from controller.optimiser.checker import slot_gains
+from controller.optimiser.delivery import slot_gains
 from controller.optimiser.links import Links, Palette
 from controller.optimiser.planner import solve
 from tests.support.problems import LOSSY_STATES, STEEP_RECTIFIER, problem_for, spread_channels
@@ -155,14 +155,17 @@ def test_slow_switching(seed, objective, harvester, monkeypatch):
 
 @pytest.mark.parametrize("objective", ["sum", "max-min"])
 @pytest.mark.parametrize("harvester", [None, STEEP_RECTIFIER], ids=["linear", "measured"])
-def test_a_block_of_only_twenty_ticks_is_shared_best_for_its_pattern(objective, harvester):
+def test_a_block_of_only_twenty_ticks_loses_at_most_3_percent_against_all_patterns(objective, harvester):
+    """Patterns are chosen before the times are rounded, so another pattern may suit the ticks better."""
     settings = {"objective": objective, "harvester": harvester, "wet_patterns": 1}
     for seed in range(15):
         problem = small_problem(seed, 5, 2, LOSSY_STATES, switching=Switching(0.022, 0.06, 0.05), **settings)
         plan, oracle = solve(problem), Oracle(problem)
         own_w = oracle.rectified(slot_gains(plan)[1:2])
         assert plan.objective_bit_per_hz == pytest.approx(oracle.best_on_ticks(own_w), rel=1e-9)
-        assert plan.upper_bound_bit_per_hz >= oracle.best_on_ticks(oracle.wet_w)
+        best = oracle.best_on_ticks(oracle.wet_w)
+        assert 0.97 * best <= plan.objective_bit_per_hz <= best * (1 + 1e-9)
+        assert plan.upper_bound_bit_per_hz >= best
 
 
 def test_gain_ceiling_is_never_below_the_best_pattern():

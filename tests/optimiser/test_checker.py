@@ -7,7 +7,8 @@ from controller.model.channels import Channels
 from controller.model.plan import Plan, Slot
 from controller.model.problem import Network, Problem, Switching
 from controller.model.surface import Surface
-from controller.optimiser.checker import check_plan, deliver, playable_block_s, slot_gains, timing_faults
+from controller.optimiser.checker import check_plan, playable_block_s, timing_faults
+from controller.optimiser.delivery import deliver, slot_gains
 from controller.optimiser.planner import solve
 from tests.support.problems import reference_problem
 

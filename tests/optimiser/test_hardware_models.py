@@ -9,7 +9,7 @@ import pytest
 
 from controller.model.errors import InputError
 from controller.model.problem import Switching
-from controller.optimiser.checker import slot_gains
+from controller.optimiser.delivery import slot_gains
 from controller.optimiser.planner import solve
 from tests.support.problems import (
     EXPECTED,

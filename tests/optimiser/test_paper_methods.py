@@ -11,8 +11,8 @@ from scipy.special import lambertw
 
 from controller.model.errors import InputError
 from controller.model.surface import ideal_states
-from controller.optimiser.checker import slot_gains
 from controller.optimiser.closed_form import best_snr
+from controller.optimiser.delivery import slot_gains
 from controller.optimiser.links import Links, Palette
 from controller.optimiser.paper import mm_step
 from controller.optimiser.planner import solve

@@ -16,7 +16,7 @@ from controller.optimiser.slots import Draft, choose_slots
 from controller.optimiser.ticks import Schedule, finish
 
 
-class Scene:
+class Scheduler:
     """A problem's links for one palette, or with the surface taken away."""
 
     def __init__(self, problem: Problem, palette: Palette, *, absent: bool = False) -> None:
