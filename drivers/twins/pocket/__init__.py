@@ -1,0 +1,1 @@
+"""Twins of the tinySA, the NanoVNA and the LiteVNA."""
