@@ -47,10 +47,33 @@ def with_file(tmp_path):
         ("Agilent Technologies, N5172B, MY1, B.01.96", "keysight-mxg"),
         ("Keysight Technologies,E5063A,1,2", "keysight-ena"),
         ("Rohde-Schwarz,ZNB20-2Port,1,2", "rs-znb"),
+        *(
+            (f"Rohde&Schwarz,{model},1,2", "rs-smb")
+            for model in ("SMM100A", "SGS100A", "SGT100A", "SMF100A", "SMU200A")
+        ),
+        *((f"Agilent, {model}, 1, 2", "keysight-mxg") for model in ("N5166B", "E8257D", "E8267D", "E4438C")),
+        *(
+            (f"Rohde&Schwarz,{model},1,2", "rs-znb")
+            for model in ("ZNL6-2Port", "ZNLE3", "ZVA24-4Port", "ZVB8", "ZVL-6")
+        ),
+        *((f"Keysight,{model},1,2", "keysight-pna") for model in ("P9371A", "P5004B")),
+        *((f"Rohde&Schwarz,{model},1,2", "rs-fs") for model in ("FPS-7", "FSL-6")),
+        *((f"Rohde&Schwarz,{model},1,2", "rs-nrp") for model in ("NRP8SN", "NRP6A", "NRP110T", "NRP18S-10")),
+        *((f"Rigol Technologies,{model},1,2", "rigol-rsa") for model in ("RSA3015E-TG", "RSA3045", "RSA5032N")),
+        ("Siglent Technologies,SSA5083A,1,2", "siglent-ssa"),
+        ("Keysight Technologies,U2021XA,1,2", "keysight-u2000"),
+        ("HEWLETT-PACKARD,34401A,0,11-5-2", "keysight-3446x"),
+        ("Keithley Instruments Inc., Model 2401, 1, 2", "keithley-2400"),
     ],
 )
 def test_the_model_picks_the_dialect(identity, dialect):
     assert dialect_for("it", InstrumentSettings(), identity).name == dialect
+
+
+@pytest.mark.parametrize("model", ["NRP", "NRP2", "NRPM3", "RSA306B", "RSA503A", "RSA5106B", "RSA3408A", "MODEL 2425"])
+def test_a_model_that_only_looks_like_a_known_one_gets_no_dialect(model):
+    with pytest.raises(SettingsError, match="no dialect is known"):
+        dialect_for("it", InstrumentSettings(), f"Maker,{model},1,2")
 
 
 def test_an_unknown_model_is_told_its_choices():

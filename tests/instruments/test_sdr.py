@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from drivers.errors import DeviceError, SettingsError
-from drivers.instruments.registry import open_instrument
+from drivers.instruments.registry import check_together, open_instrument
 from drivers.instruments.sdr.loopback import LoopbackDevice
 from drivers.instruments.sdr.soapy import OVERFLOW, TIMEOUT
 from drivers.instruments.settings import InstrumentSettings
+from drivers.twins.families.radios import RtlTcpTwin
 from drivers.twins.server import LOOPBACK, Fault
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, true_dbm
 
@@ -140,6 +141,61 @@ def test_an_sdr_source_that_failed_says_so(bench):
         time.sleep(0.01)
     with pytest.raises(DeviceError):
         source.set_output(False)
+
+
+@pytest.mark.parametrize(("gain_db", "step_db"), [(None, 29), (20, 19), (34, 34)])
+def test_an_e4000_gets_the_nearest_gain_of_its_table(bench, monkeypatch, caplog, gain_db, step_db):
+    monkeypatch.setattr(RtlTcpTwin, "tuner_type", b"\0\0\0\1")
+    monkeypatch.setattr(RtlTcpTwin, "gain_steps", (15, 40, 65, 90, 115, 140, 165, 190, 215, 240, 290, 340, 420))
+    meter = bench.lit_meter("sdr-receiver", driver="rtl_tcp", gain_db=gain_db)
+    assert meter.read().level_db == pytest.approx(true_dbm(STRONG) + step_db, abs=0.1)
+    assert ("gain of 19 dB" in caplog.text) == (gain_db == 20)
+
+
+def test_a_usrp_keeps_one_receive_stream_and_drops_what_is_left_in_it(bench, monkeypatch):
+    """Each new receive stream of a B2xx breaks its own tone. One that is stopped still holds what was on its way."""
+    calls = []
+
+    class Usrp(LoopbackDevice):
+        old_buffers = 0
+
+        def _call(self, method, *arguments):
+            calls.append(method)
+            if method == "deactivateStream":
+                self.old_buffers = 50
+            return super()._call(method, *arguments)
+
+        def readStream(self, stream, buffers, count, timeoutUs):
+            if not self.old_buffers:
+                return super().readStream(stream, buffers, count, timeoutUs)
+            self.old_buffers -= 1
+            buffers[0][:] = 0.9 * 1j ** np.arange(count)
+            return SimpleNamespace(ret=count)
+
+    monkeypatch.setitem(sys.modules, "SoapySDR", SimpleNamespace(Device=Usrp))
+    bench.scene.emit("source", LEVEL_DBM, CARRIER_HZ)
+    bench.start("meter", "sdr-receiver", driver="soapy", offset_db=-40)
+    meter = bench.connect("meter", resource=f"driver=uhd,port={bench.servers['meter'].port}")
+    meter.configure_meter(CARRIER_HZ)
+    assert calls.count("setupStream") == 1
+    for codes in (WEAK, STRONG, WEAK):
+        bench.show(codes)
+        assert meter.read().level_db == pytest.approx(true_dbm(codes), abs=0.05)
+    meter.arm(0.01, 1e-4, triggered=False)
+    assert not meter.fetch().clipped
+    assert calls.count("setupStream") == 1
+
+
+def test_two_plutos_are_refused_and_one_in_two_roles_is_not():
+    def radios(*uris):
+        return {
+            name: InstrumentSettings(driver="soapy", resource=f"driver=plutosdr, uri={uri}")
+            for name, uri in zip(("tx", "rx"), uris, strict=True)
+        }
+
+    check_together(radios("usb:1.2.5", "usb:1.2.5"))
+    with pytest.raises(SettingsError, match=r"\[instruments\.tx\] and \[instruments\.rx\] name two PlutoSDRs"):
+        check_together(radios("usb:1.2.5", "usb:1.3.5"))
 
 
 def test_a_missing_soapysdr_says_how_to_get_it(monkeypatch):

@@ -3,6 +3,7 @@
 import socket
 import time
 
+import numpy as np
 import pytest
 
 from drivers.errors import DeviceError, SettingsError
@@ -173,3 +174,64 @@ def test_a_missing_backend_is_named(bench):
     bench.start("it", "analyser")
     with pytest.raises(SettingsError, match="backend '@nonesuch' cannot be loaded"):
         bench.connect("it", backend="@nonesuch")
+
+
+@pytest.mark.parametrize("latency_s", [None, 0.01])
+def test_a_missed_trigger_does_not_leave_an_fsv_blocked(bench, latency_s):
+    meter = bench.lit_meter("analyser", dialect="rs-fs", trigger=True, latency_s=latency_s, timeout_s=2)
+    meter.arm(0.01, 1e-4, triggered=True)
+    with pytest.raises(DeviceError, match="saw no trigger"):
+        meter.fetch()
+    meter.close()
+    meter = bench.connect("meter", timeout_s=PATIENT_S)
+    meter.configure_meter(CARRIER_HZ)
+    assert meter.read().level_db == pytest.approx(true_dbm(STRONG), abs=0.05)
+
+
+def test_a_dsa800_is_asked_whether_it_is_armed(bench, monkeypatch):
+    monkeypatch.setattr(RigolDsa815, "arming_s", 0.6)
+    meter = bench.lit_meter("analyser", dialect="rigol-dsa815", trigger=True)
+    meter.arm(0.01, 1e-4, triggered=True)
+    bench.scene.trigger(time.monotonic())
+    assert meter.confirms_arming
+    assert 10 * np.log10(meter.fetch().power.mean()) == pytest.approx(true_dbm(STRONG), abs=0.05)
+
+
+def test_a_dsa800_whose_firmware_cannot_say_so_is_waited_for(bench, caplog):
+    meter = altered_meter(bench, "rigol-dsa815", lambda line, reply: b"" if "READY" in line else reply, timeout_s=2)
+    assert not meter.confirms_arming and "does not answer TRIG:SEQ:EXT:READY?" in caplog.text
+
+
+def test_a_real_rigol_on_a_raw_socket_is_advised_to_use_vxi_11(bench, caplog):
+    altered_meter(bench, "rigol-dsa815", lambda line, reply: reply.replace(b"IRSCTL-SIM", b"DSA8A1"))
+    assert "TCPIP::HOST::INSTR" in caplog.text
+
+
+def queue_after_each_trace(bench, entries):
+    """An X-Series analyser whose error queue gets these entries with each trace."""
+    queue = []
+
+    def alter(line, reply):
+        if line.startswith("TRAC?"):
+            queue.extend(entries)
+        return queue.pop(0) if line == "SYST:ERR?" and queue else reply
+
+    return altered_meter(bench, "keysight-x", alter)
+
+
+def test_an_x_series_condition_is_a_warning_given_once(bench, caplog):
+    meter = queue_after_each_trace(bench, [b'+64,"Align Now, All required"', b'+1064,"Align Now, All required"'])
+    for _ in range(2):
+        assert meter.read().level_db == pytest.approx(true_dbm(STRONG), abs=0.05)
+    assert caplog.text.count("+64,") == 1
+
+
+@pytest.mark.parametrize("entry", [b'+301,"Input Overload;ADC over range"', b'-221,"Settings conflict"'])
+def test_an_x_series_overload_or_error_is_no_reading(bench, entry):
+    with pytest.raises(DeviceError, match="after a sweep"):
+        queue_after_each_trace(bench, [entry]).read()
+
+
+def test_an_nrp_z_has_no_unit_to_choose(bench):
+    with pytest.raises(SettingsError, match="takes every reading for W"):
+        altered_meter(bench, "rs-nrp-z", setup=("-UNIT:POW DBM",))

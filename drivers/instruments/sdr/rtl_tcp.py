@@ -1,6 +1,7 @@
 """An RTL-SDR behind an rtl_tcp server: 5-byte commands that are never answered, and endless 8-bit IQ."""
 
 import contextlib
+import logging
 import select
 import socket
 import struct
@@ -13,6 +14,7 @@ from drivers.instruments.sdr.stream import Samples, SampleStream
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import SIMULATED_MARK
 
+_log = logging.getLogger(__name__)
 _SET_FREQUENCY, _SET_RATE, _SET_MANUAL_GAIN, _SET_GAIN, _SET_DIGITAL_AGC = 1, 2, 3, 4, 8
 _DEFAULT_PORT = 1234
 _DEFAULT_RATE_HZ = 1_024_000
@@ -30,6 +32,11 @@ _TUNERS = {
     6: ("R828D", 1.8e9),
     int.from_bytes(b"SIM!"): (SIMULATED_MARK, _HIGHEST_HZ),
 }
+_GAIN_STEPS_DB = {
+    "E4000": (-1.0, 1.5, 4.0, 6.5, 9.0, 11.5, 14.0, 16.5, 19.0, 21.5, 24.0, 29.0, 34.0, 42.0),
+    "FC0012": (-9.9, -4.0, 7.1, 17.9, 19.2),
+}
+"""Given any other gain, librtlsdr leaves an E4000 as it was, and takes an FC0012 to its highest. Others round."""
 
 
 def rtl_tcp_address(name: str, settings: InstrumentSettings) -> tuple[str, int]:
@@ -74,6 +81,7 @@ class RtlTcpRadio:
                 f"it reaches {self._highest_hz / 1e6:.0f} MHz. Use another meter."
             )
         self._centre_hz = round(carrier_hz - self.rate_hz / 4)
+        self._gain_db = self._nearest_gain_db()
         self._send_settings()
         return self._centre_hz
 
@@ -110,21 +118,28 @@ class RtlTcpRadio:
                 raise DeviceError(f"{self.place} is not an rtl_tcp server: it said {greeting!r}. Check the port.")
             self._send([(_SET_RATE, round(self.rate_hz))])  # at once, since samples are dated by their count
             on_failure.pop_all()
-        tuner_name, self._highest_hz = _TUNERS.get(tuner, ("unknown", _HIGHEST_HZ))
-        self.identity = f"rtl_tcp, {tuner_name} tuner, {gains} gain steps"
+        self._tuner, self._highest_hz = _TUNERS.get(tuner, ("unknown", _HIGHEST_HZ))
+        self.identity = f"rtl_tcp, {self._tuner} tuner, {gains} gain steps"
         self._odd_byte = b""
         self._stream = SampleStream(
             self.place, self._receive, self.rate_hz, asked_s, self._latency_s, self._settings.timeout_s
         )
 
+    def _nearest_gain_db(self) -> float:
+        stated_db = self._settings.gain_db
+        wanted_db = _DEFAULT_GAIN_DB if stated_db is None else stated_db
+        gain_db = min(_GAIN_STEPS_DB.get(self._tuner, [wanted_db]), key=lambda step_db: abs(step_db - wanted_db))
+        if stated_db not in (None, gain_db):
+            _log.warning("%s has a gain of %g dB, its step nearest to gain_db = %g.", self.place, gain_db, stated_db)
+        return gain_db
+
     def _send_settings(self) -> None:
-        gain_db = _DEFAULT_GAIN_DB if self._settings.gain_db is None else self._settings.gain_db
         commands = [
             (_SET_RATE, round(self.rate_hz)),
             (_SET_FREQUENCY, self._centre_hz),
             (_SET_MANUAL_GAIN, 1),
             (_SET_DIGITAL_AGC, 0),
-            (_SET_GAIN, round(10 * gain_db) % 2**32),
+            (_SET_GAIN, round(10 * self._gain_db) % 2**32),
         ]
         for _ in range(2):  # nothing confirms a command, so repeat them once the server is seen to be running
             self._send(commands)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -23,6 +24,8 @@ _DEFAULT_RX_GAIN_DB = 30.0
 _DEFAULT_LATENCY_S = 0.02
 _CHUNK_S = 0.005
 _START_UP_OVERFLOWS = 10
+_LOG_WARNINGS = 4  # SOAPY_SDR_WARNING
+_DRAIN_POLL_US = 10_000
 
 
 def soapy_arguments(name: str, settings: InstrumentSettings) -> dict[str, str]:
@@ -72,7 +75,7 @@ class SoapyChannel:
         self._active = False
         arguments = soapy_arguments(name, settings)
         self._driver = arguments["driver"]
-        make = LoopbackDevice if self._driver == LOOPBACK_DRIVER else _soapy_device_class(name)
+        make = LoopbackDevice if self._driver == LOOPBACK_DRIVER else _soapy_device_class(name, self._driver)
         with self._translated("opening"):
             self._device: Any = make(arguments)
             info = dict(self._device.getHardwareInfo())
@@ -161,9 +164,12 @@ class SoapyChannel:
             with self._translated("stopping its stream"):
                 self._device.deactivateStream(self._handle)
             self._active = False
-            # A HackRF keeps old samples until its stream is closed. A LimeSDR would calibrate anew for each stream.
-            if self._driver != "lime":
+            if not self._keeps_stream():  # a HackRF keeps old samples until its stream is closed
                 self._close_stream()
+
+    def _keeps_stream(self) -> bool:
+        """A LimeSDR calibrates anew for each stream. A B2xx does so to its transmitter, for each receive stream."""
+        return self._driver == "lime" or (self._driver == "uhd" and self._channel[0] == RX)
 
     def _stream_error(self, code: int) -> DeviceError:
         return DeviceError(f"{self.place} cannot stream (SoapySDR error {code}). Check its cable and its driver.")
@@ -180,18 +186,25 @@ class SoapyChannel:
 
 
 class SoapyRadio(SoapyChannel):
-    """The stream is opened anew for each recording, which empties the driver's queue."""
+    """The stream is started anew for each recording, which empties the driver's queue."""
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         self._stream: SampleStream | None = None
+        self._may_hold_samples = False
         super().__init__(name, settings, RX)
 
     def tune(self, carrier_hz: float) -> float:
         self._stop()
-        return self._tune(carrier_hz, 1 / 4, _DEFAULT_RX_GAIN_DB)
+        centre_hz = self._tune(carrier_hz, 1 / 4, _DEFAULT_RX_GAIN_DB)
+        if self._driver == "uhd":
+            self._open_stream()  # now, so that it does not break the tone at the first reading
+        return centre_hz
 
     def start(self) -> SampleStream:
         self._stop()
+        if self._driver == "uhd" and self._may_hold_samples:
+            self._drain()
+        self._may_hold_samples = True
         self._activate()
         self._forgivable_overflows = _START_UP_OVERFLOWS
         self._read_size = self._chunk = max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256)
@@ -216,6 +229,16 @@ class SoapyRadio(SoapyChannel):
             self._stream = None
         self._deactivate()
 
+    def _drain(self) -> None:
+        """Throw away what was still on its way when the stream was stopped."""
+        samples, deadline_s = np.empty(self._chunk, np.complex64), time.monotonic() + self._settings.timeout_s
+        while time.monotonic() < deadline_s:
+            with self._translated("receiving"):
+                count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=_DRAIN_POLL_US).ret
+            if count <= 0 and count != OVERFLOW:
+                return
+        raise DeviceError(f"{self.place} goes on sending samples after its stream was stopped. Check its driver.")
+
     def _receive(self) -> Samples:
         samples = np.empty(self._read_size, np.complex64)
         with self._translated("receiving"):
@@ -234,7 +257,7 @@ class SoapyRadio(SoapyChannel):
         return samples[: max(count, 0)]
 
 
-def _soapy_device_class(name: str) -> Any:
+def _soapy_device_class(name: str, driver: str) -> Any:
     try:
         import SoapySDR
     except ImportError as error:
@@ -244,4 +267,6 @@ def _soapy_device_class(name: str) -> Any:
             "or `brew install soapysdr`, with the module for your radio. "
             "docs/instruments.md shows how a virtual environment finds it."
         ) from None
+    if driver == "plutosdr" and "SOAPY_SDR_LOG_LEVEL" not in os.environ and hasattr(SoapySDR, "setLogLevel"):
+        SoapySDR.setLogLevel(_LOG_WARNINGS)  # this module prints four lines for each reading
     return SoapySDR.Device

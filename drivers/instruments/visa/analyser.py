@@ -36,7 +36,9 @@ class Analyser(ScpiInstrument):
     @property
     def confirms_arming(self) -> bool:
         """Whether `arm` returns only when the analyser itself says that it waits for the trigger."""
-        return bool(self._dialect.armed_mask or self._dialect.armed) and self._settings.latency_s is None
+        if self._settings.latency_s is not None:
+            return False
+        return bool(self._dialect.armed_mask) or self._session.answers(self._dialect.armed)
 
     def configure_meter(self, frequency_hz: float) -> None:
         session, dialect, settings = self._session, self._dialect, self._settings
@@ -109,9 +111,9 @@ class Analyser(ScpiInstrument):
         return self._dialect.arming_s if self._settings.latency_s is None else self._settings.latency_s
 
     def _is_armed(self) -> bool:
-        if self._dialect.armed:
-            return self._session.is_on(self._dialect.armed)
-        return bool(self._status() & self._dialect.armed_mask)
+        if self._dialect.armed_mask:
+            return bool(self._status() & self._dialect.armed_mask)
+        return self._session.is_on(self._dialect.armed)
 
     def _await_trigger(self) -> None:
         """`*OPC?` behind a sweep that gets no trigger blocks an R&S analyser until a device clear."""

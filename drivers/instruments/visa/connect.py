@@ -1,6 +1,7 @@
 """Open a VISA resource, and give it the driver that its dialect calls for."""
 
 import contextlib
+import logging
 
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.kinds import KINDS
@@ -12,7 +13,9 @@ from drivers.instruments.visa.output import off_commands
 from drivers.instruments.visa.session import ScpiSession
 from drivers.interfaces import Hazard, InstrumentKind
 
+_log = logging.getLogger(__name__)
 SERIAL_KEYS = ("baud", "framing", "flow_control")
+_RF_SOURCES: tuple[InstrumentKind, ...] = ("generator", "vna")
 
 
 def check_visa(name: str, settings: InstrumentSettings) -> None:
@@ -46,23 +49,56 @@ def open_visa(name: str, settings: InstrumentSettings) -> ScpiInstrument:
 
 def make_visa_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
     """With a stated dialect, the off command goes first, and no reply to `*IDN?` can hold it back."""
-    dialect = stated_dialect(name, settings)
+    loose = _without_mistakes(name, settings)
+    dialect = stated_dialect(name, loose)
     with contextlib.closing(ScpiSession(name, settings)) as session:
         if dialect and KINDS[dialect.kind].can_do_harm:
-            session.write(*off_commands(dialect))
+            _send_off(session, dialect)
+        else:
             try:
                 session.synchronise()
-            except DeviceError:
-                with contextlib.suppress(DeviceError):  # `make_safe` tries a new connection
-                    session.go_on_unidentified()
-        else:
-            session.synchronise()
-            # What has answered is switched off even if the lab file takes it for another kind.
-            dialect = dialect or dialect_for(name, settings.model_copy(update={"kind": None}), session.identity)
+                dialect = dialect or dialect_for(name, loose, session.identity)
+            except (DeviceError, SettingsError):
+                if settings.kind not in _RF_SOURCES:
+                    raise
+                _log.warning("%s is of no known dialect, so it gets SCPI's standard OUTP OFF.", session.place)
+                dialect = Dialect(name="standard", family=None, kind=settings.kind, output="OUTP")
+                _send_off(session, dialect)
         instrument = _instrument(name, settings, dialect, session)
         if isinstance(instrument, Hazard):
             instrument.make_safe()
+    if settings.kind and KINDS[settings.kind].can_do_harm and not KINDS[dialect.kind].can_do_harm:
+        raise SettingsError(
+            f"[instruments.{name}]: kind is {settings.kind!r}, but {settings.resource} is {session.identity!r}, of "
+            f"kind {dialect.kind!r}. Nothing was switched off. Check resource."
+        )
     return dialect.kind
+
+
+def _without_mistakes(name: str, settings: InstrumentSettings) -> InstrumentSettings:
+    """A source must go off even if its table takes it for another kind, or names a dialect or file that is wrong."""
+    if settings.kind == "switch":
+        return settings
+    for dropped in (["kind"], ["kind", "dialect_file"], ["kind", "dialect"]):
+        loose = settings.model_copy(update=dict.fromkeys(dropped))
+        try:
+            dialect = stated_dialect(name, loose)
+        except SettingsError as error:
+            _log.warning("%s Going on without it.", str(error).rstrip(".") + ".")
+            continue
+        if dialect is None or KINDS[dialect.kind].can_do_harm or settings.kind not in _RF_SOURCES:
+            return loose
+    return settings.model_copy(update={"kind": None, "dialect": None, "dialect_file": None})
+
+
+def _send_off(session: ScpiSession, dialect: Dialect) -> None:
+    """Send the off command, and get the conversation into a state in which it can be confirmed."""
+    session.write(*off_commands(dialect))
+    try:
+        session.synchronise()
+    except DeviceError:
+        with contextlib.suppress(DeviceError):  # `make_safe` tries a new connection
+            session.go_on_unidentified()
 
 
 def _instrument(name: str, settings: InstrumentSettings, dialect: Dialect, session: ScpiSession) -> ScpiInstrument:

@@ -4,7 +4,8 @@ import re
 
 _PROMPTS = re.compile(r"(?:[A-Za-z]{0,8}>\s*)+")
 _IDENTITY = re.compile(r"[A-Za-z][^,]*,[^,]+,.*")
-_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]+)")
+_QUANTITY = re.compile(r"([+-]?) *((?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?|NAN|INF)\s*([A-Z]*)")
+_NUL_XON_XOFF = b"\x00\x11\x13"
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(E[+-]?\d+)?\s*[A-Z]*")
 _SMALL = {"M": 1e-3, "U": 1e-6, "N": 1e-9, "P": 1e-12}
 _PREFIXES = {"HZ": {"K": 1e3, "M": 1e6, "G": 1e9}, "S": _SMALL, "V": _SMALL, "A": _SMALL, "W": _SMALL}
@@ -12,8 +13,8 @@ _SWITCH_WORDS = {"ON": True, "TRUE": True, "OFF": False, "FALSE": False}
 
 
 def cleaned(line: bytes) -> str:
-    """A line without NULs, outer spaces, the prompts of a telnet port, or the header of a definite-length block."""
-    text = line.replace(b"\0", b"").decode("latin-1").strip()
+    """A line without padding, flow control, the prompts of a telnet port, or the header of a definite-length block."""
+    text = line.translate(None, _NUL_XON_XOFF).decode("latin-1").strip()
     if prompts := _PROMPTS.match(text):
         text = text[prompts.end() :]
     if re.match(r"#[0-9]", text):
@@ -48,16 +49,15 @@ def value_text(query: str, reply: str) -> str:
 
 def first_number(text: str, unit: str) -> float:
     """The first field of a `value_text`. It may end in `unit` or a multiple; anything else is a `ValueError`."""
-    if _DECIMAL_COMMA.fullmatch(text):
+    quantity = _QUANTITY.fullmatch(text.partition(",")[0].strip())
+    if not quantity or _DECIMAL_COMMA.fullmatch(text):
         raise ValueError(text)
-    field = text.partition(",")[0].strip()
-    if not (quantity := _QUANTITY.fullmatch(field)):
-        return float(field)
-    scales = {prefix + unit: scale for prefix, scale in (_PREFIXES.get(unit, {}) | {"": 1.0}).items()}
-    suffix = quantity[2].removesuffix("DC")  # a multimeter's VDC
-    if not suffix or suffix not in scales:
+    sign, size, suffix = quantity.groups()
+    scales = {"": 1.0, unit: 1.0, f"{unit}DC": 1.0}  # a multimeter says VDC
+    scales |= {prefix + unit: scale for prefix, scale in _PREFIXES.get(unit, {}).items()}
+    if suffix not in scales:
         raise ValueError(text)
-    return float(quantity[1]) * scales[suffix]
+    return float(sign + size) * scales[suffix]
 
 
 def switch_state(text: str) -> bool:

@@ -63,13 +63,16 @@ class _RadioTwin:
 class RtlTcpTwin(_RadioTwin):
     """It tunes as far as the protocol's 32 bits go, and gives "SIM!" as its tuner type."""
 
+    tuner_type = b"SIM!"
+    gain_steps: tuple[int, ...] = ()
+    """In tenths of a dB. A tuner that has such a table, as the E4000 does, ignores any other gain."""
     _CHUNK_S = 0.01
     _START_S = 1.0
     """The stream waits this long for a first command, since a busy host runs this thread later than a dongle acts."""
 
     def serve(self, wire: Wire) -> None:
         power_cycles = self._power_cycles
-        wire.send(b"RTL0SIM!" + struct.pack(">I", 29))
+        wire.send(b"RTL0" + self.tuner_type + struct.pack(">I", len(self.gain_steps) or 29))
         unread, start_s = b"", time.monotonic() + self._START_S
         while not unread and time.monotonic() < start_s:
             unread = wire.receive()
@@ -84,7 +87,7 @@ class RtlTcpTwin(_RadioTwin):
                     tuner.rate_hz = value
                 elif opcode == 3:
                     tuner.automatic = not value
-                elif opcode == 4:
+                elif opcode == 4 and (value in self.gain_steps or not self.gain_steps):
                     tuner.gain_db = min(value / 10, 49.6) if value < 2**31 else 0.0
             parts = tuner.samples(round(self._CHUNK_S * tuner.rate_hz), dither=0.7 / 127.5)
             wire.send(np.rint((parts + 1) * 127.5).astype(np.uint8).tobytes())

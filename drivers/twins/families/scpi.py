@@ -27,9 +27,7 @@ _MESSAGES = {
     -224: "Illegal parameter value",
     -230: "Data corrupt or stale",
     -350: "Queue overflow",
-    64: "Align Now, All required",
     803: "Not permitted with OUTPUT off",
-    1064: "Align Now, All required: cleared",
 }
 
 
