@@ -6,13 +6,18 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from controller.bench.placement import Placement, motions_of_axes
 from controller.bench.routes import DEFAULT_LEVEL_DBM, Route, find_routes, instruments_needed, moved_by_hand
 from controller.bench.truth import LinkResponse, lab_coupling, states_by_frequency
+from controller.formats.multiport import Multiport
 from controller.lab.lab import Lab
+from controller.lab.network import channels_for
 from controller.lab.schema import LinkSettings
 from controller.model.arrays import Real
-from controller.model.channels import Channels, link_names
+from controller.model.channels import KINDS, Channels
+from controller.model.errors import InputError
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.registry import stated_kind
 from drivers.instruments.settings import SOURCE_KINDS, InstrumentKind, InstrumentSettings
@@ -50,21 +55,19 @@ class Simulation:
         board = self.lab.settings.board
         assert board is not None
         ports = {f"board.panels[{n}]": panel.port for n, panel in enumerate(board.panels)} or {"board": board.port}
-        resources = {f"instruments.{name}": each.resource for name, each in self.lab.settings.instruments.items()}
-        resources |= {f"positioners.{name}": each.resource for name, each in self.lab.settings.positioners.items()}
-        return {name: str(address) for name, address in (ports | resources).items()}
+        meters = {f"instruments.{name}": each.resource for name, each in self.lab.settings.instruments.items()}
+        movers = {f"positioners.{name}": each.resource for name, each in self.lab.settings.positioners.items()}
+        return {name: str(address) for name, address in {**ports, **meters, **movers}.items()}
 
 
 @contextlib.contextmanager
-def simulate(lab: Lab, truth: Channels | None = None) -> Iterator[Simulation]:
+def simulate(lab: Lab, truth: Channels | Multiport | None = None) -> Iterator[Simulation]:
     """Serve twins of the lab's devices. The true channel is `truth`, else that of the lab's geometry and seed."""
-    drawn = truth is None
-    truth = truth or lab.draw_channels()
-    lab.check_channels(truth)
+    truth = channels_for(lab, truth)
     lab = _with_default_devices(lab)
-    kinds, links = _kinds(lab), link_names(truth.sensors)
+    kinds, links = _kinds(lab), truth.links()
     routes = find_routes(lab, {name: kinds[name] for name in instruments_needed(lab, links)}, links)
-    scene = _scene(lab, truth, routes, drawn)
+    scene = _scene(lab, truth, routes)
     tables = dict(lab.settings.links)
     for link in sorted(moved_by_hand(routes)):
         own = tables.get(link, LinkSettings())
@@ -98,7 +101,7 @@ def simulate(lab: Lab, truth: Channels | None = None) -> Iterator[Simulation]:
 
 
 @contextlib.contextmanager
-def devices_of(lab: Lab, dry_run: bool, truth: Channels | None = None) -> Iterator[Lab]:
+def devices_of(lab: Lab, dry_run: bool, truth: Channels | Multiport | None = None) -> Iterator[Lab]:
     """The lab whose addresses are to be opened: itself or, in a dry run, one with twins."""
     if not dry_run:
         yield lab
@@ -146,9 +149,20 @@ def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
     return kinds
 
 
-def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route], drawn: bool) -> Scene:
-    """`drawn`: the truth comes from the geometry, and so has plane waves."""
-    motions, coupling = motions_of_axes(lab), lab_coupling(lab)
+def _is_drawn(lab: Lab, truth: Channels) -> bool:
+    """Whether these are the geometry's own channels, which have plane waves, however they were handed over."""
+    try:
+        drawn = lab.draw_channels(truth.sensors)
+    except InputError:
+        return False
+    return all(np.array_equal(drawn.arrays(kind)[1], truth.arrays(kind)[1]) for kind in KINDS)
+
+
+def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
+    motions, drawn = motions_of_axes(lab), _is_drawn(lab, truth)
+    if truth.coupling and lab.settings.simulation.coupling_db is not None:
+        _log.warning("the true channels bring their own coupling, so [simulation] coupling_db is not used")
+    coupling = None if truth.coupling else lab_coupling(lab)
     links = {}
     for link, route in routes.items():
         direct, cascade = truth.link(link)
@@ -168,8 +182,9 @@ def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route], drawn: bool) 
     scene = Scene(
         links, surface.states, surface.columns, impairments, surface.stuck, states_at=states_at, rectifier=rectifier
     )
-    if lab.settings.board and lab.settings.board.rf_line and (station := next(iter(routes.values())).source):
-        scene.obey_gate(station)
+    for link, true in links.items():
+        if link.startswith("wet") and lab.settings.board and lab.settings.board.rf_line:
+            scene.obey_gate(true.source)
     if any(route.source is None for route in routes.values()):
         scene.emit(_BY_HAND, 0.0, lab.settings.network.carrier_hz)
     return scene

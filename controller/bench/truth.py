@@ -12,6 +12,7 @@ from controller.formats.states import read_states
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex, Real
 from controller.model.channels import Channels
+from controller.model.coupling import leaving_waves
 from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 
@@ -22,15 +23,20 @@ _log = logging.getLogger(__name__)
 class LinkResponse:
     """y = d + bᵀΓ(I − SΓ)⁻¹a for one link, where d, a and b follow time, frequency and position.
 
-    a is the wave that comes in to each element, b the path out from it, and S the coupling (N, N), or None.
+    a is the wave that comes in to each element, and b the path out from it. S is the link's own coupling (N, N) if
+    `truth` has one, else `coupling`, which may be None.
     """
 
     def __init__(
         self, lab: Lab, link: str, truth: Channels, placement: Placement, coupling: Complex | None, scale: float
     ) -> None:
         direct, cascade = truth.link(link)
-        self._incoming = placement.incident()
-        start = np.append(direct, cascade / self._incoming) * scale
+        if own := truth.coupling.get(link):
+            coupling, self._incoming, outgoing = own.scattering, own.incident, own.outgoing
+        else:
+            self._incoming = placement.incident()
+            outgoing = cascade / self._incoming
+        start = np.append(direct, outgoing) * scale
         powers = np.append(abs(start[0]) ** 2, np.full(len(cascade), np.mean(np.abs(start[1:]) ** 2)))
         settings = lab.settings.simulation
         seed = [settings.seed, *link.encode()]
@@ -46,11 +52,12 @@ class LinkResponse:
         change = self._change(frequency_hz, tuple(position.items()))
         ages_s = ages_s if self._changes_in_time else ages_s[:1]
         coefficients = np.array([self._fading.at(age_s) for age_s in ages_s])
-        arriving = self._incoming * change.incoming
-        if self._coupling is not None:
-            arriving = _with_coupling(self._coupling, reflection, arriving)
-        outgoing = coefficients[:, 1:] * change.outgoing
-        return coefficients[:, 0] * change.direct + np.sum(outgoing * arriving * reflection, axis=1)
+        incoming, outgoing = self._incoming * change.incoming, coefficients[:, 1:] * change.outgoing
+        if self._coupling is None:
+            leaving = reflection * incoming
+        else:
+            leaving = leaving_waves(self._coupling, incoming, reflection)
+        return coefficients[:, 0] * change.direct + np.sum(outgoing * leaving, axis=1)
 
 
 def lab_coupling(lab: Lab) -> Complex | None:
@@ -95,9 +102,3 @@ def states_by_frequency(lab: Lab) -> Callable[[float], Complex]:
             return lab.surface.states
 
     return states_at
-
-
-def _with_coupling(coupling: Complex, reflection: Complex, incoming: Complex) -> Complex:
-    """(I − SΓ)⁻¹a for each Γ (M, N): all that arrives at the elements, from each other too."""
-    identity = np.eye(len(incoming))
-    return np.array([np.linalg.solve(identity - coupling * each, incoming) for each in reflection])

@@ -6,8 +6,10 @@ import pytest
 import controller
 from controller.bench.fading import Fading
 from controller.bench.simulation import simulate
+from controller.formats.channels import read_channels
 from controller.lab.patterns import steered_pattern
 from controller.model.errors import InputError
+from drivers.instruments.registry import open_instrument
 from drivers.positioners.registry import open_positioner
 
 CARRIER_HZ, C = 5.53e9, 299_792_458.0
@@ -134,6 +136,73 @@ def test_two_coupled_elements_bounce_the_wave_between_them():
     with simulate(lab) as simulation:
         (gain,) = simulation.scene.true_gains("wet/1", np.array([[0, 1]]), CARRIER_HZ)
     assert gain == pytest.approx(abs(expected) ** 2, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("elements", [6, 150])
+def test_a_multiport_file_is_the_truth_with_its_own_coupling(tmp_path, caplog, elements):
+    rng = np.random.default_rng(0)
+    ports = rng.standard_normal((elements + 4, 2 * (elements + 4))).view(complex) * 0.15 / np.sqrt(elements)
+    np.savez(tmp_path / "network.npz", scattering=ports)
+    lab = controller.Lab({"surface": {"rows": 1, "columns": elements}, "simulation": {"coupling_db": -30}})
+    codes = lab.surface.random_codes(1, rng)
+    gamma, n = np.diag(lab.surface.states[codes[0]]), elements
+    through = ports[:, :n] @ gamma @ np.linalg.inv(np.eye(n) - ports[:n, :n] @ gamma) @ ports[:n]
+    with simulate(lab, read_channels(tmp_path / "network.npz")) as simulation:
+        for link, at in (("wet/2", (n + 3, n)), ("wit/1", (n + 1, n + 2))):
+            assert simulation.scene.true_gains(link, codes, CARRIER_HZ) == pytest.approx(
+                abs((ports + through)[at]) ** 2
+            )
+    assert "coupling_db is not used" in caplog.text
+
+
+def test_the_geometrys_channels_are_the_same_truth_when_they_are_handed_over():
+    lab = range_lab({}, geometry={"source_m": [0, -0.5, 0]}, near_field=True, coupling_db=-15)
+    codes, gains = lab.surface.random_codes(4, np.random.default_rng(0)), []
+    for truth in (None, lab.draw_channels()):
+        with simulate(lab, truth) as simulation:
+            gains.append(simulation.scene.true_gains("wet/1", codes, CARRIER_HZ))
+    assert np.array_equal(*gains)
+
+
+def test_spread_differs_between_elements_by_as_much_as_stated():
+    lab = range_lab({}, {"rows": 1, "columns": 1, "bits": 8}, element_spread_db=1.5)
+    with simulate(lab) as simulation:
+        gains = simulation.scene.true_gains("wet/1", np.arange(256)[:, None], CARRIER_HZ)
+    assert np.std(10 * np.log10(gains)) == pytest.approx(1.5, rel=0.15)
+
+
+def test_each_antenna_is_a_link_that_a_vna_reads_with_its_phase():
+    geometry = {"sensors": 2, "station_antennas": 2, "access_point_antennas": 3}
+    quiet = {"reading_noise_db": 0, "noise_floor_dbm": -250}
+    lab = controller.Lab({"geometry": geometry, "instruments": {"vna": {"kind": "vna"}}, "simulation": quiet})
+    truth = lab.draw_channels()
+    with simulate(lab) as simulation:
+        wired = simulation.lab.settings
+        vna, mover = (open_instrument(name, wired.instruments[name]) for name in ("vna", "antenna-mover"))
+        vna.configure_meter(CARRIER_HZ)
+        vna.configure_source(CARRIER_HZ, -10)
+        vna.set_output(True)
+        for link in ("wet/2/2", "wit/1/3", "wet/1/1"):
+            mover.send(wired.link(link).commands)
+            assert vna.read().s21 == pytest.approx(truth.field(link, np.ones(30)), rel=1e-4)
+        vna.close()
+        mover.close()
+
+
+def test_a_dc_meter_reads_the_labs_rectifier(tmp_path):
+    (tmp_path / "curve.csv").write_text("level_dbm,efficiency_percent\n-100,10\n0,60\n")
+    instruments = {"generator": {"kind": "generator"}, "dmm": {"kind": "dc-meter", "load_ohm": 2000, "settle_s": 0}}
+    tables = {"network": {"harvester": str(tmp_path / "curve.csv")}, "simulation": {"reading_noise_db": 0}}
+    lab = controller.Lab(tables | {"instruments": instruments})
+    received_w = 1e-3 * abs(lab.draw_channels().field("wet/1", np.ones(30))) ** 2
+    with simulate(lab) as simulation:
+        simulation.scene.emit("generator", 0.0, CARRIER_HZ)
+        meter = open_instrument("dmm", simulation.lab.settings.instruments["dmm"])
+        meter.configure_dc()
+        power_w = meter.read_dc().power_w
+        meter.close()
+    efficiency = 0.6 + 0.005 * 10 * np.log10(received_w * 1e3)
+    assert power_w == pytest.approx(efficiency * received_w, rel=1e-3, abs=0)
 
 
 def test_coupling_that_would_amplify_is_refused_with_the_limit():
