@@ -21,7 +21,7 @@ _RETUNING_S = 0.002  # allowed for each point of a sweep
 _SMALLEST_S21 = 1e-15
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     """Evenly spaced frequencies."""
 
     start_hz: float
@@ -80,7 +80,7 @@ class Vna(Generator):
     def _sweep_first_of(self, axis_hz: list[float], own_hz: float) -> NDArray[np.complex128]:
         """Measure as many of these frequencies as one sweep can take, and go back to `own_hz`."""
         session, dialect = self._session, self._dialect
-        segments = _segments(axis_hz)[: _MOST_SEGMENTS if dialect.segment_sweep else 1]
+        segments = even_segments(axis_hz)[: _MOST_SEGMENTS if dialect.segment_sweep else 1]
         templates = dialect.linear_sweep if len(segments) == 1 else dialect.segment_sweep
         count = sum(segment.points for segment in segments)
         self._in_sweep = True
@@ -95,7 +95,7 @@ class Vna(Generator):
         self._tune(own_hz)
         return s21
 
-    def _commands(self, templates: Sequence[str], segments: Sequence[_Segment]) -> list[str]:
+    def _commands(self, templates: Sequence[str], segments: Sequence[Segment]) -> list[str]:
         """A template with {number} is filled in for each segment, and {segments} lists them all."""
         common = {"level": f"{self._displayed_dbm:g}", "bandwidth": f"{self._bandwidth_hz:g}", "count": len(segments)}
         fields = [
@@ -155,7 +155,7 @@ class Vna(Generator):
         return Reading(self._level_dbm + 20 * math.log10(max(abs(s21), _SMALLEST_S21)), complex(s21))
 
 
-def _segments(axis_hz: Sequence[float]) -> list[_Segment]:
+def even_segments(axis_hz: Sequence[float]) -> list[Segment]:
     """The axis cut into stretches of even spacing, each as long as it can be."""
     segments, first = [], 0
     for end in range(1, len(axis_hz) + 1):
@@ -163,6 +163,6 @@ def _segments(axis_hz: Sequence[float]) -> list[_Segment]:
             step_change_hz = (axis_hz[end] - axis_hz[end - 1]) - (axis_hz[first + 1] - axis_hz[first])
             if abs(step_change_hz) <= _SAME_STEP_HZ:
                 continue
-        segments.append(_Segment(axis_hz[first], axis_hz[end - 1], end - first))
+        segments.append(Segment(axis_hz[first], axis_hz[end - 1], end - first))
         first = end
     return segments
