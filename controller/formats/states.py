@@ -1,68 +1,167 @@
 """State tables: each code's measured reflection, by frequency if need be."""
 
+import logging
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from controller.formats.io.headerless import numbers_in
 from controller.formats.io.limits import MAX_BITS
+from controller.formats.io.repeats import average_repeats
 from controller.formats.io.table import Table, read_table
 from controller.formats.io.table_header import FREQUENCY_UNITS, Column
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
 
+MAX_PASSIVE_DB = 0.05
+"""A reflection above this is more than a rounding of 0 dB."""
+_DEGREES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "": 1.0}
 _COLUMNS = (
     Column("code", ("code", "state")),
-    Column("magnitude_db", ("magnitude", "mag"), {"db": 1.0, "": 1.0}),
-    Column("phase_deg", ("phase",), {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "rad": 180 / np.pi, "": 1.0}),
+    Column("magnitude_db", ("magnitude", "mag"), {"db": 1.0, "": 1.0}, other_stems=("amplitude", "amp", "s11", "s21")),
+    Column("phase_deg", ("phase",), _DEGREES, other_stems=("phaseshift", "reflectionphase")),
     Column("frequency_hz", ("frequency", "freq"), FREQUENCY_UNITS, required=False),
     Column("bias_v", ("bias", "biasvoltage", "voltage"), {"v": 1.0, "mv": 1e-3, "": 1.0}, required=False),
 )
 _MAX_MAGNITUDE_DB = 40.0
 _SAME_FREQUENCY = 1e-6
+_MOST_SCATTER = 0.2
+"""How far a repeated measurement may lie from the mean, as a share of the table's largest reflection."""
+_log = logging.getLogger(__name__)
 
 
-def _rows_by_frequency(table: Table, rows: Indices, frequency_hz: Real, code: int, carrier_hz: float | None) -> Indices:
-    """One code's rows in rising frequency, checked to span the carrier."""
-    if not len(rows):
-        raise InputError(f"{table.path}: no row for code {code}; codes must run from 0 with no gap")
-    rows = rows[np.argsort(frequency_hz[rows], kind="stable")]
-    for twice in np.flatnonzero(np.diff(frequency_hz[rows]) == 0)[:1]:
-        raise table.error(rows[twice + 1], f"code {code} is already on line {table.lines[rows[twice]]}")
-    low_hz, high_hz = frequency_hz[rows[[0, -1]]]
-    if carrier_hz is None:
-        if len(rows) > 1:
-            raise InputError(f"{table.path}: the states depend on frequency; give the carrier with --carrier-hz")
-    elif "frequency_hz" in table and max(low_hz - carrier_hz, carrier_hz - high_hz) > _SAME_FREQUENCY * carrier_hz:
-        raise InputError(
-            f"{table.path}: code {code} is measured from {low_hz / 1e9:g} to {high_hz / 1e9:g} GHz, "
-            f"which does not include carrier_hz = {carrier_hz / 1e9:g} GHz"
-        )
-    return rows
+@dataclass(frozen=True, eq=False)
+class StateCurves:
+    """Each code's reflection against frequency. Decibels and unwrapped phase are linear between the frequencies."""
+
+    frequency_hz: list[Real]
+    """For each code, rising; a single 0 if the table gives no frequency."""
+    reflection: list[Complex]
+
+    @property
+    def span_hz(self) -> tuple[float, float] | None:
+        """The band in which every code was measured. None: the table gives no frequency."""
+        low_hz, high_hz = max(each[0] for each in self.frequency_hz), min(each[-1] for each in self.frequency_hz)
+        return (float(low_hz), float(high_hz)) if high_hz else None
+
+    def at(self, frequency_hz: float) -> Complex:
+        """Γ[code], shape (L,). Outside the span, it is that of the nearer end."""
+        states = np.empty(len(self.reflection), complex)
+        for code, (measured_hz, curve) in enumerate(zip(self.frequency_hz, self.reflection, strict=True)):
+            logarithm = np.log(np.maximum(np.abs(curve), 1e-300)) + 1j * np.unwrap(np.angle(curve))
+            states[code] = np.exp(np.interp(frequency_hz, measured_hz, logarithm))
+        return states
 
 
 def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | None]:
-    """Γ[code] at the carrier, and each code's bias if given. Decibels and unwrapped phase are linear in frequency."""
-    table = read_table(path, _COLUMNS)
-    codes = table.whole_numbers("code", 2**MAX_BITS)
-    magnitude_db, phase_deg = table.numbers("magnitude_db"), table.numbers("phase_deg")
-    if not table.has_unit("magnitude_db") and magnitude_db.min() >= 0 and magnitude_db.any():
-        raise InputError(f"{path}: the magnitudes may be linear or in dB; give them in dB, headed magnitude_db")
-    if not table.has_unit("phase_deg") and np.abs(phase_deg).max() <= 2 * np.pi:
-        raise InputError(f"{path}: the phases may be radians or degrees; head the column phase_rad or phase_deg")
-    for row in np.flatnonzero(magnitude_db > _MAX_MAGNITUDE_DB)[:1]:
-        raise table.error(row, f"a reflection of {magnitude_db[row]:+g} dB is not credible")
-    if codes.max() < 1:
-        raise InputError(f"{path}: a state table needs at least the codes 0 and 1")
-    frequency_hz = table.numbers("frequency_hz") if "frequency_hz" in table else np.zeros(len(codes))
-    all_bias_v = table.numbers("bias_v") if "bias_v" in table else np.zeros(len(codes))
-    states, bias_v = np.empty(codes.max() + 1, complex), np.empty(codes.max() + 1)
-    for code in range(len(states)):
-        rows = _rows_by_frequency(table, np.flatnonzero(codes == code), frequency_hz, code, carrier_hz)
-        level_db, phase_rad, bias_v[code] = (
-            np.interp(carrier_hz or 0.0, frequency_hz[rows], values)
-            for values in (magnitude_db[rows], np.unwrap(np.radians(phase_deg[rows])), all_bias_v[rows])
-        )
-        states[code] = 10 ** (level_db / 20) * np.exp(1j * phase_rad)
+    """Γ[code] at the carrier, and each code's bias if given. Only the rows beside the carrier have to be sound."""
+    table = _read(path)
+    frequency_hz = _frequencies_hz(table)
+    beside = [_rows_beside(table, rows, frequency_hz, carrier_hz) for rows in _rows_by_code(table)]
+    table = table.select(np.sort(np.concatenate(beside)))
+    states = _curves(table).at(carrier_hz or 0.0)
     if np.abs(states - states[0]).max() < 1e-9:
         raise InputError(f"{path}: every code has the same reflection, so switching would change nothing")
-    return states, bias_v if "bias_v" in table else None
+    if (gain_db := 20 * np.log10(np.abs(states).max())) > MAX_PASSIVE_DB:
+        _log.warning(
+            "%s: code %d reflects %+.2f dB, a gain above 1, which a passive surface cannot have. Unless yours "
+            "amplifies, check the reference, and that the magnitudes are in dB and are not losses with no minus sign",
+            *(path, np.abs(states).argmax(), gain_db),
+        )
+    return states, _biases_v(table, carrier_hz) if "bias_v" in table else None
+
+
+def read_state_curves(path: Path) -> StateCurves:
+    """The whole table, without the rows that hold no credible value."""
+    table = _read(path)
+    is_sound = table.readable_numbers("magnitude_db") <= _MAX_MAGNITUDE_DB
+    is_sound &= np.isfinite(table.readable_numbers("phase_deg"))
+    return _curves(table.select(np.flatnonzero(is_sound)) if is_sound.any() else table, strict=False)
+
+
+def _read(path: Path) -> Table:
+    table = read_table(path, _COLUMNS, guess=_guess_titles)
+    if not table.has_unit("magnitude_db"):
+        magnitudes = table.readable_numbers("magnitude_db")
+        if (magnitudes > 0).any() and not (magnitudes < 0).any():
+            raise InputError(f"{path}: the magnitudes may be linear or in dB; give them in dB, headed magnitude_db")
+    if not table.has_unit("phase_deg") and not (np.abs(table.readable_numbers("phase_deg")) > 2 * np.pi).any():
+        raise InputError(f"{path}: the phases may be radians or degrees; head the column phase_rad or phase_deg")
+    return table
+
+
+def _guess_titles(columns: list[list[str]]) -> list[str] | None:
+    """Codes that count from 0, and then decibels and degrees, if only one of the two can be the decibels."""
+    values = [numbers_in(cells) for cells in columns]
+    if len(values) != 3 or not all(map(len, values)) or set(values[0]) != set(range(len(set(values[0])))):
+        return None
+    is_db = [-_MAX_MAGNITUDE_DB < each.min() < 0 and each.max() < 1 for each in values[1:]]
+    is_deg = [np.ptp(each) > _MAX_MAGNITUDE_DB for each in values[1:]]
+    if is_db[0] and is_deg[1]:
+        return ["code", "magnitude_db", "phase_deg"]
+    return ["code", "phase_deg", "magnitude_db"] if is_db[1] and is_deg[0] else None
+
+
+def _frequencies_hz(table: Table) -> Real:
+    return table.numbers("frequency_hz") if "frequency_hz" in table else np.zeros(len(table.lines))
+
+
+def _rows_by_code(table: Table) -> list[Indices]:
+    codes = table.whole_numbers("code", 2**MAX_BITS)
+    if codes.max() < 1:
+        raise InputError(f"{table.path}: a state table needs at least the codes 0 and 1")
+    counts = np.bincount(codes)
+    if not counts.all():
+        raise InputError(f"{table.path}: no row for code {counts.argmin()}; codes must run from 0 with no gap")
+    return [np.flatnonzero(codes == code) for code in range(len(counts))]
+
+
+def _rows_beside(table: Table, rows: Indices, frequency_hz: Real, carrier_hz: float | None) -> Indices:
+    """Of one code's rows, those at the carrier, or else at the frequencies on either side of it."""
+    measured_hz = frequency_hz[rows]
+    low_hz, high_hz = measured_hz.min(), measured_hz.max()
+    if carrier_hz is None and low_hz < high_hz:
+        raise InputError(f"{table.path}: the states depend on frequency; give the carrier with --carrier-hz")
+    if carrier_hz is None or "frequency_hz" not in table:
+        return rows
+    if max(low_hz - carrier_hz, carrier_hz - high_hz) > _SAME_FREQUENCY * carrier_hz:
+        raise InputError(
+            f"{table.path}: code {table.cells['code'][rows[0]]} is measured from {low_hz / 1e9:g} to "
+            f"{high_hz / 1e9:g} GHz, which does not include carrier_hz = {carrier_hz / 1e9:g} GHz"
+        )
+    below_hz = measured_hz[measured_hz <= carrier_hz * (1 + 1e-12)].max(initial=low_hz)
+    above_hz = measured_hz[measured_hz >= carrier_hz * (1 - 1e-12)].min(initial=high_hz)
+    return rows[(measured_hz == below_hz) | (measured_hz == above_hz)]
+
+
+def _curves(table: Table, *, strict: bool = True) -> StateCurves:
+    """Repeated measurements are averaged. If `strict`, they must agree."""
+    magnitude_db, frequency_hz = table.numbers("magnitude_db"), _frequencies_hz(table)
+    table.refuse_rows(
+        magnitude_db > _MAX_MAGNITUDE_DB, lambda row: f"a reflection of {magnitude_db[row]:+g} dB is not credible"
+    )
+    reflection = 10 ** (magnitude_db / 20) * np.exp(1j * np.radians(table.numbers("phase_deg")))
+    curves, most_scatter = StateCurves([], []), _MOST_SCATTER * np.abs(reflection).max()
+    for code, rows in enumerate(_rows_by_code(table)):
+        measured_hz, means, point = average_repeats(frequency_hz[rows], reflection[rows])
+        scatter = np.abs(reflection[rows] - means[point])
+        if strict and scatter.max() > most_scatter:
+            repeats = rows[point == point[scatter.argmax()]]
+            other = repeats[np.abs(reflection[repeats] - reflection[repeats[0]]).argmax()]
+            raise table.error(
+                other,
+                f"code {code} is already on line {table.lines[repeats[0]]}, and the two are too far apart to average; "
+                "keep the rows of one angle, polarisation and element",
+            )
+        curves.frequency_hz.append(measured_hz)
+        curves.reflection.append(means)
+    return curves
+
+
+def _biases_v(table: Table, carrier_hz: float | None) -> Real:
+    bias_v, frequency_hz, by_code_v = table.numbers("bias_v"), _frequencies_hz(table), []
+    for rows in _rows_by_code(table):
+        measured_hz, means_v, _ = average_repeats(frequency_hz[rows], bias_v[rows])
+        by_code_v.append(np.interp(carrier_hz or 0.0, measured_hz, means_v))
+    return np.array(by_code_v)

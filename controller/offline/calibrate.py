@@ -10,7 +10,7 @@ import numpy as np
 from controller.estimation.state_table import array_gain, at_frequency, choose_states, time_gate
 from controller.formats.io.limits import MAX_BITS
 from controller.formats.io.output import write_file
-from controller.formats.touchstone import SUFFIX, read_touchstone
+from controller.formats.touchstone import is_touchstone, read_touchstone
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
 from controller.model.units import to_db
@@ -144,7 +144,7 @@ def _list_files(files: Iterable[Path | str]) -> list[Path]:
     paths = []
     for path in _undo_wildcard_order([Path(file) for file in files]):
         if path.is_dir():
-            found = [file for file in path.iterdir() if SUFFIX.fullmatch(file.suffix) and file.name[0] != "."]
+            found = [file for file in path.iterdir() if is_touchstone(file) and file.name[0] != "."]
             if not found:
                 raise InputError(f"{path}: this folder holds no Touchstone files (.s1p, .s2p or .ts)")
             paths += sorted(found, key=_counting_order)

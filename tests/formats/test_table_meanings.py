@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 
-from controller.formats.harvester import read_harvester
+from controller.formats.harvester import read_harvester, save_harvester
 from controller.formats.pattern import format_pattern, parse_pattern
 from controller.formats.readings import read_readings
 from controller.formats.states import read_states
 from controller.model.errors import InputError
 from tests.support.needs import measured_data
+
+CURVE_950 = "950,-10,0.1\n950,0,0.3\n"
 
 
 @pytest.fixture
@@ -93,6 +95,42 @@ def test_a_stated_unit_settles_a_doubt_but_cannot_contradict_the_file(table):
     assert read_harvester(path, 915e6, "fraction").efficiency == pytest.approx([0.2, 0.8])
     with pytest.raises(InputError, match="contradicts"):
         read_harvester(table("level_dbm,efficiency (%)\n-20,0.2\n-15,0.8\n"), 915e6, "fraction")
+
+
+def test_a_saved_curve_reads_back(tmp_path):
+    path, level_dbm, dc_power_w = tmp_path / "a.csv", [0, -10, 0, -20, 5], [3e-4, 1e-5, 5e-4, -1e-9, np.nan]
+    save_harvester(path, level_dbm, dc_power_w, 915e6)
+    curve = read_harvester(path, 915e6)
+    assert (curve.level_dbm.tolist(), curve.efficiency.tolist()) == ([-20, -10, 0], [0, 0.1, 0.4])
+    with pytest.raises(InputError, match="at 0 dBm the rectifier would be 200 % efficient"):
+        save_harvester(tmp_path / "b.csv", [-10, 0], [1e-5, 2e-3])
+
+
+@pytest.mark.parametrize("bad", ["250", "-40", "n/a", "", "9.91E37"])
+def test_a_bad_value_matters_only_in_rows_that_are_used(table, bad):
+    path = table(
+        f"frequency_mhz,level_dbm,efficiency\n850,-10,{bad}\n850,0,0.3\n915,-10,0.18\n915,0,0.41\n" + CURVE_950
+    )
+    assert read_harvester(path, 915e6).efficiency.tolist() == [0.18, 0.41]
+    with pytest.raises(InputError):
+        read_harvester(path, 900e6)
+    path = table(f"code,freq_ghz,magnitude_db,phase_deg\n0,5,{bad},0\n1,5,0,90\n0,6,0,0\n1,6,0,180\n")
+    assert read_states(path, 6e9)[0] == pytest.approx([1, -1])
+    path = table(f"pattern,frequency_hz,power_dbm\n0x1,5e9,{bad}\n0x2,6e9,-40\n")
+    assert read_readings(path, 2, 1, 2, frequency_hz=6e9)[1].tolist() == [-40]
+
+
+def test_repeats_are_averaged(table):
+    assert read_harvester(table("level_dbm,efficiency\n0,31\n-10,4\n0,33\n"), 1e9).efficiency == pytest.approx(
+        [0.04, 0.32]
+    )
+    states, _ = read_states(table("code,magnitude_db,phase_deg\n0,0,0\n1,0,179\n0,0,0\n1,0,-179\n"), None)
+    assert states == pytest.approx([1, -1], abs=2e-4)
+
+
+def test_a_state_with_gain_earns_a_warning(table, caplog):
+    read_states(table("code,magnitude_db,phase_deg\n0,1.5,0\n1,4.8,180\n"), None)
+    assert "code 1 reflects +4.80 dB, a gain above 1" in caplog.text
 
 
 def test_a_measured_rectifier_gives_its_published_figures():

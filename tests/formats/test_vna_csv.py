@@ -1,0 +1,52 @@
+"""Sweeps as tables, laid out as analysers and solvers export them."""
+
+import re
+
+import pytest
+
+from controller.formats.vna_csv import read_sweep
+from controller.model.errors import InputError
+
+EXPORTS = {
+    "pna": "!CSV A.01.01\n!Source: Standard\n\nBEGIN CH1_DATA\nFreq(Hz),S21(DB),S21(DEG)\n1e9,-20,90\n2e9,0,180\nEND\n",
+    "fieldfox": "! FILETYPE CSV\n! DATA Freq,S21 Real,S21 Imag\n! FREQ UNIT Hz\nBEGIN\n1e9,0,0.1\n2e9,-1,0\nEND\n",
+    "a block a trace": "BEGIN\nFreq(Hz),S21 Log Mag(dB)\n1e9,-20\n2e9,0\nEND\n\n"
+    "BEGIN\nFreq(Hz),S21 Phase(°)\n1e9,90\n2e9,180",
+    "znb": "# Version 1.00\n#\nfreq[Hz];re:Trc1_S21;im:Trc1_S21;\n1,0E9;0;0,1;\n2,0E9;-1;0;\n",
+    "hfss": '"Freq [GHz]","dB(S(2,1)) []","ang_deg(S(2,1)) [deg]"\n1,-20,90\n2,0,180\n',
+    "floquet": '"Freq [GHz]","mag(S(Port2:1,Port1:1)) []","ang_rad(S(Port2:1,Port1:1)) [rad]"\n'
+    "1,.1,1.570796\n2,1,3.141593",
+    "librevna": "Frequency,S11_Real,S11_Imag,S21_Real,S21_Imag\n1e9,0.5,0,0,0.1\n2e9,0.5,0,-1,0\n",
+    "scikit-rf": "Freq(MHz)\tS21 Log Mag(dB)\tS21 Phase(deg)\n2000\t0\t180\n1000\t-20\t90\n",
+    "touchstone": "! saved as .csv\n# GHz S MA R 50\n1,0,0,0.1,90,0,0,0,0\n2,0,0,1,180,0,0,0,0\n",
+}
+
+
+def read(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    return read_sweep(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("layout", EXPORTS)
+def test_every_layout_gives_the_same_trace(tmp_path, layout):
+    sweep = read(tmp_path, EXPORTS[layout])
+    assert sweep.frequency_hz.tolist() == [1e9, 2e9]
+    assert sweep.s[:, 1, 0] == pytest.approx([0.1j, -1], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Freq(Hz),S21(DB)\n1e9,-20\n", "do not name both the magnitude and the phase"),
+        ("Frequency, Formatted Data, Formatted Data\n1e9,-20,0\n", "export the sweep as Touchstone"),
+        ("Freq(Hz),Re Z11 (ohm),Im Z11 (ohm)\n1e9,50,0\n", "export the sweep as Touchstone"),
+        ("1e9,-20,90\n", "no rows under a header such as Freq(Hz),S11(DB),S11(DEG)"),
+        ("Time(s),S21(DB),S21(DEG)\n0,-20,90\n", "this is a sweep of time, not of frequency"),
+        ("Power(dBm),S21(DB),S21(DEG)\n-10,-20,90\n", "this is a sweep of power, not of frequency"),
+        ("Freq(Hz),S21(DB),S21(DEG)\n1e9,-20,90\n2e9,-2", "line 3: 2 cells under a header of 3"),
+        ("Freq(Hz),S21(DB),S21(DEG),S21(DB)\n1e9,-20,90,-21\n", "it has two traces of S21"),
+    ],
+)
+def test_what_cannot_be_used_is_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        read(tmp_path, text)
