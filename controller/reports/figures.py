@@ -1,6 +1,9 @@
 """What every plot shares: colours, size and file formats. Matplotlib is loaded only when something is drawn."""
 
 import io
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMATS = ("png", "pdf", "svg")
-PAGE_WIDTH_IN = 9.6
+PAGE_WIDTH_IN = 8.0
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -22,6 +25,16 @@ _LINE_STYLES = ("-", "--", "-.", ":")
 _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 # Publishers refuse Matplotlib's default Type 3 fonts; 42 is TrueType.
 _SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "irsctl"}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A plot of a report, which is drawn only if it is asked for."""
+
+    name: str
+    """Its file's name, without the suffix."""
+    description: str
+    draw: Callable[[], "Figure"]
 
 
 def new_figure(width_in: float = PAGE_WIDTH_IN, height_in: float = 3.8) -> "Figure":
@@ -41,6 +54,11 @@ def plain(text: str) -> str:
     """A user's text as a label: Matplotlib would read `$…$` as mathematics, and leave `_…` out of a legend."""
     text = "".join(char if char.isprintable() else " " for char in text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def file_stem(*parts: str) -> str:
+    """A name that any file system takes: `wet/1` and `DC power` give `wet-1-dc-power`."""
+    return re.sub(r"\W+", "-", "-".join(parts).lower()).strip("-")
 
 
 def plot_format(path: Path) -> str:

@@ -18,6 +18,17 @@ class TextTable:
     rows: Sequence[tuple[str, ...]]
     left: tuple[int, ...] = (0,)
     """The columns that hold text, not numbers."""
+    has_verdict: bool = False
+    """The last column judges the row. A page moves it to the front, where a narrow screen shows it."""
+
+
+def cell(value: float | None, form: str = ".2f", absent: str = "not measured") -> str:
+    """A number as a table shows it."""
+    return absent if value is None else format(value, form)
+
+
+def short_pattern(pattern: str) -> str:
+    return pattern if len(pattern) <= _PATTERN_DIGITS else pattern[: _PATTERN_DIGITS - 3] + "..."
 
 
 def slot_table(plan: Plan) -> TextTable:
@@ -35,7 +46,7 @@ def slot_table(plan: Plan) -> TextTable:
                 f"{slot.duration_s * 1e3:.3f}",
                 "" if slot.tx_power_w is None else f"{w_to_dbm(slot.tx_power_w):.1f}",
                 "" if slot.sensor is None else f"{plan.rates_bit_per_hz[slot.sensor - 1]:.4g}",
-                pattern if len(pattern) <= _PATTERN_DIGITS else pattern[: _PATTERN_DIGITS - 3] + "...",
+                short_pattern(pattern),
             )
         )
         start_s += slot.duration_s
@@ -47,7 +58,7 @@ def plan_lines(plan: Plan) -> list[str]:
     network, reached, bound = plan.problem.network, plan.objective_bit_per_hz, plan.upper_bound_bit_per_hz
     lines = [f"Sum throughput: {plan.sum_throughput_bit_per_hz:.6g} bit/Hz a block (method {plan.method})"]
     if network.objective != "sum" or network.weights is not None:
-        weighted = "weighted " * (network.weights is not None)
+        weighted = "" if network.weights is None else "weighted "
         lines.append(f"Objective ({weighted}{network.objective}): {reached:.6g} bit/Hz")
     if bound is not None:
         gap = max(1 - reached / bound, 0.0) if bound else 0.0
@@ -70,11 +81,11 @@ def link_table(validation: Validation) -> TextTable:
                 f"{shown.measured_db:.2f}",
                 f"{shown.measured_db - shown.predicted_db:+.2f}",
                 f"{link.best_db - link.baseline_db:+.1f}",
-                ("ok" if link.passed else "FAILED") + " (relative)" * (not link.calibrated),
+                ("ok" if link.passed else "FAILED") + ("" if link.calibrated else " (relative)"),
             )
         )
     header = ("link", "slot", "predicted dB", "measured dB", "error dB", "over random dB", "verdict")
-    return TextTable(header, rows, (0, 6))
+    return TextTable(header, rows, (0, 6), has_verdict=True)
 
 
 def check_table(validation: Validation) -> TextTable:
@@ -92,7 +103,7 @@ def check_table(validation: Validation) -> TextTable:
         for check in validation.checks
     ]
     header = ("link", "slot", "how", "predicted dB", "measured dB", "lowest dB", "highest dB", "verdict")
-    return TextTable(header, rows, (0, 2, 7))
+    return TextTable(header, rows, (0, 2, 7), has_verdict=True)
 
 
 def sensor_table(validation: Validation) -> TextTable:
@@ -120,7 +131,8 @@ def timing_table(validation: Validation) -> TextTable:
         )
         for timing in validation.timing
     ]
-    return TextTable(("played on", "edges seen", "worst error ms", "allowed ms", "verdict"), rows, (0, 4))
+    header = ("played on", "edges seen", "worst error ms", "allowed ms", "verdict")
+    return TextTable(header, rows, (0, 4), has_verdict=True)
 
 
 def verdict_lines(summary: Summary) -> list[str]:
@@ -147,14 +159,15 @@ def sounding_table(summary: Summary) -> TextTable:
         (
             link.link,
             str(link.readings),
-            "" if link.held_out_rms_db is None else f"{link.held_out_rms_db:.2f}",
+            cell(link.held_out_rms_db),
             f"{link.predicted_best_db:.2f}",
-            "" if link.measured_best_db is None else f"{link.measured_best_db:.2f}",
-            ("trusted" if link.trusted else "NOT TRUSTED") + " (uncalibrated)" * (not link.calibrated),
+            cell(link.measured_best_db),
+            ("trusted" if link.trusted else "NOT TRUSTED") + ("" if link.calibrated else " (uncalibrated)"),
         )
         for link in summary.sounding
     ]
-    return TextTable(("link", "readings", "held-out dB", "best dB", "measured dB", "fit"), rows, (0, 5))
+    header = ("link", "readings", "fit error dB", "best dB", "measured dB", "fit")
+    return TextTable(header, rows, (0, 5), has_verdict=True)
 
 
 def dead_lines(summary: Summary) -> list[str]:

@@ -1,0 +1,1 @@
+"""A scan's report, from its `results.csv` alone."""

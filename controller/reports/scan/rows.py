@@ -1,0 +1,89 @@
+"""A scan's `results.csv`, read a row at a time so that its length costs no memory."""
+
+import csv
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
+from controller.model.errors import InputError
+
+FREQUENCY, LEVEL, STEERING = "frequency_hz", "level_dbm", "steer_deg"
+_NEEDED = ("name", "pattern", "link", FREQUENCY, LEVEL, "power_dbm", "gain_db")
+_REMEDY = "delete the file, and irsctl report makes it again from readings.csv"
+
+
+class Row(NamedTuple):
+    """One pattern at one setpoint. What was not measured is NaN."""
+
+    link: str
+    name: str
+    pattern: str
+    setpoint: tuple[float | None, ...]
+    """A value for each of `Results.axes`; None for a level or a position that was not set."""
+    gain_db: float
+    dc_power_w: float
+    phase_deg: float
+    steer_deg: float
+
+    @property
+    def score_db(self) -> float:
+        """What patterns are judged by: the gain or, on a link with only a DC meter, the DC power in dBm."""
+        if math.isnan(self.gain_db):
+            return 10 * math.log10(max(self.dc_power_w, 1e-15)) + 30
+        return self.gain_db
+
+    @property
+    def is_all_zero(self) -> bool:
+        return not self.pattern.removeprefix("0x").strip("0")
+
+
+class Results:
+    """Iterating gives the rows that hold a reading, and may be done again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._header = next(self._lines(), (1, []))[1]
+        if absent := [name for name in _NEEDED if name not in self._header]:
+            raise InputError(f"{path}: line 1 lacks the columns {', '.join(absent)}; {_REMEDY}")
+        between = self._header[self._header.index(LEVEL) + 1 : self._header.index("power_dbm")]
+        self.axes = (FREQUENCY, LEVEL, *(name for name in between if name != STEERING))
+        """Frequency, level, and then the positioners' axes."""
+
+    def __iter__(self) -> Iterator[Row]:
+        column = {name: index for index, name in enumerate(self._header)}
+        link, name, pattern = column["link"], column["name"], column["pattern"]
+        axes = [column[axis] for axis in self.axes]
+        measured = [column.get(each) for each in ("gain_db", "dc_power_w", "phase_deg", STEERING)]
+        lines = self._lines()
+        next(lines)
+        for line, cells in lines:
+            if len(cells) != len(self._header):
+                raise InputError(f"{self.path}: line {line} has {len(cells)} cells of {len(column)}; {_REMEDY}")
+            try:
+                setpoint = tuple([_finite(cells[at]) if cells[at] else None for at in axes])
+                values = [_finite(cells[at]) if at is not None and cells[at] else math.nan for at in measured]
+            except ValueError as error:
+                raise InputError(f"{self.path}: line {line}: {error}; {_REMEDY}") from None
+            if not (math.isnan(values[0]) and math.isnan(values[1])):
+                yield Row(cells[link], cells[name], cells[pattern], setpoint, *values)
+
+    def _lines(self) -> Iterator[tuple[int, list[str]]]:
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))  # twice the longest pattern
+        with self.path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+            reader = csv.reader(file)
+            try:
+                yield from ((reader.line_num, cells) for cells in reader if any(cells))
+            except csv.Error as error:
+                raise InputError(f"{self.path}: line {reader.line_num}: {error}; {_REMEDY}") from None
+
+
+def _finite(cell: str) -> float:
+    try:
+        number = float(cell)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{cell[:40]!r} is not a number")
+    return number

@@ -1,0 +1,149 @@
+"""A scan's results as tables, sentences and JSON."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import asdict
+from typing import Any
+
+from controller.reports.scan.beam import Beam, measure_beam
+from controller.reports.scan.digest import MOST_RANKED, Axis, Cut, LinkDigest, Ranked
+from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
+from controller.reports.tables import TextTable, cell, short_pattern
+
+_UNITS = {"deg": "degrees", "dbm": "dBm", "db": "dB", "m": "m", "cm": "cm", "mm": "mm", "s": "s", "v": "V"}
+_LEAST_ANGLES = 3
+_LONGEST_NAME = 40
+
+
+def axis_label(axis: Axis) -> tuple[str, float]:
+    """Such as `azimuth (degrees)`, and what to divide the values by."""
+    if axis.name == FREQUENCY:
+        return ("frequency (GHz)", 1e9) if axis.high >= 1e9 else ("frequency (MHz)", 1e6)
+    quantity, unit = _split(axis.name)
+    return (f"{quantity} ({unit})" if unit else quantity), 1.0
+
+
+def quantity(axis: Axis) -> str:
+    return "frequency" if axis.name == FREQUENCY else _split(axis.name)[0]
+
+
+def _split(name: str) -> tuple[str, str]:
+    name = {LEVEL: "source_level_dbm", STEERING: "steering_angle_deg"}.get(name, name)
+    stem, _, suffix = name.rpartition("_")
+    return (stem.replace("_", " "), _UNITS[suffix]) if stem and suffix in _UNITS else (name, "")
+
+
+def setpoint_text(link: LinkDigest, setpoint: tuple[float | None, ...], without: Collection[str] = ()) -> str:
+    """Such as `5.8 GHz, azimuth 30°`: the axes that were scanned, other than those in `without`."""
+    parts = []
+    for axis, value in zip(link.axes, setpoint, strict=True):
+        if value is None or not axis.varies or axis.name in without:
+            continue
+        if axis.name == FREQUENCY:
+            parts.append(f"{value / 1e9:.7g} GHz" if value >= 1e9 else f"{value / 1e6:.7g} MHz")
+        else:
+            name, unit = _split(axis.name)
+            parts.append(f"{name} {value:g}°" if unit == "degrees" else f"{name} {value:g} {unit}".rstrip())
+    return ", ".join(parts)
+
+
+def pattern_name(ranked: Ranked) -> str:
+    name = ranked.best.name or short_pattern(ranked.best.pattern)
+    return name if len(name) <= _LONGEST_NAME else f"{name[:24]}...{name[-13:]}"
+
+
+def score_title(link: LinkDigest) -> tuple[str, str]:
+    """The quantity that ranks the link's patterns, and its unit."""
+    return ("DC power", "dBm") if link.is_dc_only else ("gain", "dB")
+
+
+def beam_of(cut: Cut) -> Beam | None:
+    """None unless the cut is along an angle, with enough points to have a shape."""
+    angle_deg, score_db, *_ = cut.arrays()
+    if not cut.axis.name.endswith("_deg") or len(angle_deg) < _LEAST_ANGLES:
+        return None
+    return measure_beam(angle_deg, score_db)
+
+
+def beams(link: LinkDigest, axis: Axis) -> Iterator[tuple[Ranked, Beam]]:
+    """In the order of the scan."""
+    for ranked in sorted(link.ranking, key=lambda ranked: ranked.order):
+        if axis.name in ranked.cuts and (beam := beam_of(ranked.cuts[axis.name])):
+            yield ranked, beam
+
+
+def beam_cells(beam: Beam) -> tuple[str, ...]:
+    return (
+        f"{beam.peak_deg:g}",
+        f"{beam.peak_db:.2f}",
+        cell(beam.width_deg, ".1f", "past the scan"),
+        cell(beam.side_lobe_db, ".1f", "none seen"),
+        cell(beam.side_lobe_deg, "g", ""),
+        "; ".join(beam.doubts),
+    )
+
+
+def beam_header(link: LinkDigest) -> tuple[str, ...]:
+    return "peak at °", f"peak {score_title(link)[1]}", "width °", "side lobe dB", "lobe at °", "note"
+
+
+def beam_table(link: LinkDigest, axis: Axis) -> TextTable:
+    rows = [(pattern_name(ranked), *beam_cells(beam)) for ranked, beam in beams(link, axis)]
+    return TextTable(("pattern", *beam_header(link)), rows, (0, 6))
+
+
+def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
+    """The `most` strongest patterns, and the all-zero one."""
+    has_dc = any(not math.isnan(ranked.best.dc_power_w) for ranked in link.ranking)
+    has_position = any(axis.varies for axis in link.axes[2:])
+    rows = []
+    for rank, ranked in enumerate(link.ranking, 1):
+        if rank > most and not ranked.best.is_all_zero:
+            continue
+        row = [str(rank) if rank <= MOST_RANKED else f">{MOST_RANKED}", pattern_name(ranked)]
+        row += [f"{ranked.best.score_db:.2f}", cell(ranked.over_all_zero_db, "+.2f")]
+        if has_dc:
+            row.append(cell(_measured(ranked.best.dc_power_w * 1e6), ".4g"))
+        if has_position:
+            row.append(setpoint_text(link, ranked.best.setpoint, without=(FREQUENCY, LEVEL)))
+        rows.append((*row, short_pattern(ranked.best.pattern)))
+    header = ["rank", "name", " ".join(score_title(link)), "over all-zero dB"]
+    if has_dc:
+        header.append("DC uW")
+    first_text = len(header)
+    if has_position:
+        header.append("strongest at")
+    return TextTable((*header, "pattern"), rows, (1, first_text, first_text + 1))
+
+
+def best_line(link: LinkDigest) -> str:
+    best = link.ranking[0]
+    name, unit = score_title(link)
+    line = f"{link.link}: the strongest pattern is {pattern_name(best)}, with a {name} of {best.best.score_db:.2f} {unit}"
+    if where := setpoint_text(link, best.best.setpoint):
+        line += f" at {where}"
+    if best.best.is_all_zero:
+        return line
+    if best.over_all_zero_db is None:
+        return f"{line}; all-zero was not measured there"
+    return f"{line}, {best.over_all_zero_db:+.2f} dB over all-zero"
+
+
+def link_json(link: LinkDigest) -> dict[str, Any]:
+    ranking = [
+        {
+            "name": ranked.best.name,
+            "pattern": ranked.best.pattern,
+            "setpoint": {axis.name: value for axis, value in zip(link.axes, ranked.best.setpoint, strict=True)},
+            "gain_db": _measured(ranked.best.gain_db),
+            "dc_power_w": _measured(ranked.best.dc_power_w),
+            "over_all_zero_db": ranked.over_all_zero_db,
+            "beams": {name: asdict(beam) for name, cut in ranked.cuts.items() if (beam := beam_of(cut))},
+        }
+        for ranked in link.ranking
+    ]
+    return {"link": link.link, "rows": link.rows, "axes": [axis.name for axis in link.scanned], "ranking": ranking}
+
+
+def _measured(value: float) -> float | None:
+    return None if math.isnan(value) else value
