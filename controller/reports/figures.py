@@ -2,10 +2,10 @@
 
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from controller.model.errors import InputError
 
@@ -20,6 +20,8 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "
 GREY = "#999999"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 _LINE_STYLES = ("-", "--", "-.", ":")
+_PANELS_A_FIGURE = 24
+_Item = TypeVar("_Item")
 
 # Without dates and random identifiers, the same plot is the same file.
 _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
@@ -42,6 +44,12 @@ def new_figure(width_in: float = PAGE_WIDTH_IN, height_in: float = 3.8) -> "Figu
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def paged(name: str, items: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:
+    """As many items at a time as one figure has panels for, with a name for each figure: NAME, NAME-2 and so on."""
+    for page, start in enumerate(range(0, len(items), _PANELS_A_FIGURE), 1):
+        yield name if page == 1 else f"{name}-{page}", items[start : start + _PANELS_A_FIGURE]
 
 
 def line_style(index: int) -> dict[str, Any]:

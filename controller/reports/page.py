@@ -1,61 +1,70 @@
 """A run folder's `report.html`: one file that needs nothing else, made from the folder alone."""
 
 import base64
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TypeVar
-
-from jinja2 import Environment, StrictUndefined
 
 from controller.formats.io.output import replace_file
 from controller.formats.plan import load_plan
-from controller.model.plan import Plan
-from controller.reports import tables
+from controller.model.errors import InputError
+from controller.reports import overview
+from controller.reports.document import Section, plots_in, render
+from controller.reports.figures import FORMATS, Plot, figure_bytes
+from controller.reports.plan import plan_sections
+from controller.reports.scan.sections import scan_sections
+from controller.reports.sounding import sounding_sections
+from controller.reports.validation import validation_sections
 from controller.runs.folder import RunFolder
-from controller.runs.summary import Summary
 
-_PANELS_A_PICTURE = 24
-_Item = TypeVar("_Item")
+_PRINT_DPI = 300
 
 
-def write_report(folder: str | Path, *, plots: bool = True) -> Path:
-    """Write the report of a run, finished or not, and return its path."""
+def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | None = None) -> Path:
+    """Write the report of a run folder, finished or not, and return its path.
+
+    Args:
+        folder: What `sound`, `run`, `scan` or `play` wrote.
+        plots: False leaves the plots out of the page, which is much quicker.
+        plot_format: "pdf", "svg" or "png" also writes each plot as a file in the folder's `plots`.
+    """
+    check_plot_format(plot_format)
     run = RunFolder(Path(folder))
     summary = run.read_summary()
     plan = load_plan(run.plan_path) if run.plan_path.exists() else None
-    pictures = _pictures(run, summary, plan) if plots else {}
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    template = environment.from_string(Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8"))
-    page = template.render(
-        name=run.path.resolve().name,
-        summary=summary,
-        plan=plan,
-        tables=tables,
-        plots=plots,
-        pictures={name: [base64.b64encode(png).decode() for png in images] for name, images in pictures.items()},
-    )
-    replace_file(run.report_path, page.encode(errors="replace"))
+    results = [
+        *scan_sections(run, summary),
+        *validation_sections(run, summary, plan),
+        *plan_sections(plan),
+        *sounding_sections(run, summary),
+    ]
+    sections = [
+        Section("", overview.boxes(summary, lacks_plots=not plots)),
+        *results,
+        overview.record(summary),
+    ]
+    write_page(run.report_path, f"irsctl {summary.command}: {run.path.resolve().name}", sections, plots=plots)
+    if plot_format:
+        save_plots(run.path / "plots", sections, plot_format)
     return run.report_path
 
 
-def _pictures(run: RunFolder, summary: Summary, plan: Plan | None) -> dict[str, list[bytes]]:
-    from controller.reports import run_plots
-
-    pictures: dict[str, list[bytes]] = {"elements": []}
-    for links in _pages(summary.sounding):
-        cascades = {each.link: run.read_link(each.link)[1] for each in links}
-        dead = {each.link: each.dead_elements for each in links}
-        pictures["elements"] += run_plots.element_maps(cascades, dead, summary.columns)
-    if plan:
-        pictures["timeline"] = [run_plots.timeline(plan)]
-        pictures["phases"] = [run_plots.phase_maps(plan, slots) for slots in _pages(range(len(plan.slots)))]
-    if plan and summary.validation and summary.validation.checks:
-        pictures["gains"] = [run_plots.gains(summary.validation)]
-        plays = [(timing.link, run.read_play(timing.link)) for timing in summary.validation.timing]
-        captured = [(link, play) for link, play in plays if play and len(play.trace_gain)]
-        pictures["traces"] = [run_plots.traces(plan, dict(page)) for page in _pages(captured)]
-    return pictures
+def check_plot_format(plot_format: str | None) -> None:
+    if plot_format not in (None, *FORMATS):
+        raise InputError(f"plots can be written as png, pdf or svg, and not as {plot_format!r}")
 
 
-def _pages(items: Sequence[_Item]) -> Iterator[Sequence[_Item]]:
-    return (items[start : start + _PANELS_A_PICTURE] for start in range(0, len(items), _PANELS_A_PICTURE))
+def write_page(path: Path, title: str, sections: Sequence[Section], *, plots: bool = True) -> None:
+    """One HTML file, with its plots inside it."""
+    replace_file(path, render(title, sections, _pictures(plots_in(sections)) if plots else {}))
+
+
+def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> None:
+    """A file for each plot, fit for print."""
+    for plot in plots_in(sections):
+        replace_file(folder / f"{plot.name}.{plot_format}", figure_bytes(plot.draw(), plot_format, _PRINT_DPI))
+
+
+def _pictures(plots: Iterable[Plot]) -> dict[str, str]:
+    return {
+        plot.name: "data:image/png;base64," + base64.b64encode(figure_bytes(plot.draw())).decode() for plot in plots
+    }

@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from controller.formats.pattern import format_pattern
-from controller.model.plan import Plan
+from controller.model.plan import Plan, Slot
 from controller.model.units import w_to_dbm
 from controller.runs.summary import Summary, Validation
 
-_PATTERN_DIGITS = 18
+_LONGEST_CELL = 18
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,15 @@ class TextTable:
     left: tuple[int, ...] = (0,)
     """The columns that hold text, not numbers."""
     has_verdict: bool = False
-    """The last column judges the row. A page moves it to the front, where a narrow screen shows it."""
+    """The last column judges the row."""
+
+    def columns_on_a_page(self) -> list[int]:
+        """A page puts the verdict second, where a narrow screen shows it."""
+        first, *others = range(len(self.header))
+        return [first, others[-1], *others[:-1]] if self.has_verdict else [first, *others]
+
+    def is_bad(self, row: Sequence[str]) -> bool:
+        return self.has_verdict and row[-1].startswith(("FAILED", "NOT TRUSTED"))
 
 
 def cell(value: float | None, form: str = ".2f", absent: str = "not measured") -> str:
@@ -27,8 +37,14 @@ def cell(value: float | None, form: str = ".2f", absent: str = "not measured") -
     return absent if value is None else format(value, form)
 
 
-def short_pattern(pattern: str) -> str:
-    return pattern if len(pattern) <= _PATTERN_DIGITS else pattern[: _PATTERN_DIGITS - 3] + "..."
+def shortened(text: str) -> str:
+    """A pattern or a name, cut to fit a cell."""
+    return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 3] + "..."
+
+
+def slot_name(slot: Slot) -> str:
+    """`harvest`, `wet`, `wit/1`, or `wit/1+2` for a slot that sensors 1 and 2 share."""
+    return f"wit/{'+'.join(map(str, slot.senders))}" if slot.senders else slot.kind
 
 
 def slot_table(plan: Plan) -> TextTable:
@@ -41,16 +57,31 @@ def slot_table(plan: Plan) -> TextTable:
         rows.append(
             (
                 str(number),
-                slot.kind if slot.sensor is None else f"wit/{slot.sensor}",
+                slot_name(slot),
                 f"{start_s * 1e3:.3f}",
                 f"{slot.duration_s * 1e3:.3f}",
-                "" if slot.tx_power_w is None else f"{w_to_dbm(slot.tx_power_w):.1f}",
-                "" if slot.sensor is None else f"{plan.rates_bit_per_hz[slot.sensor - 1]:.4g}",
-                short_pattern(pattern),
+                ", ".join(f"{w_to_dbm(power_w):.1f}" for power_w in slot.senders.values()),
+                ", ".join(f"{plan.rates_bit_per_hz[sensor - 1]:.4g}" for sensor in slot.senders),
+                shortened(pattern),
             )
         )
         start_s += slot.duration_s
     return TextTable(("slot", "kind", "start ms", "length ms", "tx dBm", "bit/Hz", "pattern"), rows, (1, 6))
+
+
+def beam_table(plan: Plan) -> TextTable:
+    """Each antenna's share of the station's power, and its phase. No rows unless the station has several antennas."""
+    rows = [
+        (
+            str(number),
+            slot.kind,
+            *(f"{abs(weight) ** 2:.0%} at {np.angle(weight, deg=True):z.0f}°" for weight in slot.beam),
+        )
+        for number, slot in enumerate(plan.slots, 1)
+        if slot.beam is not None
+    ]
+    antennas = range(1, plan.problem.channels.antennas("wet") + 1)
+    return TextTable(("slot", "kind", *(f"antenna {antenna}" for antenna in antennas)), rows, (1,))
 
 
 def plan_lines(plan: Plan) -> list[str]:

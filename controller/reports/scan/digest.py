@@ -147,6 +147,11 @@ class LinkDigest:
         return [axis for axis in self.axes if axis.varies]
 
     @property
+    def by_interest(self) -> list[Axis]:
+        """The scanned axes: positions, which tell the most, then frequency, then level."""
+        return [axis for axis in (*self.axes[2:], *self.axes[:2]) if axis.varies]
+
+    @property
     def is_dc_only(self) -> bool:
         return math.isnan(self.ranking[0].best.gain_db)
 
@@ -181,11 +186,11 @@ class LinkDigest:
             return
         for ranked in self.ranking:
             ranked.cuts = {axis.name: Cut(axis) for axis in self.scanned}
-        # Positions make the most telling maps, and the level the least.
-        by_interest = [index for index in (*range(2, len(self.axes)), 0, 1) if self.axes[index].varies]
-        if len(by_interest) > 2:
-            by_interest = [index for index in by_interest if self.axes[index].name != LEVEL]
-        self.maps = [HeatMap(self.axes, *pair) for pair in itertools.combinations(by_interest, 2)][:_MOST_MAPS]
+        mapped = self.by_interest
+        if len(mapped) > 2:
+            mapped = [axis for axis in mapped if axis.name != LEVEL]
+        pairs = itertools.islice(itertools.combinations(map(self.axes.index, mapped), 2), _MOST_MAPS)
+        self.maps = [HeatMap(self.axes, *pair) for pair in pairs]
         steered = [ranked.best for ranked in self.ranking if not math.isnan(ranked.best.steer_deg)]
         if steered and self._steering_axis.varies:
             self.steering, self.steering_setpoint = Cut(self._steering_axis), steered[0].setpoint

@@ -179,7 +179,9 @@ def _pattern_map(link: LinkDigest, axis: Axis, title: str) -> "Figure":
     patterns = sorted(link.ranking, key=lambda ranked: ranked.order)
     score_db = np.array([ranked.cuts[axis.name].scores_db for ranked in patterns])
     figure = new_figure(height_in=min(2.0 + 0.13 * len(patterns), 6.0))
-    axes = _mesh(figure, link, axis, patterns[0].cuts[axis.name].centres, np.arange(len(patterns)), score_db)
+    axes = _mesh(
+        figure, link, axis, patterns[0].cuts[axis.name].centres, np.arange(len(patterns), dtype=float), score_db
+    )
     named = range(0, len(patterns), -(-len(patterns) // _MOST_NAMES))
     axes.set_yticks(named, [plain(text.pattern_name(patterns[index])) for index in named], fontsize=8)
     axes.set_title(plain(title), loc="left", fontsize=10)

@@ -8,7 +8,7 @@ from typing import Any
 from controller.reports.scan.beam import Beam, measure_beam
 from controller.reports.scan.digest import MOST_RANKED, Axis, Cut, LinkDigest, Ranked
 from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
-from controller.reports.tables import TextTable, cell, short_pattern
+from controller.reports.tables import TextTable, cell, shortened
 
 _UNITS = {"deg": "degrees", "dbm": "dBm", "db": "dB", "m": "m", "cm": "cm", "mm": "mm", "s": "s", "v": "V"}
 _LEAST_ANGLES = 3
@@ -47,8 +47,13 @@ def setpoint_text(link: LinkDigest, setpoint: tuple[float | None, ...], without:
     return ", ".join(parts)
 
 
+def ranked_at(link: LinkDigest) -> str:
+    """The frequency and level of the ranking, where the scan had several."""
+    return setpoint_text(link, link.ranking[0].best.setpoint, without=[axis.name for axis in link.axes[2:]])
+
+
 def pattern_name(ranked: Ranked) -> str:
-    name = ranked.best.name or short_pattern(ranked.best.pattern)
+    name = ranked.best.name or shortened(ranked.best.pattern)
     return name if len(name) <= _LONGEST_NAME else f"{name[:24]}...{name[-13:]}"
 
 
@@ -106,7 +111,7 @@ def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
             row.append(cell(_measured(ranked.best.dc_power_w * 1e6), ".4g"))
         if has_position:
             row.append(setpoint_text(link, ranked.best.setpoint, without=(FREQUENCY, LEVEL)))
-        rows.append((*row, short_pattern(ranked.best.pattern)))
+        rows.append((*row, shortened(ranked.best.pattern)))
     header = ["rank", "name", " ".join(score_title(link)), "over all-zero dB"]
     if has_dc:
         header.append("DC uW")
@@ -119,7 +124,8 @@ def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
 def best_line(link: LinkDigest) -> str:
     best = link.ranking[0]
     name, unit = score_title(link)
-    line = f"{link.link}: the strongest pattern is {pattern_name(best)}, with a {name} of {best.best.score_db:.2f} {unit}"
+    score = f"a {name} of {best.best.score_db:.2f} {unit}"
+    line = f"{link.link}: the strongest pattern is {pattern_name(best)}, with {score}"
     if where := setpoint_text(link, best.best.setpoint):
         line += f" at {where}"
     if best.best.is_all_zero:

@@ -1,0 +1,80 @@
+"""The parts that every page is made of, and their HTML. A report, a comparison and the live page all use them."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from controller.reports.figures import Plot
+from controller.reports.tables import TextTable
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+
+@dataclass(frozen=True)
+class Box:
+    """What the reader must see first: a verdict, a warning, or that the bench was simulated."""
+
+    tone: Literal["good", "bad", "care", "plain"]
+    title: str
+    text: str = ""
+    items: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Caption:
+    """Small print that explains the plot or table beside it."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Named values, one a line."""
+
+    values: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A long table, which opens on a click."""
+
+    title: str
+    table: TextTable
+
+
+Part = str | Box | Caption | Facts | Folded | Plot | TextTable
+"""A string is a paragraph."""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    """Empty for what comes before the first heading."""
+    parts: Sequence[Part]
+
+
+def plots_in(sections: Sequence[Section]) -> Iterator[Plot]:
+    return (part for section in sections for part in section.parts if isinstance(part, Plot))
+
+
+def render(title: str, sections: Sequence[Section], sources: Mapping[str, str], *, live: bool = False) -> bytes:
+    """The page, with all text escaped. `sources` has each plot's image address by its name; one with none is left out.
+
+    Only a `live` page has a script.
+    """
+    return _template().render(title=title, sections=sections, sources=sources, live=live).encode(errors="replace")
+
+
+@functools.cache
+def _template() -> "Template":
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    loader = FileSystemLoader(Path(__file__).parent)
+    environment = Environment(
+        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["kind"] = lambda part: type(part).__name__
+    return environment.get_template("report.html.j2")

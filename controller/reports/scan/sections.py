@@ -1,0 +1,72 @@
+"""A scan's report: for each link, a section for each thing that was scanned, and the ranking."""
+
+from controller.reports.document import Box, Caption, Folded, Part, Section
+from controller.reports.scan import plots, text
+from controller.reports.scan.digest import MOST_LINKS_DRAWN, MOST_RANKED, Axis, LinkDigest, digest_scan
+from controller.reports.tables import TextTable
+from controller.runs.folder import RunFolder
+from controller.runs.summary import Summary
+
+_ROWS_SHOWN = 12
+_BEAM_CAPTION = Caption(
+    "A triangle marks a beam's peak. Its width lies between the half-power points, and its side lobe is the highest "
+    "one, relative to the peak."
+)
+
+
+def digest_folder(run: RunFolder, summary: Summary) -> list[LinkDigest]:
+    """Each link of a scan's folder; none for the folder of another command, or if nothing was read."""
+    path = run.path / "results.csv"
+    if summary.command != "scan" or not path.exists():
+        return []
+    return digest_scan(path, None)
+
+
+def scan_sections(run: RunFolder, summary: Summary) -> list[Section]:
+    links = digest_folder(run, summary)
+    if not links:
+        return []
+    head: list[Part] = [Box("plain", "Result", items=[text.best_line(link) for link in links])]
+    if len(links) > MOST_LINKS_DRAWN:
+        head.append(Caption(f"Only the first {MOST_LINKS_DRAWN} links have plots. results.csv has every reading."))
+    return [Section("", head), *(section for link in links for section in _link_sections(link))]
+
+
+def _link_sections(link: LinkDigest) -> list[Section]:
+    score = text.score_title(link)[0]
+    sections = []
+    if link.steering is not None:
+        parts: list[Part] = [*plots.steering_plots(link)]
+        if beam := text.beam_of(link.steering):
+            parts += [TextTable(text.beam_header(link), [text.beam_cells(beam)], (5,)), _BEAM_CAPTION]
+        sections.append(Section(f"{link.link}: {score} against the steering angle", parts))
+    if link.is_drawn:
+        for axis in link.by_interest:
+            sections.append(Section(f"{link.link}: {score} against {text.quantity(axis)}", _axis_parts(link, axis)))
+    if maps := plots.map_plots(link):
+        caption = "The strongest pattern, with a cross at its highest reading."
+        if any(each.is_binned for each in link.maps):
+            caption += " There are more setpoints than cells, so a cell shows the strongest of its readings."
+        sections.append(Section(f"{link.link}: {score} over two axes", [*maps, Caption(caption)]))
+    return [*sections, Section(f"{link.link}: ranking", _ranking_parts(link))]
+
+
+def _axis_parts(link: LinkDigest, axis: Axis) -> list[Part]:
+    parts: list[Part] = [*plots.axis_plots(link, axis)]
+    if axis.is_binned():
+        parts.append(Caption("There are more setpoints than points, so a point is the strongest of its readings."))
+    if (beams := text.beam_table(link, axis)).rows:
+        is_short = len(beams.rows) <= 2 * _ROWS_SHOWN
+        parts += [beams if is_short else Folded(f"Peak, width and side lobe of {len(beams.rows)} patterns", beams)]
+        parts.append(_BEAM_CAPTION)
+    return parts
+
+
+def _ranking_parts(link: LinkDigest) -> list[Part]:
+    parts: list[Part] = [*plots.ranking_plots(link), text.ranking_table(link, _ROWS_SHOWN)]
+    if held := text.ranked_at(link):
+        parts.append(Caption(f"Patterns are ranked at {held}."))
+    if len(link.ranking) > _ROWS_SHOWN + 1:
+        title = f"The strongest {MOST_RANKED}; results.csv has them all" if link.is_ranking_cut else "Every pattern"
+        parts.append(Folded(title, text.ranking_table(link)))
+    return parts

@@ -1,0 +1,86 @@
+"""The report's section on a sounding: how well each link's fit predicts, and what each element contributes."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from controller.model.units import to_db
+from controller.reports import surface_maps, tables
+from controller.reports.document import Caption, Part, Section
+from controller.reports.figures import BLUE, GREY, PAGE_WIDTH_IN, Plot, new_figure, paged
+from controller.runs.folder import RunFolder, _read_all
+from controller.runs.summary import SoundedLink, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DEPTH_DB = 45.0
+"""How far below the strongest reading a panel goes: one deep null must not squeeze the rest into a corner."""
+_MOST_POINTS = 2000
+
+
+def sounding_sections(run: RunFolder, summary: Summary) -> list[Section]:
+    if not summary.sounding:
+        return []
+    parts: list[Part] = [
+        tables.sounding_table(summary),
+        Caption(
+            '"Fit error" is the RMS error on readings that the fit had not seen. '
+            '"Best" is the predicted gain of the best pattern, and "measured" its reading.'
+        ),
+        *tables.dead_lines(summary),
+    ]
+    fitted = [each.link for each in summary.sounding if run.link_path("fits", each.link).exists()]
+    for name, links in paged("fit", fitted):
+        parts.append(Plot(name, "Predicted against measured gain on each link", partial(_agreement, run, links)))
+    if fitted:
+        parts.append(Caption("Each point is one pattern. Where the fit is right, the points lie on the diagonal."))
+    for quantity, draw in (("strength", _strength_maps), ("phase", _phase_maps)):
+        for name, sounded in paged(f"element-{quantity}", summary.sounding):
+            description = f"The {quantity} of every element on each link"
+            parts.append(Plot(name, description, partial(draw, run, sounded, summary.columns)))
+    caption = "Each element's strength is relative to its link's RMS element, and a cross marks one that looks dead."
+    return [Section("Sounding", [*parts, Caption(f"{caption} {surface_maps.CAPTION}")])]
+
+
+def _agreement(run: RunFolder, links: Sequence[str]) -> "Figure":
+    down = math.ceil(len(links) / 4)
+    across = math.ceil(len(links) / down)
+    panel_in = min((PAGE_WIDTH_IN - 0.4) / across, 3.6)
+    figure = new_figure(max(across * panel_in + 0.4, 5.0), down * (panel_in + 0.1) + 0.7)
+    for index, link in enumerate(links):
+        arrays = _read_all(run.link_path("fits", link), ["measured_db", "predicted_db", "unseen"])
+        measured_db, predicted_db = arrays["measured_db"].real, arrays["predicted_db"].real
+        unseen = arrays["unseen"].real > 0
+        top_db = max(measured_db.max(), predicted_db.max()) + 2
+        limits_db = max(min(measured_db.min(), predicted_db.min()) - 2, top_db - _DEPTH_DB), top_db
+        panel = figure.add_subplot(down, across, index + 1, box_aspect=1, xlim=limits_db, ylim=limits_db)
+        panel.plot(limits_db, limits_db, color="black", linewidth=0.6)
+        for chosen, colour, label in ((~unseen, GREY, "used for the fit"), (unseen, BLUE, "kept back as a test")):
+            shown = np.flatnonzero(chosen)[:: max(math.ceil(chosen.sum() / _MOST_POINTS), 1)]
+            panel.plot(predicted_db[shown], measured_db[shown], "o", color=colour, markersize=2.5, label=label)
+        panel.set_title(link, fontsize=10)
+        panel.tick_params(labelsize=8)
+        panel.locator_params(nbins=4)
+        panel.grid(alpha=0.3)
+    figure.supxlabel("predicted gain (dB)", fontsize=10)
+    figure.supylabel("measured gain (dB)", fontsize=10)
+    handles, labels = panel.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False, markerscale=2)
+    return figure
+
+
+def _strength_maps(run: RunFolder, sounded: Sequence[SoundedLink], columns: int) -> "Figure":
+    powers = {each.link: np.abs(run.read_link(each.link)[1]) ** 2 for each in sounded}
+    strengths_db = {link: to_db(power) - to_db(power.mean()) for link, power in powers.items()}
+    colours = {"cmap": "viridis", "vmin": -20, "vmax": 5}
+    dead = {each.link: each.dead_elements for each in sounded}
+    return surface_maps.surface_maps(strengths_db, columns, "strength (dB)", colours, crossed=dead)
+
+
+def _phase_maps(run: RunFolder, sounded: Sequence[SoundedLink], columns: int) -> "Figure":
+    cascades = {each.link: run.read_link(each.link)[1] for each in sounded}
+    return surface_maps.phase_maps(cascades, columns, {each.link: each.dead_elements for each in sounded})
