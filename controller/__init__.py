@@ -7,10 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from controller.bench.opening import open_bench
+    from controller.bench.setpoint import Setpoint
     from controller.bench.simulation import simulate
     from controller.experiments.demo import demo
     from controller.experiments.doctor import doctor
-    from controller.experiments.manual import make_safe, measure, set_pattern
+    from controller.experiments.manual import make_safe, measure, set_pattern, watch
     from controller.experiments.run.procedure import run
     from controller.experiments.sound import sound
     from controller.formats.channels import save_channels
@@ -34,6 +36,7 @@ __all__ = [
     "InputError",
     "Lab",
     "Plan",
+    "Setpoint",
     "calibrate",
     "demo",
     "doctor",
@@ -45,6 +48,7 @@ __all__ = [
     "make_safe",
     "measure",
     "named_pattern",
+    "open_bench",
     "plan",
     "run",
     "save_channels",
@@ -55,15 +59,18 @@ __all__ = [
     "sound",
     "steered_pattern",
     "sweep",
+    "watch",
     "write_report",
 ]
 
 _HOMES = {
+    "bench.opening": ("open_bench",),
+    "bench.setpoint": ("Setpoint",),
     "offline.calibrate": ("calibrate",),
     "experiments.demo": ("demo",),
     "experiments.doctor": ("doctor",),
     "offline.fit": ("fit",),
-    "experiments.manual": ("make_safe", "measure", "set_pattern"),
+    "experiments.manual": ("make_safe", "measure", "set_pattern", "watch"),
     "lab.patterns": ("named_pattern", "steered_pattern"),
     "offline.plan": ("plan",),
     "bench.simulation": ("simulate",),

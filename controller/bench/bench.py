@@ -1,213 +1,242 @@
-"""Measuring on one link at a time. RF goes on last, every reading is confirmed, and passing faults are retried."""
+"""The bench: go to a setpoint, and read patterns there. RF goes on last, and passing faults are retried."""
 
-import logging
+import math
+import numbers
 import time
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from controller.bench.capture import Capture, SyncError, capture_steps, steps_per_capture, uses_trigger
-from controller.bench.devices import DevicePool
-from controller.bench.routes import Route, find_routes, instruments_needed, moved_by_hand
+from controller.bench.batches import Batches
+from controller.bench.capture import Capture, Markers, capture_steps, uses_trigger
+from controller.bench.connection import Connection
+from controller.bench.positioning import check_position
+from controller.bench.readings import Readings, join, rectifier_input_dbm
+from controller.bench.routes import level_for
+from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
+from controller.lab.patterns import as_codes
 from controller.model.arrays import Codes, Real
-from controller.model.units import from_db
-from drivers.errors import DeviceError, LastingError
-from drivers.interfaces import Board, CapturingMeter, LevelUnit, Reading, Step
+from controller.model.errors import InputError
+from drivers.errors import LastingError
+from drivers.interfaces import Board, CapturingMeter, FilteredMeter, Meter, Reading, Step, SweepingMeter
 
-_OPENING_PATIENCE_S = 2.0
-_PATIENCE_S = 10.0
-_MARKER_CONTRAST_DB = 3.0
-_Result = TypeVar("_Result")
-_log = logging.getLogger(__name__)
+_FREQUENCY_RANGE_HZ = (1e5, 1e13)
 
 
-def find_markers(readings: Iterable[tuple[Codes | None, float]]) -> tuple[Codes, Codes] | None:
-    """The strongest and the weakest of these patterns and gains, if a trace would tell them apart."""
-    ranked = sorted(((gain, codes) for codes, gain in readings if codes is not None), key=lambda pair: pair[0])
-    if ranked and ranked[-1][0] > ranked[0][0] * from_db(_MARKER_CONTRAST_DB):
-        return ranked[-1][1], ranked[0][1]
-    return None
+class Bench(Connection):
+    """An open bench, as `open_bench` gives it. Scripts need `go_to` and `read`; the rest serves irsctl's procedures."""
 
+    def __init__(self, lab: Lab, links: Sequence[str], move: Callable[[str], None] | None = None) -> None:
+        super().__init__(lab, links, move)
+        self._batches = Batches(self)
 
-class Bench:
-    """`links` are all that the job has, since they decide which can be told apart with no one's help."""
+    def go_to(
+        self,
+        link: str | Setpoint,
+        frequency_hz: float | None = None,
+        level_dbm: float | None = None,
+        position: Mapping[str, float] | None = None,
+    ) -> None:
+        """Switch RF off, move, and tune. RF comes on again with the next reading.
 
-    def __init__(self, lab: Lab, links: Sequence[str]) -> None:
-        self.lab = lab
-        self.rig = DevicePool(lab)
-        self.routes: dict[str, Route] = {}
-        self.moved_by_hand: set[str] = set()
-        self.source_dbm: float | None = None
-        """At the connector; None if the source is uncalibrated."""
-        self.unit: LevelUnit = "dBm"
-        self._links = links
-        self._retries = 0
-        self._is_open = self._is_tuned = self._is_lit = False
+        Args:
+            link: A link such as "wet/1", or a whole `Setpoint`.
+            frequency_hz: By default the lab's carrier.
+            level_dbm: The source's level, within its `max_level_dbm`; by default the link's.
+            position: Where to move each positioner axis, such as {"azimuth_deg": 30}. Other axes stay where they are.
+        """
+        setpoint = link if isinstance(link, Setpoint) else Setpoint(link, frequency_hz, level_dbm, position or {})
+        self.check(setpoint)
+        self._batches = Batches(self)
+        self._go_to(setpoint)
+
+    def check(self, setpoint: Setpoint) -> None:
+        """Refuse a setpoint that this bench cannot go to. Nothing is changed."""
+        if not isinstance(setpoint.link, str) or setpoint.link not in self.routes:
+            raise InputError(f"there is no link {setpoint.link!r} to measure; there are: {', '.join(self.routes)}")
+        if not isinstance(setpoint.position, Mapping):
+            raise InputError('a position gives each axis its value, as in {"azimuth_deg": 30}')
+        route, frequency_hz, level_dbm = self.routes[setpoint.link], setpoint.frequency_hz, setpoint.level_dbm
+        for name, value in {"frequency_hz": frequency_hz, "level_dbm": level_dbm, **setpoint.position}.items():
+            is_default = value is None and name not in setpoint.position
+            if not is_default and not (isinstance(value, numbers.Real) and math.isfinite(value)):
+                raise InputError(f"{name} must be one number, not {value!r}")
+        if frequency_hz is not None and not _FREQUENCY_RANGE_HZ[0] <= frequency_hz <= _FREQUENCY_RANGE_HZ[1]:
+            raise InputError(f"{frequency_hz:g} Hz is no radio frequency; write 5.8 GHz as 5.8e9")
+        carrier_hz = self.lab.settings.network.carrier_hz
+        if route.source:
+            level_for(self.lab, route.source, level_dbm)
+        elif frequency_hz not in (None, carrier_hz) or level_dbm not in (None, route.level_dbm):
+            raise InputError(f"{self.lab.path} has no source for {route.link}, so no frequency or level can be set")
+        check_position(self.lab, setpoint.position)
+
+    def read(self, patterns: Any, *, dc: bool = False) -> Readings:
+        """Read the power under each pattern. Many patterns are captured in batches wherever the bench can.
+
+        Args:
+            patterns: Codes of shape (M, N) or (M, rows, columns), or one pattern; or names and hex strings.
+            dc: Read the link's DC meter too, which takes one pattern at a time. A link with no other meter always does.
+        """
+        codes = as_codes(self.lab, patterns)
+        return join(list(self.batches(codes, dc=dc))) if len(codes) else self.readings_of(np.zeros(0))
+
+    def batches(self, codes: Codes, *, dc: bool = False) -> Iterator[Readings]:
+        """Read the patterns (M, N) in order, and yield each batch as soon as it is confirmed."""
+        if dc or self.route.meter is None:
+            return (self.hold(each, dc=True) for each in codes)
+        return self._batches.read(codes)
+
+    def captured_slot_s(self, count: int) -> float | None:
+        """How long each of so many patterns is shown in a capture. None: they are read one by one."""
+        return self._batches.seconds_a_pattern(count) if self.route.meter else None
+
+    def hold(self, codes: Codes | None, *, dc: bool = False) -> Readings:
+        """One reading while a pattern (N,) stands. With no codes, the surface absorbs."""
+        route = self.route
+
+        def read() -> Readings:
+            dc_meter = self.dc_meter() if dc or route.meter is None else None
+            self._show(codes)
+            power_w = dc_meter.read_dc().power_w if dc_meter else math.nan
+            if route.meter:
+                reading = self.devices.meter(route.meter).read()
+            else:
+                reading = Reading(rectifier_input_dbm(self.lab.harvester, power_w))
+            self.confirm()
+            return replace(self._as_readings([reading]), dc_power_w=np.array([power_w]) if dc_meter else None)
+
+        return self.retrying(read)
+
+    def read_floor(self) -> Readings | None:
+        """One reading with the source off. None where there is no such thing: see `Route.reads_floor`."""
+        meter = self.route.meter
+        if meter is None or not self.route.reads_floor:
+            return None
+
+        def read() -> Readings:
+            self.restore()
+            self.rf_off()
+            return self._as_readings([self.devices.meter(meter).read()])
+
+        return self.retrying(read)
 
     @property
-    def retries(self) -> int:
-        return self._retries + self.rig.retries
+    def can_sweep(self) -> bool:
+        """Whether the meter takes many frequencies in one sweep, as a VNA does."""
+        return self.route.is_vna and isinstance(self._meter(), SweepingMeter)
 
-    def open(self) -> None:
-        self._retrying(self._open, opening=True)
-        self.routes = find_routes(self.lab, self.rig.kinds, self._links)
-        self.moved_by_hand = moved_by_hand(self.routes)
-        if any(route.source is None for route in self.routes.values()):
-            _log.warning("%s has no source: switch yours on by hand, and off again afterwards", self.lab.path)
+    def sweep(self, codes: Codes, frequencies_hz: Sequence[float]) -> Readings:
+        """A VNA's readings at each of these rising frequencies, under one pattern (N,)."""
 
-    def go_to(self, link: str, move: Callable[[str], None] | None) -> None:
-        """RF is off while `move` has the antenna moved, where the link needs that."""
-        self._retrying(self._darken)
-        if move and link in self.moved_by_hand:
-            move(link)
-        self.route, self._is_tuned = self.routes[link], False
-        self._retrying(self._tune)
+        def sweep() -> Readings:
+            self._show(codes)
+            readings = cast(SweepingMeter, self.devices.meter(str(self.route.meter))).sweep(frequencies_hz)
+            self.confirm()
+            return replace(self._as_readings(readings), frequency_hz=np.array(frequencies_hz, float))
+
+        return self.retrying(sweep)
+
+    def leave(self, codes: Codes | None) -> None:
+        """Switch RF off, and show a pattern that stays when the block ends well. With no codes, the surface absorbs."""
+
+        def show() -> None:
+            self.rf_off()
+            step = self.step(codes, 0.0)
+            self.devices.board().set_pattern(step.codes, step.absorb)
+
+        self.retrying(show)
+        self.keeps_pattern = True
 
     @property
     def board(self) -> Board:
-        self._retrying(self._tune)
-        return self.rig.board()
+        """The open board. A retry opens it anew, so ask again after each."""
+        self.retrying(self.restore)
+        return self.devices.board()
+
+    @property
+    def bandwidth_hz(self) -> float | None:
+        """The meter's: as it was read back or, failing that, as the lab file gives it."""
+        meter, name = self._meter(), self.route.meter
+        if isinstance(meter, FilteredMeter):
+            return meter.rbw_hz
+        return self.lab.settings.instruments[name].bandwidth_hz if name else None
 
     @property
     def capturing_meter(self) -> CapturingMeter | None:
-        self._retrying(self._tune)
-        meter = self.rig.instrument(self.route.meter)
+        """The link's meter, if it can capture and the lab file allows that."""
+        meter = self._meter()
         return meter if self.lab.settings.bench.capture and isinstance(meter, CapturingMeter) else None
 
     def step(self, codes: Codes | None, duration_s: float) -> Step:
-        """With no codes, the surface absorbs."""
+        """A pattern as a step of a table. With no codes, the surface absorbs."""
         if codes is not None:
             return Step(codes, duration_s)
-        assert self.lab.settings.board is not None
-        return Step(np.full(self.lab.surface.elements, self.lab.settings.board.safe_code, np.uint8), duration_s, True)
-
-    def read_floor(self) -> Reading:
-        """A reading with the source off."""
-
-        def read() -> Reading:
-            self._tune()
-            self._darken()
-            return self._unclipped(self.rig.instrument(self.route.meter).read())
-
-        return self._retrying(read)
-
-    def read(self, codes: Codes | None) -> Reading:
-        def read() -> Reading:
-            self._show(self.step(codes, 0.0))
-            time.sleep(self.lab.settings.bench.settle_s)
-            reading = self.rig.instrument(self.route.meter).read()
-            self._confirm()
-            return self._unclipped(reading)
-
-        return self._retrying(read)
+        board = self.lab.settings.board
+        return Step(np.full(self.lab.surface.elements, board.safe_code if board else 0, np.uint8), duration_s, True)
 
     def play(self, steps: Sequence[Step]) -> Real:
-        """Play with no meter. Returns when each step began and the last one ended."""
+        """Play a table once with no meter. Returns when each step began and the last ended, as `Board.play` does."""
 
         def play() -> Real:
-            self._show(steps[0])
-            self.rig.board().load(steps)
-            return self.rig.board().play()
+            self.rf_on(steps[0])
+            self.devices.board().load(steps)
+            return self.devices.board().play()
 
-        return self._retrying(play)
+        return self.retrying(play)
 
-    def can_capture(self, markers: tuple[Codes, Codes] | None) -> bool:
+    def can_capture(self, markers: Markers | None) -> bool:
+        """Whether a capture can be matched to its table: by the trigger cable, or else by `markers`."""
         meter = self.capturing_meter
         return meter is not None and (markers is not None or uses_trigger(self.board, meter))
 
-    def steps_per_capture(self, slot_s: float) -> int:
-        meter = self.capturing_meter
-        return steps_per_capture(self.board, meter, slot_s) if meter else 0
+    def capture(self, steps: Sequence[Step], markers: Markers | None, following: Sequence[Step] = ()) -> Capture:
+        """Play a table once while the meter records. The `following` one is loaded while the trace is fetched."""
 
-    def capture(self, steps: Sequence[Step], markers: tuple[Codes, Codes] | None) -> Capture:
         def capture() -> Capture:
-            if not self._is_lit:
-                self._show(steps[0])
-            meter = self.rig.instrument(self.route.meter)
-            result = capture_steps(self.rig.board(), meter, steps, markers, self.lab.settings.bench.settle_s)
-            self._confirm()
-            self._unclipped(Reading(0.0, clipped=result.trace.clipped))
+            is_loaded, self.loaded = self.loaded is steps, None
+            if not self.rf_is_on:
+                self.rf_on(steps[0])
+            meter = cast(CapturingMeter, self.devices.meter(str(self.route.meter)))
+            settle_s = self.lab.settings.bench.settle_s
+            result = capture_steps(self.devices.board(), meter, steps, markers, settle_s, is_loaded, following)
+            self.confirm()
+            self._refuse_overload(result.trace.clipped)
+            self.loaded = following
             return result
 
-        return self._retrying(capture)
+        return self.retrying(capture, keeps_table=True)
 
-    def count_retry(self, cause: str) -> None:
-        self._retries += 1
-        _log.warning("tried again after a passing fault: %s", cause)
+    def readings_of(self, level_db: Real) -> Readings:
+        """These levels in the meter's unit, with the setpoint at which they were read."""
+        return Readings(
+            link=self.route.link,
+            frequency_hz=np.full(len(level_db), self.frequency_hz),
+            level_db=level_db,
+            unit=self.unit,
+            source_dbm=self.source_dbm,
+            loss_db=self.route.loss_db,
+            position=self.position,
+        )
 
-    def _open(self) -> None:
-        if not self._is_open:
-            self.rig.open_with_rf_off(instruments_needed(self.lab, self._links))
-            self._is_open = True
+    def _as_readings(self, readings: Sequence[Reading]) -> Readings:
+        self._refuse_overload(any(reading.clipped for reading in readings))
+        s21 = np.array([reading.s21 for reading in readings], complex) if self.route.is_vna else None
+        return replace(self.readings_of(np.array([reading.level_db for reading in readings], float)), s21=s21)
 
-    def _tune(self) -> None:
-        self._open()
-        if self._is_tuned:
-            return
-        route, carrier_hz = self.route, self.lab.settings.network.carrier_hz
-        if route.switch:
-            self.rig.instrument(route.switch).send(route.commands)
-        meter = self.rig.instrument(route.meter)
-        meter.configure_meter(carrier_hz)
-        self.unit, self.source_dbm = meter.unit, route.level_dbm
-        if route.source:
-            self.source_dbm = self.rig.instrument(route.source).configure_source(carrier_hz, route.level_dbm)
-        self._is_tuned = True
+    def _meter(self) -> Meter | None:
+        self.retrying(self.restore)
+        return self.devices.meter(self.route.meter) if self.route.meter else None
 
-    def _show(self, step: Step) -> None:
-        self._tune()
-        self.rig.board().set_pattern(step.codes, step.absorb)
-        if not self._is_lit:
-            self.rig.board().enable_rf(True)
-            if self.route.source:
-                self.rig.instrument(self.route.source).set_output(True)
-            self._is_lit = True
+    def _show(self, codes: Codes | None) -> None:
+        self.rf_on(self.step(codes, 0.0))
+        time.sleep(self.lab.settings.bench.settle_s)
 
-    def _darken(self) -> None:
-        self._open()
-        if self._is_lit:
-            if self.route.source:
-                self.rig.instrument(self.route.source).set_output(False)
-            self.rig.board().enable_rf(False)
-            self._is_lit = False
-
-    def _confirm(self) -> None:
-        """A board that was reset or went safe during the measurement refuses this, as does a source that changed."""
-        self.rig.board().enable_rf(True)
-        if self.route.source and self.route.source != self.route.meter:  # a VNA has checked its own tone
-            self.rig.instrument(self.route.source).set_output(True)
-
-    def _unclipped(self, reading: Reading) -> Reading:
-        if reading.clipped:
+    def _refuse_overload(self, clipped: bool) -> None:
+        if clipped:
             raise LastingError(
                 f"[instruments.{self.route.meter}] is overloaded on {self.route.link}. Lower the link's level_dbm; "
                 "or lower an SDR's gain_db, or raise an analyser's reference_level_dbm."
             )
-        return reading
-
-    def _retrying(self, action: Callable[[], _Result], opening: bool = False) -> _Result:
-        """After a fault, everything is switched off and opened anew, so that nothing stale survives it."""
-        settings = self.lab.settings
-        pause_s = (settings.board.timeout_s if settings.board else 0.0) / 8
-        causes: list[str] = []
-        deadline_s = time.monotonic() + _OPENING_PATIENCE_S if opening else None
-        while True:
-            try:
-                result = action()
-            except DeviceError as error:
-                deadline_s = deadline_s or time.monotonic() + _PATIENCE_S
-                spent = len(causes) >= settings.bench.retries or time.monotonic() + pause_s > deadline_s
-                if spent or isinstance(error, LastingError):
-                    raise
-                causes.append(str(error))
-                if not isinstance(error, SyncError):
-                    self._is_open = self._is_tuned = self._is_lit = False
-                    self.rig.shut_down(reopen=False)
-                    time.sleep(pause_s)
-                    pause_s *= 3
-            else:
-                for cause in causes:
-                    self.count_retry(cause)
-                return result

@@ -4,13 +4,15 @@ import logging
 import math
 import time
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.estimation import slots
 from controller.model.arrays import Codes, Real
+from controller.model.units import from_db
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import Board, CapturingMeter, Step, Trace
 
@@ -25,7 +27,11 @@ _START_SLACK_OF_TABLE = 0.08
 _HOST_OVERRUN = 0.1
 _ATTEMPTS = 3
 _DRIFT_PER_S = 0.06  # of the amplitude: 0.5 dB a second
+_MARKER_CONTRAST_DB = 3.0
 _log = logging.getLogger(__name__)
+
+Markers = tuple[Codes, Codes]
+"""A strong and a weak pattern. Played in turn before and after a table, they show where it lies in a trace."""
 
 
 class SyncError(DeviceError):
@@ -50,6 +56,14 @@ class Capture:
     """The time of the trace's sample 0 on the axis of `edges_s`."""
 
 
+def find_markers(readings: Iterable[tuple[Codes | None, float]]) -> Markers | None:
+    """The strongest and the weakest of these patterns and gains, if a trace would tell them apart."""
+    ranked = sorted(((gain, codes) for codes, gain in readings if codes is not None), key=lambda pair: pair[0])
+    if ranked and ranked[-1][0] > ranked[0][0] * from_db(_MARKER_CONTRAST_DB):
+        return ranked[-1][1], ranked[0][1]
+    return None
+
+
 def uses_trigger(board: Board, meter: CapturingMeter) -> bool:
     return board.own_clock and meter.trigger_wired
 
@@ -70,10 +84,17 @@ def steps_per_capture(board: Board, meter: CapturingMeter, slot_s: float) -> int
 
 
 def capture_steps(
-    board: Board, meter: CapturingMeter, steps: Sequence[Step], markers: tuple[Codes, Codes] | None, settle_s: float
+    board: Board,
+    meter: CapturingMeter,
+    steps: Sequence[Step],
+    markers: Markers | None,
+    settle_s: float,
+    is_loaded: bool = False,
+    following: Sequence[Step] = (),
 ) -> Capture:
-    """`markers` are two patterns that this link tells apart, which only the trigger can do without.
+    """Play the steps while the meter records. Only the trigger cable can do without `markers`.
 
+    The `following` steps are loaded while the trace is fetched, and the next call is told so with `is_loaded`.
     A capture that cannot be matched to the table is repeated, and counted in the meter's `retries`.
     """
     late_s, attempts = 0.0, _ATTEMPTS
@@ -81,14 +102,21 @@ def capture_steps(
         table, wanted = _table(board, meter, steps, markers, settle_s, late_s)
         table_s = sum(step.duration_s for step in table)
         duration_s = _capture_s(board, meter, table_s, late_s)
-        board.load(table)
+        if not is_loaded:
+            board.load(table)
+        is_loaded = False
         began_s = time.monotonic()
         meter.arm(duration_s, _resolution_s(board, table, settle_s), uses_trigger(board, meter))
         played_s = board.play()
         taken_s = time.monotonic() - began_s
-        trace = meter.fetch()
+        next_table = _table(board, meter, following, markers, settle_s, 0.0)[0] if following else None
         try:
-            return _cut(board, trace, played_s, wanted, settle_s, meter.sample_period_s(duration_s))
+            with ThreadPoolExecutor(1) as loader:  # left only when the board is free again
+                loading = loader.submit(board.load, next_table) if next_table else None
+                capture = _cut(board, meter.fetch(), played_s, wanted, settle_s, meter.sample_period_s(duration_s))
+                if loading:
+                    loading.result()
+                return capture
         except SyncError as error:
             attempts -= 1
             if not attempts:
@@ -101,7 +129,7 @@ def capture_steps(
 
 def _trusts_trigger(board: Board, meter: CapturingMeter) -> bool:
     """A meter that cannot say when it is armed may start at any of the board's pulses, or before them."""
-    return uses_trigger(board, meter) and getattr(meter, "confirms_arming", True)
+    return uses_trigger(board, meter) and meter.confirms_arming
 
 
 def _resolution_s(board: Board, table: Sequence[Step], settle_s: float) -> float:
@@ -142,7 +170,7 @@ def _table(
     board: Board,
     meter: CapturingMeter,
     steps: Sequence[Step],
-    markers: tuple[Codes, Codes] | None,
+    markers: Markers | None,
     settle_s: float,
     late_s: float,
 ) -> tuple[list[Step], slice]:
@@ -156,8 +184,10 @@ def _table(
     if uses_trigger(board, meter):
         # The board pulses its trigger at every step. If the sweep begins at any other time than the first pulse,
         # a lead-in of odd length puts the edges off their places, and its level differs from the last step's.
-        lead_in = [replace(steps[-1], duration_s=_lead_in_s(board, min(durations_s)))] * (len(steps) < board.max_steps)
-        return [*lead_in, *steps], slice(len(lead_in), len(lead_in) + len(steps))
+        if len(steps) >= board.max_steps:
+            return list(steps), slice(0, len(steps))
+        lead_in = replace(steps[-1], duration_s=_lead_in_s(board, min(durations_s)))
+        return [lead_in, *steps], slice(1, 1 + len(steps))
     if markers is None:
         raise SettingsError("Without a trigger cable, a capture needs a strong and a weak pattern to mark its start.")
     raise SettingsError(

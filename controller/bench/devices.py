@@ -1,134 +1,213 @@
 """A lab's open devices, and the one way in which they are made safe."""
 
 import contextlib
-import logging
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar, cast
 
-from controller.bench.interrupts import raise_again
 from controller.lab.lab import Lab
+from drivers.boards.port import claimed, locate
 from drivers.boards.registry import open_board
-from drivers.errors import DeviceError, SettingsError
-from drivers.instruments.registry import Instrument, open_instrument, stated_kind
-from drivers.instruments.settings import SOURCE_KINDS
-from drivers.interfaces import Board, Source
+from drivers.errors import BusyError, DeviceError, SettingsError
+from drivers.instruments.kinds import KINDS, Role
+from drivers.instruments.registry import check_together, make_instrument_safe, may_do_harm, open_instrument
+from drivers.interfaces import Board, DcMeter, Device, Hazard, Instrument, InstrumentKind, Meter, Source, Switch
+from drivers.positioners.interface import Positioner
+from drivers.positioners.registry import open_positioner
 
-_log = logging.getLogger(__name__)
+BOARD = "board"
+_Device = TypeVar("_Device", bound=Device)
+_ALARMS = {
+    "instruments": "RF MAY STILL BE ON: switch [{place}] off by hand.",
+    "positioners": "IT MAY STILL BE MOVING: stop [{place}] by hand.",
+    BOARD: "THE BOARD MAY NOT BE SAFE.",
+}
+"""In the order in which devices are made safe."""
 
 
 class DevicePool:
-    """Devices are opened when first asked for. A device that was ever asked for is the rig's to make safe."""
+    """Devices by their place in the lab file: `board`, `instruments.NAME` and `positioners.NAME`.
+
+    Each is opened when it is first asked for. From then on, one that can do harm is the pool's to make safe.
+    """
 
     def __init__(self, lab: Lab) -> None:
         self.lab = lab
         self.identities: dict[str, str] = {}
-        self.kinds: dict[str, str] = {}
-        self._board: Board | None = None
-        self._instruments: dict[str, Instrument] = {}
-        self._board_in_use = False
-        self._sources_in_use: set[str] = set()
+        """By place."""
+        self.kinds: dict[str, InstrumentKind] = {}
+        """By instrument's name."""
+        self._open: dict[str, Device] = {}
+        self._hazards: set[str] = set()
+        self._locked: set[str] = set()
+        self._locks = contextlib.ExitStack()
         self._closed_retries = 0
 
     @property
     def retries(self) -> int:
-        devices = [self._board, *self._instruments.values()]
-        return self._closed_retries + sum(device.retries for device in devices if device)
+        """Passing faults that the drivers have overcome."""
+        return self._closed_retries + sum(device.retries for device in self._open.values())
 
     def board(self) -> Board:
-        if self._board is None:
-            if self.lab.settings.board is None:
-                raise self.lab.error(("board",), "is missing, so this lab runs only with --dry-run")
-            self._board = open_board(self.lab.settings.board, self.lab.layout)
-            self.identities["board"] = self._board.identity
-        self._board_in_use = True
-        return self._board
+        settings = self.lab.settings.board
+        if settings is None:
+            raise self.lab.error(("board",), "is missing, so this lab runs only with --dry-run")
+        return self._device(BOARD, lambda: open_board(settings, self.lab.layout))
 
-    def instrument(self, name: str) -> Any:
-        if name not in self._instruments:
-            opened = self._instruments[name] = open_instrument(name, self.lab.settings.instruments[name])
-            self.identities[f"instruments.{name}"], self.kinds[name] = opened.identity, opened.kind
-        if self.kinds[name] in SOURCE_KINDS:
-            self._sources_in_use.add(name)
-        return self._instruments[name]
+    def positioner(self, name: str) -> Positioner:
+        return self._device(f"positioners.{name}", lambda: open_positioner(name, self.lab.settings.positioners[name]))
+
+    def instrument(self, name: str) -> Instrument:
+        """An instrument of whatever kind."""
+        self._lock(name)
+        opened = self._device(f"instruments.{name}", lambda: open_instrument(name, self.lab.settings.instruments[name]))
+        self.kinds[name] = opened.kind
+        return opened
+
+    def kind_of(self, name: str) -> InstrumentKind:
+        """Ask an instrument what it is, and take no charge of it: a source that is on stays on."""
+        self._lock(name)
+        if name not in self.kinds:
+            with contextlib.closing(open_instrument(name, self.lab.settings.instruments[name])) as opened:
+                self.kinds[name] = opened.kind
+        return self.kinds[name]
+
+    def source(self, name: str) -> Source:
+        return cast(Source, self._serving(name, "source"))
+
+    def meter(self, name: str) -> Meter:
+        return cast(Meter, self._serving(name, "meter"))
+
+    def dc_meter(self, name: str) -> DcMeter:
+        return cast(DcMeter, self._serving(name, "dc_meter"))
+
+    def switch(self, name: str) -> Switch:
+        return cast(Switch, self._serving(name, "switch"))
 
     def open_with_rf_off(self, names: Sequence[str]) -> None:
         """The board comes first: while another process holds it, that process's instruments are left alone."""
+        check_together({name: self.lab.settings.instruments[name] for name in names})
         self.board()
         for name in names:
-            if isinstance(instrument := self.instrument(name), Source):
-                instrument.set_output(False)
+            self._lock(name)
+        for name in names:
+            if isinstance(instrument := self.instrument(name), Hazard):
+                instrument.make_safe()
 
-    def take_over(self, names: Iterable[str]) -> None:
-        """Answer for the board and for each of these instruments that could be a source, whoever used them last."""
-        settings = self.lab.settings
-        self._board_in_use = settings.board is not None
-        self._sources_in_use |= {
-            name for name in names if stated_kind(settings.instruments[name]) in (None, *SOURCE_KINDS)
-        }
-
-    def shut_down(self, reopen: bool = True) -> list[str]:
-        """Switch every source off, make the board safe, and close all. Returns what could not be done.
-
-        Each step is tried whatever became of the others: on the open connection, then, with `reopen`, on a new one.
-        """
-        failures = []
-        for name in sorted(self._sources_in_use):
-            attempts = (name in self._instruments) + reopen
-            if cause := self._persist(partial(self._switch_off, name), partial(self._close_instrument, name), attempts):
-                failures.append(f"RF MAY STILL BE ON: switch [instruments.{name}] off by hand. {cause}")
-        attempts = (self._board is not None) + reopen if self._board_in_use else 0
-        if cause := self._persist(self._make_board_safe, self._close_board, attempts):
-            failures.append(f"THE BOARD MAY NOT BE SAFE. {cause}")
-        self.close()
-        return failures
-
-    def close(self) -> None:
-        """Release every port, and change no output."""
-        for name in list(self._instruments):
-            self._close_instrument(name)
-        self._close_board()
-
-    def _persist(self, step: Callable[[], None], close: Callable[[], None], attempts: int) -> str | None:
-        cause = None
-        for attempt in range(attempts):
+    def lock_board(self) -> None:
+        """Hold the board's lock and leave its port shut, since opening that would reset an Arduino."""
+        settings = self.lab.settings.board
+        if settings is None or BOARD in self._locked:
+            return
+        for connection in settings.panels or [settings]:
             try:
-                step()
+                port = locate(connection)
+            except (DeviceError, SettingsError):  # a board that is not there is in nobody's hands
+                continue
+            self._locks.enter_context(claimed(port))
+        self._locked.add(BOARD)
+
+    def adopt(self, instruments: Iterable[str], positioners: Iterable[str] = ()) -> None:
+        """Answer for the board and for these devices, whoever used them last."""
+        settings = self.lab.settings
+        if settings.board is not None:
+            self._hazards.add(BOARD)
+        self._hazards |= {f"instruments.{name}" for name in instruments if may_do_harm(settings.instruments[name])}
+        self._hazards |= {f"positioners.{name}" for name in positioners}
+
+    def leave_board(self) -> None:
+        """Let the board keep its pattern when the pool shuts down."""
+        self._hazards.discard(BOARD)
+
+    def reset(self, with_positioners: bool) -> None:
+        """After a fault: make safe what still answers and close it, so that nothing stale survives. Locks are kept."""
+        for place in _in_safe_order(self._open):
+            if with_positioners or not place.startswith("positioners"):
+                if place in self._hazards:
+                    self._make_safe(place, reopen=False)
+                self._close(place)
+
+    def shut_down(self) -> tuple[list[str], dict[str, str]]:
+        """Make every hazard safe, whatever becomes of the others, and let go of all.
+
+        Returns the places that were made safe, and an alarm for each that could not be.
+        """
+        done, alarms = [], {}
+        for place in _in_safe_order(self._hazards):
+            if cause := self._make_safe(place, reopen=True):
+                alarms[place] = f"{_ALARMS[place.partition('.')[0]].format(place=place)} {cause}"
+            elif (kind := self.kinds.get(place.removeprefix("instruments."))) is None or KINDS[kind].can_do_harm:
+                done.append(place)
+        for place in list(self._open):
+            self._close(place)
+        self._hazards.clear()
+        self._locked.clear()
+        self._locks.close()
+        return done, alarms
+
+    def _serving(self, name: str, role: Role) -> Instrument:
+        opened = self.instrument(name)
+        if role not in KINDS[opened.kind].roles:
+            raise self.lab.error(("instruments", name), f"is of kind {opened.kind}, which is no {role}")
+        return opened
+
+    def _device(self, place: str, connect: Callable[[], _Device]) -> _Device:
+        if place not in self._open:
+            self._open[place] = opened = connect()
+            self.identities[place] = opened.identity
+        if hasattr(self._open[place], "make_safe"):  # a Hazard; asking the protocol would be slow for every reading
+            self._hazards.add(place)
+        return cast(_Device, self._open[place])
+
+    def _lock(self, name: str) -> None:
+        """Keep every other irsctl off an instrument. A radio that is both source and meter is locked once."""
+        resource = self.lab.settings.instruments[name].resource
+        if resource and resource not in self._locked:
+            try:
+                self._locks.enter_context(claimed(f"instrument://{resource}"))
+            except BusyError:
+                raise BusyError(
+                    f"[instruments.{name}] at {resource} is in use by another irsctl. Let that finish, or stop it."
+                ) from None
+            self._locked.add(resource)
+
+    def _make_safe(self, place: str, reopen: bool) -> str | None:
+        """On the open connection and then, with `reopen`, on a new one. Returns why it failed, if it did."""
+        attempts: list[Callable[[], None]] = []
+        if place in self._open:
+            attempts.append(cast(Hazard, self._open[place]).make_safe)
+        if reopen:
+            attempts.append(partial(self._make_safe_anew, place))
+        cause = None
+        for failures, attempt in enumerate(attempts):
+            try:
+                attempt()
             except Exception as error:  # even a bug in one driver must not keep the others on
                 cause = str(error) if isinstance(error, DeviceError | SettingsError) else repr(error)
-                close()
+                self._close(place)
             else:
-                self._closed_retries += attempt
+                self._closed_retries += failures
+                self._hazards.discard(place)
                 return None
         return cause
 
-    def _switch_off(self, name: str) -> None:
-        if isinstance(instrument := self.instrument(name), Source):
-            instrument.set_output(False)
-        self._sources_in_use.discard(name)
+    def _make_safe_anew(self, place: str) -> None:
+        """An instrument's lock is not asked for: switching off is allowed whoever holds it."""
+        table, _, name = place.partition(".")
+        if table == "instruments":
+            self.kinds[name] = make_instrument_safe(name, self.lab.settings.instruments[name])
+        elif table == "positioners":
+            self.positioner(name).make_safe()
+        else:
+            self.board().make_safe()
 
-    def _make_board_safe(self) -> None:
-        self.board().make_safe()
-        self._board_in_use = False
-
-    def _close_instrument(self, name: str) -> None:
-        self._release(self._instruments.pop(name, None))
-
-    def _close_board(self) -> None:
-        board, self._board = self._board, None
-        self._release(board)
-
-    def _release(self, device: Board | Instrument | None) -> None:
-        if device is not None:
+    def _close(self, place: str) -> None:
+        if (device := self._open.pop(place, None)) is not None:
             self._closed_retries += device.retries
             with contextlib.suppress(Exception):
                 device.close()
 
 
-def raise_alarm(failures: Sequence[str], failure: BaseException | None) -> None:
-    """Make heard what a shut-down left undone, and raise the `failure` that led to it, if there was one."""
-    if failures and failure is None:
-        raise DeviceError("\n".join(failures))
-    for each in failures:
-        _log.error(each)
-    raise_again(failure)
+def _in_safe_order(places: Iterable[str]) -> list[str]:
+    """Sources first."""
+    return sorted(places, key=lambda place: (list(_ALARMS).index(place.partition(".")[0]), place))

@@ -2,53 +2,55 @@
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import FrameType
+from typing import Any, Self
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
-def work_then_clean_up(work: Callable[[], None], clean_up: Callable[[BaseException | None], None]) -> None:
-    """Call `clean_up` with what `work` raised, or with None. It is for `clean_up` to raise that again.
+class GuardedStack(contextlib.ExitStack):
+    """An `ExitStack` whose clean-up no signal can cut short.
 
-    During `work`, the first of Ctrl-C, SIGTERM and a closed terminal raises `KeyboardInterrupt`. Every other signal is
-    passed over until `clean_up` has ended.
+    Within the block, Ctrl-C, SIGTERM and a closed terminal raise `KeyboardInterrupt`. Further signals are passed over
+    while that is being handled, and all are from the first instruction of `__exit__` to its last. Python gives signals
+    to the main thread alone, so in any other this is a plain `ExitStack`.
     """
-    armed = True
 
-    def interrupt(*_: Any) -> None:
-        nonlocal armed
-        if armed:
-            armed = False
-            raise KeyboardInterrupt
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                handler = signal.getsignal(number)
+                ignored_by_nohup = handler is signal.SIG_IGN and number.name == "SIGHUP"
+                if handler is not None and not ignored_by_nohup:
+                    self.callback(_restore, number, handler)
+                    signal.signal(number, _interrupt)
+        return self
 
-    previous = {}
-    failure = None
-    try:
-        try:
-            if threading.current_thread() is threading.main_thread():
-                for number in _SIGNALS:
-                    handler = signal.getsignal(number)
-                    ignored_by_nohup = handler is signal.SIG_IGN and number.name == "SIGHUP"
-                    if handler is not None and not ignored_by_nohup:
-                        previous[number] = handler
-                        signal.signal(number, interrupt)
-            work()
-        finally:
-            armed = False
-    except BaseException as error:
-        failure = error
-    try:
-        clean_up(failure)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    def __exit__(self, *failure: Any) -> bool | None:
+        """`_interrupt` looks for this frame. A flag would leave a gap, since a signal can come before it is set."""
+        return super().__exit__(*failure)
+
+    def on_exit(self, clean_up: Callable[[BaseException | None], None]) -> None:
+        """Call `clean_up` with what ended the block, or with None. That is raised again afterwards."""
+        self.push(lambda _kind, failure, _traceback: clean_up(failure))
 
 
-def raise_again(failure: BaseException | None) -> None:
-    if failure is not None:
-        raise failure
+def _interrupt(_number: int, frame: FrameType | None) -> None:
+    if isinstance(sys.exception(), KeyboardInterrupt):
+        return
+    while frame is not None:
+        if frame.f_code is GuardedStack.__exit__.__code__:
+            return
+        frame = frame.f_back
+    raise KeyboardInterrupt
+
+
+def _restore(number: int, handler: Any) -> None:
+    if threading.current_thread() is threading.main_thread():  # a block can be entered in one and left in another
+        signal.signal(number, handler)
 
 
 @contextlib.contextmanager

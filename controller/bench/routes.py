@@ -32,6 +32,11 @@ class Route:
         """One instrument is both source and meter, so it reads phase, and reads nothing with its source off."""
         return self.meter is not None and self.meter == self.source
 
+    @property
+    def reads_floor(self) -> bool:
+        """Whether the noise floor can be measured: irsctl can switch the source off, and a meter then still listens."""
+        return self.source is not None and self.meter is not None and not self.is_vna
+
 
 def instruments_needed(lab: Lab, links: Sequence[str]) -> list[str]:
     """Those that a link names, and those that might fill a role which a link leaves open."""

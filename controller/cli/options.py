@@ -1,18 +1,24 @@
 """The arguments and exit codes that commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import controller
+
+if TYPE_CHECKING:
+    from controller.formats.multiport import Multiport
+    from controller.model.channels import Channels
 
 FAILED, BAD_INPUT, DEVICE_FAULT, INTERRUPTED = 1, 2, 3, 130
 
 LabFile = Annotated[Path, typer.Argument(metavar="LAB", help="The lab file.", show_default=False)]
 Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The run folder to write.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Swap every device for its simulated twin.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Swap every device for a simulated one.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Live = Annotated[bool, typer.Option("--live", help="Serve a page on this computer that shows the work as it goes.")]
 Truth = Annotated[
     Path | None,
     typer.Option("--channels", metavar="TRUTH", help="The simulated bench's true channel; by default the geometry's."),
@@ -25,5 +31,5 @@ Links = Annotated[
 Redo = Annotated[bool, typer.Option("--redo", help="Resume, and measure each --link afresh.")]
 
 
-def channels_in(path: Path | None) -> "controller.Channels | None":
+def channels_in(path: Path | None) -> "Channels | Multiport | None":
     return None if path is None else controller.load_channels(path)

@@ -1,5 +1,6 @@
 """The commands for getting started with no hardware: demo, init and sim."""
 
+import contextlib
 import itertools
 import time
 from pathlib import Path
@@ -55,21 +56,14 @@ def sim(
     force: Force = False,
 ) -> None:
     """Serve twins of the lab's devices on loopback until stopped."""
-    from controller.bench.interrupts import work_then_clean_up
+    from controller.bench.interrupts import GuardedStack
 
     lab = controller.load_lab(lab_file)
     with controller.simulate(lab, channels_in(channels)) as simulation:
         if output:
             controller.save_lab(simulation.lab, output, overwrite=force)
-
-        def serve() -> None:
+        with contextlib.suppress(KeyboardInterrupt), GuardedStack():
             say("\n".join(f"{name}: {address}" for name, address in simulation.addresses().items()))
             note("Serving simulated devices until Ctrl-C.")
             while True:
                 time.sleep(1)
-
-        def stop(failure: BaseException | None) -> None:
-            if failure and not isinstance(failure, KeyboardInterrupt):
-                raise failure
-
-        work_then_clean_up(serve, stop)

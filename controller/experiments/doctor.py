@@ -1,5 +1,6 @@
 """`doctor`: try every device of a lab, and then measure how the bench behaves."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -8,21 +9,21 @@ from typing import Literal
 
 import numpy as np
 
-from controller.bench.bench import Bench, find_markers
-from controller.bench.capture import SyncError
-from controller.bench.devices import DevicePool, raise_alarm
-from controller.bench.interrupts import work_then_clean_up
+from controller.bench.bench import Bench
+from controller.bench.capture import SyncError, find_markers
+from controller.bench.devices import DevicePool
+from controller.bench.opening import BenchBlock, UnsafeError
 from controller.bench.routes import level_for
-from controller.bench.simulation import devices_of
 from controller.lab.lab import Lab
+from controller.lab.network import links as links_of
 from controller.model.arrays import Codes
-from controller.model.channels import link_names
 from controller.model.errors import InputError
 from controller.model.units import from_db, to_db
+from controller.runs.records import Record, Warned, warnings_to
 from drivers.errors import BusyError, DeviceError, SettingsError
-from drivers.interfaces import Meter, Source
+from drivers.interfaces import DcMeter, FilteredMeter, Hazard, Meter, Source
 
-Verdict = Literal["ok", "warning", "bad setting", "fault"]
+Verdict = Literal["ok", "not measured", "warning", "bad setting", "fault"]
 _PATTERNS = 16
 _REPEATS = 8
 
@@ -36,31 +37,33 @@ class Finding:
 
 def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Finding]:
     """All that is found, problems with their fixes. If every device answers, `link` is measured with RF on."""
-    links = link_names(lab.sensor_count())
+    links = links_of(lab)
+    link = next((each for each in links if f"{each}/".startswith(f"{link}/")), link)  # wet/1 finds its first antenna
     if link not in links:
         raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(links)}")
     findings: list[Finding] = []
-    with devices_of(lab, dry_run) as wired:
-        bench = Bench(wired, links)
 
-        def work() -> None:
-            error = _attempt(findings, "board", lambda: [Finding("board", "ok", bench.rig.board().identity)])
-            if isinstance(error, BusyError):
-                findings.append(Finding("instruments", "warning", "not tried, since that program may be using them"))
-                return
-            for name in wired.settings.instruments:
-                _attempt(findings, name, partial(_try_instrument, bench.rig, name))
-            if all(finding.verdict in ("ok", "warning") for finding in findings):
-                _attempt(findings, link, lambda: _measure(bench, link))
+    def note(record: Record) -> None:
+        if isinstance(record, Warned) and all(finding.text != record.text for finding in findings):
+            findings.append(Finding("bench", "warning", record.text))
 
-        def clean_up(failure: BaseException | None) -> None:
-            undone = bench.rig.shut_down()
-            if failure is not None:
-                raise_alarm(undone, failure)
-            findings.extend(Finding("clean-up", "fault", text) for text in undone)
+    with warnings_to(note), contextlib.suppress(UnsafeError), BenchBlock(lab, dry_run=dry_run) as bench:
+        _examine(bench, link, findings)
+    return findings + [Finding("clean-up", "fault", alarm) for alarm in bench.alarms.values()]
 
-        work_then_clean_up(work, clean_up)
-    return findings
+
+def _examine(bench: Bench, link: str, findings: list[Finding]) -> None:
+    devices, settings = bench.devices, bench.lab.settings
+    error = _attempt(findings, "board", lambda: [Finding("board", "ok", devices.board().identity)])
+    if isinstance(error, BusyError):
+        findings.append(Finding("instruments", "warning", "not tried, since that program may be using them"))
+        return
+    for name in settings.instruments:
+        _attempt(findings, name, partial(_try_instrument, devices, name))
+    for name in settings.positioners:
+        _attempt(findings, name, partial(_try_positioner, devices, name))
+    if not any(finding.verdict in ("bad setting", "fault") for finding in findings):
+        _attempt(findings, link, lambda: _measure(bench, link))
 
 
 def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable[Finding]]) -> Exception | None:
@@ -73,15 +76,25 @@ def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable
     return None
 
 
-def _try_instrument(rig: DevicePool, name: str) -> Iterator[Finding]:
-    instrument, carrier_hz = rig.instrument(name), rig.lab.settings.network.carrier_hz
+def _try_positioner(devices: DevicePool, name: str) -> Iterator[Finding]:
+    """Nothing is moved."""
+    positioner = devices.positioner(name)
+    place = ", ".join(f"{axis} = {value:g}" for axis, value in positioner.position().items())
+    yield Finding(name, "ok", f"{positioner.identity}, at {place}" if place else positioner.identity)
+
+
+def _try_instrument(devices: DevicePool, name: str) -> Iterator[Finding]:
+    instrument, carrier_hz = devices.instrument(name), devices.lab.settings.network.carrier_hz
     if isinstance(instrument, Source):
-        instrument.configure_source(carrier_hz, level_for(rig.lab, name, None))
+        instrument.configure_source(carrier_hz, level_for(devices.lab, name, None))
     if isinstance(instrument, Meter):
         instrument.configure_meter(carrier_hz)
-    yield Finding(name, "ok", f"{rig.identities[f'instruments.{name}']} ({rig.kinds[name]})")
-    settings = rig.lab.settings.instruments[name]
-    if settings.driver != "visa" and settings.offset_db is None:
+    if isinstance(instrument, DcMeter) and not isinstance(
+        instrument, Hazard
+    ):  # a source meter stays off until it is read
+        instrument.configure_dc()
+    yield Finding(name, "ok", f"{instrument.identity} ({instrument.kind})")
+    if instrument.kind in ("sdr-receiver", "sdr-source") and devices.lab.settings.instruments[name].offset_db is None:
         yield Finding(name, "warning", "uncalibrated, so gains are judged against a reference pattern; set offset_db")
 
 
@@ -91,19 +104,30 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
         yield Finding(
             "links", "ok", f"{len(bench.moved_by_hand)} share their instruments, so each begins with a prompt"
         )
-    bench.go_to(link, None)
+    bench.go_to(link)
     unit, tolerance_db = bench.unit, bench.lab.settings.bench.tolerance_db
-    floor_db = bench.read_floor().level_db if bench.route.source else None
+    floor = bench.read_floor()
+    floor_db = None if floor is None else float(floor.level_db[0])
     patterns = bench.lab.surface.random_codes(_PATTERNS, np.random.default_rng(0))
-    levels_db = np.array([bench.read(codes).level_db for codes in patterns])
+    levels_db = np.array([_level_db(bench, codes) for codes in patterns])
+    if bench.route.dc_meter:
+        yield _dc(bench, patterns[np.nan_to_num(levels_db, nan=0.0).argmax()])
+    if np.isnan(levels_db).any():
+        yield Finding(
+            "surface", "not measured", f"{link} has no RF meter; give the rectifier's curve as network.harvester"
+        )
+        return
     strong, weak = patterns[levels_db.argmax()], patterns[levels_db.argmin()]
-    repeats_db = np.array([bench.read(strong).level_db for _ in range(_REPEATS)])
+    repeats_db = np.array([_level_db(bench, strong) for _ in range(_REPEATS)])
     level_db, scatter_db = to_db(from_db(repeats_db).mean()), repeats_db.std(ddof=1)
 
-    if bench.rig.kinds[bench.route.meter] == "analyser" and (floor_db is None or level_db > floor_db + 3):
-        yield _tuning(bench, strong, tolerance_db)
+    meter = bench.devices.meter(bench.route.meter) if bench.route.meter else None
+    if isinstance(meter, FilteredMeter) and (floor_db is None or level_db > floor_db + 3):
+        yield _tuning(bench, meter, strong, tolerance_db)
     yield _latency(bench, strong, weak)
-    if floor_db is not None and floor_db > -250:  # a VNA has no floor of its own to show
+    if floor_db is None:
+        yield Finding("noise floor", "not measured", "no meter listens on this link with the source off")
+    else:
         text = f"{floor_db:.1f} {unit}, {level_db - floor_db:.1f} dB below the strongest of {_PATTERNS} random patterns"
         advice = "check cables and antennas, raise level_dbm, or narrow the meter's bandwidth_hz"
         yield _judged("noise floor", text, level_db - floor_db >= 20, advice)
@@ -120,15 +144,32 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
     markers = find_markers(zip(patterns, from_db(levels_db), strict=True))
     if changes and bench.can_capture(markers):
         yield _capture(bench, strong, weak, markers)
+    elif bench.board.own_clock:
+        yield Finding(
+            "capture", "not measured", "no meter records the slots as they change, so a run cannot check their timing"
+        )
 
 
-def _tuning(bench: Bench, codes: Codes, tolerance_db: float) -> Finding:
+def _level_db(bench: Bench, codes: Codes) -> float:
+    """One held reading, so that a capture's faults show only where the capture is tried."""
+    return float(bench.hold(codes).level_db[0])
+
+
+def _dc(bench: Bench, codes: Codes) -> Finding:
+    power_w = float(np.sum(bench.hold(codes, dc=True).dc_power_w or 0.0))
+    advice = "check the rectifier's wiring and polarity, and that level_dbm is enough to drive it"
+    return _judged("rectifier", f"delivers {power_w * 1e6:.4g} µW on {bench.route.link}", power_w > 0, advice)
+
+
+def _tuning(bench: Bench, analyser: FilteredMeter, codes: Codes, tolerance_db: float) -> Finding:
     """A Gaussian filter of bandwidth B loses 12·(Δf/B)² dB, so readings at ± B/2 differ by 24·Δf/B dB."""
-    analyser, carrier_hz = bench.rig.instrument(bench.route.meter), bench.lab.settings.network.carrier_hz
-    levels_db = []
+    carrier_hz, levels_db, retries = bench.frequency_hz, [], bench.retries
     for side in (1, -1):
         analyser.configure_meter(carrier_hz + side * analyser.rbw_hz / 2)
-        levels_db.append(bench.read(codes).level_db)
+        levels_db.append(_level_db(bench, codes))
+        if bench.retries > retries:  # the analyser may have been tuned back to the carrier
+            bench.retune()
+            return Finding("tuning", "not measured", "a passing fault came between the readings; try again")
     analyser.configure_meter(carrier_hz)
     share = (levels_db[0] - levels_db[1]) / 24
     text = f"the tone is about {share * analyser.rbw_hz / 1e3:+.1f} kHz off, which loses {12 * share**2:.2f} dB"
@@ -142,11 +183,10 @@ def _latency(bench: Bench, strong: Codes, weak: Codes) -> Finding:
         began_s = time.perf_counter()
         board.set_pattern(codes)
         times_s.append(time.perf_counter() - began_s)
-    text = (
-        f"{np.median(times_s) * 1e3:.1f} ms from command to settled pattern (slowest {max(times_s) * 1e3:.1f} ms); "
-        f"{'in a block, the board times its own slots, and ' * board.own_clock}"
-        f"plans allow {board.timing.guard_s * 1e3:.3g} ms a slot"
-    )
+    text = f"{np.median(times_s) * 1e3:.1f} ms from command to settled pattern (slowest {max(times_s) * 1e3:.1f} ms); "
+    if board.own_clock:
+        text += "in a block, the board times its own slots, and "
+    text += f"plans allow {board.timing.guard_s * 1e3:.3g} ms a slot"
     in_time = board.own_clock or np.median(times_s) <= 1.25 * board.timing.guard_s
     return _judged("switch latency", text, in_time, f"set board.guard_s = {np.median(times_s):.3f}")
 

@@ -1,31 +1,40 @@
-"""Single acts at the bench: one pattern, one reading, everything off."""
+"""Single acts at the bench: one pattern, one reading, a meter watched, everything off."""
 
-from collections.abc import Sequence
+import logging
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from controller.bench.devices import DevicePool, raise_alarm
-from controller.bench.interrupts import work_then_clean_up
+from controller.bench.bench import Bench
+from controller.bench.opening import BenchBlock
 from controller.bench.routes import level_for
-from controller.bench.simulation import devices_of
 from controller.lab.lab import Lab
-from controller.lab.patterns import named_pattern
+from controller.lab.network import links as links_of
+from controller.lab.patterns import as_codes
+from controller.lab.schema import LinkSettings
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
-from drivers.instruments.settings import SOURCE_KINDS
-from drivers.interfaces import SIMULATED_MARK, Meter, Reading, Source
+from drivers.instruments.kinds import KINDS, kinds_for
+from drivers.instruments.registry import stated_kind
+from drivers.interfaces import Instrument
+
+_DONE = {"instruments": "output off", "positioners": "stopped", "board": "safe"}
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """One reading of one meter."""
+
     meter: str
     power_dbm: float | None
-    """None from an SDR with no `offset_db`."""
+    """None from a DC meter, and from an SDR with no `offset_db`."""
     power_dbfs: float | None
     s21: complex | None
     clipped: bool
     simulated: bool
+    dc_power_w: float | None = None
+    dc_voltage_v: float | None = None
 
 
 def set_pattern(lab: Lab, codes: Codes | Sequence[int] | str | None, *, dry_run: bool = False) -> str:
@@ -33,66 +42,141 @@ def set_pattern(lab: Lab, codes: Codes | Sequence[int] | str | None, *, dry_run:
 
     Returns the board's identity.
     """
-    codes = named_pattern(lab, codes) if isinstance(codes, str) else codes
-    with devices_of(lab, dry_run) as wired:
-        board = wired.settings.board
-        if codes is None and board and not board.absorb_line:
+    patterns = None if codes is None else as_codes(lab, codes)
+    if patterns is not None and len(patterns) != 1:
+        raise InputError(f"the board shows one pattern at a time, and these are {len(patterns)}")
+    with BenchBlock(lab, dry_run=dry_run) as bench:
+        board = bench.lab.settings.board
+        if patterns is None and board and not board.absorb_line:
             raise lab.error(("board", "absorb_line"), "is false, so this surface cannot absorb")
-        rig = DevicePool(wired)
         try:
-            safe = np.full(lab.surface.elements, board.safe_code if board else 0)
-            rig.board().set_pattern(np.asarray(safe if codes is None else codes), absorb=codes is None)
-            return rig.identities["board"]
+            bench.leave(None if patterns is None else patterns[0])
         finally:
-            rig.close()
+            bench.devices.leave_board()
+    return bench.devices.identities["board"]
 
 
-def measure(lab: Lab, meter: str, *, source: str | None = None, dry_run: bool = False) -> Measurement:
-    """One reading at the carrier, with the board left alone. A `source` is on for just this reading."""
-    readings: list[Reading] = []
-    with devices_of(lab, dry_run) as wired:
-        for name in filter(None, (meter, source)):
-            if name not in wired.settings.instruments:
-                known = ", ".join(wired.settings.instruments) or "none"
-                raise InputError(f"{lab.path} has no [instruments.{name}]; there are: {known}")
-        rig, carrier_hz = DevicePool(wired), lab.settings.network.carrier_hz
-        opened = {}
+def measure(
+    lab: Lab, meter: str | None = None, *, source: str | None = None, link: str | None = None, dry_run: bool = False
+) -> Measurement:
+    """One reading at the carrier, with the board left alone.
 
-        def work() -> None:
-            for name, role in ((meter, Meter), (source, Source)):
-                if name is not None:
-                    opened[name] = rig.instrument(name)
-                    if not isinstance(opened[name], role):
-                        cause = f"is of kind {rig.kinds[name]}, which is no {role.__name__.lower()}"
-                        raise lab.error(("instruments", name), cause)
-            opened[meter].configure_meter(carrier_hz)
-            if source:
-                opened[source].configure_source(carrier_hz, level_for(wired, source, lab.settings.bench.level_dbm))
-                opened[source].set_output(True)
-            readings.append(opened[meter].read())
-            if source:
-                opened[source].set_output(True)  # confirms that it stayed on
+    Args:
+        lab: From `load_lab`.
+        meter: An instrument's name. It may be left out if the lab, or the `link`, has only one meter.
+        source: An instrument to switch on for just this reading, at the bench's level. A VNA is its own source.
+        link: Send this link's switch commands first, and use its level.
+        dry_run: Swap every device for a simulated one.
+    """
+    with BenchBlock(lab, dry_run=dry_run) as bench:
+        return bench.retrying(_Probe(bench, meter, source, link).read)
 
-        work_then_clean_up(work, lambda failure: raise_alarm(rig.shut_down(), failure))
-    reading, in_dbm = readings[0], opened[meter].unit == "dBm"
-    return Measurement(
-        meter=meter,
-        power_dbm=reading.level_db if in_dbm else None,
-        power_dbfs=None if in_dbm else reading.level_db,
-        s21=reading.s21,
-        clipped=reading.clipped,
-        simulated=dry_run or SIMULATED_MARK in opened[meter].identity,
-    )
+
+def watch(
+    lab: Lab,
+    show: Callable[[Measurement], object],
+    meter: str | None = None,
+    *,
+    source: str | None = None,
+    link: str | None = None,
+    dry_run: bool = False,
+    period_s: float = 0.1,
+    count: int | None = None,
+) -> None:
+    """Call `show` with a reading every `period_s`, `count` times or until Ctrl-C. The rest is as for `measure`."""
+    with BenchBlock(lab, dry_run=dry_run) as bench:
+        probe, done = _Probe(bench, meter, source, link), 0
+        while count is None or done < count:
+            next_s = time.monotonic() + period_s
+            show(bench.retrying(probe.read))
+            done += 1
+            time.sleep(max(next_s - time.monotonic(), 0.0))
 
 
 def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:
-    """Switch every source off and put the board in its safe state, each whatever becomes of the others.
+    """Switch every source off, stop every positioner, and make the board safe, each whatever becomes of the others.
 
     Returns what was done. What could not be done is a `DeviceError`.
     """
-    with devices_of(lab, dry_run) as wired:
-        rig = DevicePool(wired)
-        rig.take_over(wired.settings.instruments)
-        work_then_clean_up(lambda: None, lambda failure: raise_alarm(rig.shut_down(), failure))
-    done = [f"{name}: output off" for name, kind in rig.kinds.items() if kind in SOURCE_KINDS]
-    return done + ["board: safe"] * ("board" in rig.identities)
+    with BenchBlock(lab, dry_run=dry_run, links=[]) as bench:
+        bench.devices.adopt(bench.lab.settings.instruments, bench.lab.settings.positioners)
+    places = (place.partition(".") for place in bench.made_safe)
+    return [f"{name or table}: {_DONE[table]}" for table, _, name in places]
+
+
+class _Probe:
+    """A meter and perhaps a source, used with the board's port shut: opening that would reset an Arduino's pattern."""
+
+    def __init__(self, bench: Bench, meter: str | None, source: str | None, link: str | None) -> None:
+        lab = bench.lab
+        if link is not None and link not in links_of(lab):
+            raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(links_of(lab))}")
+        for name in filter(None, (meter, source)):
+            if name not in lab.settings.instruments:
+                known = ", ".join(lab.settings.instruments) or "none"
+                raise InputError(f"{lab.path} has no [instruments.{name}]; there are: {known}")
+        self._bench, self._source = bench, source
+        self._link: LinkSettings = lab.settings.link(link) if link else lab.settings.bench
+        self._sends_commands = link is not None
+        self._meter = meter or self._link.meter or bench.retrying(self._only_meter)
+        self._ready: Instrument | None = None
+
+    def read(self) -> Measurement:
+        devices, name = self._bench.devices, self._meter
+        if self._source:
+            devices.lock_board()
+        instrument = devices.instrument(name)
+        if instrument is not self._ready:  # a retry has opened it anew
+            self._set_up(instrument)
+            self._ready = instrument
+        simulated = self._bench.simulated
+        if "dc_meter" in KINDS[instrument.kind].roles:
+            dc = devices.dc_meter(name).read_dc()
+            measurement = Measurement(name, None, None, None, False, simulated, dc.power_w, dc.voltage_v)
+        else:
+            meter = devices.meter(name)
+            reading = meter.read()
+            dbm, dbfs = (reading.level_db, None) if meter.unit == "dBm" else (None, reading.level_db)
+            measurement = Measurement(name, dbm, dbfs, reading.s21, reading.clipped, simulated)
+        if self._source:
+            devices.source(self._source).set_output(True)  # confirms that it stayed on
+        return measurement
+
+    def _set_up(self, instrument: Instrument) -> None:
+        devices, lab, link = self._bench.devices, self._bench.lab, self._link
+        carrier_hz, roles = lab.settings.network.carrier_hz, KINDS[instrument.kind].roles
+        if "source" in roles and "meter" in roles:
+            if self._source not in (None, self._meter):
+                raise lab.error(
+                    ("instruments", self._meter), f"is a VNA, which measures its own source and not {self._source}"
+                )
+            self._source = self._meter
+            devices.lock_board()
+        source = devices.source(self._source) if self._source else None
+        if self._sends_commands and link.commands:
+            switches = [name for name, each in lab.settings.instruments.items() if each.kind == "switch"]
+            if not link.switch and len(switches) != 1:
+                raise lab.error(("links",), 'a link with commands needs switch = "NAME", to say where they go')
+            devices.switch(link.switch or switches[0]).send(link.commands)
+        if "dc_meter" in roles:
+            devices.dc_meter(self._meter).configure_dc()
+        else:
+            devices.meter(self._meter).configure_meter(carrier_hz)
+        if source and self._source:
+            if lab.settings.board and lab.settings.board.rf_line:
+                _log.warning("the board is left alone, so its RF-enable line stays down; irsctl scan raises it")
+            source.configure_source(carrier_hz, level_for(lab, self._source, link.level_dbm))
+            source.set_output(True)
+
+    def _only_meter(self) -> str:
+        """An RF meter before a DC one. An instrument whose kind the lab file leaves open is asked."""
+        lab, devices = self._bench.lab, self._bench.devices
+        kinds = {name: stated_kind(each) for name, each in lab.settings.instruments.items() if name != self._source}
+        kinds = {name: kind or devices.kind_of(name) for name, kind in kinds.items()}
+        meters = [name for name, kind in kinds.items() if kind in kinds_for("meter")]
+        meters = meters or [name for name, kind in kinds.items() if kind in kinds_for("dc_meter")]
+        if len(meters) > 1:
+            raise InputError(f"{lab.path} has the meters {', '.join(meters)}; choose one with --meter")
+        if not meters and not self._source:
+            raise lab.error(("instruments",), "has no meter; add an analyser, a power sensor, a VNA or an SDR")
+        return meters[0] if meters else str(self._source)

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
 from controller.estimation.verdict import CLEARANCE_DB
-from controller.experiments.batches import Batches
+from controller.experiments.listeners import job_listeners
 from controller.formats.channels import save_channels, save_link
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex
@@ -17,9 +17,11 @@ from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
 from controller.runs.job import Job
 from controller.runs.journal import Entry
-from controller.runs.progress import Progress
-from controller.runs.recorder import Session, run_job
-from controller.runs.summary import SoundedLink, Summary
+from controller.runs.recorder import Recorder
+from controller.runs.records import Listener, Progress
+from controller.runs.sitting import run_job
+from controller.runs.sounded import SoundedLink
+from controller.runs.summary import Summary
 
 _HARVEST = "harvest"
 _COMPARED_PATTERNS = 64
@@ -42,30 +44,43 @@ def sound(
     report: bool = True,
     move: Callable[[str], None] | None = None,
     progress: Progress | None = None,
+    listeners: Sequence[Listener] = (),
 ) -> Summary:
     """Measure the channels. Once every link is done, the folder holds `channels.npz`. Arguments are as for `run`."""
     SoundingGoal(lab.surface, lab.settings.bench.sounding_budget)  # refuses a surface with nothing to sound
     if dry_run and truth is None:
         truth = lab.draw_channels()
     names = link_names(truth.sensors if truth else lab.sensor_count())
-    job = Job("sound", lab, Path(folder), names, links, dry_run, truth, resume, {}, move, progress, report, redo)
+    job = Job(
+        command="sound",
+        lab=lab,
+        folder=Path(folder),
+        links=names,
+        links_now=links,
+        dry_run=dry_run,
+        truth=truth,
+        resume=resume,
+        redo=redo,
+        move=move,
+        listeners=job_listeners(progress, report, listeners),
+    )
     return run_job(job, sound_links)
 
 
-def sound_links(session: Session) -> None:
-    to_do, done = session.links_to_do(), 0
-    session.folder.channels_path.unlink(missing_ok=True)  # left from before a link was reopened
-    fields = {each.link: session.folder.read_link(each.link) for each in session.summary.sounding}
+def sound_links(recorder: Recorder) -> None:
+    to_do, done = recorder.links_to_do(), 0
+    recorder.folder.channels_path.unlink(missing_ok=True)  # left from before a link was reopened
+    fields = {each.link: recorder.folder.read_link(each.link) for each in recorder.summary.sounding}
     for position, link in enumerate(to_do):
-        session.visit("sound", link)
-        outcome = _sound_link(session, link, done, links_after=len(to_do) - position - 1)
-        done += len(_readings(session, link))
-        _keep(session, link, outcome)
-        fields[link] = session.folder.read_link(link)
-        if link in session.bench.moved_by_hand:
-            _warn_if_unmoved(session.job.lab.surface, link, fields)
-    if not session.summary.pending_links:
-        _write_channels(session, fields)
+        recorder.visit("sound", link)
+        outcome = _sound_link(recorder, link, done, links_after=len(to_do) - position - 1)
+        done += len(_readings(recorder, link))
+        _keep(recorder, link, outcome)
+        fields[link] = recorder.folder.read_link(link)
+        if link in recorder.bench.moved_by_hand:
+            _warn_if_unmoved(recorder.job.lab.surface, link, fields)
+    if not recorder.summary.pending_links:
+        _write_channels(recorder, fields)
 
 
 def _warn_if_unmoved(surface: Surface, link: str, fields: _Fields) -> None:
@@ -75,20 +90,20 @@ def _warn_if_unmoved(surface: Surface, link: str, fields: _Fields) -> None:
     own = amplitudes.pop(link)
     for name, other in amplitudes.items():
         if np.std(own * other.mean() - other * own.mean()) < _ALIKE * np.std(own * other.mean()):
-            _log.warning("%s responds to patterns just as %s does; check that the antennas were moved", link, name)
+            text = f"{link} responds to patterns just as {name} does; check that the antennas were moved"
+            _log.warning("%s", text, extra={"links": (link, name)})
 
 
-def _readings(session: Session, link: str) -> list[Entry]:
-    return [entry for entry in session.entries["sound", link] if entry.role not in ("floor", _HARVEST)]
+def _readings(recorder: Recorder, link: str) -> list[Entry]:
+    return [entry for entry in recorder.entries["sound", link] if entry.role not in ("floor", _HARVEST)]
 
 
-def _sound_link(session: Session, link: str, done: int, links_after: int) -> Outcome:
-    lab, bench = session.job.lab, session.bench
-    coherent = bench.rig.kinds[bench.route.meter] == "vna"
+def _sound_link(recorder: Recorder, link: str, done: int, links_after: int) -> Outcome:
+    lab, bench = recorder.job.lab, recorder.bench
+    coherent = bench.route.is_vna
     goal = SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, coherent)
-    batches = Batches(session)
     while True:
-        taken = _readings(session, link)
+        taken = _readings(recorder, link)
         values = [entry.s21 * 10 ** (entry.loss_db / 20) if entry.s21 is not None else entry.gain for entry in taken]
         codes = np.array([entry.codes for entry in taken], np.uint8).reshape(len(taken), lab.surface.elements)
         advice = advise(
@@ -97,26 +112,26 @@ def _sound_link(session: Session, link: str, done: int, links_after: int) -> Out
         if isinstance(advice, Outcome):
             return advice
         before, total = done + len(taken), done + advice.expected_total * (1 + links_after)
-        for count in batches.measure(advice.codes, advice.roles, taken):
-            session.progress(before + count, total, f"sounding {link}")
+        for count in recorder.read(advice.codes, advice.roles):
+            recorder.progress(before + count, total, f"sounding {link}")
 
 
-def _keep(session: Session, link: str, outcome: Outcome) -> None:
-    lab, fit, entries = session.job.lab, outcome.fit, session.entries["sound", link]
+def _keep(recorder: Recorder, link: str, outcome: Outcome) -> None:
+    lab, fit, entries = recorder.job.lab, outcome.fit, recorder.entries["sound", link]
     harvest, floor = None, next((entry.gain for entry in entries if entry.role == "floor"), 0.0)
     doubts = _doubts_about_the_bench(outcome, floor)
     warnings = [*fit.warnings, *doubts]
     if split_link(link)[0] == "wet":
         for _ in range(lab.settings.bench.repeats - sum(entry.role == _HARVEST for entry in entries)):
-            session.hold(_HARVEST, lab.surface.harvest_codes)
+            recorder.hold(_HARVEST, lab.surface.harvest_codes)
         harvest = max(np.mean([entry.gain for entry in entries if entry.role == _HARVEST]) - floor, 0.0)
     calibrated = entries[0].calibrated
-    scale = 1.0 if calibrated else _expected_strength(session, link) / max(np.sum(np.abs(fit.cascade) ** 2), 1e-300)
-    path = session.folder.link_path("links", link)
+    scale = 1.0 if calibrated else _expected_strength(recorder, link) / max(np.sum(np.abs(fit.cascade) ** 2), 1e-300)
+    path = recorder.folder.link_path("links", link)
     save_link(fit.direct * np.sqrt(scale), fit.cascade * np.sqrt(scale), path, overwrite=True)
     sounded = SoundedLink(
         link=link,
-        readings=len(_readings(session, link)),
+        readings=len(_readings(recorder, link)),
         held_out_rms_db=fit.held_out_rms_db if np.isfinite(fit.held_out_rms_db) else None,
         trusted=fit.trusted and not doubts,
         calibrated=calibrated,
@@ -128,11 +143,11 @@ def _keep(session: Session, link: str, outcome: Outcome) -> None:
         dead_elements=list(fit.dead_elements),
         warnings=warnings,
     )
-    by_link = {each.link: each for each in (*session.summary.sounding, sounded)}
-    session.summary.sounding = [by_link[name] for name in session.job.links if name in by_link]
+    by_link = {each.link: each for each in (*recorder.summary.sounding, sounded)}
+    recorder.summary.sounding = [by_link[name] for name in recorder.job.links if name in by_link]
     for warning in warnings:
         _log.warning("%s: %s", link, warning)
-    session.finish_link(link)
+    recorder.finish_link(link)
 
 
 def _doubts_about_the_bench(outcome: Outcome, floor: float) -> list[str]:
@@ -147,14 +162,14 @@ def _doubts_about_the_bench(outcome: Outcome, floor: float) -> list[str]:
     return [f"the fit cannot be trusted: {reason}" for reason in reasons]
 
 
-def _expected_strength(session: Session, link: str) -> float:
+def _expected_strength(recorder: Recorder, link: str) -> float:
     """Σ|cascade|² as the geometry has it, which gives an uncalibrated link its scale."""
-    _, cascade = session.job.lab.draw_channels(len(session.job.links) // 2).link(link)
+    _, cascade = recorder.job.lab.draw_channels(len(recorder.job.links) // 2).link(link)
     return float(np.sum(np.abs(cascade) ** 2))
 
 
-def _write_channels(session: Session, fields: _Fields) -> None:
-    lab, sounded = session.job.lab, session.summary.sounding
+def _write_channels(recorder: Recorder, fields: _Fields) -> None:
+    lab, sounded = recorder.job.lab, recorder.summary.sounding
     network, sensors = lab.settings.network, len(sounded) // 2
     direct, cascade = map(np.array, zip(*(fields[each.link] for each in sounded), strict=True))
     if network.surface_gain_db is not None:
@@ -171,7 +186,7 @@ def _write_channels(session: Session, fields: _Fields) -> None:
     origin = Origin(
         carrier_hz=network.carrier_hz,
         columns=lab.surface.columns,
-        simulated=session.summary.simulated,
+        simulated=recorder.summary.simulated,
         uncalibrated=not all(each.calibrated for each in sounded),
         untrusted=not all(each.trusted for each in sounded),
     )
@@ -180,4 +195,4 @@ def _write_channels(session: Session, fields: _Fields) -> None:
     )
     if origin.uncalibrated:
         _log.warning("the bench is uncalibrated: each link's shape is measured, but its strength is the geometry's")
-    save_channels(channels, session.folder.channels_path, overwrite=True)
+    save_channels(channels, recorder.folder.channels_path, overwrite=True)

@@ -1,6 +1,7 @@
 """Patterns to put on a board by hand: in hex, by name, from a plan, or steered."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,47 @@ def named_pattern(lab: Lab, text: str) -> Codes:
         raise InputError(f"pattern {text!r}: the width must be at least 1")
     row, column = (index // (number or 1) for index in divmod(element, surface.columns))
     return (other * ({"stripes": column, "rows": row, "checkerboard": row + column}[name] % 2)).astype(np.uint8)
+
+
+def as_codes(lab: Lab, patterns: Any) -> Codes:
+    """Patterns as a script gives them, as checked codes (M, N).
+
+    They may be an array (M, N) or (M, rows, columns) of whole numbers, names and hex strings, a list of any of these,
+    or one pattern alone.
+    """
+    surface = lab.surface
+    if isinstance(patterns, str):
+        return named_pattern(lab, patterns)[None]
+    if not hasattr(patterns, "__array__") and hasattr(patterns, "__iter__"):
+        patterns = list(patterns)
+    if isinstance(patterns, list) or getattr(getattr(patterns, "dtype", None), "kind", "") in ("U", "O"):
+        if not len(patterns):
+            return np.zeros((0, surface.elements), np.uint8)
+        if any(isinstance(each, str) for each in patterns):
+            return np.concatenate([as_codes(lab, each) for each in patterns])
+    try:
+        given = np.asarray(patterns)
+    except ValueError:
+        raise InputError(f"the patterns differ in length; each needs {surface.elements} codes") from None
+    if given.dtype.kind not in "iubf":
+        raise InputError("patterns are codes: whole numbers, hex strings or names, and not phases or reflections")
+    one = [(surface.elements,), (surface.rows, surface.columns)]
+    if given.shape not in one and given.shape[1:] not in one:
+        raise InputError(
+            f"the patterns have shape {given.shape}, but this surface takes (M, {surface.elements}) or "
+            f"(M, {surface.rows}, {surface.columns})"
+        )
+    given = given.reshape(-1, surface.elements)
+    with np.errstate(invalid="ignore"):
+        codes = given.astype(np.uint8)
+    wrong = (codes != given) | (codes >= len(surface.states))
+    if wrong.any():
+        pattern, element = np.argwhere(wrong)[0]
+        raise InputError(
+            f"pattern {pattern} has {given[pattern, element]:g} at element {element}, "
+            f"but this surface has the whole codes 0 to {len(surface.states) - 1}"
+        )
+    return codes
 
 
 def steered_pattern(lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0) -> Codes:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.bench.interrupts import children_deaf_to_ctrl_c, raise_again, work_then_clean_up
+from controller.bench.interrupts import GuardedStack, children_deaf_to_ctrl_c
 from controller.formats.io.output import write_file
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex
@@ -20,7 +20,7 @@ from controller.model.surface import Surface, ideal_states
 from controller.offline.studies import STUDY_BY_NAME, Scenario, Study
 from controller.optimiser.planner import METHODS, Planner, check_method
 from controller.reports.sweep_plots import Point, points_csv, points_png
-from controller.runs.progress import Progress, unheard
+from controller.runs.records import Progress, no_progress
 
 STUDIES = tuple(STUDY_BY_NAME)
 _QUICK_SDP_ELEMENTS = 64
@@ -75,7 +75,7 @@ def sweep(
     scenarios = _scenarios(Scenario.of(lab), definition, values)
     chosen = _methods(methods, max(_switchable(scenario.surface) for scenario in scenarios.values()))
     seeds = np.random.SeedSequence(seed).generate_state(draws).tolist()
-    tell = progress or unheard
+    tell = progress or no_progress
     outcomes = _plan_all(scenarios, chosen, seeds, workers, lambda done, total: tell(done, total, study))
 
     points = [_point(*key, found) for key, found in outcomes.items()]
@@ -149,7 +149,7 @@ def _plan_all(
     jobs = [(place, seed) for place in scenarios for seed in seeds]
     outcomes: dict[tuple[str, float, str, str], list[_Outcome]] = defaultdict(list)
 
-    def work() -> None:
+    with GuardedStack():  # a second Ctrl-C while joblib stops its workers would hang it
         progress(0, len(jobs))
         with children_deaf_to_ctrl_c():
             results = Parallel(workers or -1, return_as="generator")(
@@ -159,8 +159,6 @@ def _plan_all(
             for (method, phases), outcome in result.items():
                 outcomes[case, value, method, phases].append(outcome)
             progress(done, len(jobs))
-
-    work_then_clean_up(work, raise_again)  # a second Ctrl-C while joblib stops its workers would hang it
     return outcomes
 
 

@@ -156,9 +156,9 @@ def timing_table(validation: Validation) -> TextTable:
         (
             timing.link,
             str(timing.edges_seen),
-            f"{timing.worst_error_s * 1e3:+.3f}",
+            "" if timing.worst_error_s is None else f"{timing.worst_error_s * 1e3:+.3f}",
             f"{timing.allowed_s * 1e3:.3f}",
-            "ok" if timing.passed else "FAILED",
+            {True: "ok", False: "FAILED", None: "not measured"}[timing.passed],
         )
         for timing in validation.timing
     ]
@@ -177,12 +177,11 @@ def verdict_lines(summary: Summary) -> list[str]:
         lines.append(f"Throughput from the measured gains: {delivered:.4g} of the planned {planned:.4g} bit/Hz")
     if summary.passed and any(sensor.harvested_j < sensor.needed_j for sensor in validation.sensors):
         lines.append(f"Every shortfall of energy is within the tolerance of {validation.tolerance_db:g} dB")
-    if validation.timing:
+    if errors_s := [abs(timing.worst_error_s) for timing in validation.timing if timing.worst_error_s is not None]:
         seen = sum(timing.edges_seen for timing in validation.timing)
-        worst_s = max(abs(timing.worst_error_s) for timing in validation.timing)
-        how = f"{seen} seen in captures" if seen else "as the board reported them"
-        lines.append(f"Slot edges ({how}): within {worst_s * 1e3:.3f} ms of the plan")
-    return lines
+        how = f"{seen} seen in captures" if seen else "as this computer sent them"
+        lines.append(f"Slot edges ({how}): within {max(errors_s) * 1e3:.3f} ms of the plan")
+    return lines + [f"Not measured: {text}" for text in validation.not_measured]
 
 
 def sounding_table(summary: Summary) -> TextTable:

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from controller.formats.channels import read_channels
+from controller.formats.multiport import Multiport
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.runs.folder import RunFolder
 
 
-def load_channels(path: str | Path) -> Channels:
+def load_channels(path: str | Path) -> Channels | Multiport:
     """Read a `.npz` or `.mat` channel file, or the `channels.npz` of a sounding folder."""
     path = Path(path)
     if not path.is_dir():

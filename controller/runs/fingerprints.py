@@ -1,6 +1,5 @@
 """Digests of what must stay the same from one sitting to the next. They are stored, so none may ever change."""
 
-from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from typing import Any
 
@@ -9,25 +8,24 @@ import numpy as np
 from controller.bench.bench import Bench
 from controller.formats.channels import channel_arrays
 from controller.lab.lab import Lab
-from controller.model.channels import Channels
+from controller.runs.job import Job
 
 _SCALE_KEYS = {"gain_db", "offset_db", "antenna", "channel", "bandwidth_hz", "setup"}
 
 
-def job_fingerprints(
-    lab: Lab, links: Sequence[str], dry_run: bool, truth: Channels | None, inputs: Mapping[str, bytes]
-) -> dict[str, str]:
+def job_fingerprints(job: Job) -> dict[str, str]:
     """What is being measured. A folder in which one of these differs cannot be resumed."""
-    surface = lab.surface
+    lab, surface, truth = job.lab, job.lab.surface, job.truth
     arrays = (np.round(surface.states, 9) + 0, surface.groups, surface.harvest_codes)
     parts: dict[str, Any] = {
         "surface": (surface.rows, surface.columns, sorted(surface.stuck.items()), [_listed(each) for each in arrays]),
         "wiring": _wiring(lab),
         "carrier": lab.settings.network.carrier_hz,
-        "number of links": list(links),
-        "choice of --dry-run": dry_run,
+        "number of links": list(job.links),
+        "choice of --dry-run": job.dry_run,
         "true channel": truth and [_listed(each) for each in channel_arrays(truth).values()],
-        **inputs,
+        **job.inputs,
+        **job.fingerprints,
     }
     return {name: _digest(part) for name, part in parts.items()}
 
@@ -36,7 +34,7 @@ def link_setup(bench: Bench, stage: str) -> str:
     """How the link being visited is measured. An unfinished link whose setup differs is begun again."""
     route, settings = bench.route, bench.lab.settings
     instruments = [
-        (bench.rig.kinds[name], settings.instruments[name].model_dump(include=_SCALE_KEYS, exclude_defaults=True))
+        (bench.devices.kinds[name], settings.instruments[name].model_dump(include=_SCALE_KEYS, exclude_defaults=True))
         for name in (route.source, route.meter)
         if name
     ]

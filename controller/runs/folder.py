@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,7 +18,7 @@ from controller.lab.save import self_contained
 from controller.lab.schema import LabSettings
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
-from controller.runs.journal import HEADER, count_entries
+from controller.runs.journal import COLUMNS, Entry, append_entries, count_entries
 from controller.runs.summary import Summary
 
 _RESERVE_BYTES = 1 << 16
@@ -40,6 +40,8 @@ class Play:
     """Empty if the meter cannot capture."""
     unmatched: bool = False
     """A capture was made, but it did not fit the slots."""
+    timed_by_host: bool = False
+    """`edges_s` were measured on the host's clock. If not, they only repeat what the board was told."""
 
 
 class RunFolder:
@@ -50,11 +52,14 @@ class RunFolder:
         self.summary_path = path / "summary.json"
         self.readings_path = path / "readings.csv"
         self.report_path = path / "report.html"
+        self.results_path = path / "results.csv"
         self.channels_path = path / "channels.npz"
         self.plan_path = path / "inputs" / "plan.json"
         self._reserve_path = path / ".reserve"
         self._lock = FileLock(path / ".lock", timeout=0.2)
         self._journal: BinaryIO | None = None
+        self._written: int | None = None
+        """The journal's rows, for its writer, who need not count them again."""
 
     def claim(self, *, resume: bool) -> Summary | None:
         """Become the one writer. Returns the summary so far when there is one to resume.
@@ -85,15 +90,22 @@ class RunFolder:
             self._lock.release()
             raise
 
-    def begin(self, summary: Summary, settings: LabSettings, inputs: Mapping[str, bytes]) -> None:
+    def begin(
+        self, summary: Summary, settings: LabSettings, inputs: Mapping[str, bytes], columns: Sequence[str]
+    ) -> None:
         """The summary comes first, since it is what makes the folder one that can be resumed."""
         self.save_summary(summary)
         if not summary.readings:
-            replace_file(self.readings_path, HEADER)
+            replace_file(self.readings_path, ",".join([*COLUMNS, *columns]) + "\n")
         self._journal = self.readings_path.open("ab")  # while it is open, Excel cannot lock the file against us
         for name, content in (self._lab_files(settings, resumed=bool(summary.readings)) | dict(inputs)).items():
             replace_file(self.path / "inputs" / name, content)
         replace_file(self._reserve_path, os.urandom(_RESERVE_BYTES))
+
+    def append(self, entries: Sequence[Entry], bits: int) -> None:
+        before, self._written = self._count(), None  # if a signal cuts this short, the rows are counted anew
+        append_entries(self.readings_path, entries, bits)
+        self._written = before + len(entries)
 
     def free_reserve(self) -> None:
         """Give back the space set aside so that the last summary fits on a full disk."""
@@ -135,8 +147,10 @@ class RunFolder:
         path = self.link_path("plays", link)
         if not path.exists():
             return None
-        arrays = {name: array.real for name, array in _read_all(path, list(Play.__dataclass_fields__)).items()}
-        fields: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+        arrays = _read_all(path, list(Play.__dataclass_fields__), optional=["timed_by_host"])
+        fields: dict[str, Any] = {name: each.real if each.ndim else each.real.item() for name, each in arrays.items()}
+        # Version 1 did not say who timed it. Only a host's edges differ from the planned ones by more than a tick.
+        fields.setdefault("timed_by_host", np.abs(fields["edges_s"] - fields["planned_edges_s"]).max() > 1e-5)
         return Play(**fields)
 
     def read_link(self, link: str) -> tuple[complex, Complex]:
@@ -192,6 +206,8 @@ class RunFolder:
         return files
 
     def _count(self) -> int:
+        if self._written is not None:
+            return self._written
         return count_entries(self.readings_path) if self.readings_path.exists() else 0
 
 
@@ -200,8 +216,8 @@ def load_summary(folder: str | Path) -> Summary:
     return RunFolder(Path(folder)).read_summary()
 
 
-def _read_all(path: Path, names: list[str]) -> dict[str, np.ndarray]:
+def _read_all(path: Path, names: list[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
     arrays, _ = read_arrays(path, names)
-    if absent := [name for name in names if name not in arrays]:
+    if absent := [name for name in names if name not in arrays and name not in optional]:
         raise InputError(f"{path}: {', '.join(absent)} missing")
     return arrays

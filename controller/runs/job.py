@@ -3,41 +3,47 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
+from controller.bench.opening import check_dry_run
 from controller.lab.lab import Lab
 from controller.model.channels import Channels
 from controller.model.errors import InputError
-from controller.runs.progress import Progress
+from controller.runs.records import Listener
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    command: Literal["run", "sound", "demo"]
+    """One command's work in one run folder."""
+
+    command: str
     lab: Lab
     folder: Path
     links: Sequence[str]
-    """All that the job has."""
-    only: Sequence[str] | None = None
-    """Those to be measured in this sitting."""
+    """Every link of the job, measured or not."""
+    links_now: Sequence[str] | None = None
+    """Those to be measured in this sitting. None: all that are left."""
     dry_run: bool = False
     truth: Channels | None = None
     resume: bool = False
+    redo: bool = False
+    """`links_now` are measured afresh, finished or not."""
     inputs: Mapping[str, bytes] = field(default_factory=dict)
     """Files to keep beside the lab file. Like the surface, they must be the same when the job is resumed."""
+    fingerprints: Mapping[str, object] = field(default_factory=dict)
+    """Whatever else must be the same when the job is resumed, by the words for it. Its `repr` is digested."""
+    columns: Sequence[str] = ()
+    """The journal's further columns, which `Entry.more` fills."""
+    keeps_entries: bool = True
+    """False: readings are only written, so that memory does not grow with their number."""
     move: Callable[[str], None] | None = None
-    progress: Progress | None = None
-    report: bool = True
-    redo: bool = False
-    """The links in `only` are measured afresh, finished or not."""
+    listeners: Sequence[Listener] = ()
 
     def check(self) -> None:
-        if self.truth is not None and not self.dry_run:
-            raise InputError("--channels gives a simulated bench its true channel, so it needs --dry-run")
+        check_dry_run(self.dry_run, self.truth)
         if not self.dry_run and self.lab.settings.board is None:
             raise self.lab.error(("board",), "is missing, so this lab runs only with --dry-run")
-        if self.redo and not self.only:
+        if self.redo and not self.links_now:
             raise InputError("--redo needs --link, to say which link to measure again")
-        for link in self.only or ():
+        for link in self.links_now or ():
             if link not in self.links:
                 raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(self.links)}")

@@ -1,44 +1,48 @@
-"""A run's `readings.csv`: rows are only ever added, each batch with one write."""
+"""A run's `readings.csv`. Rows are only ever added, each batch with one write, and they are read back one at a time."""
 
 import contextlib
+import csv
+import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-import numpy as np
-
-from controller.formats.io.table import TORN_MARK, read_table
-from controller.formats.io.table_header import Column
-from controller.formats.pattern import format_pattern
-from controller.formats.readings import ABSORBING, PATTERN, rows_of_last_setups, table_patterns
+from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
+from controller.formats.io.table import TORN_MARK
+from controller.formats.pattern import format_pattern, numbers_to_codes, pattern_number
+from controller.formats.readings import ABSORBING
 from controller.model.arrays import Codes
+from controller.model.errors import InputError
 from controller.model.units import from_db
 from drivers.interfaces import LevelUnit
 
-_TEXT = ("stage", "link", "role")
-_NUMBERS = ("slot", "power_dbm", "power_dbfs", "source_dbm", "loss_db", "s21_real", "s21_imag")
-HEADER = ",".join(["time_utc", *_TEXT, "pattern", *_NUMBERS, "setup"]) + "\n"
-_COLUMNS = [
-    PATTERN,
-    *(Column(name, (name.replace("_", ""),), numeric=name in _NUMBERS) for name in (*_TEXT, *_NUMBERS, "setup")),
-]
+FLOOR = "floor"
+"""The role of a reading with the source off."""
+_FIRST_COLUMNS = (
+    *("time_utc", "stage", "link", "role", "pattern", "slot", "power_dbm", "power_dbfs", "source_dbm", "loss_db"),
+    *("s21_real", "s21_imag", "setup"),
+)
+"""All that version 1 has. A journal keeps the columns with which it was begun."""
+COLUMNS = (*_FIRST_COLUMNS, "frequency_hz", "dc_power_w")
+Row = dict[str, str]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Entry:
     """One completed reading."""
 
     stage: str
-    """`sound` or `run`."""
+    """`sound`, `run`, `scan` or `play`."""
     link: str
     role: str
     codes: Codes | None
-    """None while the surface absorbs, and for the role `floor`, which is read with the source off."""
+    """None while the surface absorbs, and for the role `floor`."""
     slot: int | None
     """The plan's slot, counted from 1."""
     level_db: float
+    """NaN on a link with only a DC meter and no rectifier curve."""
     unit: LevelUnit
     source_dbm: float | None
     """None: the source is uncalibrated."""
@@ -46,32 +50,33 @@ class Entry:
     s21: complex | None
     setup: str
     """Names the settings within which readings compare."""
+    frequency_hz: float | None = None
+    dc_power_w: float | None = None
+    more: Mapping[str, str | float | None] = field(default_factory=dict)
+    """The cells of the job's own columns. They are read back as text."""
 
     @property
     def calibrated(self) -> bool:
         return self.unit == "dBm" and self.source_dbm is not None
 
     @property
+    def gain_db(self) -> float:
+        """The gain between the antennas; with an unknown offset unless `calibrated`."""
+        return self.level_db - (self.source_dbm or 0.0) + self.loss_db
+
+    @property
     def gain(self) -> float:
-        """The power gain between the antennas; on an arbitrary scale unless `calibrated`."""
-        return float(from_db(self.level_db - (self.source_dbm or 0.0) + self.loss_db))
-
-
-def _row(entry: Entry, bits: int, time_utc: str) -> str:
-    unpatterned = "" if entry.role == "floor" else ABSORBING
-    pattern = unpatterned if entry.codes is None else format_pattern(entry.codes, bits)
-    levels = [entry.level_db if entry.unit == unit else None for unit in ("dBm", "dBFS")]
-    s21 = [None, None] if entry.s21 is None else [entry.s21.real, entry.s21.imag]
-    numbers = [entry.slot, *levels, entry.source_dbm, entry.loss_db, *s21]
-    cells = ["" if number is None else f"{number:.8g}" for number in numbers]
-    return ",".join([time_utc, entry.stage, entry.link, entry.role, pattern, *cells, entry.setup]) + "\n"
+        """`gain_db` as a ratio of powers."""
+        return float(from_db(self.gain_db))
 
 
 def append_entries(path: Path, entries: Sequence[Entry], bits: int) -> None:
     """Add all of `entries` or, if the disk is full, none. A row that a power cut left unfinished is marked, not cut."""
     time_utc = datetime.now(UTC).isoformat(timespec="milliseconds")
-    data = "".join(_row(entry, bits, time_utc) for entry in entries).encode()
     with path.open("a+b", buffering=0) as file:
+        file.seek(0)
+        columns = _columns(path, file.read(4096).partition(b"\n")[0].decode("utf-8-sig", errors="replace"))
+        data = "".join(_lines(entries, columns, bits, time_utc)).encode()
         size = file.seek(-1, os.SEEK_END) + 1
         if file.read(1) != b"\n":
             data = f" {TORN_MARK}\n".encode() + data
@@ -87,24 +92,122 @@ def append_entries(path: Path, entries: Sequence[Entry], bits: int) -> None:
 def count_entries(path: Path) -> int:
     with path.open("rb") as file:
         file.readline()
-        return sum(line.endswith(b"\n") and not line.rstrip().endswith(TORN_MARK.encode()) for line in file)
+        return sum(_is_whole(line) for line in file)
 
 
-def read_entries(path: Path, elements: int, bits: int) -> list[Entry]:
-    """Those that count: of a link that was begun again with another setup, only the last ones."""
-    table = read_table(path, _COLUMNS, journal=True)
-    table = table.select(rows_of_last_setups(table))
-    patterned = [row for row, cell in enumerate(table.cells["pattern"]) if cell not in ("", ABSORBING)]
-    codes = dict(zip(patterned, table_patterns(table.select(patterned), elements, bits), strict=True))
-    numbers = np.column_stack([table.numbers(name, blank_as_nan=name != "loss_db") for name in _NUMBERS])
-    entries = []
-    for row, values in enumerate(np.where(np.isnan(numbers), None, numbers).tolist()):  # type: ignore[call-overload]
-        slot, dbm, dbfs, source_dbm, loss_db, real, imaginary = values
-        if dbm is None and dbfs is None:
-            raise table.error(row, "the row has no power")
-        stage, link, role, setup = (table.cells[name][row] for name in (*_TEXT, "setup"))
-        level_db, unit = (dbfs, "dBFS") if dbm is None else (dbm, "dBm")
-        s21 = None if real is None or imaginary is None else complex(real, imaginary)
-        slot = None if slot is None else int(slot)
-        entries.append(Entry(stage, link, role, codes.get(row), slot, level_db, unit, source_dbm, loss_db, s21, setup))  # type: ignore[arg-type]
-    return entries
+def read_rows(path: Path) -> Iterator[tuple[int, Row]]:
+    """Each whole row's line number, and its cells by column."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))
+    with path.open("rb") as file:
+        columns = _columns(path, file.readline().decode("utf-8-sig", errors="replace"))
+        for number, line in enumerate(file, 2):
+            if _is_whole(line):
+                text = line.decode(errors="replace").rstrip("\r\n")
+                cells = next(csv.reader([text])) if '"' in text else text.split(",")
+                if len(cells) != len(columns):
+                    raise InputError(f"{path}, line {number}: {len(cells)} cells under {len(columns)} columns")
+                yield number, dict(zip(columns, cells, strict=True))
+
+
+def stream_entries(path: Path, elements: int, bits: int) -> Iterator[Entry]:
+    """Every entry, in constant memory. Those of a link that was begun again come too: see `Entry.setup`."""
+    for number, row in read_rows(path):
+        try:
+            yield _entry(row, elements, bits)
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+
+
+def read_entries(path: Path, elements: int, bits: int) -> dict[tuple[str, str], list[Entry]]:
+    """The entries that count, by stage and link: of a link that was begun again with another setup, the last ones."""
+    kept: dict[tuple[str, str], list[Entry]] = {}
+    for entry in stream_entries(path, elements, bits):
+        earlier = kept.setdefault((entry.stage, entry.link), [])
+        if earlier and earlier[-1].setup != entry.setup:
+            earlier.clear()
+        earlier.append(entry)
+    return kept
+
+
+def number_in(row: Row, column: str) -> float | None:
+    """None for an empty cell, and for a column that this journal lacks."""
+    text = row.get(column, "").strip()
+    with contextlib.suppress(ValueError):
+        if not text or math.isfinite(float(text)):
+            return float(text) if text else None
+    raise InputError(f"{column} is {text[:40]!r}, which is no number")
+
+
+def cell(value: str | float | None) -> str:
+    """A value as it stands in a row. What was not measured is left empty."""
+    if isinstance(value, str):
+        return '"' + value.replace('"', '""') + '"' if "," in value or '"' in value else value
+    if value is None or not math.isfinite(value):
+        return ""
+    return f"{value:.8g}" if abs(value) < 1e5 else f"{value:.13g}"
+
+
+def _is_whole(line: bytes) -> bool:
+    text = line.rstrip()
+    return line.endswith(b"\n") and bool(text) and not text.startswith(b"#") and not text.endswith(TORN_MARK.encode())
+
+
+def _columns(path: Path, header: str) -> list[str]:
+    columns = [name.strip().strip('"') for name in header.split(",")]
+    if missing := [name for name in _FIRST_COLUMNS if name not in columns]:
+        raise InputError(
+            f"{path}, line 1: the column {missing[0]} is missing; if a spreadsheet saved this file, restore it, "
+            "or save it with commas between the cells"
+        )
+    return columns
+
+
+def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc: str) -> Iterator[str]:
+    for entry in entries:
+        unpatterned = "" if entry.role == FLOOR else ABSORBING
+        cells = {
+            "time_utc": time_utc,
+            "stage": entry.stage,
+            "link": entry.link,
+            "role": entry.role,
+            "pattern": unpatterned if entry.codes is None else format_pattern(entry.codes, bits),
+            "slot": entry.slot,
+            "power_dbm" if entry.unit == "dBm" else "power_dbfs": entry.level_db,
+            "source_dbm": entry.source_dbm,
+            "loss_db": entry.loss_db,
+            "s21_real": None if entry.s21 is None else entry.s21.real,
+            "s21_imag": None if entry.s21 is None else entry.s21.imag,
+            "setup": entry.setup,
+            "frequency_hz": entry.frequency_hz,
+            "dc_power_w": entry.dc_power_w,
+            **entry.more,
+        }
+        yield ",".join([cell(cells.get(name)) for name in columns]) + "\n"
+
+
+def _entry(row: Row, elements: int, bits: int) -> Entry:
+    dbm, dbfs, dc_power_w = (number_in(row, name) for name in ("power_dbm", "power_dbfs", "dc_power_w"))
+    if dbm is None and dbfs is None and dc_power_w is None:
+        raise InputError("the row has no power")
+    slot, loss_db, real, imaginary = (number_in(row, name) for name in ("slot", "loss_db", "s21_real", "s21_imag"))
+    if loss_db is None:
+        raise InputError("loss_db is empty")
+    codes = None
+    if row["pattern"] not in ("", ABSORBING):
+        codes = numbers_to_codes([pattern_number(row["pattern"], elements, bits)], elements, bits)[0]
+    return Entry(
+        stage=row["stage"],
+        link=row["link"],
+        role=row["role"],
+        codes=codes,
+        slot=None if slot is None else int(slot),
+        level_db=next((level for level in (dbm, dbfs) if level is not None), math.nan),
+        unit="dBFS" if dbm is None and dbfs is not None else "dBm",
+        source_dbm=number_in(row, "source_dbm"),
+        loss_db=loss_db,
+        s21=None if real is None or imaginary is None else complex(real, imaginary),
+        setup=row["setup"],
+        frequency_hz=number_in(row, "frequency_hz"),
+        dc_power_w=dc_power_w,
+        more={name: text for name, text in row.items() if name not in COLUMNS},
+    )

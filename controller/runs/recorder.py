@@ -1,210 +1,145 @@
-"""One sitting at the bench that writes to a run folder, and ends safe and with a true status however it ends."""
+"""What a job's procedure works with: the open bench, and a way to put its readings on the record."""
 
-import contextlib
 import logging
-import platform
+import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from datetime import UTC, datetime
-from importlib.metadata import version
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from controller.bench.bench import Bench
-from controller.bench.devices import raise_alarm
-from controller.bench.interrupts import work_then_clean_up
-from controller.bench.prompt import prompt_to_move
-from controller.bench.simulation import devices_of
+from controller.bench.readings import Readings
+from controller.bench.setpoint import Setpoint
 from controller.model.arrays import Codes
-from controller.model.errors import InputError
-from controller.runs.fingerprints import job_fingerprints, link_setup
+from controller.runs.fingerprints import link_setup
 from controller.runs.folder import RunFolder
 from controller.runs.job import Job
-from controller.runs.journal import Entry, append_entries, read_entries
-from controller.runs.progress import Progress, unheard
-from controller.runs.resume import take_over, take_up
-from controller.runs.summary import Summary
-from drivers.errors import BusyError
-from drivers.interfaces import SIMULATED_MARK, Reading
+from controller.runs.journal import FLOOR, Entry, read_entries
+from controller.runs.records import Measured, Progressed, Record, Warned
+from controller.runs.summary import LinkConditions, Summary
 
 _MOST_WARNINGS = 100
-_SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
+_SAVE_PERIOD_S = 10.0
 _log = logging.getLogger(__name__)
 
 
-class Session:
-    """What the body of a job works with."""
+class Recorder:
+    """Gives every record to the run folder first, and then to the job's listeners."""
 
     def __init__(self, job: Job, folder: RunFolder, summary: Summary, bench: Bench) -> None:
         self.job, self.folder, self.summary, self.bench = job, folder, summary, bench
-        self.progress: Progress = job.progress or unheard
         self.entries: dict[tuple[str, str], list[Entry]] = defaultdict(list)
-        """The readings so far, by stage and link."""
-        surface = job.lab.surface
-        for entry in read_entries(folder.readings_path, surface.elements, surface.bits) if summary.readings else ():
-            self.entries[entry.stage, entry.link].append(entry)
+        """The readings that count so far, by stage and link. Empty unless the job `keeps_entries`."""
+        self.stage = self.setup = ""
+        """What new entries are marked with."""
+        self._link: str | None = None
+        self._saved_s = time.monotonic()
+        if summary.readings and job.keeps_entries:
+            self.entries |= read_entries(folder.readings_path, job.lab.surface.elements, job.lab.surface.bits)
+
+    def emit(self, record: Record) -> None:
+        if isinstance(record, Warned) and not record.links and self._link:
+            record = replace(record, links=(self._link,))
+        self._keep(record)
+        for listener in self.job.listeners:
+            listener(record)
+
+    def progress(self, done: int, total: int, title: str) -> None:
+        self.emit(Progressed(done, total, title))
 
     def links_to_do(self) -> list[str]:
-        return [link for link in self.summary.pending_links if self.job.only is None or link in self.job.only]
+        now = self.job.links_now
+        return [link for link in self.summary.pending_links if now is None or link in now]
+
+    def go_to(self, stage: str, setpoint: Setpoint) -> None:
+        """Take the bench to a setpoint, and note the conditions there."""
+        link = self._link = setpoint.link
+        self.bench.go_to(setpoint)
+        self.stage, self.setup = stage, f"{link_setup(self.bench, stage)}-{self.summary.attempts.get(link, 1)}"
+        route = self.bench.route
+        self.summary.conditions[link] = LinkConditions(
+            source=route.source,
+            meter=route.meter,
+            dc_meter=route.dc_meter,
+            level_dbm=self.bench.source_dbm,
+            loss_db=route.loss_db,
+            bandwidth_hz=self.bench.bandwidth_hz,
+            unit=self.bench.unit,
+        )
 
     def visit(self, stage: str, link: str) -> None:
-        """Go to a link, and read its noise floor. Whoever asks for one link alone has put the antenna there."""
-        alone = self.job.only is not None and len(self.job.only) == 1
-        self._stage = stage
-        self.bench.go_to(link, None if alone else self.job.move or prompt_to_move)
-        attempt, earlier = str(self.summary.attempts.get(link, 1)), self.entries[stage, link]
-        self._setup = f"{link_setup(self.bench, stage)}-{attempt}"
-        if earlier and earlier[0].setup != self._setup:
-            asked = earlier[0].setup.rpartition("-")[2] != attempt
-            _log.warning("%s is begun again, %s", link, "as asked" if asked else "since its settings have changed")
+        """Go to a link, and read its noise floor. If its earlier entries had another setup, it is begun again."""
+        self.go_to(stage, Setpoint(link))
+        earlier = self.entries[stage, link]
+        if earlier and earlier[0].setup != self.setup:
+            was_asked = earlier[0].setup.rpartition("-")[2] != self.setup.rpartition("-")[2]
+            _log.warning("%s is begun again, %s", link, "as asked" if was_asked else "since its settings have changed")
             earlier.clear()
             self.folder.link_path("plays", link).unlink(missing_ok=True)
-        if self.bench.route.source and not earlier:
-            self.store([("floor", None, None, self.bench.read_floor())])
+        if not earlier and (floor := self.bench.read_floor()) is not None:
+            self.store(floor, [FLOOR], [None])
 
-    def hold(self, role: str, codes: Codes | None, slot: int | None = None) -> None:
-        self.store([(role, codes, slot, self.bench.read(codes))])
+    def hold(self, role: str, codes: Codes | None, slot: int | None = None, *, dc: bool = False) -> None:
+        """Take and store one reading while a pattern stands."""
+        self.store(self.bench.hold(codes, dc=dc), [role], [codes], [slot])
 
-    def store(self, readings: Sequence[tuple[str, Codes | None, int | None, Reading]]) -> None:
-        """Each is a role, a pattern, a slot's number and what the meter read, on the link being visited."""
-        bench, link = self.bench, self.bench.route.link
-        levels = bench.unit, bench.source_dbm, bench.route.loss_db
+    def read(self, codes: Codes, roles: Sequence[str]) -> Iterator[int]:
+        """Read and store the patterns (M, N), captured where the bench can, and yield how many are done."""
+        done = 0
+        for readings in self.bench.batches(codes):
+            batch = slice(done, done + len(readings))
+            self.store(readings, roles[batch], codes[batch])
+            done = batch.stop
+            yield done
+
+    def store(
+        self,
+        readings: Readings,
+        roles: Sequence[str],
+        codes: Sequence[Codes | None] | Codes,
+        slots: Sequence[int | None] | None = None,
+        more: Sequence[Mapping[str, str | float | None]] | None = None,
+    ) -> list[Entry]:
+        """Put readings on the record, each with its role and pattern, and its slot and own cells if it has any."""
         entries = [
-            Entry(self._stage, link, role, codes, slot, reading.level_db, *levels, reading.s21, self._setup)
-            for role, codes, slot, reading in readings
+            Entry(
+                stage=self.stage,
+                link=readings.link,
+                role=roles[index],
+                codes=codes[index],
+                slot=slots[index] if slots else None,
+                level_db=float(readings.level_db[index]),
+                unit=readings.unit,
+                source_dbm=readings.source_dbm,
+                loss_db=readings.loss_db,
+                s21=None if readings.s21 is None else complex(readings.s21[index]),
+                setup=self.setup,
+                frequency_hz=float(readings.frequency_hz[index]),
+                dc_power_w=None if readings.dc_power_w is None else float(readings.dc_power_w[index]),
+                more=more[index] if more else {},
+            )
+            for index in range(len(readings))
         ]
-        append_entries(self.folder.readings_path, entries, self.job.lab.surface.bits)
-        self.entries[self._stage, link] += entries
+        if entries:
+            self.emit(Measured(entries))
+        return entries
 
     def finish_link(self, link: str) -> None:
         self.summary.pending_links.remove(link)
+        self._link = None
         self.folder.save_summary(self.summary)
 
-
-def run_job(job: Job, body: Callable[[Session], None]) -> Summary:
-    """Claim the folder, open the bench, and call `body`. RF is off and the summary true before anything is raised."""
-    job.check()
-    folder = RunFolder(job.folder)
-    fingerprints = job_fingerprints(job.lab, job.links, job.dry_run, job.truth, job.inputs)
-    with contextlib.ExitStack() as stack:
-        wired = stack.enter_context(devices_of(job.lab, job.dry_run, job.truth))
-        summary = folder.claim(resume=job.resume or job.redo)
-        stack.callback(folder.release)
-        if summary is None:
-            summary = _new_summary(job, fingerprints)
-        elif not take_up(job, summary, fingerprints):
-            if job.report and not folder.report_path.exists():
-                _write_report(folder, quietly=False)
-            return summary
-        stack.enter_context(_warnings_into(summary.warnings))
-        _sit(job, folder, summary, Bench(wired, job.links), body)
-    return summary
-
-
-def _sit(job: Job, folder: RunFolder, summary: Summary, bench: Bench, body: Callable[[Session], None]) -> None:
-    ended_by: BaseException | None = None
-
-    def work() -> None:
-        summary.status, summary.error, summary.ended_utc = "running", None, None
-        folder.begin(summary, job.lab.settings, job.inputs)
-        session = Session(job, folder, summary, bench)
-        bench.open()
-        _note_devices(job, summary, bench.rig.identities)
-        folder.save_summary(summary)
-        body(session)
-
-    def clean_up(failure: BaseException | None) -> None:
-        nonlocal ended_by
-        if isinstance(failure, BusyError):  # the bench is another process's, and any earlier alarm stands
-            summary.not_made_safe += bench.rig.shut_down()
-        else:
-            if summary.not_made_safe:
-                take_over(bench, job.links, summary.not_made_safe)
-            summary.not_made_safe = bench.rig.shut_down()
-        summary.retries += bench.retries
-        summary.ended_utc = _now_utc()
-        summary.status, summary.error = _outcome(failure, summary)
-        folder.free_reserve()
-        try:
-            folder.save_summary(summary)
-        except OSError as error:
-            failure = failure or error
-        ended_by = failure
-
-    work_then_clean_up(work, clean_up)
-    if ended_by and summary.readings and not summary.not_made_safe and job.command != "demo":
-        _log.warning("stopped with the bench safe and %d readings kept; --resume continues", summary.readings)
-    try:
-        if job.report:
-            _write_report(folder, quietly=ended_by is not None)
-    finally:
-        raise_alarm(summary.not_made_safe, ended_by)
-
-
-def _write_report(folder: RunFolder, quietly: bool) -> None:
-    """After a fault or Ctrl-C the user is waiting, so the plots are left for `irsctl report`."""
-    from controller.reports.page import write_report
-
-    with contextlib.suppress(OSError, InputError) if quietly else contextlib.nullcontext():
-        write_report(folder.path, plots=not quietly)
-
-
-def _outcome(failure: BaseException | None, summary: Summary) -> tuple[Any, str | None]:
-    if isinstance(failure, KeyboardInterrupt):
-        return "interrupted", "stopped by Ctrl-C or a signal"
-    if failure is not None:
-        return "failed", str(failure) or repr(failure)
-    if summary.not_made_safe:
-        return "failed", "the bench could not be made safe at the end"
-    return ("interrupted", None) if summary.pending_links else ("complete", None)
-
-
-def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
-    software = {name: version(name) for name in _SOFTWARE}
-    return Summary(
-        command=job.command,
-        simulated=job.dry_run,
-        started_utc=_now_utc(),
-        pending_links=list(job.links),
-        rows=job.lab.surface.rows,
-        columns=job.lab.surface.columns,
-        software=software | {"python": platform.python_version(), "system": platform.platform()},
-        fingerprints=fingerprints,
-    )
-
-
-def _note_devices(job: Job, summary: Summary, identities: Mapping[str, str]) -> None:
-    """Twins that `irsctl sim` serves are reached like real devices, and known only by their identity."""
-    simulated = job.dry_run or any(SIMULATED_MARK in identity for identity in identities.values())
-    if summary.readings and simulated != summary.simulated:
-        raise InputError(f"{job.folder} cannot be resumed: simulated and real readings would be mixed")
-    summary.simulated = simulated
-    for name, identity in identities.items():
-        if summary.devices.get(name, identity) != identity:
-            _log.warning("%s was %s when the earlier readings were taken", name, summary.devices[name])
-        summary.devices[name] = identity
-
-
-@contextlib.contextmanager
-def _warnings_into(warnings: list[str]) -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("controller", "drivers")]
-    has_no_handler = not loggers[0].hasHandlers()
-
-    class Keeper(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.getMessage() not in warnings and len(warnings) < _MOST_WARNINGS:
-                warnings.append(record.getMessage())
-            if has_no_handler and logging.lastResort:
-                logging.lastResort.handle(record)
-
-    keeper = Keeper(logging.WARNING)
-    for logger in loggers:
-        logger.addHandler(keeper)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeHandler(keeper)
-
-
-def _now_utc() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
+    def _keep(self, record: Record) -> None:
+        if isinstance(record, Measured):
+            self.folder.append(record.entries, self.job.lab.surface.bits)
+            if self.job.keeps_entries:
+                for entry in record.entries:
+                    self.entries[entry.stage, entry.link].append(entry)
+            if time.monotonic() > self._saved_s + _SAVE_PERIOD_S:  # so that a power cut loses no more than that
+                self.folder.save_summary(self.summary)
+                self._saved_s = time.monotonic()
+        elif isinstance(record, Warned):
+            warnings = self.summary.warnings
+            if record.text not in warnings and len(warnings) < _MOST_WARNINGS:
+                warnings.append(record.text)
+                if record.links:
+                    self.summary.warning_links[record.text] = list(record.links)

@@ -1,7 +1,6 @@
 """Taking up a run folder where an earlier sitting left it."""
 
 import logging
-import re
 from collections.abc import Mapping, Sequence
 
 from controller.bench.bench import Bench
@@ -9,16 +8,17 @@ from controller.bench.routes import instruments_needed
 from controller.model.errors import InputError
 from controller.runs.job import Job
 from controller.runs.summary import Summary
+from drivers.errors import BusyError
 
 _log = logging.getLogger(__name__)
 
 
-def take_up(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> bool:
+def check_resume(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> bool:
     """Refuse a folder of another job, and reopen the links to redo. Returns whether there is anything left to do."""
     _check_resumable(job, summary, fingerprints)
     if job.redo:
-        _reopen(summary, job.links, job.only or ())
-    for link in sorted(set(job.only or ()) - set(summary.pending_links)):
+        _reopen(summary, job.links, job.links_now or ())
+    for link in sorted(set(job.links_now or ()) - set(summary.pending_links)):
         _log.warning("%s has been measured already; --redo measures it again", link)
     if summary.status != "complete" or job.redo:
         return True
@@ -27,13 +27,23 @@ def take_up(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> bool
     return False
 
 
-def take_over(bench: Bench, links: Sequence[str], alarms: Sequence[str]) -> None:
-    """Answer for what an earlier sitting left unsafe, and say so of what this one does not use."""
-    names = instruments_needed(bench.lab, links)
-    bench.rig.take_over(names)
-    for alarm in alarms:
-        if "[instruments." in alarm and not any(f"[instruments.{name}]" in alarm for name in names):
-            _log.warning("from an earlier sitting: %s", alarm)
+def adopt_unsafe_devices(bench: Bench, summary: Summary, failure: BaseException | None) -> None:
+    """Before the bench shuts down: answer for what an earlier sitting left unsafe, or say that this lab cannot."""
+    if not summary.not_made_safe or isinstance(failure, BusyError):
+        return
+    settings, unsafe = bench.lab.settings, set(summary.unsafe_devices)
+    instruments = {name for name in settings.instruments if f"instruments.{name}" in unsafe}
+    positioners = {name for name in settings.positioners if f"positioners.{name}" in unsafe}
+    bench.devices.adopt({*instruments_needed(bench.lab, bench.links), *instruments}, positioners)
+    known = {
+        "board",
+        *(f"instruments.{name}" for name in instruments),
+        *(f"positioners.{name}" for name in positioners),
+    }
+    for place in sorted(unsafe - known):
+        text = f"[{place}] was not made safe in an earlier sitting, and the lab file has it no more; check it by hand"
+        summary.warnings.append(text)
+        _log.warning("%s", text)
 
 
 def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:
@@ -47,6 +57,8 @@ def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]
 def _reopen(summary: Summary, links: Sequence[str], again: Sequence[str]) -> None:
     summary.pending_links = [link for link in links if link in again or link in summary.pending_links]
     summary.sounding = [each for each in summary.sounding if each.link not in again]
-    summary.warnings = [text for text in summary.warnings if not set(re.findall(r"w[ei]t/\d+", text)) & set(again)]
+    lapsed = {text for text, about in summary.warning_links.items() if set(about) & set(again)}
+    summary.warnings = [text for text in summary.warnings if text not in lapsed]
+    summary.warning_links = {text: about for text, about in summary.warning_links.items() if text not in lapsed}
     summary.attempts |= {link: summary.attempts.get(link, 1) + 1 for link in again}
     summary.passed = summary.validation = None

@@ -82,7 +82,7 @@ def test_a_folder_that_has_lost_readings_is_neither_resumed_nor_reused(tmp_path,
     if lines_left is None:
         readings.unlink()
     for resume in (True, False):
-        with pytest.raises(controller.InputError, match=r"held 9 readings and now holds [02];|already holds a run"):
+        with pytest.raises(controller.InputError, match=r"held 10 readings and now holds [02];|already holds a run"):
             job("run", lab, tmp_path, resume=resume)
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.bench.bench import Bench, find_markers
-from controller.bench.capture import Capture, SyncError
+from controller.bench.bench import Bench
+from controller.bench.capture import Capture, SyncError, find_markers
 from controller.estimation.verdict import served_slots
 from controller.experiments.run.verdict import PLAYED, gain_scale, judge_timing
 from controller.model.arrays import Codes, Indices
@@ -15,9 +15,9 @@ from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
 from controller.runs.folder import Play
-from controller.runs.recorder import Session
+from controller.runs.recorder import Recorder
 from controller.runs.recording import save_recording
-from drivers.interfaces import Reading, Step
+from drivers.interfaces import Step
 from firmware_bridge.protocol import MAX_SLOT_US
 
 _MARKER_STEPS = 8
@@ -47,10 +47,10 @@ def block_steps(bench: Bench, plan: Plan) -> tuple[list[Step], Indices] | None:
     raise InputError(f"{cause}; use a board with more memory, or plan fewer slots with network.wet_patterns")
 
 
-def play_block(session: Session, plan: Plan, table: tuple[list[Step], Indices], save_iq: bool) -> None:
+def play_block(recorder: Recorder, plan: Plan, table: tuple[list[Step], Indices], save_iq: bool) -> None:
     """Play it on the link being visited, and keep what was seen."""
-    bench, link = session.bench, session.bench.route.link
-    entries = session.entries["run", link]
+    bench, link = recorder.bench, recorder.bench.route.link
+    entries = recorder.entries["run", link]
     markers = find_markers((entry.codes, entry.gain) for entry in entries)
     for attempts_left in reversed(range(1 + bench.lab.settings.bench.retries)):
         play, capture = _play_once(bench, table, markers)
@@ -62,22 +62,19 @@ def play_block(session: Session, plan: Plan, table: tuple[list[Step], Indices], 
         starts = table[1]
         steps_of = {index: slice(starts[index], starts[index + 1]) for index in served_slots(plan, link)}
         most_error = (from_db(bench.lab.settings.bench.tolerance_db) - 1) / _SIGMAS_IN_TOLERANCE
-        session.store(
-            [
-                (PLAYED, plan.slots[index].codes, index + 1, Reading(to_db(capture.power[steps].mean())))
-                for index, steps in steps_of.items()
-                if capture.power_error[steps].max() <= most_error
-            ]
-        )
+        clear = [index for index, steps in steps_of.items() if capture.power_error[steps].max() <= most_error]
+        readings = bench.readings_of(to_db(np.array([capture.power[steps_of[index]].mean() for index in clear])))
+        codes = [plan.slots[index].codes for index in clear]
+        recorder.store(readings, [PLAYED] * len(clear), codes, [index + 1 for index in clear])
         to_gain = gain_scale(plan, link, entries) * from_db(bench.route.loss_db - (bench.source_dbm or 0.0))
         play = _with_trace(play, capture, float(to_gain))
         if save_iq and capture.trace.iq is not None:
             labels = [f"slot {n} {slot.kind} {slot.sensor or ''}".strip() for n, slot in enumerate(plan.slots, 1)]
             annotations = zip(play.edges_s[:-1] - capture.trace_start_s, np.diff(play.edges_s), labels, strict=True)
-            save_recording(session.folder.link_path("recordings", link, ""), capture.trace, list(annotations))
+            save_recording(recorder.folder.link_path("recordings", link, ""), capture.trace, list(annotations))
     if save_iq and (capture is None or capture.trace.iq is None):
         _log.warning("no IQ is saved where the block is not captured by an SDR")
-    session.folder.save_play(link, play)
+    recorder.folder.save_play(link, play)
 
 
 def _play_once(
@@ -90,7 +87,7 @@ def _play_once(
         if not bench.can_capture(markers):
             _log.warning("%s is not captured: no pattern changes its power enough to mark the start", bench.route.link)
         elif len(steps) + _MARKER_STEPS > bench.board.max_steps or math.isinf(meter.sample_period_s(1.2 * block_s)):
-            _log.warning("the block is too long to be captured, so its timing is as the board reports it")
+            _log.warning("the block is too long to be captured, so no slot edge can be seen")
         else:
             try:
                 capture = bench.capture(steps, markers)
@@ -108,6 +105,7 @@ def _play_once(
         trace_time_s=np.zeros(0),
         trace_gain=np.zeros(0),
         unmatched=unmatched,
+        timed_by_host=not bench.board.own_clock,
     )
     return play, capture
 

@@ -1,24 +1,28 @@
 """`run`: hold each slot's pattern and measure its links, play the block, and judge."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from controller.estimation.verdict import pattern_gain, served_slots
+from controller.experiments.listeners import job_listeners
 from controller.experiments.run.playback import block_steps, play_block
-from controller.experiments.run.verdict import BASELINE, HELD, REFERENCE, LinkVerdict, conclude, judge_link
+from controller.experiments.run.verdict import ALL_ZERO, BASELINE, HELD, REFERENCE, LinkVerdict, conclude, judge_link
+from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan, plan_json
 from controller.lab.lab import Lab
+from controller.lab.network import channels_for
 from controller.model.arrays import Codes
 from controller.model.channels import Channels, link_names
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.offline.plan import check_runnable
 from controller.runs.job import Job
-from controller.runs.progress import Progress
-from controller.runs.recorder import Session, run_job
+from controller.runs.recorder import Recorder
+from controller.runs.records import Listener, Progress
+from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
 
 _Hold = tuple[str, Codes | None, int | None]
@@ -31,7 +35,7 @@ def run(
     folder: str | Path,
     *,
     dry_run: bool = False,
-    truth: Channels | None = None,
+    truth: Channels | Multiport | None = None,
     resume: bool = False,
     links: Sequence[str] | None = None,
     redo: bool = False,
@@ -39,76 +43,115 @@ def run(
     report: bool = True,
     move: Callable[[str], None] | None = None,
     progress: Progress | None = None,
+    listeners: Sequence[Listener] = (),
 ) -> Summary:
-    """Validate a plan, or a plan file, by measurement, and write the run folder. The verdict is the summary's `passed`.
+    """Validate a plan by measurement, and write the run folder. The verdict is the summary's `passed`.
 
-    A dry run's true channel is `truth`, else that of the lab's geometry. `resume` continues in the same folder.
-    `links` limits this call to some links, and `redo` measures those afresh. `move(link)` replaces the prompt to move
-    the antenna.
+    Args:
+        lab: From `load_lab`.
+        plan: A plan, or a plan file.
+        folder: The run folder to write.
+        dry_run: Swap every device for a simulated one.
+        truth: A dry run's true channels; by default those of the lab's geometry.
+        resume: Continue in a folder that holds an unfinished run.
+        links: Measure only these now.
+        redo: Resume, and measure `links` afresh.
+        save_iq: Keep an SDR's captures as SigMF recordings.
+        report: Write `report.html` at the end.
+        move: Is called with a link's name, in place of the prompt, when the antennas must be carried there.
+        progress: Is called with the readings done, the readings expected, and a title.
+        listeners: Each is called with every record. One that fails is dropped, and the run goes on.
     """
     made, name = (plan, "the plan") if isinstance(plan, Plan) else (load_plan(plan), str(plan))
     check_runnable(lab, made, name)
     sensors = made.problem.channels.sensors
     if dry_run and truth is None:
         truth = lab.draw_channels(sensors)
+    elif truth is not None:
+        truth = channels_for(lab, truth)
     if truth is not None and truth.sensors != sensors:
         raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
     inputs = {"plan.json": plan_json(made).encode()}
     job = Job(
-        "run", lab, Path(folder), plan_links(made), links, dry_run, truth, resume, inputs, move, progress, report, redo
+        command="run",
+        lab=lab,
+        folder=Path(folder),
+        links=plan_links(made),
+        links_now=links,
+        dry_run=dry_run,
+        truth=truth,
+        resume=resume,
+        redo=redo,
+        inputs=inputs,
+        move=move,
+        listeners=job_listeners(progress, report, listeners),
     )
-    return run_job(job, lambda session: validate(session, made, save_iq))
+    return run_job(job, lambda recorder: validate(recorder, made, save_iq))
 
 
 def plan_links(plan: Plan) -> list[str]:
     return [link for link in link_names(plan.problem.channels.sensors) if served_slots(plan, link)]
 
 
-def validate(session: Session, plan: Plan, save_iq: bool = False) -> None:
+def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
     """Measure the links that are still to do, and judge all that are done."""
-    bench, summary, settings = session.bench, session.summary, session.job.lab.settings.bench
-    links, to_do = plan_links(plan), session.links_to_do()
+    bench, summary, settings = recorder.bench, recorder.summary, recorder.job.lab.settings.bench
+    links, to_do = plan_links(plan), recorder.links_to_do()
     plays = max(1, int(settings.max_play_s / plan.problem.network.block_s)) if settings.max_play_s else 0
-    total = sum(len(_holds(session, plan, link, calibrated=True)) for link in to_do)
+    total = sum(len(_holds(recorder, plan, link, calibrated=True)) for link in to_do)
     done = 0
     judged: dict[str, LinkVerdict] = {}
     if summary.validation and (earlier_db := summary.validation.tolerance_db) != settings.tolerance_db:
         _log.warning("tolerance_db was %g, and every link is now judged by %g", earlier_db, settings.tolerance_db)
 
     def judge(link: str) -> None:
-        entries, play = session.entries["run", link], session.folder.read_play(link)
+        entries, play = recorder.entries["run", link], recorder.folder.read_play(link)
         judged[link] = judge_link(plan, link, entries, play, settings.tolerance_db)
 
     for link in links:
         if link not in summary.pending_links:
             judge(link)
     for link in to_do:
-        session.visit("run", link)
+        recorder.visit("run", link)
         table = block_steps(bench, plan) if plays else None
-        holds = _holds(session, plan, link, calibrated=bench.unit == "dBm" and bench.source_dbm is not None)
-        taken = sum(entry.role in (HELD, BASELINE, REFERENCE) for entry in session.entries["run", link])
-        for count, hold in enumerate(holds):
-            if count >= taken:
-                session.hold(*hold)
-            done += hold[0] != REFERENCE
-            session.progress(done, total, f"measuring {link}")
+        for count in _measure_held(recorder, plan, link):
+            recorder.progress(min(done + count, total), total, f"measuring {link}")
+        done += len(_holds(recorder, plan, link, calibrated=True))
         due = links.index(link) < (plays if bench.capturing_meter else 1)
         if table and due:
-            play_block(session, plan, table, save_iq)
+            play_block(recorder, plan, table, save_iq)
         judge(link)
         summary.validation = conclude(plan, judged, settings.tolerance_db, whole=False)
-        session.finish_link(link)
+        recorder.finish_link(link)
     in_order = {link: judged[link] for link in links if link in judged}
     summary.validation = conclude(plan, in_order, settings.tolerance_db, whole=not summary.pending_links)
     failed = bool(summary.validation.failures)
     summary.passed = None if summary.pending_links and not failed else not failed
 
 
-def _holds(session: Session, plan: Plan, link: str, calibrated: bool) -> list[_Hold]:
+def _measure_held(recorder: Recorder, plan: Plan, link: str) -> Iterator[int]:
+    """Take those of the link's held readings that are still missing, and yield how many there are."""
+    bench = recorder.bench
+    holds = _holds(recorder, plan, link, calibrated=bench.unit == "dBm" and bench.source_dbm is not None)
+    done = sum(entry.role in (HELD, BASELINE, REFERENCE, ALL_ZERO) for entry in recorder.entries["run", link])
+    while done < len(holds):
+        role, codes, slot = holds[done]
+        if role == BASELINE:
+            baseline = np.array([each for kind, each, _ in holds[done:] if kind == BASELINE])
+            yield from (done + count for count in recorder.read(baseline, [BASELINE] * len(baseline)))
+            done += len(baseline)
+        else:
+            recorder.hold(role, codes, slot, dc=role == HELD and bench.route.dc_meter is not None)
+            done += 1
+            yield done
+
+
+def _holds(recorder: Recorder, plan: Plan, link: str, calibrated: bool) -> list[_Hold]:
     """The same on every call, so that a resumed run carries on where it stopped."""
-    settings = session.job.lab.settings.bench
+    settings = recorder.job.lab.settings.bench
     slots: list[_Hold] = [(HELD, plan.slots[index].codes, index + 1) for index in served_slots(plan, link)]
     baseline = plan.problem.surface.random_codes(settings.baseline_patterns, np.random.default_rng(0))
     if not calibrated:
         slots.append((REFERENCE, max(baseline, key=lambda codes: pattern_gain(plan, link, codes)), None))
-    return [*slots * settings.repeats, *((BASELINE, codes, None) for codes in baseline)]
+    all_zero: _Hold = (ALL_ZERO, np.zeros(plan.problem.surface.elements, np.uint8), None)
+    return [*slots * settings.repeats, *((BASELINE, codes, None) for codes in baseline), all_zero]

@@ -12,10 +12,12 @@ from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
 from controller.optimiser.checker import deliver
 from controller.runs.folder import Play
-from controller.runs.journal import Entry
+from controller.runs.journal import FLOOR, Entry
 from controller.runs.summary import GainCheck, LinkResult, SensorResult, TimingResult, Validation
 
-HELD, PLAYED, BASELINE, REFERENCE = "held", "played", "baseline", "reference"
+HELD, PLAYED, BASELINE, REFERENCE, ALL_ZERO = "held", "played", "baseline", "reference", "all-zero"
+_LOWEST_FLOOR = 1e-29
+"""Version 1 stored an invented floor below this for a VNA."""
 _LEAST_CONTRAST_DB = 2.0
 
 
@@ -25,6 +27,7 @@ class LinkVerdict:
     checks: list[GainCheck]
     timing: TimingResult | None = None
     failures: list[str] = field(default_factory=list)
+    not_measured: list[str] = field(default_factory=list)
 
 
 def mean_gain(entries: Sequence[Entry], role: str, slot: int | None = None) -> float | None:
@@ -43,7 +46,8 @@ def gain_scale(plan: Plan, link: str, entries: Sequence[Entry]) -> float:
 
 def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | None, tolerance_db: float) -> LinkVerdict:
     scale = gain_scale(plan, link, entries)
-    floor = scale * (mean_gain(entries, "floor") or 0.0)
+    floor = scale * (mean_gain(entries, FLOOR) or 0.0)
+    all_zero = mean_gain(entries, ALL_ZERO)
     predicted, scattered = verdict.gains_by_slot(plan, link), verdict.scattered_gain(plan, link)
     slots = verdict.served_slots(plan, link)
     checks = []
@@ -80,12 +84,19 @@ def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | Non
         calibrated=entries[0].calibrated,
         best_db=max(check.measured_db for check in checks if check.mode == HELD),
         baseline_db=to_db(scale * (mean_gain(entries, BASELINE) or 0.0)),
-        floor_db=to_db(floor) if floor > 1e-29 else None,
+        floor_db=to_db(floor) if floor > _LOWEST_FLOOR else None,
+        all_zero_db=None if all_zero is None else to_db(scale * all_zero),
     )
     judged = LinkVerdict(result, checks, failures=failures)
     if play is not None:
         judged.timing, failure = judge_timing(link, play)
         judged.failures += [failure] if failure else []
+        played = {check.slot for check in checks if check.mode == PLAYED}
+        if len(play.trace_gain) and (noisy := [str(index + 1) for index in slots if index + 1 not in played]):
+            judged.not_measured.append(
+                f"{link} while the block played, in slot {', '.join(noisy)}: the trace is too short or noisy there, "
+                "so only the held pattern is judged"
+            )
     return judged
 
 
@@ -108,6 +119,8 @@ def judge_timing(link: str, play: Play) -> tuple[TimingResult, str | None]:
     timing = TimingResult(
         link=link, edges_seen=seen, worst_error_s=error_s[worst], allowed_s=allowed_s[worst], passed=not failure
     )
+    if not (seen or failure or play.timed_by_host):
+        timing.passed = timing.worst_error_s = None
     return timing, failure
 
 
@@ -121,6 +134,7 @@ def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float,
         timing=[link.timing for link in links if link.timing],
         failures=[failure for link in links for failure in link.failures],
     )
+    validation.not_measured = [*_not_measured(validation), *(text for link in links for text in link.not_measured)]
     if not whole:
         return validation
     gains = np.zeros((len(plan.slots), plan.problem.channels.sensors))
@@ -143,6 +157,17 @@ def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float,
                 f"sensor {k + 1} would harvest {harvested_j / needed_j:.0%} of the energy that it is told to spend"
             )
     return validation
+
+
+def _not_measured(validation: Validation) -> list[str]:
+    texts = []
+    if not validation.timing:
+        texts.append("the timing: the block was not played")
+    elif all(timing.passed is None for timing in validation.timing):
+        texts.append("the timing: the board times its own slots, and no meter saw them change")
+    if unknown := [link.link for link in validation.links if link.floor_db is None]:
+        texts.append(f"the noise floor of {', '.join(unknown)}: no meter listens there with the source off")
+    return texts
 
 
 def _doubts_about_signal(plan: Plan, link: str, entries: Sequence[Entry]) -> list[str]:

@@ -1,0 +1,262 @@
+"""The state of an open bench: which setpoint it is at, whether RF is on, and how a fault is overcome."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from controller.bench.capture import SyncError
+from controller.bench.devices import DevicePool
+from controller.bench.positioning import Positioning
+from controller.bench.prompt import prompt_to_move
+from controller.bench.routes import Route, find_routes, instruments_needed, level_for, moved_by_hand
+from controller.bench.setpoint import Setpoint
+from controller.lab.lab import Lab
+from controller.model.errors import InputError
+from drivers.errors import DeviceError, LastingError
+from drivers.interfaces import SIMULATED_MARK, DcMeter, Hazard, LevelUnit, Step
+
+_OPENING_PATIENCE_S = 2.0
+_PATIENCE_S = 10.0
+_OTHER_THREAD_PATIENCE_S = 30.0
+_Result = TypeVar("_Result")
+_log = logging.getLogger(__name__)
+
+
+class Connection:
+    """A lab's devices, held at one setpoint. Whatever touches them runs within `retrying`.
+
+    `links` are all that may be measured. They decide which instruments are opened, and which links can be told apart
+    with no one's help.
+    """
+
+    def __init__(self, lab: Lab, links: Sequence[str], move: Callable[[str], None] | None = None) -> None:
+        self.lab = lab
+        self.links = list(links)
+        self.devices = DevicePool(lab)
+        self.routes: dict[str, Route] = {}
+        self.moved_by_hand: set[str] = set()
+        self.antennas_are_placed = True
+        """Whether the antennas are taken to stand at the first link that is asked for, so that nobody is prompted."""
+        self.source_dbm: float | None = None
+        """The level at the source's connector; None if the source is uncalibrated."""
+        self.unit: LevelUnit = "dBm"
+        self.rf_is_on = False
+        self.loaded: Sequence[Step] | None = None
+        """The steps whose table the board is known to hold."""
+        self.keeps_pattern = False
+        self.made_safe: list[str] = []
+        """After `shut_down`, the places of the devices that it made safe."""
+        self.alarms: dict[str, str] = {}
+        """After `shut_down`, what it could not make safe, by place."""
+        self._move = move or prompt_to_move
+        self._positioning = Positioning(self.devices)
+        self._setpoint: Setpoint | None = None
+        self._ready_dc_meter: str | None = None
+        self._retries = 0
+        self._is_open = self._is_placed = self._is_tuned = self._is_stale = self._is_closed = False
+        self._stop = threading.Event()
+        self._in_use = threading.RLock()
+
+    @property
+    def retries(self) -> int:
+        """Passing faults that were overcome."""
+        return self._retries + self.devices.retries
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any device that was opened says that it is simulated."""
+        return any(SIMULATED_MARK in identity for identity in self.devices.identities.values())
+
+    @property
+    def setpoint(self) -> Setpoint:
+        """Where the bench is, or is to be after a fault. A script that has named no link measures the first."""
+        if self._setpoint is None:
+            self._setpoint = Setpoint(self.links[0])
+        return self._setpoint
+
+    @property
+    def route(self) -> Route:
+        return self.routes[self.setpoint.link]
+
+    @property
+    def frequency_hz(self) -> float:
+        return float(self.setpoint.frequency_hz or self.lab.settings.network.carrier_hz)
+
+    @property
+    def position(self) -> Mapping[str, float]:
+        """Each axis that has been moved, as it was read back."""
+        return self._positioning.position
+
+    def open(self) -> None:
+        """Open the board and the instruments, with every source off."""
+        self.retrying(self._open)
+        self.routes = find_routes(self.lab, self.devices.kinds, self.links)
+        self.moved_by_hand = moved_by_hand(self.routes)
+        if any(route.source is None for route in self.routes.values()):
+            _log.warning("%s has no source: switch yours on by hand, and off again afterwards", self.lab.path)
+
+    def stop(self) -> None:
+        """From any thread: make the next reading raise `KeyboardInterrupt`, as Ctrl-C does in the main thread."""
+        self._stop.set()
+
+    def shut_down(self, ended_well: bool = False) -> None:
+        """Switch RF off, stop what moves, make the board safe, and let go of all. Nothing can be measured after it."""
+        self.stop()
+        has_lock = self._in_use.acquire(timeout=_OTHER_THREAD_PATIENCE_S)
+        try:
+            if not self._is_closed:
+                self._is_closed, self.rf_is_on = True, False
+                if self.keeps_pattern and ended_well:
+                    self.devices.leave_board()
+                self.made_safe, self.alarms = self.devices.shut_down()
+        finally:
+            if has_lock:
+                self._in_use.release()
+
+    def restore(self) -> None:
+        """Bring about whatever of the setpoint does not hold: open, move, and tune."""
+        self._open()
+        if not self._is_placed:
+            self._positioning.move_to(self.setpoint.position)
+            self._is_placed = True
+        if not self._is_tuned:
+            self._tune()
+            self._is_tuned = True
+
+    def retune(self) -> None:
+        """Tune again before the next reading, after an instrument has been set by hand."""
+        self.retrying(self.rf_off)
+        self._is_tuned = False
+
+    def rf_on(self, step: Step) -> None:
+        """Show this step's pattern, and then switch on whatever is not on yet."""
+        self.restore()
+        self.keeps_pattern = False
+        self.devices.board().set_pattern(step.codes, step.absorb)
+        if not self.rf_is_on:
+            self.devices.board().enable_rf(True)
+            if self.route.source:
+                self.devices.source(self.route.source).set_output(True)
+            self.rf_is_on = True
+
+    def rf_off(self) -> None:
+        if self.rf_is_on:
+            if self.route.source:
+                self.devices.source(self.route.source).set_output(False)
+            self.devices.board().enable_rf(False)
+            self.rf_is_on = False
+
+    def confirm(self) -> None:
+        """After a reading: a board that was reset or went safe refuses this, as does a source that changed."""
+        self.devices.board().enable_rf(True)
+        if self.route.source and not self.route.is_vna:  # a VNA has checked its own tone
+            self.devices.source(self.route.source).set_output(True)
+
+    def dc_meter(self) -> DcMeter:
+        """The link's DC meter, set up. A source meter comes on before RF does, and only if it is asked for."""
+        name = self.route.dc_meter
+        if name is None:
+            raise InputError(f'{self.route.link} has no DC meter; {self.lab.path} needs one with kind = "dc-meter"')
+        self.restore()
+        if self._ready_dc_meter != name:
+            self.rf_off()
+            self.devices.dc_meter(name).configure_dc()
+            self._ready_dc_meter = name
+        return self.devices.dc_meter(name)
+
+    def count_retry(self, cause: str) -> None:
+        self._retries += 1
+        _log.warning("tried again after a passing fault: %s", cause)
+
+    def retrying(self, action: Callable[[], _Result], keeps_table: bool = False) -> _Result:
+        """Do `action`. After a fault all is switched off and opened anew, so that nothing stale survives it.
+
+        Unless `keeps_table` is set, the action is taken to have used the board's table.
+        """
+        settings = self.lab.settings
+        pause_s = (settings.board.timeout_s if settings.board else 0.0) / 8
+        causes: list[str] = []
+        deadline_s = None if self.routes else time.monotonic() + _OPENING_PATIENCE_S
+        while True:
+            try:
+                result = self._attempt(action, keeps_table)
+            except DeviceError as error:
+                deadline_s = deadline_s or time.monotonic() + _PATIENCE_S
+                spent = len(causes) >= settings.bench.retries or time.monotonic() + pause_s > deadline_s
+                if spent or isinstance(error, LastingError):
+                    raise
+                causes.append(str(error))
+                if not isinstance(error, SyncError):
+                    with self._in_use:
+                        self._reset()
+                    time.sleep(pause_s)
+                    pause_s *= 3
+            else:
+                for cause in causes:
+                    self.count_retry(cause)
+                return result
+
+    def _attempt(self, action: Callable[[], _Result], keeps_table: bool) -> _Result:
+        with self._in_use:
+            if self._is_closed:
+                raise InputError("the bench is closed; measure inside the block `with open_bench(lab) as bench:`")
+            if self._stop.is_set():
+                raise KeyboardInterrupt
+            if self._is_stale:
+                self._reset()
+            if not keeps_table:
+                self.loaded = None
+            try:
+                return action()
+            except (DeviceError, KeyboardInterrupt) as error:
+                # A script may catch this and go on, with a reply still on its way or a setting half made.
+                self._is_stale = not isinstance(error, SyncError)
+                raise
+
+    def _reset(self) -> None:
+        self.devices.reset(with_positioners=self._positioning.moving)
+        self._positioning.doubt()
+        self._is_open = self._is_placed = self._is_tuned = self._is_stale = self.rf_is_on = False
+        self.loaded = self._ready_dc_meter = None
+
+    def _open(self) -> None:
+        if not self._is_open:
+            self.devices.open_with_rf_off(instruments_needed(self.lab, self.links))
+            self._is_open = True
+
+    def _go_to(self, setpoint: Setpoint) -> None:
+        earlier = self._setpoint
+        changes_link = setpoint.link != earlier.link if earlier else not self.antennas_are_placed
+
+        def switch_off() -> None:
+            self._open()
+            self.rf_off()
+            if changes_link and self._ready_dc_meter:
+                if isinstance(meter := self.devices.dc_meter(self._ready_dc_meter), Hazard):
+                    meter.make_safe()
+                self._ready_dc_meter = None
+
+        self.retrying(switch_off)
+        if changes_link and setpoint.link in self.moved_by_hand:
+            self._move(setpoint.link)
+        if earlier is None or replace(earlier, position={}) != replace(setpoint, position={}):
+            self._is_tuned = False
+        position = {**(earlier.position if earlier else {}), **setpoint.position}
+        self._setpoint, self._is_placed = replace(setpoint, position=position), False
+        self.retrying(self.restore)
+
+    def _tune(self) -> None:
+        route, asked_dbm = self.route, self.setpoint.level_dbm
+        if route.switch:
+            self.devices.switch(route.switch).send(route.commands)
+        self.unit, self.source_dbm = "dBm", route.level_dbm
+        if route.meter:
+            meter = self.devices.meter(route.meter)
+            meter.configure_meter(self.frequency_hz)
+            self.unit = meter.unit
+        if route.source:
+            level_dbm = level_for(self.lab, route.source, route.level_dbm if asked_dbm is None else float(asked_dbm))
+            self.source_dbm = self.devices.source(route.source).configure_source(self.frequency_hz, level_dbm)

@@ -1,0 +1,102 @@
+"""`open_bench`: the one block within which devices are used, and at whose end they are made safe."""
+
+import atexit
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+from controller.bench.bench import Bench
+from controller.bench.interrupts import GuardedStack
+from controller.bench.simulation import devices_of
+from controller.formats.multiport import Multiport
+from controller.lab.lab import Lab
+from controller.lab.network import links as links_of
+from controller.model.channels import Channels
+from controller.model.errors import InputError
+from drivers.errors import DeviceError
+
+_log = logging.getLogger(__name__)
+
+
+class UnsafeError(DeviceError):
+    """The work ended well, but some device could not be made safe after it."""
+
+
+def open_bench(
+    lab: Lab,
+    dry_run: bool = False,
+    truth: Channels | Multiport | None = None,
+    *,
+    move: Callable[[str], None] | None = None,
+) -> AbstractContextManager[Bench]:
+    """Open a lab's devices for a `with` block. However the block is left, RF is off and the board safe after it.
+
+        with open_bench(lab) as bench:
+            bench.go_to("wet/1")
+            gain_db = bench.read(patterns).gain_db
+
+    Args:
+        lab: From `load_lab`.
+        dry_run: Swap every device for a simulated one.
+        truth: A dry run's true channels; by default those of the lab's geometry.
+        move: Is called with a link's name, in place of the prompt, when the antennas must be carried there.
+    """
+    if not isinstance(lab, Lab):
+        raise InputError(f"open_bench takes a lab, as in open_bench(load_lab('lab.toml')), and not {lab!r}")
+    return BenchBlock(lab, dry_run=dry_run, truth=truth, move=move, opens_all=True)
+
+
+def check_dry_run(dry_run: bool, truth: Channels | Multiport | None) -> None:
+    if truth is not None and not dry_run:
+        raise InputError("--channels gives a simulated bench its true channel, so it needs --dry-run")
+
+
+class BenchBlock(GuardedStack):
+    """The `with` block around a bench. Without `opens_all`, a device is opened only when it is first used."""
+
+    def __init__(
+        self,
+        lab: Lab,
+        *,
+        dry_run: bool = False,
+        truth: Channels | Multiport | None = None,
+        links: Sequence[str] | None = None,
+        move: Callable[[str], None] | None = None,
+        opens_all: bool = False,
+    ) -> None:
+        super().__init__()
+        check_dry_run(dry_run, truth)
+        self._devices = lambda: devices_of(lab, dry_run, truth)
+        self._links = links_of(lab, truth) if links is None else links
+        self._move, self._opens_all = move, opens_all
+        self.bench: Bench | None = None
+        """From the start of the block on; after its end, it tells what was made safe."""
+
+    def __enter__(self) -> Bench:  # type: ignore[override]
+        super().__enter__()
+        try:
+            bench = self.bench = Bench(self.enter_context(self._devices()), self._links, self._move)
+
+            def at_python_exit() -> None:
+                """For a block that is never left: in a daemon thread, or entered by hand in a notebook."""
+                _end(bench, SystemExit())
+
+            atexit.register(at_python_exit)
+            self.callback(atexit.unregister, at_python_exit)
+            self.on_exit(lambda failure: _end(bench, failure))
+            if self._opens_all:
+                bench.open()
+        except BaseException:
+            self.__exit__(*sys.exc_info())
+            raise
+        return bench
+
+
+def _end(bench: Bench, failure: BaseException | None) -> None:
+    """Shut down, and make heard what could not be made safe. An alarm never hides the failure that came first."""
+    bench.shut_down(ended_well=failure is None)
+    if bench.alarms and failure is None:
+        raise UnsafeError("\n".join(bench.alarms.values()))
+    for alarm in bench.alarms.values():
+        _log.error(alarm)

@@ -1,0 +1,128 @@
+"""One sitting at the bench that writes to a run folder, and ends safe and with a true status however it ends."""
+
+import contextlib
+import logging
+import platform
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from importlib.metadata import version
+
+from controller.bench.bench import Bench
+from controller.bench.interrupts import GuardedStack
+from controller.bench.opening import BenchBlock, UnsafeError
+from controller.bench.simulation import devices_of
+from controller.lab.lab import Lab
+from controller.model.errors import InputError
+from controller.runs.fingerprints import job_fingerprints
+from controller.runs.folder import RunFolder
+from controller.runs.job import Job
+from controller.runs.recorder import Recorder
+from controller.runs.records import Ended, Started, warnings_to
+from controller.runs.resume import adopt_unsafe_devices, check_resume
+from controller.runs.summary import Status, Summary
+from drivers.errors import BusyError
+
+Procedure = Callable[[Recorder], None]
+_SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
+_RESUMABLE = ("sound", "run", "scan")
+_log = logging.getLogger(__name__)
+
+
+def run_job(job: Job, procedure: Procedure) -> Summary:
+    """Claim the folder, open the bench, and call `procedure`. RF is off and the summary true before it raises."""
+    job.check()
+    folder, fingerprints = RunFolder(job.folder), job_fingerprints(job)
+    with devices_of(job.lab, job.dry_run, job.truth) as wired, contextlib.ExitStack() as stack:
+        earlier = folder.claim(resume=job.resume or job.redo)
+        stack.callback(folder.release)
+        summary = earlier or _new_summary(job, fingerprints)
+        is_to_do = earlier is None or check_resume(job, earlier, fingerprints)
+        stack.push(lambda _kind, failure, _traceback: _announce(job, Ended(folder.path, summary, failure)))
+        if is_to_do:
+            _measure(job, wired, folder, summary, procedure)
+    return summary
+
+
+def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedure: Procedure) -> None:
+    block = BenchBlock(wired, links=job.links, move=job.move)
+    with GuardedStack() as stack:
+        stack.on_exit(partial(_end, job, folder, summary, block))
+        bench = stack.enter_context(block)
+        stack.on_exit(partial(adopt_unsafe_devices, bench, summary))
+        summary.status, summary.error, summary.ended_utc = "running", None, None
+        folder.begin(summary, job.lab.settings, job.inputs, job.columns)
+        recorder = Recorder(job, folder, summary, bench)
+        stack.enter_context(warnings_to(recorder.emit))
+        # Whoever asks for one link alone has put the antennas there.
+        bench.antennas_are_placed = len(job.links_now or job.links) == 1
+        bench.open()
+        _note_devices(job, summary, bench)
+        folder.save_summary(summary)
+        recorder.emit(Started(job.command, folder.path, job.lab, summary.simulated))
+        procedure(recorder)
+
+
+def _end(job: Job, folder: RunFolder, summary: Summary, block: BenchBlock, failure: BaseException | None) -> None:
+    """After the bench has shut down."""
+    if block.bench is not None:
+        if not isinstance(failure, BusyError):  # if the bench is another process's, any earlier alarm stands
+            summary.not_made_safe, summary.unsafe_devices = [], []
+        summary.not_made_safe += block.bench.alarms.values()
+        summary.unsafe_devices += block.bench.alarms
+        summary.retries += block.bench.retries
+    summary.ended_utc = _now_utc()
+    summary.status, summary.error = _outcome(failure, summary)
+    folder.free_reserve()
+    with contextlib.suppress(OSError) if failure else contextlib.nullcontext():
+        folder.save_summary(summary)
+    if failure and summary.readings and not summary.not_made_safe and job.command in _RESUMABLE:
+        _log.warning("stopped with the bench safe and %d readings kept; --resume continues", summary.readings)
+
+
+def _announce(job: Job, ended: Ended) -> None:
+    """No listener's failure may hide the one that ended the job."""
+    for listener in job.listeners:
+        with contextlib.suppress(OSError, InputError) if ended.failure else contextlib.nullcontext():
+            listener(ended)
+
+
+def _outcome(failure: BaseException | None, summary: Summary) -> tuple[Status, str | None]:
+    if isinstance(failure, KeyboardInterrupt):
+        return "interrupted", "stopped by Ctrl-C or a signal"
+    if isinstance(failure, UnsafeError):
+        return "failed", "the bench could not be made safe at the end"
+    if failure is not None:
+        return "failed", str(failure) or repr(failure)
+    return ("interrupted", None) if summary.pending_links else ("complete", None)
+
+
+def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
+    software = {name: version(name) for name in _SOFTWARE}
+    return Summary(
+        command=job.command,
+        simulated=job.dry_run,
+        started_utc=_now_utc(),
+        pending_links=list(job.links),
+        rows=job.lab.surface.rows,
+        columns=job.lab.surface.columns,
+        software=software | {"python": platform.python_version(), "system": platform.platform()},
+        fingerprints=fingerprints,
+    )
+
+
+def _note_devices(job: Job, summary: Summary, bench: Bench) -> None:
+    """Twins that `irsctl sim` serves are reached like real devices, and known only by their identity."""
+    simulated = job.dry_run or bench.simulated
+    if summary.readings and simulated != summary.simulated:
+        raise InputError(f"{job.folder} cannot be resumed: simulated and real readings would be mixed")
+    summary.simulated = simulated
+    summary.carrier_hz, summary.bits = job.lab.settings.network.carrier_hz, job.lab.surface.bits
+    for name, identity in bench.devices.identities.items():
+        if summary.devices.get(name, identity) != identity:
+            _log.warning("%s was %s when the earlier readings were taken", name, summary.devices[name])
+        summary.devices[name] = identity
+
+
+def _now_utc() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
