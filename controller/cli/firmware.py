@@ -7,7 +7,11 @@ from typing import Annotated
 
 import typer
 
-app = typer.Typer(help="Build, flash or export the bridge firmware.", no_args_is_help=True)
+app = typer.Typer(
+    help="Build, flash or export the bridge firmware, with which an Arduino switches your surface.\n\n"
+    "Example: irsctl firmware flash uno --port COM5",
+    no_args_is_help=True,
+)
 
 _Board = Annotated[str, typer.Argument(help="uno, nano, nano-old (a Nano with the old bootloader) or mega.")]
 _Force = Annotated[bool, typer.Option("--force", help="Replace files that differ.")]
@@ -19,7 +23,10 @@ def build(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the .hex and .elf files.")] = Path(),
     force: _Force = False,
 ) -> None:
-    """Compile the firmware with avr-gcc."""
+    """Compile the firmware with avr-gcc, to flash it with a tool of your own.
+
+    Example: irsctl firmware build mega -o firmware
+    """
     from firmware_bridge import toolchain
 
     with _explained():
@@ -34,7 +41,10 @@ def flash(
     board: _Board,
     port: Annotated[str | None, typer.Option(help="The board's serial port, such as COM5 or /dev/ttyACM0.")] = None,
 ) -> None:
-    """Compile the firmware, and write it with avrdude."""
+    """Compile the firmware, and write it with avrdude. Without --port, the error lists the ports that are there.
+
+    Example: irsctl firmware flash uno --port /dev/ttyACM0
+    """
     from drivers.boards.port import claimed, ports_present
     from drivers.errors import SettingsError
     from firmware_bridge import toolchain
@@ -51,7 +61,12 @@ def sketch(
     output: Annotated[Path, typer.Option("--output", "-o", help="The sketch's folder.")] = Path("irsctl_bridge"),
     force: _Force = False,
 ) -> None:
-    """Export the firmware as a sketch for the Arduino IDE."""
+    """Export the firmware as a sketch for the Arduino IDE, which is the easiest way on Windows.
+
+    Open the .ino file there, choose your board and press Upload.
+
+    Example: irsctl firmware sketch -o irsctl_bridge
+    """
     from firmware_bridge import toolchain
 
     name = output.resolve().name

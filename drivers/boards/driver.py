@@ -73,7 +73,7 @@ class BoardDriver(Board, ABC):
 
 
 class HostTimedBoard(BoardDriver):
-    """A board that only takes patterns. A subclass sets `identity`, and has `default_timing`, `send` and `close`."""
+    """A board that only takes patterns. A subclass has `send`, and as a rule `__init__` and `close`."""
 
     own_clock = False
     max_steps = 100_000
@@ -85,6 +85,12 @@ class HostTimedBoard(BoardDriver):
 
         A driver that had to send it again returns the `time.perf_counter()` of the attempt that worked.
         """
+
+    @classmethod
+    def default_timing(cls, settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
+        """A guess that allows for a USB adapter's latency of 16 ms. The lab file's `guard_s` replaces it."""
+        guard_s = 0.02 if settings.guard_s is None else settings.guard_s
+        return BoardTiming(guard_s, min_slot_s=round(guard_s + 0.005, 6), tick_s=0.0)
 
     @classmethod
     def check(cls, settings: BoardSettings, layout: SurfaceLayout) -> None:
@@ -120,7 +126,10 @@ class HostTimedBoard(BoardDriver):
 
     def _begin(self, codes: Codes) -> float:
         began_s = time.perf_counter()
-        return self.send(codes) or began_s
+        sent_s = self.send(codes)
+        if isinstance(sent_s, float) and began_s < sent_s <= time.perf_counter():
+            return sent_s
+        return began_s  # a lab's own `send` may return anything, such as a count of bytes
 
     def _reflecting(self, codes: Codes, absorb: bool) -> Codes:
         if absorb:

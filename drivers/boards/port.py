@@ -53,12 +53,19 @@ class Port:
 
     def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
         self.name = locate(connection)
-        self.has_reset_line = not _is_socket(self.name)
+        self.has_reset_line = not is_socket(self.name)
+        self._line_settings = baud, timeout_s
         with contextlib.ExitStack() as held:
             held.enter_context(claimed(self.name))
-            self.line = _open(self.name, baud, timeout_s)
-            held.callback(self.line.close)
+            self.line = open_line(self.name, *self._line_settings)
+            held.callback(lambda: self.line.close())
             self._held = held.pop_all()
+
+    def reopen(self) -> None:
+        """Connect afresh, and keep the lock meanwhile."""
+        with contextlib.suppress(OSError):
+            self.line.close()
+        self.line = open_line(self.name, *self._line_settings)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
@@ -83,7 +90,7 @@ def claimed(name: str) -> Iterator[None]:
         lock.release()
 
 
-def _is_socket(name: str) -> bool:
+def is_socket(name: str) -> bool:
     return name.lower().startswith("socket://")
 
 
@@ -126,9 +133,10 @@ def _lock_path(name: str) -> Path:
     return Path(tempfile.gettempdir()) / f"irsctl-port-{hashlib.sha256(address.encode()).hexdigest()[:16]}.lock"
 
 
-def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
+def open_line(name: str, baud: int, timeout_s: float, place: str = "[board]") -> serial.Serial:
+    """Open a port, with no claim on it. `place` is the table of the lab file that names it."""
     try:
-        if _is_socket(name):
+        if is_socket(name):
             if not urlsplit(name).port:
                 raise ValueError("write it as socket://host:port")
             line: serial.Serial = _SocketSerial()  # type: ignore[assignment]
@@ -140,7 +148,7 @@ def _open(name: str, baud: int, timeout_s: float) -> serial.Serial:
             line.write_timeout = timeout_s
         line.open()
     except (ValueError, NotImplementedError) as error:
-        raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
+        raise SettingsError(f"{place} port {name} cannot be used at {baud} baud: {error}") from error
     except OSError as error:
         if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError(13" in str(error):  # the latter on Windows
             raise BusyError(f"{name} {_BUSY_ADVICE}") from error

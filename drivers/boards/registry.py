@@ -1,24 +1,37 @@
 """From a `[board]` table to its driver."""
 
+import contextlib
+from dataclasses import asdict
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
+from drivers.boards.blocks import BlockBoard
 from drivers.boards.driver import BoardDriver, BuiltinSurface, state_count, with_overrides
 from drivers.boards.settings import BoardSettings
 from drivers.errors import SettingsError
-from drivers.interfaces import Board, BoardTiming, SurfaceLayout
+from drivers.interfaces import SIMULATED_MARK, Board, BoardTiming, SurfaceLayout
+from drivers.own_class import STAND_IN, ClassFile, checked_subclass, load_class, own_faults
 
 GROUP = "irsctl.boards"
 _BUILT_IN = {
     "bridge": "drivers.boards.bridge:BridgeBoard",
     "opensourceris": "drivers.boards.opensourceris:OpenSourceRisBoard",
+    "line": "drivers.boards.line:LineBoard",
 }
+_FASTEST_BAUD = 12_000_000
 
 
 def open_board(settings: BoardSettings, layout: SurfaceLayout) -> Board:
     """Take the board for this process alone. Its pattern stays as it is."""
     check_board(settings, layout)
-    return _driver(settings)(settings, layout)
+    if settings.port and settings.port.startswith(STAND_IN):
+        address = settings.port.replace(STAND_IN, "socket://", 1)
+        board = open_board(stand_in_for(settings, layout).model_copy(update={"port": address}), layout)
+        board.identity = f"stand-in for {settings.driver}, {SIMULATED_MARK}"
+        return board
+    if settings.driver in _BUILT_IN:
+        return _driver(settings)(settings, layout)
+    return _open_own_class(settings, layout)
 
 
 def check_board(settings: BoardSettings, layout: SurfaceLayout) -> None:
@@ -27,18 +40,38 @@ def check_board(settings: BoardSettings, layout: SurfaceLayout) -> None:
         raise SettingsError(
             f"[board] safe_code is {settings.safe_code}, but the last code is {state_count(layout) - 1}"
         )
-    if settings.options and settings.driver in _BUILT_IN:
-        raise SettingsError(f"[board.options] is for a lab's own driver; {settings.driver} takes none")
-    _driver(settings).check(settings, layout)
+    if settings.options and settings.driver in ("bridge", "opensourceris"):
+        raise SettingsError(
+            f'[board.options] is for driver = "line" or a lab\'s own driver; {settings.driver} takes none'
+        )
+    with own_faults(settings.driver, SettingsError):
+        _driver(settings).check(settings, layout)
 
 
 def board_timing(settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
     """What the planner must allow for. No I/O."""
-    return with_overrides(_driver(settings).default_timing(settings, layout), settings)
+    with own_faults(settings.driver, SettingsError):
+        timing = _driver(settings).default_timing(settings, layout)
+        if not isinstance(timing, BoardTiming) or not all(0 <= time_s <= 60 for time_s in asdict(timing).values()):
+            raise SettingsError(
+                f"[board] driver {settings.driver!r}: default_timing must return a BoardTiming with times from 0 to "
+                f"60 s, not {timing!r}"
+            )
+    return with_overrides(timing, settings)
 
 
 def builtin_surface(settings: BoardSettings) -> BuiltinSurface | None:
-    return _driver(settings).builtin_surface(settings)
+    with own_faults(settings.driver, SettingsError):
+        return _driver(settings).builtin_surface(settings)
+
+
+def stand_in_for(settings: BoardSettings, layout: SurfaceLayout) -> BoardSettings:
+    """A built-in board with the timing of a lab's own, for a dry run: an ideal bridge, or a host-timed line board."""
+    shared = settings.model_dump(include={"timeout_s", "safe_code", "absorb_line", "rf_line"})
+    shared |= asdict(board_timing(settings, layout)) | {"baud": _FASTEST_BAUD}
+    if getattr(_driver(settings), "own_clock", False) or settings.absorb_line or settings.rf_line:
+        return BoardSettings(driver="bridge", chip="ideal", **shared)
+    return BoardSettings(driver="line", options={"send": "{hex}\n", "expect": "OK\n", "banner": "READY\n"}, **shared)
 
 
 def load_entry_point(entry: EntryPoint) -> Any:
@@ -50,15 +83,33 @@ def load_entry_point(entry: EntryPoint) -> Any:
 
 def _driver(settings: BoardSettings) -> type[BoardDriver]:
     name = settings.driver
+    if isinstance(name, ClassFile):
+        return load_class(name, BoardDriver)  # type: ignore[type-abstract]
     if name in _BUILT_IN:
         return EntryPoint(name, _BUILT_IN[name], GROUP).load()
     installed = entry_points(group=GROUP)
     if name not in installed.names:
         known = ", ".join([*_BUILT_IN, *sorted(installed.names)])
-        raise SettingsError(f"[board] driver {name!r} is not installed. The drivers here are: {known}")
-    driver = load_entry_point(installed[name])
-    if not (isinstance(driver, type) and BoardDriver in driver.__mro__):
-        raise SettingsError(f"[board] driver {name!r} must be a subclass of drivers.boards.BoardDriver")
-    if missing := sorted(driver.__abstractmethods__):  # type: ignore[attr-defined]
-        raise SettingsError(f"[board] driver {name!r} lacks {', '.join(missing)}")
-    return driver
+        raise SettingsError(
+            f"[board] driver {name!r} is not installed. The drivers here are: {known}, or a class of your own, as in "
+            '"my_board.py:MyBoard"'
+        )
+    return checked_subclass(name, load_entry_point(installed[name]), BoardDriver)  # type: ignore[type-abstract]
+
+
+def _open_own_class(settings: BoardSettings, layout: SurfaceLayout) -> Board:
+    """If the class is in a file, whatever its methods raise becomes a `DeviceError` that names the line."""
+    with own_faults(settings.driver):
+        board = _driver(settings)(settings, layout)
+    if not isinstance(getattr(board, "timing", None), BoardTiming):
+        with contextlib.suppress(Exception):
+            board.close()
+        raise SettingsError(
+            f"[board] driver {settings.driver!r}: its __init__ must begin with super().__init__(settings, layout)"
+        )
+    for name in dir(BlockBoard):
+        if not name.startswith("_") and callable(method := getattr(board, name, None)):
+            setattr(board, name, own_faults(settings.driver)(method))
+    if not getattr(board, "identity", None):
+        board.identity = str(settings.driver)
+    return board

@@ -2,8 +2,10 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from drivers.boards.line_options import LineOptions
+from drivers.own_class import DriverName
 from drivers.settings import LabPath, Settings
 
 _Word = Annotated[int, Field(ge=0, lt=2**32)]
@@ -103,7 +105,8 @@ class PanelSettings(Connection):
 class BoardSettings(Connection):
     """`[board]`."""
 
-    driver: str = "bridge"
+    driver: DriverName = "bridge"
+    """`bridge`, `opensourceris`, `line`, `FILE.py:CLASS`, or the name of an installed driver."""
     baud: int | None = Field(default=None, ge=300, le=12_000_000)
     """By default the driver's own rate."""
     timeout_s: float = Field(default=2.0, ge=0.01, le=60)
@@ -119,4 +122,14 @@ class BoardSettings(Connection):
     wiring: WiringSettings = Field(default_factory=WiringSettings)
     panels: tuple[PanelSettings, ...] = Field(default=(), max_length=64)
     options: dict[str, Any] = Field(default_factory=dict)
-    """For a lab's own driver."""
+    """The templates of the line driver, or whatever a lab's own driver takes."""
+
+    @field_validator("options")
+    @classmethod
+    def _line_options_are_sound(cls, options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        """Checked here, so that a fault is told with its key and line."""
+        if info.data.get("driver") == "line":
+            if misplaced := [key for key in options if key in cls.model_fields]:
+                raise ValueError(f"{misplaced[0]} belongs under [board], above this table")
+            LineOptions.model_validate(options)
+        return options

@@ -28,7 +28,7 @@ class ShiftRegisterEncoder:
         shifts = np.arange(width)[:: 1 if wiring.bit_order == "lsb-first" else -1]
         self._levels = (words[:, None] >> shifts & 1).astype(bool)
 
-        positions = _positions(layout)
+        positions = chain_positions(layout)
         outputs = (positions * width + positions // wiring.pad_every * wiring.pad_bits)[:, None] + np.arange(width)
         used = int(outputs.max()) + 1
         if wiring.outputs and wiring.outputs < used:
@@ -54,7 +54,7 @@ class DacEncoder:
                 "[board.wiring.dac] needs a state table with a bias_v column; irsctl calibrate makes one"
             )
         self._values = _dac_values(dac, layout.bias_v) << dac.value_shift
-        chip, channel = np.divmod(_positions(layout), dac.channels)
+        chip, channel = np.divmod(chain_positions(layout), dac.channels)
         chips, channels = int(chip.max()) + 1, int(channel.max()) + 1
         self._word_index = channel * chips + (chips - 1 - chip)  # the first word sent travels to the last chip
         self._headings = dac.command | np.arange(channels).repeat(chips) << dac.channel_shift
@@ -81,7 +81,8 @@ def encoder_for(settings: BoardSettings, layout: SurfaceLayout) -> Encoder:
     return ShiftRegisterEncoder(settings.wiring, layout)
 
 
-def _positions(layout: SurfaceLayout) -> NDArray[np.int64]:
+def chain_positions(layout: SurfaceLayout) -> NDArray[np.int64]:
+    """Each element's place in the chain, shape (N,)."""
     if layout.chain_position is None:
         return np.arange(layout.elements)
     positions = np.asarray(layout.chain_position, np.int64)

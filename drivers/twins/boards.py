@@ -1,18 +1,22 @@
 """Starting the twins that stand in for a lab file's board."""
 
+import logging
+from dataclasses import asdict
 from importlib.metadata import entry_points
 
 from drivers.boards.panels import panels_of
-from drivers.boards.registry import check_board, load_entry_point
+from drivers.boards.registry import board_timing, check_board, load_entry_point, stand_in_for
 from drivers.boards.settings import BoardSettings
-from drivers.errors import SettingsError
 from drivers.interfaces import SurfaceLayout
+from drivers.own_class import STAND_IN
 from drivers.twins.bridge import BridgeTwin
+from drivers.twins.line import LineTwin
 from drivers.twins.opensourceris import OpenSourceRisTwin, TiledSurface
 from drivers.twins.scene import Scene
 from drivers.twins.server import LOOPBACK, TwinServer
 
 GROUP = "irsctl.board_twins"
+_log = logging.getLogger(__name__)
 
 
 def start_board_twins(
@@ -21,6 +25,13 @@ def start_board_twins(
     """The settings with every real port replaced by a twin's address, and the twins, which the caller closes."""
     check_board(settings, layout)
     twins = _start(settings, layout, scene)
+    if not twins:
+        _log.warning("a simulated board stands in for %s, so that driver's own messages are not tried", settings.driver)
+        twins = _start(stand_in_for(settings, layout), layout, scene)
+        address = f"{STAND_IN}{LOOPBACK}:{twins[0].port}"
+        return settings.model_copy(update={"port": address, "usb_serial": None, "panels": ()}), twins
+    if settings.driver == "line":  # its timing depends on the kind of port, which is about to change
+        settings = settings.model_copy(update=asdict(board_timing(settings, layout)))
     places = [{"port": f"socket://{LOOPBACK}:{twin.port}", "usb_serial": None} for twin in twins]
     if not settings.panels:
         return settings.model_copy(update=places[0]), twins
@@ -29,6 +40,9 @@ def start_board_twins(
 
 
 def _start(settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> list[TwinServer]:
+    """The driver's own twins; none if it has none."""
+    if settings.driver == "line":
+        return [LineTwin(settings, layout, scene)]
     if settings.driver == "bridge":
         return [BridgeTwin(settings, layout, scene)]
     if settings.driver == "opensourceris":
@@ -36,8 +50,5 @@ def _start(settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> list
         return [OpenSourceRisTwin(panel, surface) for panel in panels_of(settings)]
     installed = entry_points(group=GROUP)
     if settings.driver not in installed.names:
-        raise SettingsError(
-            f'[board] driver {settings.driver!r} has no twin. For a dry run, set driver = "bridge" with your board\'s '
-            f"guard_s and min_slot_s, or register a twin in the entry point group {GROUP}"
-        )
+        return []
     return list(load_entry_point(installed[settings.driver])(settings, layout, scene))

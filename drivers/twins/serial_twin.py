@@ -25,6 +25,9 @@ class SerialTwin(TwinServer, ABC):
     @abstractmethod
     def _power_cycle(self, now_s: float) -> None: ...
 
+    def _connect(self) -> None:
+        """A host has opened the port. Most devices cannot tell."""
+
     def _say(self, due_s: float, data: bytes) -> None:
         """Queue bytes that reach the host at `due_s`."""
         if data:
@@ -38,6 +41,7 @@ class SerialTwin(TwinServer, ABC):
     def _converse(self, wire: Wire) -> None:
         with self._lock:
             self._wire = wire
+            self._connect()
             self._outbox = [entry for entry in self._outbox if entry[0] > time.monotonic()]
         data = b""
         while True:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+from pathlib import Path
 
 import pytest
 from pydantic import ValidationError
@@ -12,7 +13,10 @@ from drivers.interfaces import SIMULATED_MARK
 from drivers.positioners import PositionerSettings
 from drivers.positioners.registry import check_positioner, open_positioner, stated_axes
 from drivers.twins.positioners import start_positioner_twin
-from tests.support.board_bench import MovedScene
+from drivers.twins.server import TwinServer
+from tests.support.board_bench import PATIENT_S, MovedScene
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 FILE = """
 from drivers.positioners import PositionerDriver
@@ -193,3 +197,23 @@ def test_the_axes_are_known_with_no_device(table):
 def test_a_table_that_cannot_work_is_explained(table, driver, keys, message):
     with pytest.raises((SettingsError, ValidationError), match=message):
         check_positioner("table", table(driver, **keys))
+
+
+def test_the_example_turntable_goes_to_its_nearest_step(clock):
+    heard = []
+
+    def serve(wire):
+        count = b"0"
+        while True:
+            if words := wire.receive().split():
+                heard.append(b" ".join(words))
+                count = words[1] if words[0] == b"GO" else count
+                wire.send(count + b"\n")
+
+    with contextlib.closing(TwinServer(serve)) as server:
+        keys = {"driver": "turntable.py:Turntable", "resource": f"socket://127.0.0.1:{server.port}"}
+        settings = PositionerSettings.model_validate(keys | {"timeout_s": PATIENT_S}, context={"folder": EXAMPLES})
+        with contextlib.closing(open_positioner("table", settings)) as table:
+            assert table.move_to({"azimuth_deg": 10}) == {"azimuth_deg": pytest.approx(10.0125)}
+            table.make_safe()
+    assert [command for command in heard if command != b"WHERE"] == [b"GO 89", b"STOP"]

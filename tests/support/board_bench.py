@@ -14,6 +14,9 @@ from drivers.twins.scene import Scene, TrueLink
 from drivers.twins.settings import Impairments
 from tests.support import needs
 
+PATIENT_S = 60
+"""A timeout that a passing test never waits out, however busy the machine is."""
+
 
 class RecordingScene(Scene):
     def __init__(self, layout, **impairments):
@@ -95,7 +98,7 @@ def serial_device(answer):
         os.close(slave)
 
 
-def eventually(condition, patience_s=20):
+def eventually(condition, patience_s=PATIENT_S):
     deadline_s = time.monotonic() + patience_s
     while not condition():
         assert time.monotonic() < deadline_s, "it never happened"
