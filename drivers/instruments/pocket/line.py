@@ -57,6 +57,10 @@ class Line:
             raise self._gone(error) from error
         self._deadline_s = time.monotonic() + busy_s + self._timeout_s
 
+    def allow(self, busy_s: float) -> None:
+        """Give the rest of the answer this much longer."""
+        self._deadline_s += busy_s
+
     def read(self, count: int) -> bytes:
         data = self.peek(count)
         self._unread = self._unread[count:]

@@ -5,6 +5,7 @@ command that fails prints a line such as "usage: …" or "name?", so any output 
 """
 
 import re
+import time
 
 from drivers.errors import DeviceError
 from drivers.instruments.pocket.line import Line
@@ -20,6 +21,7 @@ class Shell:
     def __init__(self, line: Line) -> None:
         self.line = line
         self._in_step = False
+        self._busy_until_s = 0.0
         self.retries = 0
         self.version = ""
         """What `version` printed, on one line."""
@@ -66,19 +68,23 @@ class Shell:
         return data[len(head) :]
 
     def _begin(self, command: str, busy_s: float) -> None:
+        """The echo comes at once, so an instrument that is mute is not waited for as one that is busy is."""
         if not self._in_step:
-            self._synchronise(busy_s)
-        self._in_step = False
-        self.line.send(f"{command}\r".encode(), busy_s)
+            self._synchronise()
+        self._in_step, self._busy_until_s = False, 0.0
+        self.line.send(f"{command}\r".encode())
         if (echo := self.line.read_until(b"\n")) != f"{command}\r\n".encode():
             raise self.line.fault(f"echoed {command!r} as {echo[:60]!r}. Check its USB cable.")
+        self.line.allow(busy_s)
+        self._busy_until_s = time.monotonic() + busy_s
 
     def _output(self) -> list[str]:
         text = self.line.read_until(PROMPT, _ABANDONED).removesuffix(PROMPT).decode("ascii", "replace")
         return [line.strip() for line in text.splitlines() if line.strip()]
 
-    def _synchronise(self, busy_s: float = 0.0) -> None:
-        self.line.send(b"version\r", busy_s)
+    def _synchronise(self) -> None:
+        """It may still be busy with a command that was interrupted."""
+        self.line.send(b"version\r", max(self._busy_until_s - time.monotonic(), 0.0))
         self.line.read_until(b"version\r\n")
         self.version = ", ".join(self._output())
         self._in_step = True

@@ -52,7 +52,12 @@ class ShellTwin(PocketTwin):
         for character in data.decode("latin-1"):
             if character == "\r":
                 words, self._typed = self._typed.split(), ""
-                said += b"\r\n" + self._answer(words)
+                said, began_s = said + b"\r\n", self._busy_until_s
+                answer = self._answer(words)
+                if self._busy_until_s > began_s:  # the echo does not wait for a slow command
+                    self._say(began_s, said)
+                    said = b""
+                said += answer
             elif character >= " " and len(self._typed) < self.line_bytes - 1:
                 self._typed += character
                 said += character.encode("latin-1")
