@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from drivers.errors import SettingsError
 from drivers.instruments.kinds import KINDS, SCPI_KINDS
+from drivers.instruments.pocket.connect import check_pocket, check_pockets_together, open_pocket
 from drivers.instruments.sdr.receiver import SdrReceiver
 from drivers.instruments.sdr.rtl_tcp import RtlTcpRadio, check_rtl_tcp
 from drivers.instruments.sdr.soapy import SoapyRadio, check_one_pluto, check_soapy
@@ -45,10 +46,17 @@ def _open_rtl_tcp(name: str, settings: InstrumentSettings) -> Instrument:
 LINE_KEYS = (*SERIAL_KEYS, "read_termination", "write_termination")
 _VISA_KEYS = ("dialect", "dialect_file", "setup", *LINE_KEYS)
 _SDR_KEYS = ("offset_db", "gain_db", "sample_rate_hz", "antenna")
+_TINYSA = Driver(("analyser", "generator"), "analyser", ("baud",), check_pocket, open_pocket)
+_POCKET_VNA = Driver(("vna",), "vna", ("baud", "offset_db"), check_pocket, open_pocket)
 DRIVERS = {
     "visa": Driver(SCPI_KINDS, None, _VISA_KEYS, check_visa, open_visa, make_visa_safe),
     "soapy": Driver(("sdr-receiver", "sdr-source"), "sdr-receiver", _SDR_KEYS, check_soapy, _open_soapy),
     "rtl_tcp": Driver(("sdr-receiver",), "sdr-receiver", _SDR_KEYS, check_rtl_tcp, _open_rtl_tcp),
+    "tinysa": _TINYSA,
+    "tinysa-ultra": _TINYSA,
+    "nanovna": _POCKET_VNA,
+    "nanovna-v2": _POCKET_VNA,
+    "litevna": _POCKET_VNA,
 }
 CONNECTION_KEYS = (
     "driver",
@@ -97,6 +105,7 @@ def check_instrument(name: str, settings: InstrumentSettings) -> None:
 
 def check_together(instruments: Mapping[str, InstrumentSettings]) -> None:
     """Raise a `SettingsError` for what would stop a lab from measuring, though not from making its instruments safe."""
+    check_pockets_together(instruments)
     check_one_pluto({name: settings for name, settings in instruments.items() if settings.driver == "soapy"})
     for name, settings in instruments.items():
         if kind := stated_kind(settings):
@@ -105,15 +114,19 @@ def check_together(instruments: Mapping[str, InstrumentSettings]) -> None:
 
 def open_instrument(name: str, settings: InstrumentSettings) -> Instrument:
     """Connect and identify. No setting is changed and no RF is switched on."""
-    return _driver_to_open(name, settings).open(name, settings)
+    check_instrument(name, settings)
+    _require_resource(name, settings)
+    return DRIVERS[settings.driver].open(name, settings)
 
 
 def make_instrument_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
     """Open the instrument, switch it off if it can do harm, and close it. Returns its kind.
 
-    If the table names the dialect, the command is sent whatever the instrument says to `*IDN?`.
+    If the table names the dialect, the command is sent whatever the instrument says to `*IDN?`. The table is not
+    checked: a mistake in it must not keep an output on.
     """
-    driver = _driver_to_open(name, settings)
+    _require_resource(name, settings)
+    driver = DRIVERS[settings.driver]
     if driver.make_safe:
         return driver.make_safe(name, settings)
     with contextlib.closing(driver.open(name, settings)) as instrument:
@@ -122,8 +135,6 @@ def make_instrument_safe(name: str, settings: InstrumentSettings) -> InstrumentK
         return instrument.kind
 
 
-def _driver_to_open(name: str, settings: InstrumentSettings) -> Driver:
-    check_instrument(name, settings)
+def _require_resource(name: str, settings: InstrumentSettings) -> None:
     if not settings.resource:
         raise SettingsError(f"[instruments.{name}]: resource is missing. Give the address, or use --dry-run.")
-    return DRIVERS[settings.driver]

@@ -45,9 +45,9 @@ LineEnd = Annotated[str, AfterValidator(_line_end)]
 class InstrumentSettings(Settings):
     """Where a default is None, the driver picks one that suits the kind: see docs/instruments.md."""
 
-    driver: Literal["visa", "soapy", "rtl_tcp"] = "visa"
+    driver: Literal["visa", "soapy", "rtl_tcp", "tinysa", "tinysa-ultra", "nanovna", "nanovna-v2", "litevna"] = "visa"
     resource: ScpiText = ""
-    """A VISA resource, a SoapySDR argument string, or host:port."""
+    """A VISA resource, a SoapySDR argument string, host:port, or a serial port."""
     kind: InstrumentKind | None = None
     dialect: str | None = None
     dialect_file: LabPath | None = None
@@ -74,7 +74,7 @@ class InstrumentSettings(Settings):
     latency_s: float | None = Field(default=None, ge=0, le=10)
     """How long an analyser takes to arm, or an SDR's samples take to reach the host."""
     offset_db: float | None = Field(default=None, ge=-200, le=100)
-    """dBm at an SDR's connector minus dBFS, at this gain; None: uncalibrated."""
+    """dBm at an SDR's connector minus dBFS, at this gain; or what a pocket VNA's raw S21 lacks. None: uncalibrated."""
     gain_db: float | None = Field(default=None, ge=-100, le=150)
     sample_rate_hz: float | None = Field(default=None, ge=1e4, le=1e8)
     channel: int = Field(default=0, ge=0, le=15)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 
 from drivers.instruments.kinds import KINDS
+from drivers.instruments.pocket.connect import POCKET_DRIVERS
 from drivers.instruments.registry import LINE_KEYS, check_instrument
 from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER
 from drivers.instruments.settings import InstrumentSettings
@@ -13,6 +14,7 @@ from drivers.twins.families import analysers, generators, multimeters, sensors, 
 from drivers.twins.families.radios import RtlTcpTwin, SoapyTwin
 from drivers.twins.families.scpi import ScpiTwin
 from drivers.twins.families.switch import SwitchTwin
+from drivers.twins.pocket.start import start_pocket_twin
 from drivers.twins.scene import Scene
 from drivers.twins.server import LOOPBACK, TwinServer
 
@@ -53,6 +55,8 @@ def start_instrument_twin(
     check_instrument(name, settings)
     if kind == "switch":
         return start_switch_twin(name, {}, scene)
+    if settings.driver in POCKET_DRIVERS:
+        return start_pocket_twin(name, settings, scene)
     if settings.driver != "visa":
         return _start_radio(name, settings, scene)
     dialect = stated_dialect(name, settings)

@@ -35,9 +35,9 @@ class Line:
         self._unread = b""
         self._deadline_s = 0.0
         try:
-            self._serial = open_line(port, settings.baud or _DEFAULT_BAUD, settings.timeout_s, f"[instruments.{name}]")
-        except DeviceError as error:
-            raise type(error)(f"[instruments.{name}]: {error}") from error
+            self._serial = open_line(port, settings.baud or _DEFAULT_BAUD, settings.timeout_s)
+        except (DeviceError, SettingsError) as error:
+            raise type(error)(f"[instruments.{name}]: {str(error).removeprefix('[board] ')}") from error
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

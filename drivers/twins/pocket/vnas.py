@@ -203,7 +203,8 @@ class NanoVnaV2Twin(PocketTwin):
         past = [each for each in records if each.began_s < now_s]
         s21 = [self._front_end.raw_s21(each.began_s, [each.frequency_hz])[0] for each in past]
         s21.extend(self._front_end.raw_s21(now_s, [each.frequency_hz for each in records[len(past) :]]))
-        return b"".join(_packed(record.point, value) for record, value in zip(records, s21, strict=True))
+        stored = 1.7 if self._registers[0x26] == 3 else 1.0  # a LiteVNA's mode that applies its own calibration
+        return b"".join(_packed(record.point, stored * value) for record, value in zip(records, s21, strict=True))
 
 
 def _packed(point: int, s21: complex) -> bytes:
