@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.formats.io.table import NO_VALUE
 from controller.formats.sweep import Sweep as Sweep
 from controller.formats.sweep import from_pairs, ordered_sweep
 from controller.formats.touchstone_text import Options, TouchstoneText, resistances_ohm, split_touchstone
@@ -20,7 +21,6 @@ from controller.model.errors import InputError
 SUFFIX = re.compile(r"\.(?:[syzgh](\d{1,9})p|snp|ts)", re.IGNORECASE)
 _NOISE_ROW = 5
 """The numbers in a row of a two-port's noise parameters."""
-_NO_VALUE = 9e37
 _log = logging.getLogger(__name__)
 
 
@@ -39,7 +39,7 @@ def read_touchstone(path: Path) -> Sweep:
     promised = text.keywords.get("number of frequencies")
     if promised and promised.lstrip("0") != str(len(rows)):
         raise InputError(f"{path}: it promises {promised} frequencies, but holds {len(rows)}")
-    rows[:, 1:][np.isfinite(rows[:, 1:]) & (rows[:, 1:] > _NO_VALUE)] = np.nan
+    rows[:, 1:][np.isfinite(rows[:, 1:]) & (rows[:, 1:] > NO_VALUE)] = np.nan
     values = from_pairs(rows[:, 1::2], rows[:, 2::2], text.options.form)
     if np.isnan(values).all():
         raise InputError(f"{path}, line {min(text.lines)}: 'nan' is not a number, and the file holds nothing else")

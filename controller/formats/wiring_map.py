@@ -21,6 +21,6 @@ def read_wiring_map(path: Path, elements: int) -> Indices:
         for row, value in enumerate(values.tolist()):
             if first_line.setdefault(value, table.lines[row]) != table.lines[row]:
                 raise table.error(row, f"{name} {value} is already on line {first_line[value]}")
-    for absent in np.setdiff1d(np.arange(elements), element)[:1]:
-        raise InputError(f"{path}: no row for element {absent}; the surface has elements 0 to {elements - 1}")
+    if len(absent := np.setdiff1d(np.arange(elements), element)):
+        raise InputError(f"{path}: no row for element {absent[0]}; the surface has elements 0 to {elements - 1}")
     return position[np.argsort(element)]

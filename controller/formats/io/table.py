@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +21,10 @@ from controller.model.errors import InputError
 
 TORN_MARK = "#incomplete"
 """Ends a row that a crash cut short. Such rows are passed over, as are rows that start with `#`."""
+NO_VALUE = 9e37
+"""SCPI instruments write 9.9E37 or 9.91E37 where they have no value."""
 
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 _COMMENT = re.compile(r"\s*#(?!#{3,}[,;\t|]|N/?[AV]\b|[A-Z/0]+[!?])")
 """A spreadsheet's #N/A or #VALUE! in the first column starts a damaged row, not a comment."""
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | dict.fromkeys("\u200b\u200e\u200f", ""))
@@ -64,6 +68,8 @@ class Table:
 
     def numbers(self, name: str, *, blank_as_nan: bool = False) -> Real:
         """The column as finite numbers in the unit of its name."""
+        if (plain := self._plain_numbers(name)) is not None and (blank_as_nan or not np.isnan(plain).any()):
+            return plain
         values = np.full(len(self.lines), np.nan)
         for row, cell in enumerate(self.cells[name]):
             if cell or not blank_as_nan:
@@ -72,6 +78,8 @@ class Table:
 
     def readable_numbers(self, name: str) -> Real:
         """As `numbers`, with NaN for each cell that is none."""
+        if (plain := self._plain_numbers(name)) is not None:
+            return plain
         values = np.full(len(self.lines), np.nan)
         for row, cell in enumerate(self.cells[name]):
             with contextlib.suppress(InputError):
@@ -106,6 +114,17 @@ class Table:
             if any(cell.count(mark) == 1 and not _DECIMAL_OR_GROUPED.match(cell) for cell in numeric)
         }
 
+    def _plain_numbers(self, name: str) -> Real | None:
+        """The whole column at once, if each cell is empty or a number as a program writes it."""
+        cells = self.cells[name]
+        if _NOT_PLAIN.search("".join(cells)) or self._decimal_marks == {","}:
+            return None
+        try:
+            values = np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            return None
+        return None if (np.abs(values) >= NO_VALUE).any() else values * self.columns[name].units[self.units[name]]
+
     def _number(self, name: str, row: int, cell: str) -> float:
         match = _NUMBER_AND_UNIT.fullmatch(cell)
         if not match:
@@ -124,7 +143,7 @@ class Table:
             value = float(sign + digits.replace(",", ".") + exponent)
         except ValueError:
             raise self.error(row, f"{name} is {cell[:40]!r}, which is not a number") from None
-        if abs(value) >= 9e37:
+        if abs(value) >= NO_VALUE:
             raise self.error(row, f"{name} is {cell}, which is how an instrument says that it has no value")
         return value * factor
 
@@ -201,7 +220,7 @@ def read_table(
             ends_in_numbers = ends_in_numbers or bool(_NUMBER_AND_UNIT.fullmatch(row[width - 1].strip()))
         numbered.append(line)
         for name, index in places.items():
-            cells[name].append(_clean(row[index]))
+            cells[name].append(sys.intern(_clean(row[index])))  # Most columns repeat a few values.
         for name, indices in header.parts.items():
             cells[name].append(" ".join([_clean(row[index]).replace(",", ".") or "(empty)" for index in indices]))
     if first_short and ends_in_numbers:  # remarks may be left off a row, but a lost number shifts the others
