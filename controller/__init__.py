@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from controller.experiments.doctor import doctor
     from controller.experiments.manual import make_safe, measure, set_pattern, watch
     from controller.experiments.run.procedure import run
+    from controller.experiments.scan.procedure import scan
     from controller.experiments.sound import sound
     from controller.formats.channels import save_channels
     from controller.formats.plan import load_plan, save_plan
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from controller.model.errors import InputError
     from controller.model.plan import Plan
     from controller.offline.calibrate import calibrate
+    from controller.offline.export import export
     from controller.offline.fit import fit
     from controller.offline.plan import plan
     from controller.offline.sweep import sweep
@@ -40,6 +42,7 @@ __all__ = [
     "calibrate",
     "demo",
     "doctor",
+    "export",
     "fit",
     "load_channels",
     "load_lab",
@@ -54,6 +57,7 @@ __all__ = [
     "save_channels",
     "save_lab",
     "save_plan",
+    "scan",
     "set_pattern",
     "simulate",
     "sound",
@@ -69,11 +73,13 @@ _HOMES = {
     "offline.calibrate": ("calibrate",),
     "experiments.demo": ("demo",),
     "experiments.doctor": ("doctor",),
+    "offline.export": ("export",),
     "offline.fit": ("fit",),
     "experiments.manual": ("make_safe", "measure", "set_pattern", "watch"),
     "lab.patterns": ("named_pattern", "steered_pattern"),
     "offline.plan": ("plan",),
     "bench.simulation": ("simulate",),
+    "experiments.scan.procedure": ("scan",),
     "experiments.sound": ("sound",),
     "offline.sweep": ("sweep",),
     "experiments.run.procedure": ("run",),

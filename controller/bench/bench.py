@@ -12,7 +12,7 @@ import numpy as np
 from controller.bench.batches import Batches
 from controller.bench.capture import Capture, Markers, capture_steps, uses_trigger
 from controller.bench.connection import Connection
-from controller.bench.positioning import check_position
+from controller.bench.positioning import axes_of, check_position
 from controller.bench.readings import Readings, join, rectifier_input_dbm
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
@@ -22,6 +22,7 @@ from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
 from drivers.errors import LastingError
 from drivers.interfaces import Board, CapturingMeter, FilteredMeter, Meter, Reading, Step, SweepingMeter
+from drivers.positioners.interface import check_position as check_limits
 
 _FREQUENCY_RANGE_HZ = (1e5, 1e13)
 
@@ -73,6 +74,28 @@ class Bench(Connection):
             raise InputError(f"{self.lab.path} has no source for {route.link}, so no frequency or level can be set")
         check_position(self.lab, setpoint.position)
 
+    def try_out(self, setpoints: Sequence[Setpoint]) -> None:
+        """Refuse setpoints that the devices themselves cannot reach. RF stays off, and nothing moves."""
+        for setpoint in setpoints:
+            self.check(setpoint)
+        axes = axes_of(self.lab)
+
+        def try_out() -> None:
+            self._open()
+            for setpoint in setpoints:
+                for axis, value in setpoint.position.items():
+                    check_limits(axes[axis], self.devices.positioner(axes[axis]).limits, {axis: value})
+            tunings = {
+                (self.routes[each.link].source, self.routes[each.link].meter, each.frequency_hz, each.level_dbm): each
+                for each in setpoints
+                if (each.frequency_hz, each.level_dbm) != (None, None)
+            }
+            for setpoint in tunings.values():
+                self._tune(setpoint)
+
+        self.retune()
+        self.retrying(try_out)
+
     def read(self, patterns: Any, *, dc: bool = False) -> Readings:
         """Read the power under each pattern. Many patterns are captured in batches wherever the bench can.
 
@@ -123,10 +146,11 @@ class Bench(Connection):
 
         return self.retrying(read)
 
-    @property
-    def can_sweep(self) -> bool:
-        """Whether the meter takes many frequencies in one sweep, as a VNA does."""
-        return self.route.is_vna and isinstance(self._meter(), SweepingMeter)
+    def can_sweep(self, link: str) -> bool:
+        """Whether a link's meter takes many frequencies in one sweep, as a VNA does."""
+        route = self.routes[link]
+        self.retrying(self.restore)
+        return route.is_vna and isinstance(self.devices.meter(str(route.meter)), SweepingMeter)
 
     def sweep(self, codes: Codes, frequencies_hz: Sequence[float]) -> Readings:
         """A VNA's readings at each of these rising frequencies, under one pattern (N,)."""

@@ -123,7 +123,9 @@ class Connection:
             self._positioning.move_to(self.setpoint.position)
             self._is_placed = True
         if not self._is_tuned:
-            self._tune()
+            if self.route.switch:
+                self.devices.switch(self.route.switch).send(self.route.commands)
+            self._tune(self.setpoint)
             self._is_tuned = True
 
     def retune(self) -> None:
@@ -248,15 +250,14 @@ class Connection:
         self._setpoint, self._is_placed = replace(setpoint, position=position), False
         self.retrying(self.restore)
 
-    def _tune(self) -> None:
-        route, asked_dbm = self.route, self.setpoint.level_dbm
-        if route.switch:
-            self.devices.switch(route.switch).send(route.commands)
+    def _tune(self, setpoint: Setpoint) -> None:
+        route, asked_dbm = self.routes[setpoint.link], setpoint.level_dbm
+        frequency_hz = float(setpoint.frequency_hz or self.lab.settings.network.carrier_hz)
         self.unit, self.source_dbm = "dBm", route.level_dbm
         if route.meter:
             meter = self.devices.meter(route.meter)
-            meter.configure_meter(self.frequency_hz)
+            meter.configure_meter(frequency_hz)
             self.unit = meter.unit
         if route.source:
             level_dbm = level_for(self.lab, route.source, route.level_dbm if asked_dbm is None else float(asked_dbm))
-            self.source_dbm = self.devices.source(route.source).configure_source(self.frequency_hz, level_dbm)
+            self.source_dbm = self.devices.source(route.source).configure_source(frequency_hz, level_dbm)

@@ -12,11 +12,14 @@ import typer
 from controller.cli import bench, firmware, setup
 from controller.cli.calibrate import calibrate
 from controller.cli.console import note, say
+from controller.cli.export import export
 from controller.cli.fit import fit
+from controller.cli.help import CommandsByJob, PlainUsage
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, INTERRUPTED
 from controller.cli.plan import plan
 from controller.cli.report import report
 from controller.cli.run import run
+from controller.cli.scan import scan
 from controller.cli.sound import sound
 from controller.cli.sweep import sweep
 from controller.model.errors import InputError
@@ -25,6 +28,7 @@ from drivers.errors import DeviceError, SettingsError
 _STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 app = typer.Typer(
+    cls=CommandsByJob,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -32,10 +36,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(setup.demo, setup.init, sound, plan, run, report),
-    *(bench.doctor, bench.set_, bench.measure, bench.safe, setup.sim, fit, calibrate, sweep),
+    *(setup.demo, setup.init, setup.sim, bench.doctor, bench.set_, bench.measure, bench.safe),
+    *(scan, sound, calibrate, plan, run, report, fit, export, sweep),
 ):
-    app.command(_command.__name__.rstrip("_"))(_command)
+    app.command(_command.__name__.rstrip("_"), cls=PlainUsage)(_command)
 app.add_typer(firmware.app, name="firmware")
 
 
@@ -51,9 +55,9 @@ def _print_version(asked: bool) -> None:
 def _irsctl(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    """Plan, push and validate harvest-then-transmit schedules on an intelligent reflecting surface.
+    """Measure, steer and run a reconfigurable intelligent surface (RIS, or IRS) that powers and serves sensors.
 
-    Start with: irsctl demo
+    Start with irsctl demo, which needs no hardware. irsctl COMMAND --help has examples.
 
     Exit codes: 0 done, 1 validation failed, 2 bad input, 3 device fault, 130 interrupted.
     """

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from controller.cli.console import progress_bar, say, say_table, warn
+from controller.cli.console import note, progress_bar, say, say_table, warn
 from controller.cli.options import FAILED
 
 if TYPE_CHECKING:
@@ -17,23 +17,35 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def at_the_terminal() -> Iterator[dict[str, Any]]:
-    """The `progress` and `move` arguments of a job."""
+def at_the_terminal(live: bool = False) -> Iterator[dict[str, Any]]:
+    """The `progress`, `move` and `listeners` arguments of a job."""
     from controller.bench.prompt import prompt_to_move
+    from controller.runs.records import Listener, Noted, Record
 
-    with progress_bar("measuring") as bar:
+    with progress_bar("measuring") as bar, contextlib.ExitStack() as stack:
 
         def move(link: str) -> None:
             with bar.paused():
                 prompt_to_move(link)
 
-        yield {"progress": bar, "move": move}
+        def tell(record: Record) -> None:
+            if isinstance(record, Noted):
+                note(record.text)
+
+        listeners: list[Listener] = [tell]
+        if live:
+            from controller.reports.live import live_page
+
+            page = stack.enter_context(live_page())
+            note(f"Live page: {page.url}")
+            listeners.append(page)
+        yield {"progress": bar, "move": move, "listeners": listeners}
 
 
 def say_plan(plan: "Plan") -> None:
     from controller.reports import tables
 
-    _say(tables.slot_table(plan))
+    say_text_table(tables.slot_table(plan))
     say("\n".join(tables.plan_lines(plan)))
     for text in plan.notes:
         warn(text)
@@ -42,7 +54,7 @@ def say_plan(plan: "Plan") -> None:
 def say_sounding(summary: "Summary") -> None:
     from controller.reports import tables
 
-    _say(tables.sounding_table(summary))
+    say_text_table(tables.sounding_table(summary))
     for line in tables.dead_lines(summary):
         say(f"{line}\n")
 
@@ -52,8 +64,8 @@ def conclude(summary: "Summary", folder: Path) -> None:
     from controller.reports import tables
 
     if validation := summary.validation:
-        _say(tables.link_table(validation))
-        _say(tables.sensor_table(validation))
+        say_text_table(tables.link_table(validation))
+        say_text_table(tables.sensor_table(validation))
         for line in (*tables.verdict_lines(summary), *validation.failures):
             say(line)
     if untrusted := [link.link for link in summary.sounding if not link.trusted]:
@@ -62,6 +74,8 @@ def conclude(summary: "Summary", folder: Path) -> None:
         say(f"Still to measure, with --resume: {', '.join(summary.pending_links)}")
     elif summary.command == "sound":
         say(f"Channels: {folder / 'channels.npz'}")
+    elif summary.command == "scan":
+        say(f"Results: {folder / 'results.csv'}")
     outcome = {True: "PASSED", False: "FAILED", None: "Paused" if summary.pending_links else "Done"}[summary.passed]
     where = " on a simulated bench" * summary.simulated
     say(f"{outcome}{where}, with {summary.readings} readings. Report: {folder / 'report.html'}")
@@ -69,7 +83,7 @@ def conclude(summary: "Summary", folder: Path) -> None:
         raise typer.Exit(FAILED)
 
 
-def _say(table: "TextTable") -> None:
+def say_text_table(table: "TextTable") -> None:
     if table.rows:
         say_table(table.header, table.rows, table.left)
         say()

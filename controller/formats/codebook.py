@@ -52,10 +52,11 @@ def read_codebook(path: Path, surface: Surface) -> Codebook:
         names, codes = _read_table(path, surface)
     if len(codes) > MAX_ROWS:
         raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} patterns")
-    return Codebook(_distinct(names), codes)
+    return Codebook(distinct_names(names), codes)
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Each on one line, with a number for an empty one and a count after a repeated one."""
     taken: Counter[str] = Counter()
     distinct = []
     for index, given in enumerate(names):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from controller.bench.bench import Bench
+from controller.bench.routes import instruments_needed
 from controller.formats.channels import channel_arrays
 from controller.lab.lab import Lab
 from controller.runs.job import Job
@@ -38,10 +39,22 @@ def link_setup(bench: Bench, stage: str) -> str:
         for name in (route.source, route.meter)
         if name
     ]
-    source_dbm = None if bench.source_dbm is None else round(float(bench.source_dbm), 2)
+    source_dbm = None if bench.source_dbm is None or stage == "scan" else round(float(bench.source_dbm), 2)
     counts = (settings.bench.repeats, settings.bench.baseline_patterns) if stage == "run" else ()
     # The letter keeps a spreadsheet from taking it for a number.
     return "s" + _digest((instruments, source_dbm, float(route.loss_db), tuple(route.commands), counts))[:7]
+
+
+def scale_settings(lab: Lab, link: str) -> Any:
+    """What in the lab file decides the size of a link's readings."""
+    instruments = {
+        name: lab.settings.instruments[name].model_dump(
+            include={*_SCALE_KEYS, "load_ohm", "hold_v"}, exclude_defaults=True
+        )
+        for name in sorted(instruments_needed(lab, [link]))
+    }
+    own = lab.settings.link(link)
+    return own.level_dbm, float(own.loss_db), [keys for keys in instruments.values() if keys]
 
 
 def _wiring(lab: Lab) -> Any:

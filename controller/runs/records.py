@@ -49,6 +49,13 @@ class Progressed:
 
 
 @dataclass(frozen=True)
+class Noted:
+    """Something that the user will want to know now, such as how long the job will take."""
+
+    text: str
+
+
+@dataclass(frozen=True)
 class Warned:
     text: str
     links: tuple[str, ...] = ()
@@ -64,7 +71,7 @@ class Ended:
     failure: BaseException | None
 
 
-Record = Started | Measured | Showing | Progressed | Warned | Ended
+Record = Started | Measured | Showing | Progressed | Noted | Warned | Ended
 Listener = Callable[[Record], None]
 """Is called with each record, in the thread that measures, so it must be quick."""
 Progress = Callable[[int, int, str], None]

@@ -119,6 +119,7 @@ class ScanResult(_Record):
     """How many values each positioner axis takes."""
     rows: int
     """Of `results.csv`, once the scan is complete."""
+    has_dc: bool
 
 
 class Summary(_Record):

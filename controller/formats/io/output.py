@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from controller.model.errors import InputError
@@ -10,11 +11,12 @@ from controller.model.errors import InputError
 _RENAME_PAUSES_S = (0.02, 0.1, 0.5)
 
 
-def replace_file(path: Path, content: bytes | str) -> None:
+def replace_file(path: Path, content: bytes | str | Iterator[bytes]) -> None:
     """Write beside `path` and rename, so that a crash or a full disk leaves what was there."""
-    data = content.encode() if isinstance(content, str) else content
+    content = content.encode() if isinstance(content, str) else content
+    pieces = [content] if isinstance(content, bytes) else content
     if path.exists() and not path.is_file() and not path.is_dir():  # such as /dev/stdout, which a rename would destroy
-        path.write_bytes(data)
+        path.write_bytes(b"".join(pieces))
         return
     target = Path(os.path.realpath(path))  # a symbolic link stays one
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
@@ -22,7 +24,7 @@ def replace_file(path: Path, content: bytes | str) -> None:
         with contextlib.suppress(FileExistsError):  # a file in the way; opening says so more clearly
             target.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.write(data)
+            file.writelines(pieces)
             file.flush()
             os.fsync(file.fileno())
         _rename(partial, target)

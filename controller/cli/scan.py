@@ -1,0 +1,105 @@
+"""irsctl scan"""
+
+import json
+from typing import Annotated
+
+import typer
+
+import controller
+from controller.cli.console import say
+from controller.cli.options import DryRun, Folder, Json, LabFile, Live, Resume, Truth, channels_in
+from controller.cli.results import at_the_terminal, conclude, say_text_table
+from controller.model.errors import InputError
+
+_RANKED = 10
+
+
+def scan(
+    lab_file: LabFile,
+    output: Folder,
+    patterns: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE_OR_NAME",
+            help="A codebook (.csv, .json, .mat, .npy) or a plan; random:COUNT[:SEED]; a pattern in hex; or all:CODE, "
+            "stripes[:WIDTH], rows, checkerboard, element:N. May be repeated.",
+        ),
+    ] = None,
+    link: Annotated[
+        list[str] | None,
+        typer.Option("--link", metavar="LINK", help="A link such as wet/1, the default; or all. May be repeated."),
+    ] = None,
+    steer_deg: Annotated[
+        str | None, typer.Option(metavar="RANGE", help="Add a beam steered to each of these azimuths from the normal.")
+    ] = None,
+    steer_elevation_deg: Annotated[float, typer.Option(metavar="DEG", help="The elevation of those beams.")] = 0.0,
+    frequency_hz: Annotated[str | None, typer.Option(metavar="RANGE", help="By default the lab's carrier.")] = None,
+    level_dbm: Annotated[
+        str | None, typer.Option(metavar="RANGE", help="The source's levels, within its max_level_dbm.")
+    ] = None,
+    position: Annotated[
+        list[str] | None,
+        typer.Option(metavar="AXIS=RANGE", help="Where a positioner goes, such as azimuth_deg=-60:60:5. One an axis."),
+    ] = None,
+    no_dc: Annotated[bool, typer.Option("--no-dc", help="Leave out a link's DC meter, which is slow.")] = False,
+    dry_run: DryRun = False,
+    channels: Truth = None,
+    resume: Resume = False,
+    live: Live = False,
+    as_json: Json = False,
+) -> None:
+    """Measure any patterns at any links, frequencies, levels and positions.
+
+    A RANGE is START:STOP:STEP with STOP included, or a list with commas. The all-zero pattern is always measured too.
+    The folder gets results.csv and a report. A scan has at most 2,000,000 rows.
+
+    \b
+    Examples:
+      irsctl scan lab.toml --patterns codebook.csv -o book
+      irsctl scan lab.toml --steer-deg 0,30 --position azimuth_deg=-60:60:2 -o beams
+      irsctl scan lab.toml --patterns stripes --frequency-hz 5e9:6e9:10e6 -o band
+    """
+    from controller.reports.scan import text
+    from controller.reports.scan.sections import digest_folder
+    from controller.runs.folder import RunFolder
+
+    if not (patterns or steer_deg or frequency_hz or level_dbm or position):
+        raise InputError("say what to scan, with --patterns FILE_OR_NAME or --steer-deg START:STOP:STEP")
+    lab, truth = controller.load_lab(lab_file), channels_in(channels)
+    with at_the_terminal(live) as terminal:
+        summary = controller.scan(
+            lab,
+            patterns or None,
+            output,
+            links=link,
+            steer_deg=steer_deg,
+            steer_elevation_deg=steer_elevation_deg,
+            frequency_hz=frequency_hz,
+            level_dbm=level_dbm,
+            position=_positions(position or []),
+            dc=not no_dc,
+            dry_run=dry_run,
+            truth=truth,
+            resume=resume,
+            **terminal,
+        )
+    links = digest_folder(RunFolder(output), summary)
+    if as_json:
+        say(json.dumps(json.loads(summary.to_json()) | {"links": [text.link_json(each) for each in links]}, indent=1))
+        return
+    for each in links:
+        say_text_table(text.ranking_table(each, _RANKED))
+        say(f"{text.best_line(each)}\n")
+    conclude(summary, output)
+
+
+def _positions(options: list[str]) -> dict[str, str]:
+    positions = {}
+    for option in options:
+        axis, equals, values = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise InputError(f"--position {option}: name the axis, as in --position azimuth_deg={option}")
+        if axis in positions:
+            raise InputError(f"--position names {axis} twice; give its values once, with commas between them")
+        positions[axis] = values
+    return positions

@@ -1,0 +1,1 @@
+"""`scan`: any patterns at any setpoints."""
