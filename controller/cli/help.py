@@ -1,0 +1,35 @@
+"""How help is laid out: commands by job, and arguments under their plain names."""
+
+from typing import Any
+
+from typer.core import TyperCommand, TyperGroup
+
+JOBS = {
+    "Start": ("demo", "init", "doctor"),
+    "Measure a surface": ("scan", "sound", "set", "measure", "calibrate", "safe"),
+    "Power and serve sensors": ("plan", "run", "play"),
+    "Work with results": ("report", "fit", "export", "sweep"),
+    "Boards and simulation": ("firmware", "sim"),
+}
+
+
+class CommandsByJob(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        others = tuple(name for name in self.commands if not any(name in names for names in JOBS.values()))
+        width = max(map(len, self.commands))
+        for job, names in (JOBS | {"Other commands": others}).items():
+            rows = [
+                (name.ljust(width), self.commands[name].get_short_help_str(200))
+                for name in names
+                if name in self.commands
+            ]
+            if rows:
+                with formatter.section(job):
+                    formatter.write_dl(rows)
+
+
+class PlainUsage(TyperCommand):
+    """Typer would write an argument as {LAB}."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [piece.replace("{", "").replace("}", "") for piece in super().collect_usage_pieces(ctx)]
