@@ -1,43 +1,13 @@
-"""What a plan predicts on one link, and how far a measurement may stray from that."""
+"""How far a measurement may stray from its prediction."""
 
 import numpy as np
 
-from controller.model.arrays import Codes, Real
-from controller.model.channels import split_link
-from controller.model.plan import Plan
+from controller.model.arrays import Real
 
 CLEARANCE_DB = 10.0
 """Nearer than this to the noise floor, a fit takes noise for gain, and a link would pass with no surface at all."""
 CLOCK_TOLERANCE = 0.005
 """That of the ceramic resonator on an Arduino."""
-
-
-def served_slots(plan: Plan, link: str) -> list[int]:
-    """The indices of the slots that use this link."""
-    kind, sensor = split_link(link)
-    return [index for index, slot in enumerate(plan.slots) if slot.sensor == (sensor if kind == "wit" else None)]
-
-
-def pattern_gain(plan: Plan, link: str, codes: Codes | None) -> float:
-    """|direct + Σₙ cascade[n]·Γ[codes[n]]|², with Γ = 0 when there are no codes."""
-    direct, cascade = plan.problem.channels.link(link)
-    reflected = 0j if codes is None else complex(plan.problem.surface.reflection(codes) @ cascade)
-    return abs(direct + reflected) ** 2
-
-
-def gains_by_slot(plan: Plan, link: str) -> Real:
-    """The link's predicted gain during every slot, shape (slots,)."""
-    gains = np.array([pattern_gain(plan, link, slot.codes) for slot in plan.slots])
-    (kind, sensor), measured = split_link(link), plan.problem.channels.harvest_gain
-    if kind == "wet" and measured is not None:
-        gains[[slot.kind == "harvest" for slot in plan.slots]] = measured[sensor - 1]
-    return gains
-
-
-def scattered_gain(plan: Plan, link: str) -> float:
-    """Σₙ |cascade[n]|²·mean|Γ|²: the power that the elements give when their phases are unrelated."""
-    _, cascade = plan.problem.channels.link(link)
-    return float(np.sum(np.abs(cascade) ** 2) * np.mean(np.abs(plan.problem.surface.states) ** 2))
 
 
 def gain_window(predicted: float, scattered: float, floor: float, tolerance_db: float) -> tuple[float, float]:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from controller.estimation.verdict import gains_by_slot
 from controller.model.plan import Plan
 from controller.model.units import to_db
 from controller.reports import tables
@@ -15,6 +14,7 @@ from controller.reports.document import Caption, Folded, Part, Section
 from controller.reports.figures import BLUE, GREY, VERMILION, Plot, new_figure, paged
 from controller.reports.plan import SLOT_COLOURS
 from controller.runs.folder import Play, RunFolder
+from controller.runs.prediction import gains_by_slot
 from controller.runs.summary import Summary, Validation
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ import numpy as np
 
 from controller.bench.bench import Bench
 from controller.bench.capture import Capture, SyncError, find_markers
-from controller.estimation.verdict import served_slots
 from controller.experiments.run.verdict import PLAYED, gain_scale, judge_timing
 from controller.model.arrays import Codes, Indices
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
 from controller.runs.folder import Play
+from controller.runs.prediction import served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.recording import save_recording
 from drivers.interfaces import Step

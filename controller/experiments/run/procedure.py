@@ -6,20 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.estimation.verdict import pattern_gain, served_slots
 from controller.experiments.listeners import job_listeners
+from controller.experiments.run.conclusion import conclude
 from controller.experiments.run.playback import block_steps, play_block
-from controller.experiments.run.verdict import ALL_ZERO, BASELINE, HELD, REFERENCE, LinkVerdict, conclude, judge_link
+from controller.experiments.run.verdict import ALL_ZERO, BASELINE, HELD, REFERENCE, LinkVerdict, judge_link
 from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan, plan_json
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for
 from controller.model.arrays import Codes
-from controller.model.channels import Channels, link_names
+from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.offline.plan import check_runnable
 from controller.runs.job import Job
+from controller.runs.prediction import pattern_gain, served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
@@ -71,6 +72,8 @@ def run(
         truth = channels_for(lab, truth)
     if truth is not None and truth.sensors != sensors:
         raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
+    if truth is not None and truth.links() != made.problem.channels.links():
+        raise InputError(f"{name} is for other numbers of antennas than the true channels; give those with --channels")
     inputs = {"plan.json": plan_json(made).encode()}
     job = Job(
         command="run",
@@ -90,7 +93,7 @@ def run(
 
 
 def plan_links(plan: Plan) -> list[str]:
-    return [link for link in link_names(plan.problem.channels.sensors) if served_slots(plan, link)]
+    return [link for link in plan.problem.channels.links() if served_slots(plan, link)]
 
 
 def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
@@ -106,8 +109,12 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
 
     def judge(link: str) -> None:
         entries, play = recorder.entries["run", link], recorder.folder.read_play(link)
-        judged[link] = judge_link(plan, link, entries, play, settings.tolerance_db)
+        judged[link] = judge_link(plan, link, entries, play, settings.tolerance_db, bench.routes[link].meter is None)
 
+    for link in links:
+        if bench.routes[link].meter is None and plan.problem.network.harvester is None:
+            cause = f"is needed, since {link} has only a DC meter; irsctl scan --level-dbm measures the curve"
+            raise recorder.job.lab.error(("network", "harvester"), cause)
     for link in links:
         if link not in summary.pending_links:
             judge(link)

@@ -1,21 +1,25 @@
-"""From a run's readings to its verdict."""
+"""From one link's readings to its verdict."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
-from controller.estimation import verdict
-from controller.estimation.verdict import CLEARANCE_DB
+from controller.estimation.verdict import CLEARANCE_DB, edge_errors, gain_window
+from controller.experiments.run.harvest import dc_failure, judge_dc
 from controller.model.channels import split_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
-from controller.optimiser.checker import deliver
 from controller.runs.folder import Play
 from controller.runs.journal import FLOOR, Entry
-from controller.runs.summary import GainCheck, LinkResult, SensorResult, TimingResult, Validation
+from controller.runs.prediction import gains_by_slot, pattern_gain, scattered_gain, served_slots
+from controller.runs.summary import DcCheck, GainCheck, LinkResult, TimingResult
 
-HELD, PLAYED, BASELINE, REFERENCE, ALL_ZERO = "held", "played", "baseline", "reference", "all-zero"
+HELD: Literal["held"] = "held"
+PLAYED: Literal["played"] = "played"
+BASELINE, REFERENCE, ALL_ZERO = "baseline", "reference", "all-zero"
 _LOWEST_FLOOR = 1e-29
 """Version 1 stored an invented floor below this for a VNA."""
 _LEAST_CONTRAST_DB = 2.0
@@ -25,6 +29,9 @@ _LEAST_CONTRAST_DB = 2.0
 class LinkVerdict:
     result: LinkResult
     checks: list[GainCheck]
+    dc: list[DcCheck]
+    phases_rad: dict[int, float]
+    """From a VNA: the phase of the link's field, by the slot's number."""
     timing: TimingResult | None = None
     failures: list[str] = field(default_factory=list)
     not_measured: list[str] = field(default_factory=list)
@@ -41,43 +48,46 @@ def gain_scale(plan: Plan, link: str, entries: Sequence[Entry]) -> float:
     reference = [entry for entry in entries if entry.role == REFERENCE]
     if not reference:
         return 1.0
-    return verdict.pattern_gain(plan, link, reference[0].codes) / float(np.mean([entry.gain for entry in reference]))
+    return pattern_gain(plan, link, reference[0].codes) / float(np.mean([entry.gain for entry in reference]))
 
 
-def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | None, tolerance_db: float) -> LinkVerdict:
+def judge_link(
+    plan: Plan, link: str, entries: Sequence[Entry], play: Play | None, tolerance_db: float, is_dc_only: bool = False
+) -> LinkVerdict:
+    """With `is_dc_only`, the link's levels were worked out from DC power, through the rectifier's curve."""
     scale = gain_scale(plan, link, entries)
     floor = scale * (mean_gain(entries, FLOOR) or 0.0)
-    all_zero = mean_gain(entries, ALL_ZERO)
-    predicted, scattered = verdict.gains_by_slot(plan, link), verdict.scattered_gain(plan, link)
-    slots = verdict.served_slots(plan, link)
-    checks = []
-    for index in slots:
-        low, high = verdict.gain_window(predicted[index], scattered, floor, tolerance_db)
-        for mode in (HELD, PLAYED):
-            if (gain := mean_gain(entries, mode, index + 1)) is not None:
-                check = GainCheck(
-                    link=link,
-                    slot=index + 1,
-                    mode=mode,  # type: ignore[arg-type]
-                    predicted_db=to_db(predicted[index]),
-                    measured_db=to_db(scale * gain),
-                    low_db=to_db(low) if low else None,
-                    high_db=to_db(high),
-                    passed=low <= scale * gain <= high,
-                )
-                checks.append(check)
-    worst = max((check for check in checks if not check.passed), key=lambda check: check.error_db, default=None)
-    failures = [_off(link, worst)] if worst else []
-    served = {slot.sensor for slot in plan.slots} - {None}
+    predicted, scattered = gains_by_slot(plan, link), scattered_gain(plan, link)
+    windows = {}
+    for index in served_slots(plan, link):
+        low, high = gain_window(predicted[index], scattered, floor, tolerance_db)
+        windows[index + 1] = low, float(predicted[index]), high
+    strongest = max(windows, key=lambda slot: windows[slot][1])
+    least, most = _readable_gains(plan, entries[0]) if is_dc_only else (0.0, math.inf)
+    unreadable = [slot for slot, (_, gain, _) in windows.items() if not least <= gain <= most]
+    checks = [
+        _check(link, slot, mode, window, scale * gain)
+        for slot, window in windows.items()
+        for mode in (HELD, PLAYED)
+        if (slot == strongest or slot not in unreadable) and (gain := mean_gain(entries, mode, slot)) is not None
+    ]
+    held = [entry for entry in entries if entry.role == HELD]
+    dc = judge_dc(plan, held, windows)
+
+    served = {sensor for slot in plan.slots for sensor in slot.senders}
     matters = split_link(link)[1] in served or not served
-    if matters and not failures and not floor and not entries[0].calibrated:
-        failures += [f"{link} cannot be verified: {doubt}" for doubt in _doubts_about_signal(plan, link, entries)]
-    if matters and not failures and predicted[slots].max() < floor * from_db(CLEARANCE_DB):
-        failures.append(
-            f"{link} cannot be verified: it is predicted at {to_db(predicted[slots].max()):.1f} dB, less than "
-            f"{CLEARANCE_DB:g} dB above the noise floor of {to_db(floor):.1f} dB; raise level_dbm, or narrow the "
-            "meter's bandwidth_hz"
-        )
+    worst = max((check for check in checks if not check.passed), key=lambda check: check.error_db, default=None)
+    if strongest in unreadable:
+        failures = [f"{link} cannot be verified: its level lies off the rectifier's curve; change level_dbm"]
+    elif worst:
+        failures = [_off(link, worst)]
+    else:
+        doubts = _doubts(plan, link, entries, windows[strongest][1], floor) if matters else []
+        failures = [f"{link} cannot be verified: {doubt}" for doubt in doubts]
+    if failure := dc_failure(dc):
+        failures.append(failure)
+
+    all_zero = mean_gain(entries, ALL_ZERO)
     result = LinkResult(
         link=link,
         passed=not failures,
@@ -87,21 +97,19 @@ def judge_link(plan: Plan, link: str, entries: Sequence[Entry], play: Play | Non
         floor_db=to_db(floor) if floor > _LOWEST_FLOOR else None,
         all_zero_db=None if all_zero is None else to_db(scale * all_zero),
     )
-    judged = LinkVerdict(result, checks, failures=failures)
+    judged = LinkVerdict(result, checks, dc, _phases_rad(held), failures=failures)
+    if unreadable:
+        judged.not_measured.append(f"{link} in slot {_listed(unreadable)}: its level lies off the rectifier's curve")
+    if any(entry.dc_power_w is not None for entry in held) and all(check.passed is None for check in dc):
+        cause = "no power is predicted at this level_dbm" if dc else "the source's level is unknown"
+        judged.not_measured.append(f"the rectifier on {link} against its curve: {cause}")
     if play is not None:
-        judged.timing, failure = judge_timing(link, play)
-        judged.failures += [failure] if failure else []
-        played = {check.slot for check in checks if check.mode == PLAYED}
-        if len(play.trace_gain) and (noisy := [str(index + 1) for index in slots if index + 1 not in played]):
-            judged.not_measured.append(
-                f"{link} while the block played, in slot {', '.join(noisy)}: the trace is too short or noisy there, "
-                "so only the held pattern is judged"
-            )
+        _add_play(judged, play, list(windows))
     return judged
 
 
 def judge_timing(link: str, play: Play) -> tuple[TimingResult, str | None]:
-    error_s, allowed_s = verdict.edge_errors(
+    error_s, allowed_s = edge_errors(
         play.planned_edges_s, play.edges_s, play.seen_error_s, play.guard_s, play.resolution_s
     )
     outside = np.abs(error_s) > allowed_s
@@ -119,55 +127,64 @@ def judge_timing(link: str, play: Play) -> tuple[TimingResult, str | None]:
     timing = TimingResult(
         link=link, edges_seen=seen, worst_error_s=error_s[worst], allowed_s=allowed_s[worst], passed=not failure
     )
-    if not (seen or failure or play.timed_by_host):
-        timing.passed = timing.worst_error_s = None
+    if not (seen or play.timed_by_host or outside.any()):  # the board has only repeated what it was told
+        timing.worst_error_s, timing.passed = None, False if failure else None
     return timing, failure
 
 
-def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
-    """Energy and throughput are recomputed once the `whole` plan has been measured."""
-    links = judged.values()
-    validation = Validation(
-        tolerance_db=tolerance_db,
-        checks=[check for link in links for check in link.checks],
-        links=[link.result for link in links],
-        timing=[link.timing for link in links if link.timing],
-        failures=[failure for link in links for failure in link.failures],
+def _check(link: str, slot: int, mode: Literal["held", "played"], window: tuple[float, ...], gain: float) -> GainCheck:
+    low, predicted, high = window
+    return GainCheck(
+        link=link,
+        slot=slot,
+        mode=mode,
+        predicted_db=to_db(predicted),
+        measured_db=to_db(gain),
+        low_db=to_db(low) if low else None,
+        high_db=to_db(high),
+        passed=low <= gain <= high,
     )
-    validation.not_measured = [*_not_measured(validation), *(text for link in links for text in link.not_measured)]
-    if not whole:
-        return validation
-    gains = np.zeros((len(plan.slots), plan.problem.channels.sensors))
-    for check in validation.checks:
-        if check.mode == HELD:
-            gains[check.slot - 1, split_link(check.link)[1] - 1] = from_db(check.measured_db)
-    delivery = deliver(plan, gains)
-    for k, (needed_j, harvested_j) in enumerate(zip(delivery.needed_j, delivery.harvested_j, strict=True)):
-        validation.sensors.append(
-            SensorResult(
-                sensor=k + 1,
-                needed_j=needed_j,
-                harvested_j=harvested_j,
-                planned_bit_per_hz=plan.rates_bit_per_hz[k],
-                delivered_bit_per_hz=delivery.rates_bit_per_hz[k],
-            )
+
+
+def _add_play(judged: LinkVerdict, play: Play, slots: Sequence[int]) -> None:
+    link = judged.result.link
+    judged.timing, failure = judge_timing(link, play)
+    if failure:
+        judged.failures.append(failure)
+    played = {check.slot for check in judged.checks if check.mode == PLAYED}
+    if len(play.trace_gain) and (noisy := [slot for slot in slots if slot not in played]):
+        judged.not_measured.append(
+            f"{link} while the block played, in slot {_listed(noisy)}: the trace is too short or noisy there, "
+            "so only the held pattern is judged"
         )
-        if harvested_j * from_db(tolerance_db) < needed_j:
-            validation.failures.append(
-                f"sensor {k + 1} would harvest {harvested_j / needed_j:.0%} of the energy that it is told to spend"
-            )
-    return validation
 
 
-def _not_measured(validation: Validation) -> list[str]:
-    texts = []
-    if not validation.timing:
-        texts.append("the timing: the block was not played")
-    elif all(timing.passed is None for timing in validation.timing):
-        texts.append("the timing: the board times its own slots, and no meter saw them change")
-    if unknown := [link.link for link in validation.links if link.floor_db is None]:
-        texts.append(f"the noise floor of {', '.join(unknown)}: no meter listens there with the source off")
-    return texts
+def _phases_rad(held: Sequence[Entry]) -> dict[int, float]:
+    sums: dict[int, complex] = {}
+    for entry in held:
+        if entry.s21 is not None and entry.slot is not None:
+            sums[entry.slot] = sums.get(entry.slot, 0j) + entry.s21
+    return {slot: float(np.angle(total)) for slot, total in sums.items()}
+
+
+def _readable_gains(plan: Plan, entry: Entry) -> tuple[float, float]:
+    """The gains between which the rectifier's curve tells its input."""
+    curve = plan.problem.network.harvester
+    assert curve is not None
+    least, most = from_db(curve.level_dbm[[0, -1]] - (entry.source_dbm or 0.0) + entry.loss_db)
+    return float(least), float(most)
+
+
+def _doubts(plan: Plan, link: str, entries: Sequence[Entry], strongest: float, floor: float) -> list[str]:
+    """Why readings that agree with their predictions may still prove nothing."""
+    if not floor and not entries[0].calibrated:
+        return _doubts_about_signal(plan, link, entries)
+    if strongest >= floor * from_db(CLEARANCE_DB):
+        return []
+    return [
+        f"it is predicted at {to_db(strongest):.1f} dB, less than {CLEARANCE_DB:g} dB above the noise floor of "
+        f"{to_db(floor):.1f} dB; raise level_dbm, or narrow the meter's bandwidth_hz"
+    ]
 
 
 def _doubts_about_signal(plan: Plan, link: str, entries: Sequence[Entry]) -> list[str]:
@@ -175,7 +192,7 @@ def _doubts_about_signal(plan: Plan, link: str, entries: Sequence[Entry]) -> lis
 
     With no floor and no calibration, nothing else tells a signal from noise that has been scaled up to it.
     """
-    baseline = sorted((verdict.pattern_gain(plan, link, e.codes), e.gain) for e in entries if e.role == BASELINE)
+    baseline = sorted((pattern_gain(plan, link, e.codes), e.gain) for e in entries if e.role == BASELINE)
     predicted, measured = np.mean(baseline[: max(len(baseline) // 4, 1)], axis=0)
     strongest = baseline[-1][0]
     expected_db = min(to_db(strongest) - to_db(predicted), CLEARANCE_DB)
@@ -191,3 +208,7 @@ def _off(link: str, check: GainCheck) -> str:
         f"{link} is off by {check.measured_db - check.predicted_db:+.1f} dB in slot {check.slot} ({check.mode}): "
         f"measured {check.measured_db:.1f} dB, predicted {check.predicted_db:.1f} dB"
     )
+
+
+def _listed(slots: Sequence[int]) -> str:
+    return ", ".join(map(str, slots))

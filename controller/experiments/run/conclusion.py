@@ -1,0 +1,114 @@
+"""From the links' verdicts to that of the whole plan: each slot's result, and each sensor's energy and rate."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from controller.estimation.verdict import gain_window
+from controller.experiments.run.verdict import HELD, LinkVerdict
+from controller.model.arrays import Real
+from controller.model.channels import link_antenna, split_link
+from controller.model.plan import Plan
+from controller.model.units import from_db, to_db
+from controller.optimiser.delivery import deliver, needs_phases, slot_fields, slot_gains
+from controller.runs.summary import SensorResult, Validation
+
+
+def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
+    """Energy and throughput are recomputed once the `whole` plan has been measured."""
+    links = judged.values()
+    validation = Validation(
+        tolerance_db=tolerance_db,
+        checks=[check for link in links for check in link.checks],
+        links=[link.result for link in links],
+        timing=[link.timing for link in links if link.timing],
+        dc=[check for link in links for check in link.dc],
+        failures=[failure for link in links for failure in link.failures],
+    )
+    validation.not_measured = [*_not_measured(validation), *(text for link in links for text in link.not_measured)]
+    if whole:
+        gains = slot_gains(plan, _measured_fields(plan, judged))
+        _judge_antennas(plan, judged, gains, validation)
+        _judge_sensors(plan, gains, validation)
+    return validation
+
+
+def _not_measured(validation: Validation) -> list[str]:
+    texts = []
+    if not validation.timing:
+        texts.append("the timing: the block was not played")
+    elif all(timing.passed is None for timing in validation.timing):
+        texts.append("the timing: the board times its own slots, and no meter saw them change")
+    if unknown := [link.link for link in validation.links if link.floor_db is None]:
+        texts.append(f"the noise floor of {', '.join(unknown)}: no meter listens there with the source off")
+    return texts
+
+
+def _measured_fields(plan: Plan, judged: Mapping[str, LinkVerdict]) -> list[dict[str, complex]]:
+    """Each link's field in each slot: its size as held, and its phase from a VNA or else from the plan."""
+    fields = slot_fields(plan)
+    for link, verdict in judged.items():
+        for check in verdict.checks:
+            if check.mode == HELD:
+                phase_rad = float(np.angle(fields[check.slot - 1][link]))
+                if _has_phases(judged, link):
+                    phase_rad = verdict.phases_rad[check.slot]
+                fields[check.slot - 1][link] = complex(np.sqrt(from_db(check.measured_db)) * np.exp(1j * phase_rad))
+    return fields
+
+
+def _has_phases(judged: Mapping[str, LinkVerdict], link: str) -> bool:
+    """Measured phases are of use only if every antenna of that sensor has them."""
+    return all(verdict.phases_rad for name, verdict in judged.items() if split_link(name) == split_link(link))
+
+
+def _judge_antennas(plan: Plan, judged: Mapping[str, LinkVerdict], gains: Real, validation: Validation) -> None:
+    """Say how several antennas were combined, and fail a slot whose phases undo what its links deliver."""
+    channels = plan.problem.channels
+    if channels.antennas("wet") == channels.antennas("wit") == 1:
+        return
+    validation.notes.append(
+        "Each antenna was measured as a link of its own, and each slot's result is worked out from those links. "
+        "No beam was sent, and no signals were combined."
+    )
+    predicted, unknown = slot_gains(plan), []
+    for index, (slot, fields) in enumerate(zip(plan.slots, slot_fields(plan), strict=True)):
+        if not needs_phases(slot):
+            continue
+        if not all(_has_phases(judged, link) for link in fields):
+            unknown.append(str(index + 1))
+            continue
+        for sensor in sorted({split_link(link)[1] for link in fields}):
+            sizes = {link: abs(field) for link, field in fields.items() if split_link(link)[1] == sensor}
+            if slot.beam is None:
+                in_phase = sum(size**2 for size in sizes.values())
+            else:
+                in_phase = sum(size * abs(slot.beam[link_antenna(link) - 1]) for link, size in sizes.items()) ** 2
+            planned, found = predicted[index, sensor - 1], gains[index, sensor - 1]
+            if found < gain_window(planned, in_phase, 0.0, validation.tolerance_db)[0]:
+                validation.failures.append(
+                    f"with the measured phases between the antennas, sensor {sensor} would have "
+                    f"{to_db(found) - to_db(planned):+.1f} dB in slot {index + 1}"
+                )
+    if unknown:
+        validation.not_measured.append(
+            f"the phases between antennas in slot {', '.join(unknown)}: that takes a VNA, so the plan's are assumed"
+        )
+
+
+def _judge_sensors(plan: Plan, gains: Real, validation: Validation) -> None:
+    delivery = deliver(plan, gains)
+    for k, (needed_j, harvested_j) in enumerate(zip(delivery.needed_j, delivery.harvested_j, strict=True)):
+        validation.sensors.append(
+            SensorResult(
+                sensor=k + 1,
+                needed_j=needed_j,
+                harvested_j=harvested_j,
+                planned_bit_per_hz=plan.rates_bit_per_hz[k],
+                delivered_bit_per_hz=delivery.rates_bit_per_hz[k],
+            )
+        )
+        if harvested_j * from_db(validation.tolerance_db) < needed_j:
+            validation.failures.append(
+                f"sensor {k + 1} would harvest {harvested_j / needed_j:.0%} of the energy that it is told to spend"
+            )

@@ -1,0 +1,36 @@
+"""What a plan predicts on one link."""
+
+import numpy as np
+
+from controller.model.arrays import Codes, Real
+from controller.model.channels import link_antenna, split_link
+from controller.model.plan import Plan
+from controller.optimiser.delivery import slot_links
+
+
+def served_slots(plan: Plan, link: str) -> list[int]:
+    """The indices of the slots that use this link."""
+    return [index for index, slot in enumerate(plan.slots) if link in slot_links(plan, slot)]
+
+
+def pattern_gain(plan: Plan, link: str, codes: Codes | None) -> float:
+    """|y|² of the link's field under a pattern, with Γ = 0 when there are no codes."""
+    surface = plan.problem.surface
+    reflection = np.zeros(surface.elements, complex) if codes is None else surface.reflection(codes)
+    return abs(complex(plan.problem.channels.field(link, reflection))) ** 2
+
+
+def gains_by_slot(plan: Plan, link: str) -> Real:
+    """The link's predicted gain during every slot, shape (slots,)."""
+    gains = np.array([pattern_gain(plan, link, slot.codes) for slot in plan.slots])
+    (kind, sensor), channels = split_link(link), plan.problem.channels
+    if kind == "wet" and channels.harvest_gain is not None:
+        measured = np.reshape(channels.harvest_gain, (channels.sensors, -1))
+        gains[[slot.kind == "harvest" for slot in plan.slots]] = measured[sensor - 1, link_antenna(link) - 1]
+    return gains
+
+
+def scattered_gain(plan: Plan, link: str) -> float:
+    """Σₙ |cascade[n]|²·mean|Γ|²: the power that the elements give when their phases are unrelated."""
+    _, cascade = plan.problem.channels.link(link)
+    return float(np.sum(np.abs(cascade) ** 2) * np.mean(np.abs(plan.problem.surface.states) ** 2))
