@@ -1,11 +1,9 @@
 """The patterns that a sounding plays, as codes of shape (R, G) for G groups."""
 
-from itertools import count as count_from
-from math import isqrt
-
 import numpy as np
 
 from controller.estimation.estimate import Estimate
+from controller.estimation.hadamard.paley import paley_sequence
 from controller.model.arrays import Codes, Complex, Indices, Real
 
 _TRIALS = 512
@@ -20,18 +18,10 @@ def balanced(count: int, groups: int, states: Complex, rng: np.random.Generator)
     return rng.permuted(np.repeat(column[None], groups, axis=0), axis=1).T
 
 
-def orthogonal_length(groups: int) -> int:
-    """The order of the smallest Paley-Hadamard matrix with a column for each group and one for the direct path."""
-    candidates = count_from(max(groups, 3))
-    return 1 + next(q for q in candidates if q % 4 == 3 and all(q % factor for factor in range(2, isqrt(q) + 1)))
-
-
 def orthogonal(groups: int, states: Complex, rng: np.random.Generator) -> Codes:
     """A Hadamard design on the two states that lie furthest apart, which gives the least noise in each coefficient."""
-    prime = orthogonal_length(groups) - 1
-    is_square = np.zeros(prime, np.uint8)
-    is_square[np.arange(1, prime) ** 2 % prime] = 1
-    shifts = np.lib.stride_tricks.sliding_window_view(np.tile(is_square, 2), groups)[:prime]
+    is_square = paley_sequence(groups)
+    shifts = np.lib.stride_tricks.sliding_window_view(np.tile(is_square, 2), groups)[: len(is_square)]
     # Inverting columns keeps them orthogonal, and avoids a uniform pattern, whose specular reflection can be huge.
     signs = np.vstack([shifts, np.ones(groups, np.uint8)]) ^ rng.integers(2, size=groups, dtype=np.uint8)
     pair = np.unravel_index(np.abs(states[:, None] - states).argmax(), (len(states),) * 2)
@@ -55,6 +45,7 @@ def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.
         [np.outer(by_group * np.exp(-1j * phase), states).real.argmax(axis=1) for phase in phases], np.uint8
     )
     strongest = np.abs(direct + states[beams] @ by_group).argmax()
+    beams[strongest, groups[ties.leaders]] = estimate.best_group_codes()
 
     def steered(beam: Indices, share: Real) -> Codes:
         shape = (len(beam), len(by_group))
@@ -63,7 +54,7 @@ def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.
 
     def ranked(candidates: Codes) -> Indices:
         predicted, uncertainty = estimate.predict(candidates[:, groups])
-        return np.argsort(-uncertainty / estimate.solution.noise.sigma(np.abs(predicted)))
+        return np.argsort(-uncertainty / estimate.noise.sigma(np.abs(predicted)))
 
     # First find which phases and shares pay, then draw the candidates from those.
     beam, share = rng.integers(len(beams), size=_TRIALS), _MOST_STEERED * rng.random(_TRIALS) ** 2
@@ -73,3 +64,15 @@ def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.
     chosen = candidates[ranked(candidates)[: count - near_best]]
     strong = steered(np.full(near_best, strongest), rng.uniform(0.5, 0.9, near_best))
     return rng.permutation(np.vstack([chosen, strong]))
+
+
+def near(best: Codes, count: int, states: Complex, rng: np.random.Generator) -> Codes:
+    """The pattern `best` (G,) with a few groups moved to a state next to their own: from 2 % of them up to 20 %."""
+    by_angle = np.argsort(np.angle(states - states.mean()))
+    place = np.argsort(by_angle)[best]
+    codes = np.tile(best, (count, 1))
+    for row, share in zip(codes, np.linspace(0.02, 0.2, count), strict=True):
+        moved = rng.choice(len(best), int(np.ceil(share * len(best))), replace=False)
+        stride = max(1, len(states) // 8)
+        row[moved] = by_angle[(place[moved] + rng.choice([-stride, stride], len(moved))) % len(states)]
+    return codes

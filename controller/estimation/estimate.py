@@ -1,32 +1,27 @@
 """A link as solved from readings, with what it predicts and how sure it is."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.estimation.coherent_solver import solve_fields
-from controller.estimation.identifiability import confounded_groups, find_ties, label_rows
-from controller.estimation.pattern_matrix import Array, PatternMatrix
+from controller.estimation.identifiability import Ties, confounded_groups, find_ties, label_rows
+from controller.estimation.pattern_matrix import PatternMatrix
 from controller.estimation.power_solver import solve_powers
-from controller.estimation.solution import OUTLIER_SIGMAS, Solution
+from controller.estimation.solution import OUTLIER_SIGMAS, Noise, Solution
 from controller.model.arrays import Codes, Complex, Mask, Real
 from controller.model.errors import InputError
-from controller.model.single_link import StateHull
+from controller.model.link import Link
+from controller.model.single_link import StateHull, best_codes
 from controller.model.units import to_db
 
 MOST_GROUPS = 8192
+"""For arbitrary patterns, a fit's memory grows with the square of the groups, and its time with the cube."""
 FEWEST_HELD_OUT = 4
 MOST_OUTLIERS = 0.15
 """When more than this share of the readings disagree with a fit, the fault lies with the fit."""
-
-
-def check_size(groups: int) -> None:
-    """A fit's memory grows with the square of the groups, and its time with the cube."""
-    if groups > MOST_GROUPS:
-        raise InputError(
-            f"{groups:,} elements switch on their own, and a fit can take {MOST_GROUPS:,}; switch them in groups"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,29 +35,129 @@ class HeldOutScore:
     outliers: Mask
 
 
-class Estimate:
+class Estimate(ABC):
     """A link solved from some rows of a log. It keeps what is needed to predict patterns, with error bars."""
+
+    states: Complex
+    coherent: bool
+    used: Mask
+    """The rows of the log that were fitted."""
+    first_codes: Codes
+    ties: Ties
+    confounded: Mask
+    patterns: int
+    """How many different ones were fitted."""
+    scale: float
+    """The typical amplitude. `noise`, `floor`, `spread` and predictions are for amplitudes divided by it."""
+    noise: Noise
+    floor: float
+    spread: float
+    """The variance of the fitted amplitudes or fields."""
+    outliers: Mask
+    """Among the rows used."""
+
+    @abstractmethod
+    def predict(self, codes: Codes) -> tuple[Real | Complex, Real]:
+        """Each pattern's amplitude (or field) over `scale`, and the standard deviation of that; shapes (R,)."""
+
+    @abstractmethod
+    def link(self) -> tuple[complex, Complex]:
+        """The direct term and each group's coefficient, in the readings' unit."""
+
+    @abstractmethod
+    def best_group_codes(self) -> Codes:
+        """The code of each group in the strongest pattern."""
+
+    @abstractmethod
+    def expected_loss_db(self, optimism: float) -> float:
+        """The mean shortfall of that pattern from the best one, over links that the readings would also allow."""
+
+    @abstractmethod
+    def dead_groups(self, optimism: float) -> Mask:
+        """The groups that are clearly far weaker than the typical one."""
+
+    @property
+    def unknowns(self) -> int:
+        """How many readings it takes to fix a linear link."""
+        groups = len(self.ties.leaders)
+        return groups + 1 if self.coherent else 2 * groups + 1
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether there were that many different patterns, or else every one that there is."""
+        return bool(self.patterns >= min(self.unknowns, len(self.states) ** min(len(self.ties.leaders), 8)))
+
+    def element_link(self) -> Link:
+        """The link element by element, in the readings' unit. Tied elements share their coefficient equally."""
+        direct, coefficients = self.link()
+        return Link(direct, np.append(coefficients / self.ties.sizes, 0)[self.ties.groups])
+
+    def best_codes(self) -> Codes:
+        """The strongest pattern, shape (N,). An element that never switched keeps its code."""
+        codes, switched = self.first_codes.copy(), self.ties.groups >= 0
+        codes[switched] = self.best_group_codes()[self.ties.groups[switched]]
+        return codes
+
+    def field_variance(self, optimism: float) -> float:
+        """E|δy|² at the best pattern, in the readings' unit. Power shows only the half of it that lies along y."""
+        sigma = optimism * self.scale * float(self.predict(self.best_codes()[None])[1][0])
+        return sigma**2 if self.coherent else 2 * sigma**2
+
+    def scaled(self, readings: Real | Complex) -> Real | Complex:
+        """Readings as amplitudes (or fields) over `scale`."""
+        return (readings if self.coherent else np.sqrt(readings)) / self.scale
+
+    def score(self, codes: Codes, readings: Real | Complex) -> HeldOutScore | None:
+        """The error on readings that the fit has not seen; None if there are too few to tell."""
+        if len(codes) < FEWEST_HELD_OUT:
+            return None
+        values = self.scaled(readings)
+        predicted, uncertainty = self.predict(codes)
+        errors = np.abs(values - predicted)
+        errors_db = to_db(np.abs(values) ** 2) - to_db(np.abs(predicted) ** 2)
+        sigmas = errors / np.hypot(uncertainty, self.noise.sigma(np.abs(predicted)))
+        outliers = (sigmas > OUTLIER_SIGMAS * max(1.0, 1.5 * float(np.median(sigmas)))) & (np.abs(errors_db) > 3)
+        if outliers.mean() > MOST_OUTLIERS:
+            outliers[:] = False
+        kept = ~outliers
+        spread = max(self.spread, _spread(values[kept]))
+        return HeldOutScore(
+            rms_db=float(np.sqrt(np.mean(errors_db[kept] ** 2))),
+            unexplained=float(np.mean(errors[kept] ** 2)) / spread if spread > 1e-16 else np.inf,
+            optimism=max(1.0, float(np.sqrt(np.mean(sigmas[kept] ** 2)))),
+            outliers=outliers,
+        )
+
+
+class LinearEstimate(Estimate):
+    """y = direct + Σ coefficient[g]·Γ[codes[g]], from any patterns."""
 
     def __init__(self, codes: Codes, readings: Real | Complex, states: Complex, used: Mask, seed: int) -> None:
         self.states, self.used = states, used
-        self.coherent = np.iscomplexobj(readings)
         self.first_codes = codes[used.argmax()].copy()
         self.ties = find_ties(codes[used])
-        check_size(len(self.ties.leaders))
-        self._matrix = matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)
+        if (groups := len(self.ties.leaders)) > MOST_GROUPS:
+            raise InputError(
+                f"{groups:,} elements switch on their own, and a fit to arbitrary patterns can take {MOST_GROUPS:,}; "
+                "switch them in groups, or let irsctl sound choose the patterns"
+            )
+        matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)
         self.patterns = int(label_rows(matrix.codes).max()) + 1
         self.confounded = confounded_groups(matrix)
-        values: Array = readings[used]
-        values = values if self.coherent else np.sqrt(values)
-        self.scale = float(np.median(np.abs(values[values != 0])))
-        values = values / self.scale
-        solve: Callable[..., Solution] = solve_fields if self.coherent else solve_powers
-        self.solution = solve(matrix, values, np.random.default_rng(seed))
-        self._spread = _spread(values[~self.solution.outliers])
-        self._matrix = matrix.subset(np.arange(0))  # Only its coordinates are needed from here on.
+        solve: Callable[..., Solution] = solve_fields if np.iscomplexobj(readings) else solve_powers
+        self._solve(readings[used], lambda values: solve(matrix, values, np.random.default_rng(seed)))
+
+    def _solve(self, readings: Real | Complex, solve: Callable[[Real | Complex], Solution]) -> None:
+        self.coherent = np.iscomplexobj(readings)
+        sizes = np.abs(readings[readings != 0])
+        self.scale = float(np.median(sizes if self.coherent else np.sqrt(sizes)))
+        values = self.scaled(readings)
+        self.solution = solution = solve(values)
+        self.noise, self.floor, self.outliers = solution.noise, solution.floor, solution.outliers
+        self.spread = _spread(values[~self.outliers])
+        self._matrix = PatternMatrix(np.zeros((0, len(self.ties.leaders)), np.uint8), self.states)
 
     def predict(self, codes: Codes) -> tuple[Real | Complex, Real]:
-        """Each pattern's amplitude (or field) over `scale`, and the standard deviation of that; shapes (R,)."""
         solution = self.solution
         candidates = solution.x[:, None] + np.pad(solution.deviations, ((0, 0), (1, 0)))
         values = PatternMatrix(codes[:, self.ties.leaders], self.states).times(candidates).astype(complex)
@@ -71,37 +166,17 @@ class Estimate:
         return values[:, 0], np.sqrt(np.mean(np.abs(values[:, 1:] - values[:, :1]) ** 2, axis=1))
 
     def link(self) -> tuple[complex, Complex]:
-        """The direct term and each group's coefficient, in the readings' unit."""
         direct, coefficients = self._matrix.link(self.solution.x * self.scale)
         return complex(direct), coefficients
 
-    def score(self, codes: Codes, readings: Real | Complex) -> HeldOutScore | None:
-        """The error on readings that the fit has not seen; None if there are too few to tell."""
-        if len(codes) < FEWEST_HELD_OUT:
-            return None
-        values = (readings if self.coherent else np.sqrt(readings)) / self.scale
-        predicted, uncertainty = self.predict(codes)
-        errors = np.abs(values - predicted)
-        errors_db = to_db(np.abs(values) ** 2) - to_db(np.abs(predicted) ** 2)
-        sigmas = errors / np.hypot(uncertainty, self.solution.noise.sigma(np.abs(predicted)))
-        outliers = (sigmas > OUTLIER_SIGMAS * max(1.0, 1.5 * float(np.median(sigmas)))) & (np.abs(errors_db) > 3)
-        if outliers.mean() > MOST_OUTLIERS:
-            outliers[:] = False
-        kept = ~outliers
-        spread = max(self._spread, _spread(values[kept]))
-        return HeldOutScore(
-            rms_db=float(np.sqrt(np.mean(errors_db[kept] ** 2))),
-            unexplained=float(np.mean(errors[kept] ** 2)) / spread if spread > 1e-16 else np.inf,
-            optimism=max(1.0, float(np.sqrt(np.mean(sigmas[kept] ** 2)))),
-            outliers=outliers,
-        )
+    def best_group_codes(self) -> Codes:
+        return best_codes(*self.link(), self.states)
 
-    def expected_loss_db(self, group_codes: Codes, optimism: float) -> float:
-        """The mean shortfall of a pattern from the best one, over links that the readings would also allow."""
+    def expected_loss_db(self, optimism: float) -> float:
         direct, coefficients = self._matrix.link(self.solution.x + optimism * self.solution.deviations.T)
         best, ours = (
             np.abs(direct + np.sum(self.states[codes] * coefficients, axis=1)) ** 2
-            for codes in (StateHull(self.states).best_codes(direct, coefficients), group_codes)
+            for codes in (StateHull(self.states).best_codes(direct, coefficients), self.best_group_codes())
         )
         return float(np.mean(to_db(best) - to_db(ours)))
 

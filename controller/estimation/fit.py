@@ -1,18 +1,20 @@
-"""Fit one link, y = direct + Σ cascade[n]·Γ[codes[n]], to readings, and judge how far the fit can be trusted."""
+"""Fit one link to readings, and judge how far the fit can be trusted."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from controller.estimation.estimate import FEWEST_HELD_OUT, MOST_OUTLIERS, Estimate, HeldOutScore
-from controller.estimation.identifiability import find_ties, label_rows, list_elements
-from controller.model import single_link
+from controller.estimation import trust
+from controller.estimation.choice import Choice, choose, repeatability
+from controller.estimation.coupled.estimate import CoupledEstimate
+from controller.estimation.estimate import FEWEST_HELD_OUT, Estimate, LinearEstimate
+from controller.estimation.identifiability import find_ties, label_rows
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
+from controller.model.coupling import Coupling
 from controller.model.errors import InputError
-
-_MOST_UNEXPLAINED = 0.4
-_MOST_LOSS_DB = 1.0
+from controller.model.link import Link, SurfaceCoupling
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,33 +40,73 @@ class LinkFit:
     """The power that the meter seems to read with no signal. It is no part of |y|²."""
     groups: Indices
     """Elements that always switched together share a number; −1 for those that never switched. Shape (N,)."""
+    coupling: Coupling | None = None
+    """The path through the surface, if its elements were found to couple. `cascade` then only approximates it."""
+    surface_coupling: SurfaceCoupling | None = None
+    """The part of `coupling` that belongs to the surface. It gives the fit of another link a start."""
+    field_variance: float = 0.0
+    """E|δy|²: how uncertain the field of a strong pattern is."""
+
+    @property
+    def link(self) -> Link:
+        """`link.field(states[codes])` predicts any pattern, with coupling or without."""
+        return Link(self.direct, self.cascade, self.coupling)
+
+    @property
+    def model(self) -> Literal["linear", "coupled"]:
+        return "linear" if self.coupling is None else "coupled"
+
+    def doubted(self, doubts: Sequence[str]) -> "LinkFit":
+        """This fit with more warnings. If there are any, it is no longer trusted."""
+        return replace(self, trusted=self.trusted and not doubts, warnings=(*self.warnings, *doubts))
 
 
 def fit_link(
-    codes: Codes, readings: Real | Complex, states: Complex, *, held_out: Mask | None = None, seed: int = 0
+    codes: Codes,
+    readings: Real | Complex,
+    states: Complex,
+    *,
+    held_out: Mask | None = None,
+    seed: int = 0,
+    columns: int | None = None,
+    surface_coupling: SurfaceCoupling | None = None,
 ) -> LinkFit:
     """Fit patterns `codes` (M, N) to `readings` (M,): linear powers in any unit, or complex fields.
 
-    Rows in the mask `held_out` only test the fit. With no mask, some patterns are held out for the error figure and the
-    link is then fitted again on all. Power fixes a link only up to a common phase, and up to a conjugate if the
-    `states` (L,) lie on a line, as two always do; no pattern's power depends on either.
+    Power fixes a link only up to a common phase, and up to a conjugate if the `states` (L,) lie on a line, as two
+    always do; no pattern's power depends on either.
+
+    Args:
+        held_out: Rows that only test the fit. With no mask, some patterns are held out to choose the model and give
+            its error, and the link is then fitted again on all.
+        seed: Of the search's random starts.
+        columns: How many the surface has. If given, mutual coupling is fitted where it predicts better.
+        surface_coupling: That of an earlier fit on the same surface, to start from.
     """
     codes, readings, states = checked(codes, readings, states)
+    if columns is not None and (columns < 1 or codes.shape[1] % columns):
+        raise InputError(f"{codes.shape[1]} elements do not make whole rows of {columns} columns")
     mask = _choose_held_out(codes, readings, seed) if held_out is None else np.asarray(held_out, bool)
     if mask.shape != readings.shape:
         raise InputError(f"the held-out mask has shape {mask.shape}, but there are {len(readings)} readings")
     if not readings[~mask].any():
         raise InputError("no reading above zero is left to fit once the held-out rows are taken away")
-    estimate = Estimate(codes, readings, states, ~mask, seed)
-    score = estimate.score(codes[mask], readings[mask])
+    linear = LinearEstimate(codes, readings, states, ~mask, seed)
+    choice = choose(linear, codes, readings, columns, _noise_of_repeats(codes, readings), surface_coupling)
     if held_out is None and mask.any():
-        estimate = Estimate(codes, readings, states, np.ones_like(mask), seed)
-    fit = conclude(estimate, score)
-    sizes = estimate.ties.sizes
-    if np.any(sizes > 1):
-        tied = sizes[sizes > 1]
+        estimate: Estimate = LinearEstimate(codes, readings, states, np.ones_like(mask), seed)
+        if isinstance(choice.estimate, CoupledEstimate):
+            estimate = choice.estimate.refitted(estimate, codes, readings)
+        choice = replace(choice, estimate=estimate)
+    fit = conclude(choice)
+    if fit.trusted:
+        fit = fit.doubted(trust.doubts_from_a_log(choice.estimate, codes, readings))
+    sizes = choice.estimate.ties.sizes
+    tied = sizes[sizes > 1]
+    if len(tied):
+        groups = f"{len(tied)} groups" if len(tied) > 1 else "1 group"
         note = (
-            f"{tied.sum()} elements always switched together, in {len(tied)} group{'s' * (len(tied) > 1)}: "
+            f"{tied.sum()} elements always switched together, in {groups}: "
             "each group is fitted as one, and its elements share the coefficient equally"
         )
         fit = replace(fit, warnings=(*fit.warnings, note))
@@ -91,85 +133,44 @@ def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Co
     return codes.astype(np.uint8, copy=False), readings, states
 
 
-def conclude(estimate: Estimate, score: HeldOutScore | None, stuck: Collection[int] = ()) -> LinkFit:
+def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
     """The fit, element by element, with its verdict. Elements known to be `stuck` earn no warning."""
-    ties, states = estimate.ties, estimate.states
-    direct, coefficients = estimate.link()
-    group_codes = single_link.best_codes(direct, coefficients, states)
-    switched = ties.groups >= 0
-    cascade = np.zeros(len(switched), complex)
-    cascade[switched] = (coefficients / ties.sizes)[ties.groups[switched]]
-    best_codes = estimate.first_codes.copy()
-    best_codes[switched] = group_codes[ties.groups[switched]]
-
+    estimate, score = choice.estimate, choice.score
+    ties, link, best_codes = estimate.ties, estimate.element_link(), estimate.best_codes()
     outliers = np.zeros(len(estimate.used), bool)
-    outliers[estimate.used] = estimate.solution.outliers
-    if score and not estimate.used.all():
+    outliers[estimate.used] = estimate.outliers
+    if score and len(score.outliers) == np.sum(~estimate.used):
         outliers[~estimate.used] = score.outliers
-    loss_db = estimate.expected_loss_db(group_codes, score.optimism) if score else np.nan
-    doubts = _doubts_about_readings(estimate, score, loss_db)
+    loss_db = estimate.expected_loss_db(score.optimism) if score else np.nan
+    doubts = trust.doubts_about_readings(choice, loss_db)
     dead = estimate.dead_groups(score.optimism) if score and not doubts else np.zeros_like(estimate.confounded)
-    warnings = (*doubts, *_doubts_about_patterns(estimate, stuck))
+    doubts += trust.doubts_about_patterns(estimate, stuck)
+    about_states = trust.doubts_about_states(choice)
     return LinkFit(
-        direct=direct,
-        cascade=cascade,
+        direct=link.direct,
+        cascade=link.cascade,
         held_out_rms_db=score.rms_db if score else np.nan,
-        trusted=not warnings,
-        warnings=warnings,
+        trusted=not doubts and not any(text.startswith(trust.UNTRUSTED) for text in about_states),
+        warnings=(*about_states, *doubts),
         dead_elements=tuple(map(int, ties.elements_of(dead & ~estimate.confounded))),
         outliers=tuple(map(int, np.flatnonzero(outliers))),
         best_codes=best_codes,
-        best_power=float(abs(direct + states[best_codes] @ cascade) ** 2),
+        best_power=float(abs(link.field(estimate.states[best_codes])) ** 2),
         expected_loss_db=loss_db,
-        noise_floor=estimate.solution.floor * estimate.scale**2,
+        noise_floor=estimate.floor * estimate.scale**2,
         groups=ties.groups,
+        coupling=link.coupling,
+        surface_coupling=estimate.surface_coupling if isinstance(estimate, CoupledEstimate) else None,
+        field_variance=estimate.field_variance(score.optimism if score else 1.0),
     )
 
 
-def _doubts_about_readings(estimate: Estimate, score: HeldOutScore | None, loss_db: float) -> list[str]:
-    groups = len(estimate.ties.leaders)
-    unknowns, advised = (groups + 1, groups + 1) if estimate.coherent else (2 * groups + 1, 4 * groups)
-    reasons = []
-    if estimate.patterns < min(unknowns, len(estimate.states) ** min(groups, 8)):
-        reasons.append(
-            f"{estimate.patterns} different patterns cannot fix {unknowns} unknowns; measure at least {advised}"
-        )
-    elif score is None:
-        reasons.append("there are too few readings to hold some out and test it")
-    elif np.isinf(score.unexplained):
-        reasons.append("every pattern gave the same reading; check that the meter sweeps and that the surface switches")
-    elif score.unexplained > _MOST_UNEXPLAINED:
-        reasons.append(
-            f"it misses held-out readings by {score.rms_db:.2f} dB RMS, which leaves {min(score.unexplained, 1):.0%} "
-            "of their variation unexplained; take more readings, raise the level or group the elements, and check the "
-            "state table and that the surface switches"
-        )
-    elif loss_db > _MOST_LOSS_DB:
-        reasons.append(
-            f"the readings leave the best pattern in doubt by about {loss_db:.1f} dB; measure more, and more varied, "
-            "patterns"
-        )
-    if (share := estimate.solution.outliers.mean()) > MOST_OUTLIERS:
-        reasons.append(f"{share:.0%} of the readings do not follow it; check whether the set-up moved")
-    return [f"the fit cannot be trusted: {reason}" for reason in reasons]
-
-
-def _doubts_about_patterns(estimate: Estimate, stuck: Collection[int]) -> list[str]:
-    doubts = []
-    still = np.setdiff1d(np.flatnonzero(estimate.ties.groups < 0), np.array(list(stuck), np.intp))
-    if len(still):
-        others, them = (f", nor did {list_elements(still[1:])}", "them") if len(still) > 1 else ("", "it")
-        doubts.append(
-            f"element {still[0]} never switched{others}: the fit cannot predict any pattern that switches {them}, "
-            "and the held-out error does not show this"
-        )
-    if estimate.confounded.any():
-        elements = estimate.ties.elements_of(estimate.confounded)
-        doubts.append(
-            f"the patterns do not switch element{'s' * (len(elements) > 1)} {list_elements(elements)} independently: "
-            "only combinations of their coefficients are known"
-        )
-    return doubts
+def _noise_of_repeats(codes: Codes, readings: Real | Complex) -> float | None:
+    """The repeatability of the amplitudes, from every pattern that the log holds more than once."""
+    labels = label_rows(codes)
+    order = np.argsort(labels, kind="stable")
+    values = (readings if np.iscomplexobj(readings) else np.sqrt(readings))[order]
+    return repeatability(np.diff(values)[np.diff(labels[order]) == 0])
 
 
 def _choose_held_out(codes: Codes, readings: Real | Complex, seed: int) -> Mask:

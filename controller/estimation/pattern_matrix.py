@@ -74,6 +74,16 @@ class PatternMatrix:
         """The upper triangle of AᴴA."""
         return gram_of(block for _, block in self.blocks())
 
+    def least_squares(self, fields: Array) -> Array:
+        """(AᴴA)⁻¹·Aᴴ·y for y of shape (M,) or (M, S)."""
+        return solve_with_root(self._gram_root, self.adjoint_times(fields))
+
+    @cached_property
+    def _gram_root(self) -> Array:
+        gram = self.gram.copy(order="F")
+        gram[np.diag_indices_from(gram)] += 1e-5 * self.rows
+        return inverse_root(gram)
+
     def link(self, x: Complex) -> tuple[Complex, Complex]:
         """From x (..., G + 1), the direct term (...) and coefficients (..., G) for the state table as it was given."""
         coefficients = x[..., 1:] / self.unit

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import Array, PatternMatrix, inverse_root, solve_with_root
+from controller.estimation.hadamard.matrix import HadamardMatrix
+from controller.estimation.pattern_matrix import Array, PatternMatrix
 from controller.model.arrays import Complex, Real
 
 _STEPS_A_BATCH = 25
@@ -18,14 +19,13 @@ _FLOOR_SHARES = np.array([0.0, 1.0, 0.0, 0.0])
 _ALIKE = 0.95
 
 
-def search(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generator) -> tuple[Complex, float]:
+def search(matrix: PatternMatrix | HadamardMatrix, amplitudes: Real, rng: np.random.Generator) -> tuple[Complex, float]:
     """The x, shape (G + 1,), and the floor of the best of several runs of Douglas-Rachford splitting.
 
     The splitting alternates between the range of A and the measured amplitudes, and carries the gap between them over
     to the next step. That memory lifts it out of the local minima in which gradient descent and plain alternating
     projection end. It stops once two runs agree.
     """
-    matrix = matrix.in_single_precision()
     splitting = _Splitting(matrix, amplitudes)
     fields = splitting.starts(rng)
     gaps = np.zeros_like(fields)
@@ -44,16 +44,16 @@ def search(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generator) ->
             break
     if not matrix.is_real:
         # The nearer the states lie to a line, the better the conjugate fits too, and the search may have found that.
-        mirrored = matrix.times(splitting.coefficients(best).conj())
+        mirrored = matrix.times(matrix.least_squares(best).conj())
         pair = splitting.settle(np.stack([best, mirrored], axis=1), [best_run])
         best = pair[:, splitting.misfits(pair, [best_run]).argmin()]
-    return splitting.coefficients(best).astype(complex), float(splitting.floors[best_run])
+    return matrix.least_squares(best).astype(complex), float(splitting.floors[best_run])
 
 
 class _Splitting:
     """Fields have shape (M, S): S runs advance together, which costs little more than one."""
 
-    def __init__(self, matrix: PatternMatrix, amplitudes: Real) -> None:
+    def __init__(self, matrix: PatternMatrix | HadamardMatrix, amplitudes: Real) -> None:
         self._matrix = matrix
         self._amplitudes: Array = amplitudes.astype(matrix.real_type)[:, None]
         weakest, low, high = np.quantile(amplitudes, [0.05, 0.1, 0.9])
@@ -63,9 +63,6 @@ class _Splitting:
         # A reading far above the rest may be a spike, so it only sets a range: from the ceiling up to itself.
         self._most = np.sqrt(np.maximum(self._amplitudes**2 - self.floors, 0))
         self._least = np.minimum(self._most, float(high + 0.5 * self._spread))
-        gram = matrix.gram.copy(order="F")
-        gram[np.diag_indices_from(gram)] += 1e-5 * matrix.rows
-        self._root = inverse_root(gram)
 
     def starts(self, rng: np.random.Generator) -> Array:
         """Most lean towards the strong readings; the last, for a dominant direct path, has all phases alike."""
@@ -78,12 +75,8 @@ class _Splitting:
         fields[:, -1] = 1 + 0.2 * fields[:, -1]
         return self.project(self._least * fields / (np.abs(fields) + 1e-30))
 
-    def coefficients(self, fields: Array) -> Array:
-        """The least-squares x, (AᴴA)⁻¹·Aᴴ·y."""
-        return solve_with_root(self._root, self._matrix.adjoint_times(fields))
-
     def project(self, fields: Array) -> Array:
-        return self._matrix.times(self.coefficients(fields))
+        return self._matrix.times(self._matrix.least_squares(fields))
 
     def pull(self, fields: Array, share: float, runs: slice | list[int] = slice(None)) -> Array:
         lengths = np.abs(fields) + 1e-20

@@ -21,7 +21,8 @@ def solve_powers(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generat
         rows = rng.choice(matrix.rows, enough, replace=False)
         rough = solve_powers(matrix.subset(rows), amplitudes[rows], rng)
         return _Posterior(matrix, amplitudes, rough.x, rough.floor).maximise(rng)
-    return _Posterior(matrix, amplitudes, *search(matrix, amplitudes, rng)).maximise(rng)
+    x, floor = search(matrix.in_single_precision(), amplitudes, rng)
+    return _Posterior(matrix, amplitudes, x, floor).maximise(rng)
 
 
 class _Posterior:

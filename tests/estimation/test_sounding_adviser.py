@@ -25,14 +25,15 @@ def test_the_best_pattern_is_found_within_6n_readings(elements, bits, direct_db,
     assert link.loss_db(outcome.fit.best_codes) < 0.3
     assert outcome.fit.trusted
     assert len(readings.roles) <= 6 * elements
-    assert readings.roles[-1] == "best"
-    assert np.array_equal(readings.codes[-1], outcome.fit.best_codes)
+    assert outcome.fit.model == "linear"
+    assert readings.roles[-1] == "near"
+    assert np.array_equal(readings.codes[np.array(readings.roles) == "best"][-1], outcome.fit.best_codes)
     assert outcome.measured_best_power == pytest.approx(link.power(outcome.fit.best_codes), rel=0.15)
 
 
 def test_a_clear_link_stops_early_and_a_noisy_one_spends_its_budget():
     for noise_db, reason, counts in ((0.2, "small enough", range(257)), (1.5, "budget", [384])):
-        link = PlantedLink(64, ideal_states(2), noise_db=noise_db)
+        link = PlantedLink(64, ideal_states(2), seed=1, noise_db=noise_db)
         outcome, readings = sound(goal_for(link), link.read)
         assert reason in outcome.stopped_because
         assert len(readings.roles) in counts
@@ -153,8 +154,8 @@ def test_impossible_goals_are_refused_before_any_reading():
         SoundingGoal(Surface(1, 4, states), budget=10)
     with pytest.raises(InputError, match="every element of the surface is stuck"):
         SoundingGoal(Surface(1, 1, states, stuck={0: 0}))
-    with pytest.raises(InputError, match="switch them in groups"):
-        SoundingGoal(Surface(128, 128, states))
+    with pytest.raises(InputError, match=r"this surface needs 49,\d\d\d"):
+        sound(SoundingGoal(Surface(128, 128, states), budget=20_000), None)
 
 
 def test_powers_and_fields_cannot_be_mixed():

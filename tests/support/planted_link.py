@@ -76,10 +76,12 @@ def sound(goal, read, readings=None, rows_a_call=None):
     """Follow the advice to its end, taking at most `rows_a_call` rows of each round. Returns outcome and readings."""
     readings = readings or Readings(np.zeros((0, goal.surface.elements), np.uint8), np.zeros(0), ())
     while not isinstance(advice := advise(goal, readings), Outcome):
-        codes = advice.codes[:rows_a_call]
-        readings = Readings(
-            np.vstack([readings.codes, codes]),
-            np.concatenate([readings.values, read(codes)]),
-            (*readings.roles, *advice.roles[:rows_a_call]),
-        )
+        codes, roles = advice.codes[:rows_a_call], advice.roles[:rows_a_call]
+        if advice.forgettable or isinstance(readings.codes, dict):
+            kept = readings.codes if isinstance(readings.codes, dict) else dict(enumerate(readings.codes))
+            rows = [row for row, role in enumerate(roles) if role != "design" or not advice.forgettable]
+            kept = kept | {len(readings.roles) + row: codes[row].copy() for row in rows}
+        else:
+            kept = np.vstack([readings.codes, codes])
+        readings = Readings(kept, np.concatenate([readings.values, read(codes)]), (*readings.roles, *roles))
     return advice, readings

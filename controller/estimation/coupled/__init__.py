@@ -1,0 +1,1 @@
+"""Fit a link on a surface whose elements couple to each other."""

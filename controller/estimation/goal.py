@@ -1,0 +1,95 @@
+"""What a sounding is after, what it has read, and what it asks for."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from controller.model.arrays import Codes, Complex, Indices, Real
+from controller.model.errors import InputError
+from controller.model.link import SurfaceCoupling
+from controller.model.surface import Surface
+
+DESIGN, REFERENCE, HELD_OUT, BEST, NEAR = "design", "reference", "held-out", "best", "near"
+OPENING = 8
+"""The strongest of this many first patterns becomes the reference: one in a null would show noise, not drift."""
+_FEWEST_BUDGETED_GROUPS = 16
+_SMALLEST_BUDGET = 24
+
+
+@dataclass(frozen=True, eq=False)
+class SoundingGoal:
+    surface: Surface
+    budget: int | None = None
+    """The most readings to take, of all roles together. None: `most_readings`, or `most_if_coupled`."""
+    coherent: bool = False
+    """Whether readings are complex."""
+    seed: int = 0
+    target_loss_db: float = 0.05
+    """Stop once the best pattern is expected to be this near the true best. 0 spends the whole budget."""
+    surface_coupling: SurfaceCoupling | None = None
+    """What another link found of the surface's coupling, to start from."""
+
+    def __post_init__(self) -> None:
+        if not self.switchable_groups:
+            raise InputError("every element of the surface is stuck, so there is nothing to sound")
+        if self.budget is not None and self.budget < _SMALLEST_BUDGET:
+            raise InputError(
+                f"a budget of {self.budget} readings is too small: a link needs at least {_SMALLEST_BUDGET}"
+            )
+
+    @cached_property
+    def groups(self) -> Indices:
+        """Each element's group, numbered so that those with an element that can switch come first; shape (N,)."""
+        surface = self.surface
+        groups = np.arange(surface.elements) if surface.groups is None else surface.groups
+        switchable = np.isin(np.arange(groups.max() + 1), np.delete(groups, list(surface.stuck)))
+        return np.argsort(np.argsort(~switchable, kind="stable"))[groups]
+
+    @cached_property
+    def switchable_groups(self) -> int:
+        return len(np.unique(np.delete(self.groups, list(self.surface.stuck))))
+
+    @property
+    def most_readings(self) -> int:
+        """The budget, or else six readings for each group that can switch, and at least 96."""
+        return self.budget or 6 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
+
+    @property
+    def most_if_coupled(self) -> int:
+        """The budget, or else sixteen a group: the limit once the linear model has been found wanting."""
+        return self.budget or 16 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
+
+    @property
+    def checks(self) -> tuple[str, ...]:
+        """The roles of the readings that test a fit where it will be used. A median of three survives an outlier."""
+        return (BEST,) * 3 + (NEAR,) * min(max(self.switchable_groups // 10, 3), 12, self.most_readings // 12)
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """All readings of one link, in the order taken."""
+
+    codes: Codes | Mapping[int, Codes]
+    """Shape (M, N). Or the patterns by row, without those that a `Round` called forgettable."""
+    values: Real | Complex
+    """Linear powers or complex fields, shape (M,)."""
+    roles: Sequence[str]
+
+    def patterns(self, rows: Iterable[int]) -> Codes:
+        """Those of some rows, shape (R, N)."""
+        return np.array([self.codes[int(row)] for row in rows], np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """Patterns to measure next, in order."""
+
+    codes: Codes
+    """Shape (R, N)."""
+    roles: tuple[str, ...]
+    expected_total: int
+    """The readings that the link will have if this round turns out to be enough."""
+    forgettable: bool = False
+    """Whether the design patterns follow from earlier ones, and so need not be kept. All would not fit in memory."""

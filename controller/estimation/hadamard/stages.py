@@ -1,0 +1,144 @@
+"""The stages of a sounding in Hadamard blocks.
+
+After the opening, every block is P design patterns, with held-out ones and references spread among them. The
+first patterns of a block show both codes of every group, so the rest follow from those and need not be kept.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from controller.estimation.choice import Choice, judged
+from controller.estimation.estimate import MOST_GROUPS, Estimate, LinearEstimate
+from controller.estimation.goal import BEST, DESIGN, HELD_OUT, NEAR, OPENING, REFERENCE, Readings, Round, SoundingGoal
+from controller.estimation.hadamard.matrix import HadamardMatrix, block_rows
+from controller.estimation.hadamard.paley import orthogonal_length
+from controller.estimation.hadamard.solver import solve_blocks
+from controller.estimation.identifiability import Ties
+from controller.estimation.stages import spread_roles
+from controller.model.arrays import Codes, Complex, Indices, Real
+from controller.model.errors import InputError
+
+_HEAD = 64
+"""Several times the longest run of one sign in a Legendre sequence, which grows as log₂ of its length."""
+_CODES_AT_ONCE = 2**24
+_HELD_OUT, _REFERENCES = 12, 6
+_ABOVE_FLOOR = 10
+_MOST_STEERED = 0.6
+
+
+class BlockEstimate(LinearEstimate):
+    """A linear link from the `rows` of `readings` that hold whole blocks, whose codes are `pairs` (B, 2, G)."""
+
+    def __init__(
+        self, goal: SoundingGoal, pairs: Codes, readings: Real | Complex, rows: Indices, noise: float | None
+    ) -> None:
+        surface, count = goal.surface, goal.switchable_groups
+        self.states, self.patterns, self.confounded = surface.states, len(rows), np.zeros(count, bool)
+        self.used = np.isin(np.arange(len(readings)), rows)
+        self.ties = _ties(goal)
+        self.first_codes = np.zeros(surface.elements, np.uint8)
+        self.first_codes[list(surface.stuck)] = list(surface.stuck.values())
+        matrix, rng = HadamardMatrix(pairs, surface.states), np.random.default_rng(goal.seed)
+        self._solve(readings[rows], lambda values: solve_blocks(matrix, values, (noise or 0.0) / self.scale, rng))
+
+
+class BlockStages:
+    """A stage is one block; with a power meter, the first is three."""
+
+    def __init__(self, goal: SoundingGoal, readings: Readings) -> None:
+        self._goal, self._readings, self._leaders = goal, readings, _ties(goal).leaders
+        self._first_blocks = 1 if goal.coherent else 3
+        length = orthogonal_length(goal.switchable_groups) + _HELD_OUT + _REFERENCES
+        self._roles = spread_roles(length, _HELD_OUT, _REFERENCES)
+        self._rows = np.flatnonzero([role not in (BEST, NEAR) for role in readings.roles])[OPENING:]
+        """Those of the blocks. Checks that failed can lie between two of them."""
+
+    def are_usable(self) -> bool:
+        """False if the budget is short of the first blocks, or the sounding was begun with free patterns."""
+        goal, readings = self._goal, self._readings
+        needed = OPENING + self._first_blocks * len(self._roles) + len(goal.checks)
+        if goal.most_readings >= needed:
+            return not readings.roles or np.array_equal(readings.codes[0], self._opening()[0])
+        if goal.switchable_groups > MOST_GROUPS:
+            raise InputError(f"a budget of {goal.budget:,} readings is too small: this surface needs {needed:,}")
+        return False
+
+    def fit_is_due(self, count: int) -> bool:
+        """Whether a stage ends after so many readings."""
+        blocks, into = divmod(int(np.sum(self._rows < count)), len(self._roles))
+        return into == 0 and blocks >= self._first_blocks
+
+    def is_spent(self, count: int, *, coupled: bool) -> bool:
+        """Whether the budget has no room for another block and the checks. Coupling is not fitted, so earns no more."""
+        return count + len(self._roles) + len(self._goal.checks) > self._goal.most_readings
+
+    def fit(self, values: Real | Complex, noise: float | None) -> Choice:
+        """The linear model of `values`, which are the first readings with their drift taken out."""
+        rows = self._rows[self._rows < len(values)].reshape(-1, len(self._roles))
+        pairs = np.array([self._recorded_pair(block) for block in range(len(rows))])
+        estimate = BlockEstimate(self._goal, pairs, values, rows[:, self._roles == DESIGN].ravel(), noise)
+        held_out = rows[:, self._roles == HELD_OUT].ravel()
+        return judged(estimate, self._readings.patterns(held_out), values[held_out], noise)
+
+    def next_round(self, fit_to: Callable[[int], Estimate]) -> Round:
+        """As much of the current block as is good to hold in memory. `fit_to` gives the fit to so many readings."""
+        goal, readings = self._goal, self._readings
+        taken, (block, start) = len(readings.roles), divmod(len(self._rows), len(self._roles))
+        blocks_to_go = max(self._first_blocks - block, 1)
+        expected_total = max(taken, OPENING) - start + blocks_to_go * len(self._roles) + len(goal.checks)
+        if taken < OPENING:
+            return Round(self._opening()[taken:], (DESIGN,) * (OPENING - taken), expected_total)
+
+        if start < _HEAD:
+            steers = block >= self._first_blocks and not goal.coherent
+            estimate = fit_to(self._rows[block * len(self._roles) - 1] + 1) if steers else None
+            pair, stop = self._new_pair(block, estimate), _HEAD
+        else:
+            pair, stop = self._recorded_pair(block), start + _CODES_AT_ONCE // goal.surface.elements
+        roles, done = self._roles[start:stop], int(np.sum(self._roles[:start] == DESIGN))
+        designed, held_out = roles == DESIGN, roles == HELD_OUT
+        codes = np.zeros((len(roles), goal.groups.max() + 1), np.uint8)
+        codes[designed, : pair.shape[1]] = block_rows(pair, slice(done, done + int(designed.sum())))
+        if goal.surface.groups is not None or goal.surface.stuck:
+            codes = codes[:, goal.groups]
+        codes[held_out] = goal.surface.random_codes(int(held_out.sum()), np.random.default_rng([goal.seed, 4, taken]))
+        codes[roles == REFERENCE] = readings.codes[int(np.abs(readings.values[:OPENING]).argmax())]
+        return Round(codes, tuple(roles), expected_total, forgettable=start >= _HEAD)
+
+    def _opening(self) -> Codes:
+        return self._goal.surface.random_codes(OPENING, np.random.default_rng([self._goal.seed, 3]))
+
+    def _new_pair(self, block: int, estimate: Estimate | None) -> Codes:
+        """A random state for each group, and the one furthest from it; shape (2, G).
+
+        With an `estimate`, some groups instead hold still in a beam. That cancels the direct path, whose noise would
+        swamp the surface's share, or lifts the readings clear of the meter's floor, at a new phase in each block.
+        """
+        states, rng = self._goal.surface.states, np.random.default_rng([self._goal.seed, 5, block])
+        first = rng.integers(len(states), size=len(self._leaders))
+        pair = np.array([first, np.abs(states[:, None] - states).argmax(axis=1)[first]], np.uint8)
+        if estimate is not None:
+            direct, coefficients = estimate.link()
+            means = states[pair].mean(axis=0)
+            wanted = estimate.scale * np.sqrt(_ABOVE_FLOOR * estimate.floor) * 1j**block * np.exp(1j * np.angle(direct))
+            shift = wanted - direct - coefficients @ means
+            beam = np.outer(coefficients * np.conj(shift), states).real.argmax(axis=1)
+            reach = abs(coefficients @ (states[beam] - means))
+            steered = reach * rng.random(len(beam)) < min(abs(shift), _MOST_STEERED * reach)
+            pair[:, steered] = beam[steered]
+        return pair
+
+    def _recorded_pair(self, block: int) -> Codes:
+        """The two codes of each group, as the first patterns of a block show them; shape (2, G)."""
+        rows = self._rows[block * len(self._roles) :][:_HEAD][self._roles[:_HEAD] == DESIGN]
+        head, count = self._readings.patterns(rows)[:, self._leaders], len(self._leaders)
+        shows_second = block_rows(np.repeat(np.array([[0], [1]], np.uint8), count, axis=1), slice(len(rows)))
+        return np.array([head[0], head[shows_second.argmax(axis=0), np.arange(count)]])
+
+
+def _ties(goal: SoundingGoal) -> Ties:
+    groups = goal.groups.copy()
+    groups[list(goal.surface.stuck)] = -1
+    numbers, leaders = np.unique(groups, return_index=True)
+    return Ties(groups, leaders[numbers >= 0])
