@@ -6,8 +6,8 @@ import numpy as np
 
 from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS, CoupledEstimate, CoupledProblem
 from controller.estimation.estimate import Estimate, HeldOutScore
+from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Real
-from controller.model.link import SurfaceCoupling
 
 _SUSPECT_RATIO = 1.7
 """The noise of repeats is known to about a quarter, so a residual must be this many times it to be more than noise."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from controller.estimation.coherent_solver import solve_fields
 from controller.estimation.identifiability import Ties, confounded_groups, find_ties, label_rows
+from controller.estimation.link import Link
 from controller.estimation.pattern_matrix import PatternMatrix
 from controller.estimation.power_solver import solve_powers
 from controller.estimation.solution import OUTLIER_SIGMAS, Noise, Solution
 from controller.model.arrays import Codes, Complex, Mask, Real
 from controller.model.errors import InputError
-from controller.model.link import Link
 from controller.model.single_link import StateHull, best_codes
 from controller.model.units import to_db
 

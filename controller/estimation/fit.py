@@ -11,10 +11,10 @@ from controller.estimation.choice import Choice, choose, repeatability
 from controller.estimation.coupled.estimate import CoupledEstimate
 from controller.estimation.estimate import FEWEST_HELD_OUT, Estimate, LinearEstimate
 from controller.estimation.identifiability import find_ties, label_rows
+from controller.estimation.link import Link, SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
-from controller.model.link import Link, SurfaceCoupling
 
 
 @dataclass(frozen=True, eq=False)

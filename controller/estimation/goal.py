@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
-from controller.model.link import SurfaceCoupling
 from controller.model.surface import Surface
 
 DESIGN, REFERENCE, HELD_OUT, BEST, NEAR = "design", "reference", "held-out", "best", "near"

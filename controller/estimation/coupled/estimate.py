@@ -10,10 +10,10 @@ from controller.estimation.coupled.descent import Descent, Sample
 from controller.estimation.coupled.network import Layout
 from controller.estimation.coupled.search import Search
 from controller.estimation.estimate import Estimate
+from controller.estimation.link import Link, SurfaceCoupling
 from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
-from controller.model.link import Link, SurfaceCoupling
 from controller.model.units import to_db
 
 MOST_COUPLED_GROUPS = 1024
