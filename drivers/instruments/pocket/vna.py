@@ -92,15 +92,9 @@ class PocketVna(ABC):
         self.set_output(False)
 
     def read(self) -> Reading:
-        """Used as a meter alone, it lights the link itself for this one reading."""
         carrier_hz = self._carrier_hz()
-        if self._is_source:
-            self._require_output()
-        try:
-            return self._reading(self._measure_at(carrier_hz, self._settings.averages).mean())
-        finally:
-            if not self._is_source:
-                self.set_output(False)
+        self._require_output()
+        return self._reading(self._measure_at(carrier_hz, self._settings.averages).mean())
 
     def sweep(self, frequencies_hz: Sequence[float]) -> list[Reading]:
         axis_hz = [float(frequency_hz) for frequency_hz in frequencies_hz]
