@@ -32,6 +32,9 @@ def test_over_a_serial_port(driver):
         bench.start(name, KINDS[driver], driver=driver, offset_db=3 if name == "vna" else None)
         with serial_port(bench.servers[name]) as port, contextlib.closing(bench.connect(name, resource=port)) as meter:
             meter.configure_meter(CARRIER_HZ)
+            if name == "vna":
+                meter.configure_source(CARRIER_HZ, LEVEL_DBM)
+                meter.set_output(True)
             assert meter.read().level_db == pytest.approx(true_dbm(STRONG), abs=0.25)
 
 
@@ -95,6 +98,9 @@ def attempt(driver, kind, fault, timeout_s):
             instrument = bench.connect(name)
             if kind != "generator":
                 instrument.configure_meter(CARRIER_HZ)
+            if kind == "vna":
+                instrument.configure_source(CARRIER_HZ, LEVEL_DBM)
+                instrument.set_output(True)
             for codes, level_dbm in ((WEAK, -26), (STRONG, -20)):
                 bench.show(codes)
                 with contextlib.suppress(DeviceError):  # the next result must be right even without reopening

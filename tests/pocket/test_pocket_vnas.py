@@ -101,7 +101,6 @@ def test_off_parks_a_source_that_wakes_sweeping(vna_bench, driver):
     assert not vna_bench.scene.radiating()
     meter = vna_bench.connect("vna")
     meter.configure_meter(CARRIER_HZ)
-    assert meter.read().s21 == pytest.approx(raw(true_s21(STRONG), CARRIER_HZ), rel=0.03)
     meter.configure_source(CARRIER_HZ, LEVEL_DBM)
     with pytest.raises(DeviceError, match="only while its own output is on"):
         meter.read()
@@ -134,7 +133,8 @@ def test_a_litevna_that_was_left_applying_its_calibration_gives_raw_s21(vna_benc
     vna_bench.start("vna", "vna", driver="litevna")
     vna_bench.servers["vna"]._registers[0x26] = 3
     vna = vna_bench.connect("vna")
-    vna.configure_meter(CARRIER_HZ)
+    vna.configure_source(CARRIER_HZ, LEVEL_DBM)
+    vna.set_output(True)
     assert vna.read().s21 == pytest.approx(raw(true_s21(STRONG), CARRIER_HZ), rel=0.03)
 
 

@@ -122,7 +122,7 @@ class PocketVna(ABC):
 
     def _require_output(self) -> None:
         if not self._is_on:
-            raise self._line.fault("measures only while its own output is on. Make it the link's source too.")
+            raise self._line.fault("measures only while its own output is on.")
 
     def _check_range(self, frequency_hz: float) -> None:
         """Past its range it goes on giving numbers."""
