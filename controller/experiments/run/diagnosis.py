@@ -1,0 +1,330 @@
+"""Likely causes of a failed run, from the readings that it has already taken.
+
+Each link was read under the plan's patterns and under random ones. A cause is a change to the prediction, such as
+mirroring every pattern, and it is named only if the readings follow the changed prediction and not the plan's.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.estimation.verdict import CLEARANCE_DB, scattered_gain
+from controller.experiments.run.verdict import PLAYED
+from controller.model.arrays import Codes, Indices, Real
+from controller.model.channels import KINDS, split_link
+from controller.model.plan import Plan
+from controller.model.surface import Surface
+from controller.model.units import from_db, to_db
+from controller.runs.journal import FLOOR, Entry
+from controller.runs.summary import Validation
+
+_Wiring = Callable[[Codes], Codes]
+"""From the patterns that are sent (M, N) to those that the surface shows."""
+
+_FOLLOWS = 0.35
+"""Readings follow a prediction that leaves this share, or less, of their RMS variation unexplained."""
+_FOLLOWS_IN_PART = 0.7
+_LEAST_PATTERNS = 6
+"""Fewer readings than this fit one of the many causes by chance."""
+_MOST_NAMED = 6
+_RESOUND = "sound again, and plan again"
+
+
+@dataclass(frozen=True, eq=False)
+class _Link:
+    """One link's held readings: a field amplitude (M,) for each distinct pattern (M, N), with the floor taken off."""
+
+    name: str
+    codes: Codes
+    amplitude: Real
+    is_random: NDArray[np.bool_]
+    """Shape (M,): False for a slot's pattern."""
+    floor: float
+    repeat_error: float
+    """The RMS change of amplitude between readings of one pattern, relative to it. 0 if none was repeated."""
+    calibrated: bool
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """How one link's readings agree with a prediction that may be scaled freely."""
+
+    offset_db: float
+    unexplained: float
+    """The RMS residual, relative to that of the best constant."""
+    residual: float
+    """The RMS residual, relative to the field."""
+
+    def follows(self, tolerance_db: float) -> bool:
+        """The smaller the residual, the less need be explained: where the surface does little, noise is most of it."""
+        allowed = 10 ** (tolerance_db / 20) - 1
+        if self.residual < allowed / 4:
+            return self.unexplained < 1.2
+        return self.unexplained < (_FOLLOWS_IN_PART if self.residual < allowed else _FOLLOWS)
+
+
+def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Validation) -> list[str]:
+    """A sentence for each likely cause of the failed checks, with its remedy. `entries` has each link's readings."""
+    gathered = (_gather(plan, result.link, entries.get(result.link, ())) for result in validation.links)
+    links = [link for link in gathered if link is not None]
+    failed = {result.link for result in validation.links if not result.passed}
+    faint = [link for link in links if link.amplitude.max() ** 2 < link.floor * from_db(CLEARANCE_DB)]
+    causes = _too_near_the_floor(plan, [link for link in faint if link.name in failed])
+
+    links = [link for link in links if link not in faint and len(link.codes) >= _LEAST_PATTERNS]
+    wrong = {check.link for check in validation.checks if check.mode == "held" and not check.passed}
+    right = [link.name for link in links if link.name not in wrong]
+    causes += _wrong_when_played(right, validation) + _wrong_dc_power(right, validation)
+    # With no calibration, a link also fails if its random patterns do not follow the prediction.
+    for link in links:
+        is_doubted = link.name in failed and not link.calibrated
+        if is_doubted and not _fit(plan, link, link.name, _as_sent).follows(validation.tolerance_db):
+            wrong.add(link.name)
+    if any(link.name in wrong for link in links):
+        causes += _wrong_when_held(plan, links, wrong, validation)
+    return causes
+
+
+def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], validation: Validation) -> list[str]:
+    """First what all links share, which is the surface and its wiring; then each link's level; then its shape."""
+    tolerance_db, names = validation.tolerance_db, [result.link for result in validation.links]
+    still = [link for link in links if _is_still(plan, link)]
+    if len(still) > len(links) / 2:
+        return [
+            f"The power on {_listed(still, len(names))} does not change with the pattern. The surface may have no "
+            "supply or no data, or the meter hears something else; check its cables, and run irsctl doctor."
+        ]
+    fault, wiring = _likeliest_wiring(plan, links, tolerance_db)
+    causes = [fault] if fault else []
+    fits = {link: _fit(plan, link, link.name, wiring) for link in links}
+    following = {link: fit for link, fit in fits.items() if fit.follows(tolerance_db)}
+    lost = [link for link in links if link not in following and link.name in wrong]
+    if len(lost) <= len(following):  # otherwise the few that follow may do so by chance
+        causes += _offsets(following, wrong, len(names), tolerance_db, tolerance_db if fault else tolerance_db / 2)
+    for link in list(lost):
+        if other := _mistaken_for(plan, link, names, wiring):
+            causes.append(
+                f"{link.name} reads as {other} should. The antenna was at the wrong place, or the cables or the "
+                "switch commands of these links are swapped."
+            )
+            lost.remove(link)
+    if unsteady := [link for link in lost if link.repeat_error > 0.7 * fits[link].residual]:
+        worst_db = 20 * np.log10(1 + max(link.repeat_error for link in unsteady))
+        causes.append(
+            f"Readings of one pattern differ by {worst_db:.1f} dB RMS on {_listed(unsteady, len(names))}. Look for "
+            "drift, interference or someone in the beam, or raise bench.repeats."
+        )
+    if moved := [link for link in lost if link not in unsteady]:
+        causes.append(_what_moved(moved, fits, len(following)))
+    return causes or [f"The readings nearly follow the prediction, and no one cause stands out; {_RESOUND}."]
+
+
+def _gather(plan: Plan, name: str, entries: Sequence[Entry]) -> _Link | None:
+    """The harvest slot is left out: its prediction may be a measurement, and not follow from its pattern."""
+    floor = next((entry.gain for entry in entries if entry.role == FLOOR), 0.0)
+    by_pattern: dict[bytes, list[Entry]] = {}
+    for entry in entries:
+        is_harvest = entry.slot is not None and plan.slots[entry.slot - 1].kind == "harvest"
+        if entry.codes is not None and entry.role != PLAYED and not is_harvest and np.isfinite(entry.gain):
+            by_pattern.setdefault(entry.codes.tobytes(), []).append(entry)
+    if not by_pattern:
+        return None
+    groups = list(by_pattern.values())
+    gains = [np.array([entry.gain for entry in group]) for group in groups]
+    errors = [np.sqrt(each).std(ddof=1) / np.sqrt(each).mean() for each in gains if len(each) > 1]
+    return _Link(
+        name=name,
+        codes=np.array([group[0].codes for group in groups]),
+        amplitude=np.sqrt(np.maximum([each.mean() - floor for each in gains], 0.0)),
+        is_random=np.array([all(entry.slot is None for entry in group) for group in groups]),
+        floor=floor,
+        repeat_error=float(np.sqrt(np.mean(np.square(errors)))) if errors else 0.0,
+        calibrated=groups[0][0].calibrated,
+    )
+
+
+def _predicted(plan: Plan, name: str, codes: Codes) -> Real:
+    """The field amplitude (M,) that the plan's channels give link `name` under the patterns (M, N)."""
+    return np.abs(plan.problem.channels.field(name, plan.problem.surface.reflection(codes)))
+
+
+def _fit(plan: Plan, link: _Link, as_link: str, wiring: _Wiring) -> _Fit:
+    """Least squares in amplitude. As in the verdict, an error counts relative to max(field, scattered field)."""
+    predicted = _predicted(plan, as_link, wiring(link.codes))
+    size = np.maximum(predicted, max(np.sqrt(scattered_gain(plan, as_link)), 1e-150))
+    measured, predicted, constant = link.amplitude / size, predicted / size, size.min() / size
+    scale = max(float(measured @ predicted) / max(float(predicted @ predicted), 1e-300), 1e-150)
+    residual = float(np.linalg.norm(measured - scale * predicted))
+    variation = float(np.linalg.norm(measured - constant * (measured @ constant) / (constant @ constant)))
+    return _Fit(20 * np.log10(scale), residual / max(variation, 1e-300), residual / scale / np.sqrt(len(size)))
+
+
+def _too_near_the_floor(plan: Plan, faint: Sequence[_Link]) -> list[str]:
+    """Either the plan expects no more, or the signal has been lost on its way."""
+    clearances_db = {link: to_db(_predicted(plan, link.name, link.codes).max() ** 2 / link.floor) for link in faint}
+    expected = [link for link in faint if clearances_db[link] < CLEARANCE_DB + 3]
+    lost = [link for link in faint if link not in expected]
+    causes = []
+    if expected:
+        lacking_db = 2 * CLEARANCE_DB - min(clearances_db[link] for link in expected)
+        causes.append(
+            f"The signal on {_listed(expected)} is too near the noise floor, and the plan predicts as much. Gain about "
+            f"{lacking_db:.0f} dB: raise level_dbm, or narrow the meter's bandwidth_hz."
+        )
+    if lost:
+        causes.append(
+            f"The signal on {_listed(lost)} is too near the noise floor, though it should be "
+            f"{min(clearances_db[link] for link in lost):.0f} dB or more above it. Check that the source is on, that "
+            "the cables are joined, and that the antennas are in place."
+        )
+    return causes
+
+
+def _wrong_when_played(names: Sequence[str], validation: Validation) -> list[str]:
+    """`names` are the links whose held readings passed. One that only just did says nothing against the playing."""
+    held_db = {(check.link, check.slot): check.measured_db for check in validation.checks if check.mode == "held"}
+    differing = [
+        check.link
+        for check in validation.checks
+        if check.link in names and not check.passed
+        if abs(check.measured_db - held_db[check.link, check.slot]) > validation.tolerance_db / 2
+    ]
+    if not differing:
+        return []
+    return [
+        f"The gain on {', '.join(dict.fromkeys(differing))} is right while a pattern is held, and wrong while the "
+        "block plays. The surface may need longer to settle than board.guard_s, or the bench drifted in between."
+    ]
+
+
+def _wrong_dc_power(names: Sequence[str], validation: Validation) -> list[str]:
+    """`names` are the links whose held readings passed."""
+    wrong = dict.fromkeys(check.link for check in validation.dc if check.passed is False and check.link in names)
+    if not wrong:
+        return []
+    return [
+        f"The RF power on {', '.join(wrong)} is right and the DC power is not, so look behind the antenna: "
+        "network.harvester or efficiency may not be this rectifier's, or load_ohm not its load."
+    ]
+
+
+def _is_still(plan: Plan, link: _Link) -> bool:
+    """Whether the readings vary far less than even the random patterns should make them."""
+    if not link.is_random.any():
+        return False
+    predicted = _predicted(plan, link.name, link.codes[link.is_random])
+    return bool(link.amplitude.std() * predicted.mean() < predicted.std() * link.amplitude.mean() / 3)
+
+
+def _wirings(surface: Surface) -> dict[str, _Wiring]:
+    """The usual mistakes, likeliest first, by what to tell the user."""
+    order = np.arange(surface.elements).reshape(surface.rows, surface.columns)
+    snake = order.copy()
+    snake[1::2] = order[1::2, ::-1]
+    by_column = order.reshape(surface.columns, surface.rows).T
+    places = {
+        "The columns are mirrored, left for right": order[:, ::-1],
+        "The rows are upside down": order[::-1],
+        "The elements are in reverse order, as on a surface that is turned by 180°": order[::-1, ::-1],
+        "The elements are wired column by column, and not row by row": by_column,
+        "Every second row runs backwards": snake,
+    }
+    wirings = {fault: _rearranged(place.ravel()) for fault, place in places.items()}
+    codes = np.arange(len(surface.states), dtype=np.uint8)
+    wirings["The codes are inverted, the highest for the lowest"] = codes[::-1].__getitem__
+    if len(codes) == 2**surface.bits:
+        backwards = np.array([int(f"{code:0{surface.bits}b}"[::-1], 2) for code in codes], np.uint8)
+        wirings["The bits of each code are in the wrong order"] = backwards.__getitem__
+    return wirings
+
+
+def _as_sent(codes: Codes) -> Codes:
+    return codes
+
+
+def _rearranged(places: Indices) -> _Wiring:
+    return lambda codes: codes[:, places]
+
+
+def _likeliest_wiring(plan: Plan, links: Sequence[_Link], tolerance_db: float) -> tuple[str | None, _Wiring]:
+    """A mistake in the wiring shows on every link, so most must follow it, and far better than any likelier one."""
+    fault: str | None = None
+    best: _Wiring = _as_sent
+    least = np.median([_fit(plan, link, link.name, best).unexplained for link in links])
+    for name, wiring in _wirings(plan.problem.surface).items():
+        fits = [_fit(plan, link, link.name, wiring) for link in links]
+        unexplained = np.median([fit.unexplained for fit in fits])
+        if sum(fit.follows(tolerance_db) for fit in fits) > len(links) / 2 and unexplained < least / 2:
+            fault, best, least = name, wiring, unexplained
+    if fault:
+        fault += ": with that, the readings follow the prediction. Correct the wiring under [board], or sound again."
+    return fault, best
+
+
+def _offsets(fits: Mapping[_Link, _Fit], wrong: set[str], count: int, spread_db: float, least_db: float) -> list[str]:
+    """Links that follow the patterns at the wrong level. Those within `spread_db` have something in common."""
+    offsets_db = {link: fit.offset_db for link, fit in fits.items() if link.calibrated}
+    groups: list[list[_Link]] = []
+    for link in sorted(offsets_db, key=offsets_db.__getitem__):
+        if abs(offsets_db[link]) < least_db:
+            continue
+        if not groups or offsets_db[link] - offsets_db[groups[-1][0]] > spread_db:
+            groups.append([])
+        groups[-1].append(link)
+    causes = []
+    for group in groups:
+        if not any(link.name in wrong for link in group):
+            continue
+        offset_db = np.median([offsets_db[link] for link in group])
+        named = _listed([link for link in fits if link in group], count)
+        what = "a cable, an attenuator or an amplifier"
+        if len(group) < count:
+            what = "a cable, a connector or the aim of an antenna"
+        causes.append(
+            f"{'One' if len(group) > 1 else 'An'} offset of {offset_db:+.1f} dB on {named}, whatever the pattern. "
+            f"Check level_dbm and {what} there; if the bench is as you want it, add {-offset_db:+.1f} dB to loss_db."
+        )
+    return causes
+
+
+def _mistaken_for(plan: Plan, link: _Link, names: Sequence[str], wiring: _Wiring) -> str | None:
+    """The other link whose prediction these readings follow closely, if there is one."""
+    unexplained = {name: _fit(plan, link, name, wiring).unexplained for name in names}
+    closest = min(unexplained, key=unexplained.__getitem__)
+    return closest if unexplained[closest] < min(_FOLLOWS, unexplained[link.name] / 2.5) else None
+
+
+def _what_moved(lost: Sequence[_Link], fits: Mapping[_Link, _Fit], following: int) -> str:
+    """`lost` answer to the patterns in a way of their own, while `following` links do not. What they share moved."""
+    names = {link.name for link in lost}
+    if len(lost) > 1 and not following:
+        return (
+            "No link follows its prediction. The surface or the antennas have moved, or the plan was made for other "
+            f"channels, elements or states than this bench has; {_RESOUND}."
+        )
+    if len(lost) > 1 and all(fits[link].unexplained < _FOLLOWS_IN_PART for link in lost):
+        return (
+            f"The power on {_listed(lost)} follows the prediction only in part. Something has moved a little, or "
+            f"elements have failed; {_RESOUND}."
+        )
+    suspect = "An antenna"
+    sensors = {split_link(name)[1] for name in names}
+    if len(names) > 1 and len(sensors) == 1:
+        suspect = f"The antenna of sensor {min(sensors)}"
+    for kind, station in zip(KINDS, ("energy station", "access point"), strict=True):
+        if len(sensors) > 1 and names == {link.name for link in fits if link.name.startswith(kind)}:
+            suspect = f"The antenna of the {station}"
+    return (
+        f"{suspect} has moved, or something stands in its way: the power on {_listed(lost)} no longer follows the "
+        f"patterns as predicted. Put it back, or {_RESOUND}."
+    )
+
+
+def _listed(links: Sequence[_Link], out_of: int = 0) -> str:
+    """Such as `wet/1, wit/1`, or `all 6 links`."""
+    if len(links) == out_of > 1:
+        return f"all {len(links)} links"
+    names = ", ".join(link.name for link in links[:_MOST_NAMED])
+    return names if len(links) <= _MOST_NAMED else f"{names} and {len(links) - _MOST_NAMED} more"
