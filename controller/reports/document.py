@@ -1,12 +1,13 @@
 """The parts that every page is made of, and their HTML. A report, a comparison and the live page all use them."""
 
+import base64
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from controller.reports.figures import Plot
+from controller.reports.figures import Plot, figure_bytes
 from controller.reports.tables import TextTable
 
 if TYPE_CHECKING:
@@ -21,6 +22,15 @@ class Box:
     title: str
     text: str = ""
     items: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Bar:
+    """How far a job has come."""
+
+    text: str
+    share: float | None
+    """From 0 to 1. None: the job has no set end."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,7 @@ class Folded:
     table: TextTable
 
 
-Part = str | Box | Caption | Facts | Folded | Plot | TextTable
+Part = str | Bar | Box | Caption | Facts | Folded | Plot | TextTable
 """A string is a paragraph."""
 
 
@@ -58,6 +68,12 @@ class Section:
 
 def plots_in(sections: Sequence[Section]) -> Iterator[Plot]:
     return (part for section in sections for part in section.parts if isinstance(part, Plot))
+
+
+def pictures(sections: Sequence[Section]) -> dict[str, str]:
+    """Each plot, by its name, as an address that holds the image itself."""
+    images = {plot.name: figure_bytes(plot.draw()) for plot in plots_in(sections)}
+    return {name: "data:image/png;base64," + base64.b64encode(image).decode() for name, image in images.items()}
 
 
 def render(title: str, sections: Sequence[Section], sources: Mapping[str, str], *, live: bool = False) -> bytes:

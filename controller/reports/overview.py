@@ -1,7 +1,7 @@
 """What every command's report has: the verdict at its head, and the conditions and the record at its foot."""
 
 from controller.reports import tables
-from controller.reports.document import Box, Facts, Section
+from controller.reports.document import Box, Caption, Facts, Section
 from controller.runs.summary import Summary
 
 SIMULATED = Box("care", "Simulated.", "These readings come from simulated devices, not from a physical bench.")
@@ -16,13 +16,17 @@ def boxes(summary: Summary, lacks_plots: bool = False) -> list[Box]:
         found.append(SIMULATED)
     if summary.status != "complete":
         found.append(_unfinished(summary, lacks_plots))
-    if summary.passed is not None and summary.validation:
-        lines = summary.validation.failures + tables.verdict_lines(summary)
-        found.append(
-            Box("good", "Validation passed.", items=lines)
-            if summary.passed
-            else Box("bad", "Validation failed.", items=lines)
-        )
+    if validation := summary.validation:
+        lines = validation.failures + tables.result_lines(summary)
+        if summary.passed:
+            found.append(Box("good", "Validation passed.", items=lines))
+        elif summary.passed is False and validation.causes:
+            found.append(Box("bad", "Validation failed.", "The readings point to this:", validation.causes))
+            found.append(Box("bad", "What failed", items=lines))
+        elif summary.passed is False:
+            found.append(Box("bad", "Validation failed.", items=lines))
+        if validation.not_measured:
+            found.append(Box("care", "Not measured", items=validation.not_measured))
     if untrusted := [link.link for link in summary.sounding if not link.trusted]:
         found.append(Box("bad", f"The fit cannot be trusted on {', '.join(untrusted)}."))
     elif summary.sounding and not summary.validation:
@@ -39,16 +43,29 @@ def _unfinished(summary: Summary, lacks_plots: bool) -> Box:
         items.append(f"Still to measure: {', '.join(summary.pending_links)}.{remedy}")
     if lacks_plots:
         items.append("irsctl report adds the plots to this page.")
-    tone = "bad" if summary.status == "failed" else "care"
-    return Box(tone, f"{summary.status.capitalize()}.", summary.error or "", items)  # type: ignore[arg-type]
+    title = f"{summary.status.capitalize()}."
+    return Box("bad" if summary.status == "failed" else "care", title, summary.error or "", items)
+
+
+def conditions(summary: Summary) -> Section:
+    """What someone who repeats or cites the measurement must know."""
+    bits = f", {summary.bits} bit" if summary.bits else ""
+    facts = {
+        "carrier": tables.hertz(summary.carrier_hz),
+        "surface": f"{summary.rows} × {summary.columns} elements{bits}",
+        **{name.replace(".", " ", 1): identity for name, identity in summary.devices.items()},
+    }
+    if not summary.conditions:
+        caption = "This folder's summary has no level, loss or bandwidth. See inputs/lab.toml and readings.csv."
+        return Section("Conditions", [Facts(facts), Caption(caption)])
+    caption = "Gains are between the antennas: the reading, less the source's level, plus the cables' loss."
+    return Section("Conditions", [Facts(facts), tables.conditions_table(summary), Caption(caption)])
 
 
 def record(summary: Summary) -> Section:
     facts = {
         "time (UTC)": f"{summary.started_utc} to {summary.ended_utc or '?'}",
-        "surface": f"{summary.rows} × {summary.columns} elements",
         "readings": f"{summary.readings}, with {summary.retries} retries",
-        **{name.replace(".", " ", 1): identity for name, identity in summary.devices.items()},
         "software": ", ".join(f"{package} {version}" for package, version in summary.software.items()),
     }
     return Section("Record", [Facts(facts)])

@@ -1,7 +1,6 @@
 """A run folder's `report.html`: one file that needs nothing else, made from the folder alone."""
 
-import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from controller.formats.io.output import replace_file
@@ -9,12 +8,14 @@ from controller.formats.plan import load_plan
 from controller.model.errors import InputError
 from controller.reports import overview
 from controller.reports.document import Section, plots_in, render
-from controller.reports.figures import FORMATS, Plot, figure_bytes
+from controller.reports.document import pictures as _pictures
+from controller.reports.figures import FORMATS, figure_bytes
 from controller.reports.plan import plan_sections
 from controller.reports.scan.sections import scan_sections
 from controller.reports.sounding import sounding_sections
 from controller.reports.validation import validation_sections
 from controller.runs.folder import RunFolder
+from controller.runs.results import refresh_results
 
 _PRINT_DPI = 300
 
@@ -30,6 +31,7 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     check_plot_format(plot_format)
     run = RunFolder(Path(folder))
     summary = run.read_summary()
+    refresh_results(run, summary)
     plan = load_plan(run.plan_path) if run.plan_path.exists() else None
     results = [
         *scan_sections(run, summary),
@@ -40,6 +42,7 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     sections = [
         Section("", overview.boxes(summary, lacks_plots=not plots)),
         *results,
+        overview.conditions(summary),
         overview.record(summary),
     ]
     write_page(run.report_path, f"irsctl {summary.command}: {run.path.resolve().name}", sections, plots=plots)
@@ -55,16 +58,10 @@ def check_plot_format(plot_format: str | None) -> None:
 
 def write_page(path: Path, title: str, sections: Sequence[Section], *, plots: bool = True) -> None:
     """One HTML file, with its plots inside it."""
-    replace_file(path, render(title, sections, _pictures(plots_in(sections)) if plots else {}))
+    replace_file(path, render(title, sections, _pictures(sections) if plots else {}))
 
 
 def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> None:
     """A file for each plot, fit for print."""
     for plot in plots_in(sections):
         replace_file(folder / f"{plot.name}.{plot_format}", figure_bytes(plot.draw(), plot_format, _PRINT_DPI))
-
-
-def _pictures(plots: Iterable[Plot]) -> dict[str, str]:
-    return {
-        plot.name: "data:image/png;base64," + base64.b64encode(figure_bytes(plot.draw())).decode() for plot in plots
-    }

@@ -37,6 +37,24 @@ def cell(value: float | None, form: str = ".2f", absent: str = "not measured") -
     return absent if value is None else format(value, form)
 
 
+def hertz(frequency_hz: float | None, absent: str = "not recorded") -> str:
+    """Such as `5.8 GHz` or `100 kHz`."""
+    if frequency_hz is None:
+        return absent
+    for size, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")):
+        if frequency_hz >= size:
+            return f"{frequency_hz / size:.7g} {unit}"
+    return f"{frequency_hz:.7g} Hz"
+
+
+def verdict(passed: bool | None) -> str:
+    return {True: "ok", False: "FAILED", None: "not measured"}[passed]
+
+
+def difference(value_db: float | None, reference_db: float | None) -> float | None:
+    return None if value_db is None or reference_db is None else value_db - reference_db
+
+
 def shortened(text: str) -> str:
     """A pattern or a name, cut to fit a cell."""
     return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 3] + "..."
@@ -45,6 +63,21 @@ def shortened(text: str) -> str:
 def slot_name(slot: Slot) -> str:
     """`harvest`, `wet`, `wit/1`, or `wit/1+2` for a slot that sensors 1 and 2 share."""
     return f"wit/{'+'.join(map(str, slot.senders))}" if slot.senders else slot.kind
+
+
+def conditions_table(summary: Summary) -> TextTable:
+    """Links that were measured alike share a row."""
+    has_dc_meter = any(each.dc_meter for each in summary.conditions.values())
+    links: dict[tuple[str, ...], list[str]] = {}
+    for link, each in summary.conditions.items():
+        level = "scanned" if summary.scan and summary.scan.levels > 1 else cell(each.level_dbm, "g", "uncalibrated")
+        meter = (each.meter or "none") + ("" if each.unit == "dBm" else " (uncalibrated)")
+        cells = level, f"{each.loss_db:g}", hertz(each.bandwidth_hz, "not known"), each.source or "by hand", meter
+        links.setdefault((*cells, each.dc_meter or "none") if has_dc_meter else cells, []).append(link)
+    is_shared = len(links) == 1 and len(summary.conditions) > 1
+    rows = [("all" if is_shared else ", ".join(names), *cells) for cells, names in links.items()]
+    header = ("link", "level dBm", "cable loss dB", "bandwidth", "source", "meter")
+    return TextTable((*header, "DC meter") if has_dc_meter else header, rows, (0, 4, 5, 6))
 
 
 def slot_table(plan: Plan) -> TextTable:
@@ -111,12 +144,22 @@ def link_table(validation: Validation) -> TextTable:
                 f"{shown.predicted_db:.2f}",
                 f"{shown.measured_db:.2f}",
                 f"{shown.measured_db - shown.predicted_db:+.2f}",
+                cell(difference(link.best_db, link.all_zero_db), "+.1f"),
                 f"{link.best_db - link.baseline_db:+.1f}",
-                ("ok" if link.passed else "FAILED") + ("" if link.calibrated else " (relative)"),
+                verdict(link.passed) + ("" if link.calibrated else " (relative)"),
             )
         )
-    header = ("link", "slot", "predicted dB", "measured dB", "error dB", "over random dB", "verdict")
-    return TextTable(header, rows, (0, 6), has_verdict=True)
+    header = (
+        "link",
+        "slot",
+        "predicted dB",
+        "measured dB",
+        "error dB",
+        "over all-zero dB",
+        "over random dB",
+        "verdict",
+    )
+    return TextTable(header, rows, (0, 7), has_verdict=True)
 
 
 def check_table(validation: Validation) -> TextTable:
@@ -129,7 +172,7 @@ def check_table(validation: Validation) -> TextTable:
             f"{check.measured_db:.2f}",
             "none" if check.low_db is None else f"{check.low_db:.2f}",
             f"{check.high_db:.2f}",
-            "ok" if check.passed else "FAILED",
+            verdict(check.passed),
         )
         for check in validation.checks
     ]
@@ -151,6 +194,21 @@ def sensor_table(validation: Validation) -> TextTable:
     return TextTable(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
 
 
+def dc_table(validation: Validation) -> TextTable:
+    """What each rectifier delivered under each held pattern, at the bench's level."""
+    rows = [
+        (
+            check.link,
+            str(check.slot),
+            *(f"{power_w * 1e6:.4g}" for power_w in (check.predicted_w, check.measured_w, check.low_w, check.high_w)),
+            "no power expected" if check.passed is None else verdict(check.passed),
+        )
+        for check in validation.dc
+    ]
+    header = ("link", "slot", "predicted DC uW", "measured DC uW", "lowest uW", "highest uW", "verdict")
+    return TextTable(header, rows, (0, 6), has_verdict=True)
+
+
 def timing_table(validation: Validation) -> TextTable:
     rows = [
         (
@@ -158,7 +216,7 @@ def timing_table(validation: Validation) -> TextTable:
             str(timing.edges_seen),
             "" if timing.worst_error_s is None else f"{timing.worst_error_s * 1e3:+.3f}",
             f"{timing.allowed_s * 1e3:.3f}",
-            {True: "ok", False: "FAILED", None: "not measured"}[timing.passed],
+            verdict(timing.passed),
         )
         for timing in validation.timing
     ]
@@ -167,6 +225,13 @@ def timing_table(validation: Validation) -> TextTable:
 
 
 def verdict_lines(summary: Summary) -> list[str]:
+    """What a run found, and what it did not measure."""
+    not_measured = summary.validation.not_measured if summary.validation else []
+    return [*result_lines(summary), *(f"Not measured: {text}" for text in not_measured)]
+
+
+def result_lines(summary: Summary) -> list[str]:
+    """A run's throughput and timing."""
     validation = summary.validation
     if validation is None:
         return []
@@ -181,7 +246,7 @@ def verdict_lines(summary: Summary) -> list[str]:
         seen = sum(timing.edges_seen for timing in validation.timing)
         how = f"{seen} seen in captures" if seen else "as this computer sent them"
         lines.append(f"Slot edges ({how}): within {max(errors_s) * 1e3:.3f} ms of the plan")
-    return lines + [f"Not measured: {text}" for text in validation.not_measured]
+    return lines
 
 
 def sounding_table(summary: Summary) -> TextTable:

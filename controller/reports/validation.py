@@ -29,11 +29,14 @@ def validation_sections(run: RunFolder, summary: Summary, plan: Plan | None) -> 
         return []
     sections = [Section("Predicted against measured", _gain_parts(validation))]
     if validation.sensors:
-        caption = (
-            "Computed from the measured gains, scaled to the network's source power. "
-            "No sensor was powered, and no data were sent."
-        )
-        sections.append(Section("Energy and throughput", [tables.sensor_table(validation), Caption(caption)]))
+        caption = "Computed from the measured gains, scaled to the network's source power. No data were sent."
+        if not validation.dc:
+            caption += " No harvested power was measured."
+        parts: list[Part] = [tables.sensor_table(validation), Caption(caption), *validation.notes]
+        sections.append(Section("Energy and throughput", parts))
+    if validation.dc:
+        caption = "What each rectifier delivered while the slot's pattern was held, at the bench's own level."
+        sections.append(Section("Harvested DC power", [tables.dc_table(validation), Caption(caption)]))
     if validation.timing:
         sections.append(Section("Timing", _timing_parts(run, plan, validation)))
     return sections
@@ -42,7 +45,9 @@ def validation_sections(run: RunFolder, summary: Summary, plan: Plan | None) -> 
 def _gain_parts(validation: Validation) -> list[Part]:
     caption = (
         f"A gain may stray from its prediction by {validation.tolerance_db:g} dB, and by more near a null or the noise "
-        'floor. "Held" is a reading under the standing pattern; "played" is cut from a capture of the whole block.'
+        'floor. "Held" is a reading under the standing pattern; "played" is cut from a capture of the whole block. '
+        "The gains over all-zero and over random patterns are those of the link's best slot. All-zero, with every "
+        "element alike, is a plain reflector."
     )
     if not all(link.calibrated for link in validation.links):
         caption += (
@@ -72,7 +77,8 @@ def _gains(validation: Validation) -> "Figure":
     held = [check for check in validation.checks if check.mode == "held"]
     place = {(check.link, check.slot): index for index, check in enumerate(held)}
     baseline_db = {link.link: link.baseline_db for link in validation.links}
-    levels_db = [*baseline_db.values(), *(check.measured_db for check in validation.checks)]
+    all_zero_db = {link.link: link.all_zero_db for link in validation.links if link.all_zero_db is not None}
+    levels_db = [*baseline_db.values(), *all_zero_db.values(), *(check.measured_db for check in validation.checks)]
     bottom_db = max(min(*levels_db, *(check.predicted_db for check in held)), max(levels_db) - 80) - 4
     figure = new_figure()
     axes = figure.subplots()
@@ -81,6 +87,8 @@ def _gains(validation: Validation) -> "Figure":
     axes.bar(across, [check.high_db for check in held] - low_db, 0.6, low_db, color="#dddddd", label="allowed")
     axes.hlines([check.predicted_db for check in held], across - 0.3, across + 0.3, color="black", label="predicted")
     axes.plot(across, [baseline_db[check.link] for check in held], "v", color=GREY, label="random patterns")
+    if all_zero_db:
+        axes.plot(across, [all_zero_db.get(check.link, np.nan) for check in held], "kx", label="all-zero")
     for mode, marker, shift in (("held", "o", -0.12), ("played", "s", 0.12)):
         for passed in (True, False):
             if chosen := [check for check in validation.checks if (check.mode, check.passed) == (mode, passed)]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.estimation.verdict import CLEARANCE_DB, scattered_gain
+from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.run.verdict import PLAYED
 from controller.model.arrays import Codes, Indices, Real
 from controller.model.channels import KINDS, split_link
@@ -18,6 +18,7 @@ from controller.model.plan import Plan
 from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
 from controller.runs.journal import FLOOR, Entry
+from controller.runs.prediction import scattered_gain
 from controller.runs.summary import Validation
 
 _Wiring = Callable[[Codes], Codes]

@@ -16,10 +16,9 @@ _BEAM_CAPTION = Caption(
 
 def digest_folder(run: RunFolder, summary: Summary) -> list[LinkDigest]:
     """Each link of a scan's folder; none for the folder of another command, or if nothing was read."""
-    path = run.path / "results.csv"
-    if summary.command != "scan" or not path.exists():
+    if summary.command != "scan" or not run.results_path.exists():
         return []
-    return digest_scan(path, None)
+    return digest_scan(run.results_path, summary.carrier_hz)
 
 
 def scan_sections(run: RunFolder, summary: Summary) -> list[Section]:

@@ -8,7 +8,7 @@ from typing import Any
 from controller.reports.scan.beam import Beam, measure_beam
 from controller.reports.scan.digest import MOST_RANKED, Axis, Cut, LinkDigest, Ranked
 from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
-from controller.reports.tables import TextTable, cell, shortened
+from controller.reports.tables import TextTable, cell, hertz, shortened
 
 _UNITS = {"deg": "degrees", "dbm": "dBm", "db": "dB", "m": "m", "cm": "cm", "mm": "mm", "s": "s", "v": "V"}
 _LEAST_ANGLES = 3
@@ -40,7 +40,7 @@ def setpoint_text(link: LinkDigest, setpoint: tuple[float | None, ...], without:
         if value is None or not axis.varies or axis.name in without:
             continue
         if axis.name == FREQUENCY:
-            parts.append(f"{value / 1e9:.7g} GHz" if value >= 1e9 else f"{value / 1e6:.7g} MHz")
+            parts.append(hertz(value))
         else:
             name, unit = _split(axis.name)
             parts.append(f"{name} {value:g}°" if unit == "degrees" else f"{name} {value:g} {unit}".rstrip())
