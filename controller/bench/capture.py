@@ -78,7 +78,7 @@ def steps_per_capture(board: Board, meter: CapturingMeter, slot_s: float) -> int
     def too_many(count: int) -> bool:
         added_s = _chips_s(board, meter, [slot_s] * count, 0.0, 0.0) if marked else [_lead_in_s(board, slot_s)]
         duration_s = _capture_s(board, meter, count * slot_s + sum(added_s), 0.0)
-        return count + len(added_s) > board.max_steps or meter.sample_period_s(duration_s) > coarsest_s
+        return count + len(added_s) > board.max_steps or _period_s(board, meter, duration_s) > coarsest_s
 
     return bisect_left(range(1, board.max_steps + 1), True, key=too_many)
 
@@ -113,7 +113,7 @@ def capture_steps(
         try:
             with ThreadPoolExecutor(1) as loader:  # left only when the board is free again
                 loading = loader.submit(board.load, next_table) if next_table else None
-                capture = _cut(board, meter.fetch(), played_s, wanted, settle_s, meter.sample_period_s(duration_s))
+                capture = _cut(board, meter.fetch(), played_s, wanted, settle_s, _period_s(board, meter, duration_s))
                 if loading:
                     loading.result()
                 return capture
@@ -130,6 +130,11 @@ def capture_steps(
 def _trusts_trigger(board: Board, meter: CapturingMeter) -> bool:
     """A meter that cannot say when it is armed may start at any of the board's pulses, or before them."""
     return uses_trigger(board, meter) and meter.confirms_arming
+
+
+def _period_s(board: Board, meter: CapturingMeter, duration_s: float) -> float:
+    """The finest resolution of a capture of this length. With no trigger, a meter may have to sweep for longer."""
+    return meter.sample_period_s(duration_s, triggered=uses_trigger(board, meter))
 
 
 def _resolution_s(board: Board, table: Sequence[Step], settle_s: float) -> float:
@@ -158,7 +163,7 @@ def _chips_s(
     chips = (*_OPENING_CHIPS, *_CLOSING_CHIPS)
     chip_s = max(timing.min_slot_s, 1.5 * (timing.guard_s + settle_s))
     for _ in range(2):  # the words lengthen the capture, which can coarsen it
-        period_s = meter.sample_period_s(_capture_s(board, meter, steps_s + sum(chips) * chip_s, late_s))
+        period_s = _period_s(board, meter, _capture_s(board, meter, steps_s + sum(chips) * chip_s, late_s))
         if math.isinf(period_s):
             break
         period_s = max(period_s, min(min(durations_s) / _SAMPLES_PER_STEP, steps_s / _FEWEST_SAMPLES))

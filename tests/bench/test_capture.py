@@ -24,6 +24,7 @@ from tests.support.instrument_bench import (
     WEAK,
     InstrumentBench,
     SceneBoard,
+    expect_no_trigger,
     random_steps,
     true_dbm,
 )
@@ -63,7 +64,7 @@ def noisy_bench(steps):
 @pytest.mark.parametrize("family", ANALYSERS)
 def test_an_analysers_slots_are_within_a_tenth_of_a_db_at_30_db_snr(family, trigger):
     with noisy_bench(PLAN) as bench:
-        meter = bench.lit_meter("analyser", dialect=family, trigger=trigger, timeout_s=3)
+        meter = bench.lit_meter("analyser", dialect=family, trigger=trigger)
         capture = capture_steps(bridge(bench), meter, PLAN, MARKERS, 0.0)
     assert errors_db(capture, PLAN).max() < 0.1
     assert capture.trace.triggered == trigger
@@ -93,9 +94,18 @@ def test_the_longest_table_is_resolved_and_its_clock_error_measured(bench, trigg
 
 
 def test_few_trace_points_or_short_slots_limit_a_capture(bench):
-    board, meter = SceneBoard(bench.scene), bench.lit_meter("analyser", dialect="rigol-dsa815")
+    board, meter = SceneBoard(bench.scene), bench.lit_meter("analyser", dialect="rigol-dsa815", trigger=True)
     assert 40 < steps_per_capture(board, meter, 1e-3) < 601 / 6
     assert steps_per_capture(board, meter, 1e-4) == steps_per_capture(board, meter, 1e-5) == 0
+
+
+def test_with_no_trigger_a_slow_analyser_spends_points_on_its_arming_time(bench):
+    """A DSA815 has 601 points, and its sweep may begin at any time within 0.3 s."""
+    board, meter = SceneBoard(bench.scene), bench.lit_meter("analyser", dialect="rigol-dsa815")
+    assert steps_per_capture(board, meter, 1e-3) == 0
+    steps = random_steps(steps_per_capture(board, meter, 8e-3), 8e-3)
+    assert 20 < len(steps) < (601 / 6 * 8e-3 - 0.3) / 8e-3
+    assert errors_db(capture_steps(board, meter, steps, MARKERS, 0.0), steps).max() < 0.1
 
 
 def test_a_table_that_starts_too_late_is_captured_again_for_longer(bench):
@@ -134,8 +144,9 @@ def test_a_sweep_that_missed_the_first_pulses_gives_no_numbers(bench, family, ma
 
 @pytest.mark.parametrize("family", ["keysight-x", "rigol-dsa"])
 def test_a_trigger_that_never_comes_is_named(bench, family):
-    board, meter = SceneBoard(bench.scene), bench.lit_meter("analyser", dialect=family, trigger=True, timeout_s=1)
+    board, meter = SceneBoard(bench.scene), bench.lit_meter("analyser", dialect=family, trigger=True)
     board.pulses = lambda step: False
+    board.play = lambda: expect_no_trigger(meter) or SceneBoard.play(board)
     with pytest.raises(DeviceError, match="saw no trigger"):
         capture_steps(board, meter, random_steps(5, 1e-3), MARKERS, 0.0)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
+from drivers.instruments.visa.port import VisaPort
 from drivers.interfaces import SIMULATED_MARK, BoardTiming, Step
 from drivers.twins.instruments import FAMILIES, start_instrument_twin
 from drivers.twins.scene import Scene, TrueLink
@@ -34,6 +35,26 @@ def true_dbm(codes):
 
 def random_steps(count, slot_s, seed=1):
     return [Step(codes, slot_s) for codes in np.random.default_rng(seed).integers(0, 2, (count, ELEMENTS), np.uint8)]
+
+
+def light(vna):
+    """Set a VNA up as meter and source, and switch it on."""
+    vna.configure_meter(CARRIER_HZ)
+    vna.configure_source(CARRIER_HZ, LEVEL_DBM)
+    vna.set_output(True)
+
+
+def expect_silence(monkeypatch, query):
+    """Hardly wait for a query that will get no answer. Others keep their timeout, so a busy machine is no matter."""
+    read = VisaPort.read
+    monkeypatch.setattr(
+        VisaPort, "read", lambda port, asked, wait_s: read(port, asked, 0.05 if asked == query else wait_s)
+    )
+
+
+def expect_no_trigger(analyser):
+    """Hardly wait for a sweep. Each reply keeps its timeout, so a busy machine is no matter."""
+    analyser._settings = analyser._settings.model_copy(update={"timeout_s": 0.1})
 
 
 class InstrumentBench(contextlib.ExitStack):
