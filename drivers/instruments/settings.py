@@ -10,7 +10,6 @@ from drivers.interfaces import InstrumentKind
 from drivers.settings import LabPath, Settings
 
 SOURCE_KINDS = ("generator", "vna", "sdr-source")
-METER_KINDS = ("analyser", "power-sensor", "vna", "sdr-receiver")
 _DC_KEYS = {
     "load_ohm": ("dc-meter", "the resistance across which it measures"),
     "hold_v": ("source-meter", "the storage voltage that it holds"),

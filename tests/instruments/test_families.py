@@ -22,7 +22,7 @@ def test_every_dialect_has_a_twin():
 
 @pytest.mark.parametrize("family", of_kind("analyser", "power-sensor"))
 def test_a_meter_reads_the_pattern_that_is_showing(bench, family):
-    meter = bench.lit_meter(KINDS[family], dialect=family, timeout_s=3)
+    meter = bench.lit_meter(KINDS[family], dialect=family)
     for codes in (WEAK, STRONG, WEAK):
         bench.show(codes)
         assert meter.read().level_db == pytest.approx(true_dbm(codes), abs=0.2)
@@ -47,7 +47,6 @@ def test_a_vna_gives_complex_s21(vna_bench, family):
     vna = vna_bench.open("vna", "vna", dialect=family, averages=8)
     vna.configure_meter(CARRIER_HZ)
     vna.configure_source(CARRIER_HZ, LEVEL_DBM)
-    assert vna.read().level_db < -200
     vna.set_output(True)
     for codes in (WEAK, STRONG):
         vna_bench.show(codes)
@@ -56,12 +55,16 @@ def test_a_vna_gives_complex_s21(vna_bench, family):
         assert reading.level_db == pytest.approx(true_dbm(codes), abs=0.2)
 
 
-def test_a_vna_as_meter_alone_is_on_only_for_its_sweep(vna_bench):
+@pytest.mark.parametrize("has_level", [False, True])
+def test_a_vna_whose_output_is_off_gives_no_reading_and_stays_off(vna_bench, has_level):
     vna = vna_bench.open("vna", "vna")
     vna_bench.front_panel("vna", "OUTP ON")
     vna.configure_meter(CARRIER_HZ)
-    assert not vna_bench.scene.radiating()
-    assert vna.read().level_db == pytest.approx(true_dbm(STRONG), abs=0.2)
+    if has_level:
+        vna.configure_source(CARRIER_HZ, LEVEL_DBM)
+    for measure in (vna.read, lambda: vna.sweep([CARRIER_HZ])):
+        with pytest.raises(DeviceError, match="only while its own output is on"):
+            measure()
     assert not vna_bench.scene.radiating()
 
 
@@ -78,7 +81,7 @@ def test_a_twin_rejects_unknown_commands(bench, family):
 )
 def test_another_familys_dialect_gives_no_reading(bench, twin, dialect):
     bench.start("it", "analyser", dialect=twin, timeout_s=0.5)
-    with pytest.raises(DeviceError):
+    with pytest.raises(DeviceError):  # any will do: a twin with no error queue can only stay silent
         meter = bench.connect("it", dialect=dialect)
         meter.configure_meter(CARRIER_HZ)
         meter.read()

@@ -14,7 +14,7 @@ from drivers.instruments.sdr.soapy import OVERFLOW, TIMEOUT
 from drivers.instruments.settings import InstrumentSettings
 from drivers.twins.families.radios import RtlTcpTwin
 from drivers.twins.server import LOOPBACK, Fault
-from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, true_dbm
+from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, PATIENT_S, STRONG, WEAK, true_dbm
 
 DRIVERS = ["soapy", "rtl_tcp"]
 
@@ -102,7 +102,7 @@ def test_a_capture_with_an_overflow_is_refused(bench, monkeypatch):
     ("code", "message"), [(OVERFLOW, "overflowed"), (TIMEOUT, "too few samples"), (-2, "error -2")]
 )
 def test_a_radio_that_never_delivers_is_given_up(bench, monkeypatch, code, message):
-    meter = calibrated(bench, timeout_s=1)
+    meter = calibrated(bench, timeout_s=1 if code == TIMEOUT else PATIENT_S)
     alter_reads(monkeypatch, lambda *_: code)
     with pytest.raises(DeviceError, match=message):
         meter.read()

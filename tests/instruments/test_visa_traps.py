@@ -12,7 +12,18 @@ from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.session import ScpiSession
 from drivers.twins.families.analysers import RigolDsa815, SiglentSsa
 from drivers.twins.server import LOOPBACK
-from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, PATIENT_S, STRONG, WEAK, true_dbm, true_s21
+from tests.support.instrument_bench import (
+    CARRIER_HZ,
+    LEVEL_DBM,
+    PATIENT_S,
+    STRONG,
+    WEAK,
+    expect_no_trigger,
+    expect_silence,
+    light,
+    true_dbm,
+    true_s21,
+)
 
 IDENTITY = b"Maker,Model,1,1.0\n"
 
@@ -35,7 +46,10 @@ def altered_meter(bench, family, *alter, **keys):
     bench.scene.emit("source", LEVEL_DBM, CARRIER_HZ)
     bench.serve_altered("meter", family, *alter, **keys)
     meter = bench.connect("meter")
-    meter.configure_meter(CARRIER_HZ)
+    if meter.kind == "vna":
+        light(meter)
+    else:
+        meter.configure_meter(CARRIER_HZ)
     return meter
 
 
@@ -91,7 +105,7 @@ def test_sweeps_arrive_whole_at_full_size(bench, vna_bench):
     analyser.arm(0.1, 1e-6, triggered=False)
     assert len(analyser.fetch().power) == 20_001
     vna = vna_bench.open("vna", "vna", dialect="rs-znb", averages=1024, bandwidth_hz=1e5)
-    vna.configure_meter(CARRIER_HZ)
+    light(vna)
     assert vna.read().s21 == pytest.approx(true_s21(STRONG), rel=0.002)
 
 
@@ -99,7 +113,7 @@ def test_sweeps_arrive_whole_at_full_size(bench, vna_bench):
 def test_an_opc_that_does_not_wait_gives_no_old_trace(bench, monkeypatch, family, twin):
     """LibreVNA issue 78. These twins also take far longer to start than the driver expects."""
     monkeypatch.setattr(twin, "arming_s", 0.2)
-    meter = bench.lit_meter("analyser", dialect=family, timeout_s=3)
+    meter = bench.lit_meter("analyser", dialect=family)
     for codes in (STRONG, WEAK):
         bench.show(codes)
         assert meter.read().level_db == pytest.approx(true_dbm(codes), abs=0.05)
@@ -145,7 +159,7 @@ def test_negative_watts_read_as_the_noise_that_they_are(bench):
 
 
 def test_a_slow_answer_to_an_optional_query_still_counts(bench):
-    session = session_with(bench, {"SYST:ERR?": lambda: time.sleep(0.5) or b"0\n"}, timeout_s=4)
+    session = session_with(bench, {"SYST:ERR?": lambda: time.sleep(0.6) or b"0\n"}, timeout_s=5)
     assert session.answers("SYST:ERR?")
 
 
@@ -178,8 +192,9 @@ def test_a_missing_backend_is_named(bench):
 
 @pytest.mark.parametrize("latency_s", [None, 0.01])
 def test_a_missed_trigger_does_not_leave_an_fsv_blocked(bench, latency_s):
-    meter = bench.lit_meter("analyser", dialect="rs-fs", trigger=True, latency_s=latency_s, timeout_s=2)
+    meter = bench.lit_meter("analyser", dialect="rs-fs", trigger=True, latency_s=latency_s)
     meter.arm(0.01, 1e-4, triggered=True)
+    expect_no_trigger(meter)
     with pytest.raises(DeviceError, match="saw no trigger"):
         meter.fetch()
     meter.close()
@@ -197,8 +212,9 @@ def test_a_dsa800_is_asked_whether_it_is_armed(bench, monkeypatch):
     assert 10 * np.log10(meter.fetch().power.mean()) == pytest.approx(true_dbm(STRONG), abs=0.05)
 
 
-def test_a_dsa800_whose_firmware_cannot_say_so_is_waited_for(bench, caplog):
-    meter = altered_meter(bench, "rigol-dsa815", lambda line, reply: b"" if "READY" in line else reply, timeout_s=2)
+def test_a_dsa800_whose_firmware_cannot_say_so_is_waited_for(bench, monkeypatch, caplog):
+    expect_silence(monkeypatch, "TRIG:SEQ:EXT:READY?")
+    meter = altered_meter(bench, "rigol-dsa815", lambda line, reply: b"" if "READY" in line else reply)
     assert not meter.confirms_arming and "does not answer TRIG:SEQ:EXT:READY?" in caplog.text
 
 

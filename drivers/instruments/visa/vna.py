@@ -48,17 +48,6 @@ class Vna(Generator):
         self._bandwidth_hz = max(bandwidth_hz, 1.0)
 
     def read(self) -> Reading:
-        """Used as a meter alone, a VNA lights the link itself, at `max_level_dbm` and only for this one sweep."""
-        if self._level_dbm is not None and not self._is_on:
-            return Reading(self._level_dbm + 20 * math.log10(_SMALLEST_S21), 0j)
-        if self._level_dbm is None and self._frequency_hz is not None:
-            try:
-                self.configure_source(self._frequency_hz, self._settings.max_level_dbm)
-                self.set_output(True)
-                return self.read()
-            finally:
-                self._level_dbm = None
-                self.set_output(False)
         self._check_ready()
         s21 = self._measure(self._points).mean()
         self._check_tone()
