@@ -9,7 +9,7 @@ from controller.formats.io.arrays import npz_bytes, read_arrays
 from controller.formats.io.output import write_file
 from controller.formats.io.versions import check_version
 from controller.formats.multiport import Multiport
-from controller.formats.touchstone import SUFFIX, read_touchstone
+from controller.formats.touchstone import is_touchstone, read_touchstone
 from controller.model.arrays import Complex
 from controller.model.channels import Channels
 from controller.model.coupling import Coupling
@@ -21,7 +21,7 @@ _ORIGIN = ("carrier_hz", "columns", *_FLAGS)
 
 def read_channels(path: Path) -> Channels | Multiport:
     """Read a `.npz`, `.mat` or Touchstone channel file."""
-    if SUFFIX.fullmatch(path.suffix):
+    if is_touchstone(path):
         return Multiport(path, read_touchstone(path))
     arrays, present = read_arrays(path, (*CASCADED, *PAPER, *OPTIONAL, *_ORIGIN, "scattering", "version"))
     numbers: dict[str, Any] = {name: array.real.item() for name, array in arrays.items() if array.size == 1}

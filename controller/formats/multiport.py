@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.io.limits import MAX_SENSORS
-from controller.formats.touchstone import Sweep
+from controller.formats.sweep import Sweep
 from controller.model.arrays import Complex
 from controller.model.channels import Channels, link_antenna, link_names, split_link
 from controller.model.coupling import Coupling
@@ -56,4 +56,4 @@ class Multiport:
         try:
             return self.scattering.at(carrier_hz)
         except InputError as error:
-            raise InputError(f"{self.path}: {error}; check carrier_hz under [network]") from None
+            raise InputError(f"{error}; check carrier_hz under [network]") from None

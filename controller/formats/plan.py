@@ -137,7 +137,8 @@ def plan_summary(plan: Plan) -> dict[str, Any]:
     for slot in plan.slots:
         known = {field.name: getattr(slot, field.name) for field in fields(slot) if field.name != "codes"}
         slots.append({key: value for key, value in known.items() if value is not None} | {"codes": slot.codes})
-    is_as_released = plan.problem.channels.is_plain and not plan.problem.network.is_cautious
+    problem = plan.problem
+    is_as_released = problem.channels.is_plain and not problem.network.is_cautious and not problem.can_share
     summary = {
         "version": 1 if is_as_released else 2,
         "method": plan.method,

@@ -100,7 +100,7 @@ class Channels:
         if self.harvest_gain is not None and np.shape(self.harvest_gain)[1:] == (1,):
             object.__setattr__(self, "harvest_gain", self.harvest_gain[:, 0])
         if np.shape(self.surface_gain) == (1, 1):
-            object.__setattr__(self, "surface_gain", float(np.real(self.surface_gain).item()))
+            object.__setattr__(self, "surface_gain", float(np.asarray(self.surface_gain).real.item()))
         elif np.ndim(self.surface_gain) == 0 and self.antennas("wet") > 1:
             object.__setattr__(self, "surface_gain", self.surface_gain * self._station_correlation())
 

@@ -119,6 +119,6 @@ def leaving_waves(scattering: Complex, incident: Complex, reflection: Complex) -
 def _solved(scattering: Complex, incident: Complex, patterns: Complex) -> Complex:
     systems = np.eye(len(incident)) - patterns[:, :, None] * scattering
     try:
-        return np.linalg.solve(systems, (patterns * incident)[..., None])[..., 0]
+        return np.linalg.solve(systems, (patterns * incident)[..., None])[..., 0].astype(complex, copy=False)
     except np.linalg.LinAlgError:
         raise InputError("the coupled surface resonates without loss, which no real one does; check it") from None

@@ -1,6 +1,6 @@
 """Everything that the optimiser is given, in SI units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from controller.model.arrays import Real
@@ -48,6 +48,10 @@ class Network:
         """True if sensors are told to spend less than they are predicted to harvest."""
         return self.outage is not None or self.margin_db > 0
 
+    def trusting(self) -> "Network":
+        """The same network, with no allowance for channel error."""
+        return replace(self, outage=None, margin_db=0.0)
+
 
 @dataclass(frozen=True)
 class Switching:
@@ -66,3 +70,11 @@ class Problem:
     surface: Surface
     channels: Channels
     switching: Switching = Switching()
+
+    @property
+    def can_share(self) -> bool:
+        """True if sensors may send at once. With `auto`, that takes several antennas at the access point."""
+        channels, sharing = self.channels, self.network.sharing
+        if channels.antennas("wit") == 1:
+            return sharing == "always" and channels.sensors > 1
+        return sharing != "never" and channels.sensors > 1 and not channels.origin.wit_phases_unknown

@@ -5,7 +5,9 @@ Take any prices ω ≥ 0 on the rates and λ ≥ 0 on the energies. No second of
     μ = max( maxₖ maxₛ ωₖ·ln(1 + s) − λₖ·(s + dₖ),  λ·(harvest charge),  max over patterns of λ·(charge) ),
 
 so Σ ωₖRₖ ≤ λ·(stored energy) + μ·(spare time). Any upper bound on the last term keeps that true; good prices make it
-tight.
+tight. Where sensors may share a slot, none does better than it would alone, so maxₖ becomes a sum over those that earn.
+
+With several antennas, no beam or receiver gives a sensor more than the sum of the gains of its links.
 """
 
 import math
@@ -27,16 +29,30 @@ _NEGLIGIBLE = 1e-3
 _ZOOM = np.linspace(-1, 1, 33)
 
 
-def peak_charges(budget: Budget, links: Links) -> Real:
-    """No pattern gives a sensor a higher charge, shape (K,)."""
+def peak_charges(budget: Budget, peak_gains: Real) -> Real:
+    """No gain up to its peak gives a sensor a higher charge, shape (K,)."""
     if budget.network.harvester is None:
-        return budget.charge(links.peak_gains)
-    return _charge_ceilings(budget, links)[1].max(axis=0)
+        return budget.charge(peak_gains)
+    return _charge_ceilings(budget, peak_gains)[1].max(axis=0)
 
 
-def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
-    """The bound in nats, at the prices of `times`, which should solve the relaxed budget with good patterns."""
-    peak = peak_charges(budget, links)
+def gain_ceilings(links: Links, sensors: int) -> Real:
+    """No pattern gives a higher sum of the gains of one sensor's links, which go by sensor and then antenna: (K,)."""
+    if sensors == len(links.direct):
+        return links.peak_gains
+    each = [links.only(rows) for rows in np.arange(len(links.direct)).reshape(sensors, -1)]
+    if (listed := every_pattern(links)) is not None:
+        return np.array([own.gains(listed).sum(axis=1).max() for own in each])
+    return np.array([min(gain_ceiling(own, np.ones(len(own.direct))), own.peak_gains.sum()) for own in each])
+
+
+def upper_bound(budget: Budget, links: Links, times: Times | None, *, shared: bool = False) -> float:
+    """The bound in nats, at the prices of `times`, which should solve the relaxed budget with good patterns.
+
+    No plan may have a better budget. If sensors may share slots, it must have no guard time.
+    """
+    peak_gains = gain_ceilings(links, len(budget.drain))
+    peak = peak_charges(budget, peak_gains)
     possible = budget.servable(peak[None])
     if not possible.any() or (budget.required & ~possible).any():
         return 0.0
@@ -45,8 +61,8 @@ def upper_bound(budget: Budget, links: Links, times: Times | None) -> float:
         rate_prices = times.rate_prices if budget.max_min else np.maximum(times.rate_prices, budget.weights)
         energy_prices, reached = np.where(times.served, times.energy_prices, rate_prices), times.value
     rate_prices, energy_prices = rate_prices * possible, energy_prices * possible
-    cases = _cases(budget, possible, energy_prices, peak, _charging_ceiling(budget, links, energy_prices))
-    priced_rates = max((_dual_value(budget, rate_prices, energy_prices, *case) for case in cases), default=0.0)
+    cases = _cases(budget, possible, energy_prices, peak, _charging_ceiling(budget, links, peak_gains, energy_prices))
+    priced_rates = max((_dual_value(budget, rate_prices, energy_prices, *case, shared) for case in cases), default=0.0)
     if not budget.max_min:
         return max(priced_rates - float((rate_prices - budget.weights) @ budget.min_rates), 0.0)
     # Each rate is at least its minimum, and at least its weight times the objective: count whichever is more.
@@ -82,7 +98,7 @@ def _cases(
 
 
 def _dual_value(
-    budget: Budget, rate_prices: Real, energy_prices: Real, stored: float, charging: float, left_s: float
+    budget: Budget, rate_prices: Real, energy_prices: Real, stored: float, charging: float, left_s: float, shared: bool
 ) -> float:
     """The least bound on Σ ωₖRₖ over a common factor on λ, in which it is convex."""
     counted = rate_prices > 0
@@ -93,29 +109,30 @@ def _dual_value(
         factors = np.exp(logs)
         scaled = factors[:, None] * prices
         snr = np.minimum(np.maximum(omega / scaled - 1, 0.0), max_snr)
-        sending = ((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain)).max(axis=1, initial=0.0)
+        earned = np.maximum((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain), 0.0)
+        sending = earned.sum(axis=1) if shared else earned.max(axis=1, initial=0.0)
         values = factors * stored + left_s * np.maximum(sending, factors * charging)
         centre, reach = logs[values.argmin()], reach / 16
     return float(values.min()) * (1 + 1e-9)
 
 
-def _charging_ceiling(budget: Budget, links: Links, prices: Real) -> float:
+def _charging_ceiling(budget: Budget, links: Links, peak_gains: Real, prices: Real) -> float:
     """A bound on λ·charge over all patterns. A measured rectifier is bounded by the best of a family of lines."""
-    patterns = every_pattern(links)
-    if patterns is not None:
+    antennas = len(links.direct) // len(prices)
+    if antennas == 1 and (patterns := every_pattern(links)) is not None:
         return float((budget.charge(links.gains(patterns)) @ prices).max())
     if budget.network.harvester is None:
-        return gain_ceiling(links, prices * budget.charge(np.ones(1)))
-    gains, charges = _charge_ceilings(budget, links)
+        return gain_ceiling(links, (prices * budget.charge(np.ones(1))).repeat(antennas))
+    gains, charges = _charge_ceilings(budget, peak_gains)
     slopes = np.divide(charges, gains, out=np.zeros_like(gains), where=gains > 0).max(axis=0)
-    total = gain_ceiling(links, prices * slopes)
+    total = gain_ceiling(links, (prices * slopes).repeat(antennas))
     return min(
         float(np.maximum(charges - tilt * slopes * gains, 0.0).max(axis=0) @ prices + tilt * total)
         for tilt in np.linspace(0, 1, 11)
     )
 
 
-def _charge_ceilings(budget: Budget, links: Links) -> tuple[Real, Real]:
+def _charge_ceilings(budget: Budget, peak_gains: Real) -> tuple[Real, Real]:
     """Points (gain, charge), both (M, K), whose convex hull with 0 lies above each sensor's charge up to its peak gain.
 
     Efficiency is monotonic between the table's levels, so on a finer grid its larger end value holds for each cell.
@@ -128,8 +145,8 @@ def _charge_ceilings(budget: Budget, links: Links) -> tuple[Real, Real]:
     padded = np.pad(efficiency, 1, mode="edge")
     efficiency = np.maximum(efficiency, np.maximum(padded[:-2], padded[2:]))
     grid = dbm_to_w(grid_dbm)[:, None] / network.source_power_w
-    reached = np.vstack([grid[:1] * (1 - 1e-12), grid[:-1]]) <= links.peak_gains
-    gains = np.minimum(grid, links.peak_gains)
+    reached = np.vstack([grid[:1] * (1 - 1e-12), grid[:-1]]) <= peak_gains
+    gains = np.minimum(grid, peak_gains)
     return gains, reached * efficiency[:, None] * gains * network.source_power_w * budget.snr_per_w
 
 

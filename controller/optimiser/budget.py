@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.model.arrays import Mask, Real
+from controller.model.arrays import Complex, Mask, Real
 from controller.model.problem import Network, Problem, Switching
+from controller.model.units import from_db
 
 NATS_PER_BIT = math.log(2)
 _TICK_ROUNDING = 1e-6
@@ -55,10 +56,24 @@ class Budget:
     least_s: float
     """The least active time of any slot."""
     tick_s: float
+    harvest_beam: Complex | None = None
+    """The station's beam during the harvest slot, if it has several antennas."""
+    field_losses: Real | None = None
+    """In a cautious plan, by how much each sensor's |y| is taken to fall short in a WET slot."""
+    trust: Real | float = 1.0
+    """In a cautious plan, a further factor on each sensor's charges."""
 
     def charge(self, gains: Real) -> Real:
         """Each sensor's charge (..., K) under WET power gains (..., K)."""
-        return self.snr_per_w * harvested_w(self.network, gains)
+        if self.field_losses is None:
+            return self.snr_per_w * harvested_w(self.network, gains)
+        gains = np.maximum(np.sqrt(gains) - self.field_losses, 0.0) ** 2 / from_db(self.network.margin_db)
+        return self.trust * self.snr_per_w * harvested_w(self.network, gains)
+
+    def scaled(self, factors: Real) -> "Budget":
+        """The same cautious budget, with each sensor's charges multiplied by its factor."""
+        harvest_charge = None if self.harvest_charge is None else factors * self.harvest_charge
+        return replace(self, trust=factors * self.trust, harvest_charge=harvest_charge)
 
     @property
     def slot_s(self) -> float:
@@ -131,8 +146,14 @@ class Budget:
         return replace(self, spare_s=spare_s, guard_drain=guard_drain, guard_s=0.0, least_s=0.0, tick_s=0.0)
 
 
-def make_budget(problem: Problem, wit_gains: Real, harvest_gains: Real | None) -> Budget:
-    """`harvest_gains` are the WET gains during the harvest slot, or None where there is no such slot.
+def make_budget(
+    problem: Problem,
+    wit_gains: Real,
+    harvest: tuple[Real, float] | None,
+    harvest_beam: Complex | None = None,
+    field_losses: Real | None = None,
+) -> Budget:
+    """`harvest` holds the sensors' gains and the surface's during the harvest slot; None where there is no such slot.
 
     The surface draws D = N·P_c outside that slot and takes in A = η·P₀·‖g₀‖² during its active time h, so
     h ≥ (T − guard)·D/(A + D): Lemma 2, as a lower bound.
@@ -141,10 +162,12 @@ def make_budget(problem: Problem, wit_gains: Real, harvest_gains: Real | None) -
     guard_s, tick_s, slot_s = switching.guard_s, switching.tick_s, shortest_slot_s(switching)
     block_s = math.floor(network.block_s / tick_s * (1 + 1e-12)) * tick_s if tick_s else network.block_s
     snr_per_w = wit_gains / network.noise_w
-    harvest_s, spare_s = 0.0, block_s
-    if harvest_gains is not None:
+    harvest_s, spare_s, harvest_charge = 0.0, block_s, None
+    if harvest is not None:
+        sensor_gains, surface_gain = harvest
+        harvest_charge = snr_per_w * harvested_w(network, sensor_gains / from_db(network.margin_db))
         draw_w = problem.surface.elements * network.element_circuit_w
-        intake_w = network.efficiency * network.source_power_w * problem.channels.surface_gain
+        intake_w = network.efficiency * network.source_power_w * surface_gain
         harvest_s = max((block_s - guard_s) * draw_w / (intake_w + draw_w), slot_s - guard_s)
         spare_s = min((block_s - guard_s) * intake_w / (intake_w + draw_w), block_s - slot_s)
         if tick_s:
@@ -161,12 +184,14 @@ def make_budget(problem: Problem, wit_gains: Real, harvest_gains: Real | None) -
         weights=ones if network.weights is None else ones * network.weights,
         min_rates=NATS_PER_BIT * ones * (0.0 if network.min_rate_bit_per_hz is None else network.min_rate_bit_per_hz),
         max_min=network.objective == "max-min",
-        harvest_charge=None if harvest_gains is None else snr_per_w * harvested_w(network, harvest_gains),
+        harvest_charge=harvest_charge,
         harvest_s=harvest_s,
         spare_s=spare_s,
         guard_s=guard_s,
         least_s=slot_s - guard_s,
         tick_s=tick_s,
+        harvest_beam=harvest_beam,
+        field_losses=field_losses,
     )
 
 

@@ -5,14 +5,16 @@ the surface's in every slot but `harvest`.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from controller.model.arrays import Real
+from controller.model.channels import Channels
 from controller.model.plan import Plan, Slot
 from controller.model.problem import Switching
 from controller.optimiser.delivery import Delivery, deliver, slot_gains
+from controller.optimiser.shortfall import shortfall_faults
 
 _ROUNDING = 1e-7
 """The relative error that is put down to floating point."""
@@ -32,6 +34,7 @@ def check_plan(plan: Plan) -> list[str]:
         *_order_faults(plan),
         *_time_faults(plan),
         *_energy_faults(plan, delivery),
+        *shortfall_faults(plan, delivery.needed_j),
         *_rate_faults(plan, delivery.rates_bit_per_hz),
     ]
 
@@ -68,12 +71,9 @@ def playable_block_s(plan: Plan, switching: Switching) -> float | None:
     return float(f"{math.ceil(stretched_s / second_digit_s) * second_digit_s:.3g}")
 
 
-def _sensor_index(slot: Slot) -> int:
-    assert slot.sensor is not None
-    return slot.sensor - 1
-
-
 def _name(index: int, slot: Slot) -> str:
+    if slot.sensors is not None:
+        return f"Slot {index + 1} ({slot.kind}, sensors {', '.join(map(str, slot.sensors))})"
     return f"Slot {index + 1} ({slot.kind}{'' if slot.sensor is None else f', sensor {slot.sensor}'})"
 
 
@@ -95,19 +95,50 @@ def _off_tick_s(duration_s: float, tick_s: float) -> float:
 
 
 def _form_faults(plan: Plan, slot: Slot) -> Iterator[str]:
-    sensors = plan.problem.channels.sensors
     if slot.kind not in ("harvest", "wet", "wit"):
         yield "is of no known kind: use harvest, wet or wit"
     if not 0 < slot.duration_s < math.inf:
         yield f"lasts {slot.duration_s} s, but a duration must be positive and finite"
     if slot.kind == "wit":
-        if not (isinstance(slot.sensor, int | np.integer) and 1 <= slot.sensor <= sensors):
-            yield f"must name a sensor from 1 to {sensors}"
-        if slot.tx_power_w is None or not 0 <= slot.tx_power_w < math.inf:
-            yield f"has a transmit power of {slot.tx_power_w} W, but it must be finite and not negative"
-    elif slot.sensor is not None or slot.tx_power_w is not None:
+        yield from _sender_faults(plan, slot)
+    elif any(given is not None for given in (slot.sensor, slot.tx_power_w, slot.sensors, slot.tx_powers_w)):
         yield "has a sensor or a transmit power, which only a wit slot can have"
+    yield from _beam_faults(plan.problem.channels, slot)
     yield from _pattern_faults(plan, slot)
+
+
+def _sender_faults(plan: Plan, slot: Slot) -> Iterator[str]:
+    channels = plan.problem.channels
+    sensors: Sequence[int | None] = [slot.sensor]
+    powers_w: Sequence[float | None] = [slot.tx_power_w]
+    if slot.sensors is not None or slot.tx_powers_w is not None:
+        sensors, powers_w = slot.sensors or (), slot.tx_powers_w or ()
+        if slot.sensor is not None or slot.tx_power_w is not None:
+            yield "has sensors or tx_powers_w, so it cannot also have sensor or tx_power_w"
+        if not sensors or len(sensors) != len(powers_w) or len(set(sensors)) < len(sensors):
+            yield "must name each of its sensors once, with one transmit power each"
+    if not all(isinstance(sensor, int | np.integer) and 1 <= sensor <= channels.sensors for sensor in sensors):
+        yield f"must name a sensor from 1 to {channels.sensors}"
+    for power_w in powers_w:
+        if power_w is None or not 0 <= power_w < math.inf:
+            yield f"has a transmit power of {power_w} W, but it must be finite and not negative"
+    if len(sensors) > 1 and plan.problem.network.sharing == "never":
+        yield "is shared, which this network forbids"
+    if len(sensors) > 1 and channels.antennas("wit") > 1 and channels.origin.wit_phases_unknown:
+        yield "is shared, but the phases between the access point's antennas were not measured"
+
+
+def _beam_faults(channels: Channels, slot: Slot) -> Iterator[str]:
+    antennas = channels.antennas("wet")
+    if slot.kind == "wit" or antennas == 1:
+        if slot.beam is not None:
+            yield "has a beam, which only the harvest and wet slots of a station with several antennas can have"
+    elif slot.beam is None or np.shape(slot.beam) != (antennas,):
+        yield f"must have a beam of {antennas} weights, one for each of the station's antennas"
+    elif _exceeds(length := float(np.linalg.norm(slot.beam)), 1.0):
+        yield f"has a beam of length {length:.7g}, but above 1 it would take more power than the station has"
+    elif channels.origin.wet_phases_unknown and np.count_nonzero(slot.beam) > 1:
+        yield "sends from several antennas at once, but the phases between them were not measured"
 
 
 def _pattern_faults(plan: Plan, slot: Slot) -> Iterator[str]:
@@ -156,7 +187,9 @@ def _order_faults(plan: Plan) -> Iterator[str]:
         yield "The plan has a harvest slot, but no surface that needs one."
     if network.wet_patterns is not None and kinds.count("wet") > network.wet_patterns:
         yield f"The plan has {kinds.count('wet')} wet slots, but at most {network.wet_patterns} are allowed."
-    served = [slot.sensor for slot in plan.slots if slot.sensor is not None]
+    if network.sharing == "always" and kinds.count("wit") > 1:
+        yield f"The plan has {kinds.count('wit')} wit slots, but the network asks for one that the sensors share."
+    served = [sensor for slot in plan.slots for sensor in slot.senders]
     for sensor in sorted(set(served)):
         if served.count(sensor) > 1:
             yield f"Sensor {sensor} has {served.count(sensor)} wit slots, but can have only one."
@@ -182,9 +215,13 @@ def _time_faults(plan: Plan) -> Iterator[str]:
 def _energy_faults(plan: Plan, delivery: Delivery) -> Iterator[str]:
     problem, network = plan.problem, plan.problem.network
     if plan.method != "no-irs":
-        absorbing_s = sum(slot.duration_s - problem.switching.guard_s for slot in plan.slots if slot.kind == "harvest")
-        reflecting_s = sum(slot.duration_s for slot in plan.slots if slot.kind != "harvest")
-        has_j = absorbing_s * network.efficiency * network.source_power_w * problem.channels.surface_gain
+        has_j, reflecting_s = 0.0, sum(slot.duration_s for slot in plan.slots if slot.kind != "harvest")
+        for slot in plan.slots:
+            if slot.kind == "harvest":
+                beam = np.ones(1) if slot.beam is None else slot.beam
+                gain = np.vdot(beam, np.atleast_2d(problem.channels.surface_gain) @ beam).real
+                absorbing_s = slot.duration_s - problem.switching.guard_s
+                has_j += absorbing_s * network.efficiency * network.source_power_w * float(gain)
         needs_j = reflecting_s * problem.surface.elements * network.element_circuit_w
         if _exceeds(needs_j, has_j):
             yield f"The surface needs {needs_j:.6g} J but harvests {has_j:.6g} J."
@@ -193,8 +230,9 @@ def _energy_faults(plan: Plan, delivery: Delivery) -> Iterator[str]:
             yield f"Sensor {k + 1} is told to spend {needs_j:.6g} J but harvests {has_j:.6g} J."
     if network.max_tx_power_w is not None:
         for slot in plan.slots:
-            if slot.tx_power_w and _exceeds(slot.tx_power_w, cap_w := network.max_tx_power_w[_sensor_index(slot)]):
-                yield f"Sensor {slot.sensor} transmits {slot.tx_power_w:.6g} W, above its cap of {cap_w:.6g} W."
+            for sensor, power_w in slot.senders.items():
+                if _exceeds(power_w, cap_w := network.max_tx_power_w[sensor - 1]):
+                    yield f"Sensor {sensor} transmits {power_w:.6g} W, above its cap of {cap_w:.6g} W."
 
 
 def _rate_faults(plan: Plan, rates: Real) -> Iterator[str]:

@@ -40,7 +40,7 @@ def slot_links(plan: Plan, slot: Slot) -> list[str]:
 
 def needs_phases(slot: Slot) -> bool:
     """True if a slot's result depends on the phases between antennas. Otherwise √gain can stand for each field."""
-    return len(slot.senders) > 1 or (slot.beam is not None and np.count_nonzero(slot.beam) > 1)
+    return len(slot.senders) > 1 or (slot.beam is not None and int(np.count_nonzero(slot.beam)) > 1)
 
 
 def slot_reflection(plan: Plan, slot: Slot) -> Complex:

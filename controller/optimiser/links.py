@@ -13,6 +13,8 @@ from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.single_link import StateHull
 from controller.model.surface import Surface
 
+_TURNS = np.exp(1j * np.array([1.5, -1.5, 0.4, -0.4, 0.1, -0.1]))
+
 
 def power(values: Complex) -> Real:
     return values.real**2 + values.imag**2
@@ -36,6 +38,13 @@ class Palette:
         if self.states is None or self.hull is None:
             return unit(direct)[:, None] * unit(cascade).conj()
         return self.states[self.hull.best_codes(direct, cascade)]
+
+    def other_reflections(self, pattern: Complex) -> Complex:
+        """What each group of a pattern (G,) could change to, shape (S, G): the other states, or a few turns."""
+        if self.states is None:
+            return pattern * _TURNS[:, None]
+        codes = np.abs(pattern - self.states[:, None]).argmin(axis=0)
+        return self.states[(codes + np.arange(1, len(self.states))[:, None]) % len(self.states)]
 
     def nearest(self, patterns: Complex) -> Complex:
         return patterns if self.states is None else self.states[nearest_codes(patterns, self.states)]
@@ -69,6 +78,13 @@ class Links:
 
     def gains(self, patterns: Complex) -> Real:
         return power(self.fields(patterns))
+
+    def only(self, rows: Indices) -> "Links":
+        return Links(self.direct[rows], self.cascade[rows], self.palette)
+
+    def combined(self, weights: Complex) -> "Links":
+        """The links whose fields are weights·y, for weights (S, K)."""
+        return Links(weights @ self.direct, weights @ self.cascade, self.palette)
 
     def own_gains(self, patterns: Complex) -> Real:
         """Link k's gain under patterns[k], shape (K,)."""
@@ -118,6 +134,21 @@ class Wiring:
             np.add.at(summed, self._group_of, cascade.T)
             cascade = np.ascontiguousarray(summed.T)
         return Links(direct, cascade, palette)
+
+    @cached_property
+    def members(self) -> Indices:
+        """Each group's elements, shape (G, the size of the largest), filled up with −1."""
+        sizes = np.bincount(self._group_of)
+        members = np.full((len(sizes), sizes.max(initial=1)), -1)
+        members[np.arange(members.shape[1]) < sizes[:, None]] = self._free[self._group_of.argsort(kind="stable")]
+        return members
+
+    def reflections(self, pattern: Complex) -> Complex:
+        """Every element's reflection (N,) under a pattern (G,)."""
+        reflections = np.empty(self._surface.elements, dtype=complex)
+        reflections[self._free] = pattern[self._group_of]
+        reflections[self._stuck] = self._surface.states[self._stuck_codes]
+        return reflections
 
     def codes(self, patterns: Complex) -> Codes:
         """Every element's code (S, N) under patterns (S, G)."""

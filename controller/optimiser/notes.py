@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.model.arrays import Mask
-from controller.model.problem import Network
-from controller.model.units import from_db, w_to_dbm
-from controller.optimiser.budget import Budget, harvested_w
-from controller.optimiser.links import Links
+from controller.model.problem import Network, Problem
+from controller.model.units import from_db, to_db, w_to_dbm
+from controller.optimiser.budget import NATS_PER_BIT, Budget, harvested_w
+from controller.optimiser.sharing import MAX_SHARING_SENSORS
 from controller.optimiser.slots import Draft
+from controller.optimiser.station import Station
 from controller.optimiser.ticks import Schedule
 
 _FAIR_CURE = 'Set a minimum rate or objective = "max-min" to serve every sensor.'
@@ -19,13 +20,13 @@ _WORKING_SHARE = 0.25
 """A rectifier counts as working from this share of its best efficiency."""
 
 
-def explain(budget: Budget, links: Links, schedule: Schedule) -> Iterator[str]:
+def explain(budget: Budget, station: Station, schedule: Schedule) -> Iterator[str]:
     yield from _surface_notes(budget)
     if budget.spare_s <= 0 or budget.spare_s < budget.slot_s * (1 - 1e-9):
         return
     dropped = []
-    servable = budget.servable(budget.charge(links.peak_gains[None]))
-    fed = budget.servable(budget.charge(links.gains(schedule.patterns)))
+    servable = budget.servable(budget.charge(station.peak_gains[None]))
+    fed = budget.servable(budget.charge(station.gains(schedule.patterns)))
     for k in np.flatnonzero(schedule.rates == 0).tolist():
         if not budget.wanted[k]:
             yield f"Sensor {k + 1} gets no rate: its weight is 0."
@@ -33,10 +34,10 @@ def explain(budget: Budget, links: Links, schedule: Schedule) -> Iterator[str]:
             yield f"Sensor {k + 1} gets no rate: it has no channel to the access point."
         elif budget.max_snr[k] == 0:
             yield f"Sensor {k + 1} gets no rate: its transmit power is capped at 0 W."
-        elif links.peak_gains[k] == 0:
+        elif station.peak_gains[k] == 0:
             yield f"Sensor {k + 1} gets no rate: it has no channel from the energy station."
         elif not servable[k]:
-            yield _shortfall(budget, links, k)
+            yield _shortfall(budget, station, k)
         elif not fed[k]:
             yield (
                 f"Sensor {k + 1} gets no rate: this plan's patterns give it too little power, though its own best "
@@ -46,7 +47,7 @@ def explain(budget: Budget, links: Links, schedule: Schedule) -> Iterator[str]:
             dropped.append(k + 1)
     if dropped:
         yield _dropped(budget, dropped)
-    yield from _rectifier_notes(budget, links, servable)
+    yield from _rectifier_notes(budget, station, servable)
     if not schedule.rates.any():
         yield "No sensor can be served, so the plan only sends energy."
     elif not len(schedule.patterns):
@@ -54,6 +55,35 @@ def explain(budget: Budget, links: Links, schedule: Schedule) -> Iterator[str]:
         yield f"The plan has no wet slot: one is not worth {cost}, so the sensors live on the harvest slot."
     if budget.max_min and schedule.rates.any() and not schedule.rates[budget.wanted].all():
         yield "The max-min objective is 0 while a sensor gets no rate; the plan is max-min fair among the others."
+
+
+def antenna_notes(problem: Problem) -> Iterator[str]:
+    """What the antennas could do, but this plan was not free to use."""
+    channels, cure = problem.channels, "A VNA measures them, and a channel file can hold them."
+    if channels.antennas("wet") > 1 and channels.origin.wet_phases_unknown:
+        yield f"The phases between the station's antennas were not measured, so one sends at a time. {cure}"
+    if channels.antennas("wit") > 1 and channels.sensors > 1 and problem.network.sharing == "auto":
+        if channels.origin.wit_phases_unknown:
+            yield f"The phases between the access point's antennas were not measured, so no slot is shared. {cure}"
+        elif channels.sensors > MAX_SHARING_SENSORS:
+            yield f"No slot is shared: that is planned for at most {MAX_SHARING_SENSORS} sensors."
+
+
+def cost_of_caution(network: Network, reached: float, trusting: float) -> str:
+    """From the objectives, in nats, with and without the allowance for channel error."""
+    promises = []
+    if network.outage is not None:
+        error = "the uncertainty that the sounding found"
+        if network.channel_error is not None:
+            error = f"a channel error of {to_db(network.channel_error):.3g} dB"
+        promises.append(f"runs short of energy at most {100 * network.outage:.3g} % of the time under {error}")
+    if network.margin_db:
+        promises.append(f"can receive {network.margin_db:g} dB less than predicted")
+    cost = max(1 - reached / trusting, 0.0) if trusting else 0.0
+    return (
+        f"Each sensor {', and '.join(promises)}. That safety costs {100 * cost:.1f} % of the objective, "
+        f"which would be {trusting / NATS_PER_BIT:.4g} bit/Hz without it."
+    )
 
 
 def _surface_notes(budget: Budget) -> Iterator[str]:
@@ -85,13 +115,13 @@ def _below_knee(network: Network, gain: float) -> tuple[float, str]:
     )
 
 
-def _shortfall(budget: Budget, links: Links, k: int) -> str:
+def _shortfall(budget: Budget, station: Station, k: int) -> str:
     """How much more the sensor must receive, under its own best pattern, to run for the shortest slot."""
-    network, gain = budget.network, links.peak_gains[k]
+    network, gain = budget.network, station.peak_gains[k]
     start = f"Sensor {k + 1} cannot be powered: it receives at most {w_to_dbm(network.source_power_w * gain):.1f} dBm"
     extra_db = np.arange(1, 3000) / 10
     wet_s = max(budget.spare_s - budget.slot_s - budget.guard_s, 0.0)
-    energy = budget.stored[k] + harvested_w(network, gain * from_db(extra_db)) * budget.snr_per_w[k] * wet_s
+    energy = budget.stored[k] + budget.charge(gain * from_db(extra_db)[:, None])[:, k] * wet_s
     enough = energy > budget.least_energy[k]
     if not enough.any():
         return f"{start}, and no level would run its circuit for a slot. A longer block may help."
@@ -116,11 +146,11 @@ def _dropped(budget: Budget, sensors: list[int]) -> str:
     )
 
 
-def _rectifier_notes(budget: Budget, links: Links, servable: Mask) -> Iterator[str]:
+def _rectifier_notes(budget: Budget, station: Station, servable: Mask) -> Iterator[str]:
     """Sensors that can run, but only on the foot of the rectifier's curve."""
     network = budget.network
-    for k in np.flatnonzero(servable & (links.peak_gains > 0)) if network.harvester else ():
-        gain = links.peak_gains[k]
+    for k in np.flatnonzero(servable & (station.peak_gains > 0)) if network.harvester else ():
+        gain = station.peak_gains[k]
         received_w, (short_db, knee) = network.source_power_w * gain, _below_knee(network, gain)
         if short_db >= 0.05:
             yield (
@@ -129,15 +159,19 @@ def _rectifier_notes(budget: Budget, links: Links, servable: Mask) -> Iterator[s
             )
 
 
-def out_of_reach(budget: Budget, method: str, relaxed: Draft | None) -> str:
+def out_of_reach(budget: Budget, method: str, relaxed: Draft | None, *, shared: bool) -> str:
     """Why the minimum rates are not met, given the best that `auto` finds when switching costs the least."""
     start = f"method {method} cannot reach the minimum rates"
     cure = "lower them, or raise the source power or the block length"
+    if budget.network.is_cautious:
+        cure = f"{cure}, or allow for less channel error"
     if relaxed is None:
         return f"{start}: a sensor that has one cannot be served at all; plan without them to see why"
     if not relaxed.times.feasible:
         hardest = int((relaxed.times.rate_prices * budget.min_rates).argmax()) + 1
         reached = f"about {100 * relaxed.times.value:.3g} % of them is the most"
+        if shared:
+            reached += " with one sensor a slot, sharing falls short too"
         return f"{start}: {reached}, and sensor {hardest} is the hardest to serve; {cure}"
     if method in ("auto", "upper-bound"):
         return f"{start} with the board's switching times and the wet patterns allowed; {cure}"

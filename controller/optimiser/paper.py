@@ -28,7 +28,7 @@ def has_paper_goal(network: Network) -> bool:
 def as_in_paper(problem: Problem) -> Problem:
     """The problem without the models that the paper lacks. Its methods choose their phases for this one."""
     network = replace(problem.network, harvester=None, objective="sum", min_rate_bit_per_hz=None, max_tx_power_w=None)
-    return replace(problem, network=network, switching=Switching())
+    return Problem(network.trusting(), problem.surface, replace(problem.channels, coupling={}), Switching())
 
 
 def one_pattern_times(budget: Budget, links: Links, pattern: Complex) -> Times | None:

@@ -6,16 +6,15 @@ import numpy as np
 
 from controller.model.arrays import Complex, Real
 from controller.optimiser.budget import Budget
-from controller.optimiser.links import Links
 from controller.optimiser.paper import gain_prices
 from controller.optimiser.roster import RosterSearch
-from controller.optimiser.search import Utility, ascend, best_of, climb, every_pattern, mixed_beams, principal_beams
+from controller.optimiser.search import Utility
 from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
+from controller.optimiser.station import Station
 
 _MAX_PRICE_ROUNDS = 4
 _MAX_GENERATIONS = 40
 _MAX_POLISHES = 6
-_MIXED_BEAMS = 96
 _FAIRNESS = (0.0, 2.0, 8.0)
 """How sharply a utility falls for a sensor that loses energy: from not at all to nearly max-min."""
 
@@ -23,36 +22,33 @@ _FAIRNESS = (0.0, 2.0, 8.0)
 class PatternSearch:
     """Finds WET patterns for a budget, and returns them with their times."""
 
-    def __init__(self, links: Links) -> None:
-        self.links = links
-        self._listed = every_pattern(links)
+    def __init__(self, station: Station) -> None:
+        self.station, self._listed = station, station.listed
 
     @cached_property
     def _bank(self) -> tuple[Complex, Real]:
         """Places to start a search from, with their gains."""
-        links, patterns = self.links, self._listed
-        if patterns is None:
-            patterns = np.concatenate([links.solo_patterns, mixed_beams(links, _MIXED_BEAMS)])
-        return patterns, links.gains(patterns)
+        patterns = self.station.varied_patterns()
+        return patterns, self.station.gains(patterns)
 
     def draft(self, budget: Budget, patterns: Complex) -> Draft | None:
-        return draft_for(budget, patterns, budget.charge(self.links.gains(patterns)))
+        return draft_for(budget, patterns, budget.charge(self.station.gains(patterns)))
 
     def single(self, relaxed: Budget, start: Complex) -> Draft | None:
         """The best one pattern found for a sum rate with a linear rectifier. It is never worse than `start` (G,)."""
-        links, best = self.links, self.draft(relaxed, start[None])
+        station, best = self.station, self.draft(relaxed, start[None])
         starts = start[None]
         for price_round in range(_MAX_PRICE_ROUNDS):
             prices = gain_prices(relaxed, best.times if best else None)
             utility = partial(np.multiply, prices)
             if self._listed is None:
                 if not price_round:
-                    starts = np.concatenate([starts, links.solo_patterns, principal_beams(links, prices)])
-                starts = ascend(links, utility, starts, keep=3)
-                starts[0] = climb(links, utility, starts[0])
+                    starts = np.concatenate([starts, station.priced_patterns(prices)])
+                starts = station.ascend(utility, starts, keep=3)
+                starts[0] = station.climb(utility, starts[0])
                 tried = starts[:1]
             else:
-                tried = best_of(links, utility, self._listed, 8)
+                tried = station.best_of(utility, self._listed, 8)
             before = best
             for pattern in tried:
                 best = better(best, self.draft(relaxed, pattern[None]))
@@ -63,7 +59,7 @@ class PatternSearch:
 
     def several(self, relaxed: Budget, start: Complex) -> Draft | None:
         """Column generation: add the patterns whose energy is worth more than their time, until none is found."""
-        links, sensors = self.links, len(self.links.direct)
+        station, sensors = self.station, self.station.sensors
         bank, bank_gains = self._bank
         each_best = bank[np.unique(relaxed.charge(bank_gains).argmax(axis=0))]
         draft = self.draft(relaxed, np.concatenate([start[None], each_best]))
@@ -75,12 +71,12 @@ class PatternSearch:
             worthwhile = times.time_price + CLOSE_ENOUGH * times.value / relaxed.spare_s
             for breadth in (max(3, sensors // 2), max(16, sensors)):
                 found = self._improved(utility, draft.patterns[busy], breadth)
-                found = found[utility(links.gains(found)).sum(axis=1) > worthwhile]
+                found = found[utility(station.gains(found)).sum(axis=1) > worthwhile]
                 if len(found):
                     break
             else:
                 break
-            idle = best_of(links, utility, draft.patterns[~busy], sensors + 4)
+            idle = station.best_of(utility, draft.patterns[~busy], sensors + 4)
             grown = self.draft(relaxed, np.concatenate([draft.patterns[busy], idle, found]))
             if grown is None:
                 break
@@ -89,16 +85,16 @@ class PatternSearch:
 
     def _improved(self, utility: Utility, current: Complex, breadth: int) -> Complex:
         """Distinct local optima, best first, from the current patterns and from the most promising of the bank."""
-        links, (bank, bank_gains) = self.links, self._bank
+        station, (bank, bank_gains) = self.station, self._bank
         found = bank[(-utility(bank_gains).sum(axis=1)).argsort(kind="stable")[:breadth]]
         if self._listed is not None:
             return found
-        found = ascend(links, utility, np.concatenate([current, found]), keep=breadth)
-        found = np.array([climb(links, utility, pattern) for pattern in self._distinct(utility, found)])
+        found = station.ascend(utility, np.concatenate([current, found]), keep=breadth)
+        found = np.array([station.climb(utility, pattern) for pattern in self._distinct(utility, found)])
         return self._distinct(utility, found)
 
     def _distinct(self, utility: Utility, patterns: Complex) -> Complex:
-        return patterns[np.unique(-utility(self.links.gains(patterns)).sum(axis=1), return_index=True)[1]]
+        return patterns[np.unique(-utility(self.station.gains(patterns)).sum(axis=1), return_index=True)[1]]
 
     def fit(self, budget: Budget, relaxed: Draft, most_patterns: int) -> Draft | None:
         """The best draft found for the real budget. Fewer patterns cost less guard time, but each must do more."""
@@ -110,7 +106,7 @@ class PatternSearch:
         while count and setbacks < 2:
             longest = (-relaxed.wet_s).argsort(kind="stable")[:count]
             wet_s = np.full(count, relaxed.wet_s.sum() / count)
-            patterns = self._reshaped(budget, relaxed, relaxed.patterns[longest], wet_s, fairness=2.0, breadth=3)
+            patterns = self.reshaped(budget, relaxed, relaxed.patterns[longest], wet_s, fairness=2.0, breadth=3)
             merged = self.draft(budget.relaxed(), patterns)
             merged = merged and choose_slots(budget, merged, most_patterns)
             merged = merged and self._polished(budget, merged)
@@ -120,13 +116,15 @@ class PatternSearch:
             count = min(count - 1, 3 * count // 4)
         return best and self._with_best_roster(budget, best)
 
-    def _with_best_roster(self, budget: Budget, draft: Draft) -> Draft:
-        def pattern_for(prices: Real) -> Complex:
-            return self._improved(_priced(budget, prices), draft.patterns, breadth=2)[0]
+    def best_at_prices(self, budget: Budget, prices: Real, current: Complex) -> Complex:
+        """The pattern found whose charges are worth most at these energy prices (K,)."""
+        return self._improved(_priced(budget, prices), current, breadth=2)[0]
 
+    def _with_best_roster(self, budget: Budget, draft: Draft) -> Draft:
+        pattern_for = partial(self.best_at_prices, budget, current=draft.patterns)
         if budget.max_min:
             return draft
-        found = RosterSearch(budget, self.links, pattern_for).improved(draft)
+        found = RosterSearch(budget, self.station, pattern_for).improved(draft)
         return draft if found is draft else self._polished(budget, found)
 
     def _polished(self, budget: Budget, draft: Draft) -> Draft:
@@ -134,29 +132,29 @@ class PatternSearch:
         fairnesses = list(_FAIRNESS) if len(draft.patterns) else []
         for _ in range(_MAX_POLISHES):
             for fairness in fairnesses.copy():
-                patterns = self._reshaped(budget, draft, draft.patterns, draft.wet_s, fairness, breadth=0)
+                patterns = self.reshaped(budget, draft, draft.patterns, draft.wet_s, fairness, breadth=0)
                 new = None
                 if not np.array_equal(patterns, draft.patterns):
-                    new = draft_for(budget, patterns, budget.charge(self.links.gains(patterns)), draft.times.served)
+                    new = draft_for(budget, patterns, budget.charge(self.station.gains(patterns)), draft.times.served)
                 if new is None or not new.times.beats(draft.times, by=CLOSE_ENOUGH):
                     fairnesses.remove(fairness)
                 draft = better(draft, new) or draft
         return draft
 
-    def _reshaped(
+    def reshaped(
         self, budget: Budget, model: Draft, patterns: Complex, wet_s: Real, fairness: float, breadth: int
     ) -> Complex:
         """Patterns that, run for these times, give the sensors as much as they can of the energy that `model` does."""
-        links, patterns = self.links, patterns.copy()
+        station, patterns = self.station, patterns.copy()
         from_harvest = np.maximum(model.times.energy - model.wet_s @ model.charges, 0.0)
         for _ in range(2 if breadth and len(patterns) > 1 else 1):
             for slot in range(len(patterns)):
-                others = np.delete(wet_s, slot) @ budget.charge(links.gains(np.delete(patterns, slot, axis=0)))
+                others = np.delete(wet_s, slot) @ budget.charge(station.gains(np.delete(patterns, slot, axis=0)))
                 utility = _fair(budget, model, from_harvest + others, wet_s[slot], fairness)
                 if breadth or self._listed is not None:
                     patterns[slot] = self._improved(utility, patterns[slot : slot + 1], max(breadth, 1))[0]
                 else:
-                    patterns[slot] = climb(links, utility, ascend(links, utility, patterns[slot : slot + 1], 1)[0])
+                    patterns[slot] = station.climb(utility, station.ascend(utility, patterns[slot : slot + 1], 1)[0])
         return patterns
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from controller.model.arrays import Complex, Mask, Real
 from controller.optimiser.bound import peak_charges
 from controller.optimiser.budget import Budget, Times
-from controller.optimiser.links import Links
 from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, draft_for, toggled
+from controller.optimiser.station import Station
 from controller.optimiser.times import best_times
 
 _MAX_MOVES = 6
@@ -22,9 +22,9 @@ _MARGINAL = 3
 class RosterSearch:
     """`pattern_for` gives the best WET pattern (G,) that it can find for energy prices (K,)."""
 
-    def __init__(self, budget: Budget, links: Links, pattern_for: Callable[[Real], Complex]) -> None:
-        self._budget, self._links, self._pattern_for = budget, links, pattern_for
-        self._peak = peak_charges(budget, links)[None]
+    def __init__(self, budget: Budget, station: Station, pattern_for: Callable[[Real], Complex]) -> None:
+        self._budget, self._station, self._pattern_for = budget, station, pattern_for
+        self._peak = peak_charges(budget, station.peak_gains)[None]
         self._servable = budget.servable(self._peak)
         self._optimistic: dict[bytes, Times | None] = {}
         self._drafts: dict[bytes, Draft | None] = {}
@@ -72,6 +72,6 @@ class RosterSearch:
     def _draft(self, roster: Mask, energy_prices: Real) -> Draft | None:
         if (key := roster.tobytes()) not in self._drafts:
             patterns = self._pattern_for(energy_prices)[None]
-            charges = self._budget.charge(self._links.gains(patterns))
+            charges = self._budget.charge(self._station.gains(patterns))
             self._drafts[key] = draft_for(self._budget, patterns, charges, roster)
         return self._drafts[key]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.model.arrays import Complex, Real
+from controller.optimiser.coupled import CoupledLinks, tabu_search
 from controller.optimiser.links import Links, power, unit
 
 Utility = Callable[[Real], Real]
@@ -14,6 +15,8 @@ _MAX_LISTED = 4096
 _MAX_ROUNDS = 25
 _PROGRESS = 1e-5
 _SINGLE_MOVES = 48
+_TABU_PATIENCE = 100
+_COMMON_PHASES = np.exp(2j * np.pi * np.arange(12) / 12)
 _PRINCIPAL_MIXES = np.array([[1, 0], [1, 0.7], [1, 0.7j], [1, -0.7], [1, -0.7j]])
 
 
@@ -39,14 +42,32 @@ def mixed_beams(links: Links, count: int) -> Complex:
 def principal_beams(links: Links, weights: Real) -> Complex:
     """Patterns along the top eigenvector of the weighted K×K Gram matrix, alone and mixed with the second."""
     root = np.sqrt(weights)
-    gram = links.cascade @ links.cascade.conj().T + np.outer(links.direct, links.direct.conj()) / links.groups
+    gram = links.cascade @ links.cascade.conj().T + np.outer(links.direct, links.direct.conj()) / max(links.groups, 1)
     top = np.linalg.eigh(root[:, None] * gram * root)[1].T[::-1][:2]
     return links.steer(root * (_PRINCIPAL_MIXES @ top if len(top) == 2 else top))
 
 
-def _slopes(links: Links, utility: Utility, gains: Real) -> Real:
+def solo_patterns(links: Links, sensors: int) -> Complex:
+    """For each sensor, the pattern that maximises the sum of the gains of its links, shape (K, G).
+
+    That is its gain after maximum-ratio combining or transmission. The links go by sensor and then by antenna.
+    """
+    if sensors == len(links.direct) and not isinstance(links, CoupledLinks):
+        return links.solo_patterns
+    listed, patterns = every_pattern(links), []
+    for rows in np.arange(len(links.direct)).reshape(sensors, -1):
+        own = links.only(rows)
+        if listed is not None:
+            patterns.append(listed[own.gains(listed).sum(axis=1).argmax()])
+            continue
+        starts = np.concatenate([own.solo_patterns[:8], principal_beams(own, np.ones(len(rows)))])
+        patterns.append(climb(own, np.positive, ascend(own, np.positive, starts, keep=6)[0]))
+    return np.array(patterns)
+
+
+def slopes(utility: Utility, gains: Real, peak_gains: Real) -> Real:
     """duₖ/d|yₖ|² over a step wide enough to smooth a measured rectifier."""
-    high, low = 1.1 * gains + 1e-3 * links.peak_gains + 1e-200, 0.9 * gains
+    high, low = 1.1 * gains + 1e-3 * peak_gains + 1e-200, 0.9 * gains
     return (utility(high) - utility(low)) / (high - low)
 
 
@@ -55,10 +76,12 @@ def ascend(links: Links, utility: Utility, patterns: Complex, keep: int) -> Comp
 
     Starts from patterns (S, G), and after the first round carries on with the best `keep`. Returns them, best first.
     """
+    if isinstance(links, CoupledLinks):
+        return _ascend_coupled(links, utility, patterns, keep)
     fields = links.fields(patterns)
     values = utility(power(fields)).sum(axis=1)
     for _ in range(_MAX_ROUNDS):
-        directions = np.maximum(_slopes(links, utility, power(fields)), 0.0) * fields
+        directions = np.maximum(slopes(utility, power(fields), links.peak_gains), 0.0) * fields
         steered = links.steer(directions)
         new_fields = links.fields(steered)
         gain = utility(power(new_fields)).sum(axis=1) - values
@@ -73,16 +96,35 @@ def ascend(links: Links, utility: Utility, patterns: Complex, keep: int) -> Comp
     return patterns
 
 
+def _ascend_coupled(links: CoupledLinks, utility: Utility, patterns: Complex, keep: int) -> Complex:
+    """Tabu search from the best starts. Coupling favours some common phases of a beam, so a wide search tries many."""
+
+    def score(fields: Complex) -> Real:
+        return utility(power(fields)).sum(axis=-1)
+
+    def best(patterns: Complex) -> Complex:
+        return patterns[np.unique(-score(links.fields(patterns)), return_index=True)[1][:keep]]
+
+    if keep > 1:
+        fields = links.fields(best(patterns)[0])
+        aligned = unit((slopes(utility, power(fields), links.peak_gains) * fields).conj() @ links.cascade).conj()
+        patterns = np.concatenate([patterns, links.palette.nearest(np.outer(_COMMON_PHASES, aligned))])
+    patience = min(_TABU_PATIENCE, 4 * links.groups)
+    return best(np.array([tabu_search(links, score, pattern, patience) for pattern in best(patterns)]))
+
+
 def climb(links: Links, utility: Utility, pattern: Complex) -> Complex:
     """Change groups one by one. Each round ranks every group's best change by the slopes, and makes the best run of
     them, or the best one alone, by the true utility; so the number of rounds hardly grows with G.
     """
+    if isinstance(links, CoupledLinks):
+        return tabu_search(links, lambda fields: utility(power(fields)).sum(axis=-1), pattern, patience=0)
     pattern = pattern.copy()
     for _ in range(_MAX_ROUNDS if links.groups else 0):
         fields = links.fields(pattern)
         gains = power(fields)
-        value, slopes = utility(gains).sum(), _slopes(links, utility, gains)
-        targets, promise = _best_changes(links, pattern, slopes, fields)
+        value = utility(gains).sum()
+        targets, promise = _best_changes(links, pattern, slopes(utility, gains, links.peak_gains), fields)
         order = (-promise).argsort()[: max(int((promise > 0).sum()), _SINGLE_MOVES)]
         changes = links.cascade.T[order] * (targets - pattern)[order, None]
         singles = changes[:_SINGLE_MOVES]
@@ -110,8 +152,3 @@ def _best_changes(links: Links, pattern: Complex, slopes: Real, fields: Complex)
     promise = np.where(change == 0, -np.inf, 2 * (gradient * change).real + curvature * power(change))
     best, group = promise.argmax(axis=0), np.arange(links.groups)
     return options[best, group], promise[best, group]
-
-
-def best_of(links: Links, utility: Utility, patterns: Complex, count: int = 1) -> Complex:
-    """The `count` patterns with the highest utility, best first."""
-    return patterns[(-utility(links.gains(patterns)).sum(axis=1)).argsort(kind="stable")[:count]]

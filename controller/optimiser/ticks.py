@@ -1,16 +1,17 @@
 """From a draft's times to durations that the board can time, with the powers and rates that they give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.model.arrays import Complex, Real
+from controller.model.arrays import Complex, Indices, Real
 from controller.optimiser.budget import Budget
 from controller.optimiser.slots import Draft, draft_for
 
 _MAX_MOVES = 100
 _MOVABLE = 24
-_RATE_MARGINS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
+RATE_MARGINS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +24,14 @@ class Schedule:
     wit_s: Real
     snr: Real
     rates: Real
+    shared: tuple[tuple[Indices, Complex], ...] | None = None
+    """The sensors and the pattern of each WIT slot. None: each served sensor has a slot to itself."""
 
 
 def finish(budget: Budget, draft: Draft) -> Schedule | None:
     """Round a feasible draft to ticks. If that breaks a minimum rate, aim above it and round again; None if in vain."""
     schedule = _rounded(budget, draft)
-    for margin in _RATE_MARGINS:
+    for margin in RATE_MARGINS:
         if (schedule.rates >= budget.min_rates).all():
             return schedule
         stricter = replace(budget, min_rates=budget.min_rates * (1 + margin))
@@ -54,25 +57,32 @@ def _rounded(budget: Budget, draft: Draft) -> Schedule:
         snr = budget.snr(budget.stored + active_s[..., : len(sources)] @ sources, wit_s)
         return wit_s, snr, wit_s * np.log1p(snr)
 
-    if tick_s := budget.tick_s:
-        ticks = _largest_remainders(
-            extra_s / tick_s, round((budget.spare_s - (wet + len(served)) * budget.slot_s) / tick_s)
-        )
-        for _ in range(_MAX_MOVES):
-            options = _one_tick_moves(ticks)
-            rates = outcome(options * tick_s)[2]
-            missed = np.maximum(1 - (rates + 1e-300) / (budget.min_rates + 1e-300), 0.0).sum(axis=1)
-            silent = (rates[:, budget.required] == 0).sum(axis=1)
-            value = budget.value(rates)
-            value[0] *= 1 + 1e-6  # a move must be worth making
-            if not (best := np.lexsort((-value, silent, missed))[0]):
-                break
-            ticks = options[best]
-        extra_s = ticks * tick_s
+    if budget.tick_s:
+        extra_s = whole_ticks(budget, extra_s, wet + len(served), lambda options: outcome(options)[2])
     wit_s, snr, rates = outcome(extra_s)
     durations_s = least_s + extra_s + budget.guard_s
     harvest_s = 0.0 if budget.harvest_charge is None else budget.harvest_s + float(durations_s[wet])
     return Schedule(draft.patterns, harvest_s, durations_s[:wet], (wit_s + budget.guard_s) * (rates > 0), snr, rates)
+
+
+def whole_ticks(budget: Budget, extra_s: Real, slots: int, rates_of: Callable[[Real], Real]) -> Real:
+    """Round the times beyond the least, then move single ticks while that helps.
+
+    `slots` counts the WET and WIT slots, and `rates_of` maps rows of such times to rows of rates (..., K).
+    """
+    tick_s = budget.tick_s
+    ticks = _largest_remainders(extra_s / tick_s, round((budget.spare_s - slots * budget.slot_s) / tick_s))
+    for _ in range(_MAX_MOVES):
+        options = _one_tick_moves(ticks)
+        rates = rates_of(options * tick_s)
+        missed = np.maximum(1 - (rates + 1e-300) / (budget.min_rates + 1e-300), 0.0).sum(axis=1)
+        silent = (rates[:, budget.required] == 0).sum(axis=1)
+        value = budget.value(rates)
+        value[0] *= 1 + 1e-6  # a move must be worth making
+        if not (best := np.lexsort((-value, silent, missed))[0]):
+            break
+        ticks = options[best]
+    return ticks * tick_s
 
 
 def _largest_remainders(shares: Real, total: int) -> Real:

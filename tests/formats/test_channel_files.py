@@ -108,7 +108,7 @@ def test_single_precision_and_sparse_arrays_load(tmp_path):
         ({"wit_direct": np.ones(3)}, "but it must be a vector of 2"),
         ({"wet_cascade": np.array([[1.0] * 5, [1, 1, 1, np.nan, 1]])}, "wet_cascade[1, 3] (counting from 0) is NaN"),
         ({"surface_gain": np.array(-30.0)}, "surface_gain is a power gain, so it must be real and not negative"),
-        ({"version": np.array(2.0)}, "version 2 is newer than this irsctl reads"),
+        ({"version": np.array(99.0)}, "version 99 is newer than this irsctl reads"),
         (cascaded(257, 1), "257 sensors and 1 elements; the limits are 256 and 65,536"),
         (cascaded(1, 65_537), "65,537 elements; the limits are"),
     ],

@@ -35,7 +35,7 @@ def test_with_no_model_set_the_plan_is_the_papers_and_takes_the_fast_path(monkey
     def slots(plan):
         return [(slot.duration_s, slot.tx_power_w, slot.codes is None or slot.codes.tolist()) for slot in plan.slots]
 
-    for slow_path in ("times._ConvexTimes", "patterns.mixed_beams", "patterns.RosterSearch"):
+    for slow_path in ("times._ConvexTimes", "search.mixed_beams", "patterns.RosterSearch"):
         monkeypatch.delattr(f"controller.optimiser.{slow_path}")
     neutral = {"weights": 1.0, "min_rate_bit_per_hz": 0.0, "max_tx_power_w": np.inf, "wet_patterns": 1}
     for case in EXPECTED:

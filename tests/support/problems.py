@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.io
 
-from controller.model.channels import Channels
+from controller.model.channels import Channels, Origin
+from controller.model.coupling import Coupling
 from controller.model.geometry import Deployment, draw_channels, sensor_line_m
 from controller.model.harvester import Harvester
 from controller.model.problem import Network, Problem, Switching
@@ -72,10 +73,81 @@ def spread_channels(elements, sensors, seed, **deployment):
     return drawn_channels(elements, sensors, seed, **(places | deployment))
 
 
+def coupled(channels, seed=0, strength=0.6, shared=True):
+    """The same links through a surface whose elements couple at random: one matrix for all links, or one each."""
+    rng, elements = np.random.default_rng(seed), channels.elements
+
+    def scattering():
+        matrix = rng.standard_normal((elements, elements, 2)) @ [1, 1j]
+        return strength * (matrix + matrix.T) / np.linalg.norm(matrix + matrix.T, 2)
+
+    common, paths = scattering(), {}
+    for link in channels.links():
+        incident = 0.01 * np.exp(2j * np.pi * rng.random(elements))
+        paths[link] = Coupling(common if shared else scattering(), incident, channels.link(link)[1] / incident)
+    return replace(channels, coupling=paths)
+
+
+def mixed_problem(seed):
+    """A random mix of antennas, coupling and every other model, with the method and whether phases are continuous."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    def sometimes(chance=0.25):
+        return rng.random() < chance
+
+    elements, sensors = pick(1, 3, 8, 14, 20), pick(1, 2, 3, 3, 4)
+    antennas = {"station_antennas": pick(1, 1, 2, 3), "access_point_antennas": pick(1, 2, 2, 4)}
+    channels = spread_channels(elements, sensors, seed, reference_gain_db=pick(-10, -10, -20, -35), **antennas)
+    if sometimes(0.1):
+        channels = with_dead_link(channels, pick("wet", "wit"), 1)
+    if sometimes():
+        channels = coupled(channels, seed, shared=sometimes(0.5))
+        if sometimes():
+            channels = replace(channels, coupling=dict(list(channels.coupling.items())[::2]))
+    if sometimes():
+        channels = replace(channels, origin=Origin(wet_phases_unknown=True, wit_phases_unknown=sometimes(0.5)))
+    if sometimes(0.15):
+        channels = replace(channels, harvest_gain=np.abs(channels.wet_direct) ** 2 * rng.uniform(0.5, 2))
+    settings = {
+        "noise_dbm": pick(-20, -65, -65, -100, -130),
+        "element_circuit_w": pick(0.0, 1e-5, 1e-3),
+        "sensor_circuit_w": pick(0.0, 1e-5, 1e-4),
+        "objective": pick("sum", "max-min"),
+        "harvester": pick(None, None, STEEP_RECTIFIER),
+        "switching": pick(None, None, Switching(1e-5, 2e-4, 4e-6), Switching(0.022, 0.06, 0.01), Switching(0.1, 0.25)),
+        "wet_patterns": pick(None, None, 1, 2),
+    }
+    optional = {
+        "weights": rng.uniform(0.3, 3, sensors),
+        "min_rate_bit_per_hz": pick(0.01, 0.5, 2) * (rng.random(sensors) < 0.7),
+        "max_tx_power_w": 10 ** rng.uniform(-5, -2, sensors),
+        "groups": np.arange(elements) // 3,
+        "stuck": {0: 1},
+        "harvest_codes": np.zeros(elements, np.uint8),
+        "margin_db": 1.0,
+    }
+    settings |= {key: value for key, value in optional.items() if sometimes()}
+    if sometimes():
+        settings["outage"] = pick(1e-5, 0.01, 0.05, 0.5)
+        if sometimes(0.7):
+            settings["channel_error"] = pick(1e-4, 0.01, 0.1)
+        else:
+            variances = {link: 0.02 * np.sum(np.abs(channels.link(link)[1]) ** 2) for link in channels.links()}
+            channels = replace(channels, field_variance=variances)
+    if not channels.origin.wit_phases_unknown and seed % 5 == 4:
+        settings["sharing"] = "always"
+    problem = problem_for(channels, pick(ideal_states(1), ideal_states(2), LOSSY_STATES), **settings)
+    return problem, pick("auto", "auto", "auto", "auto", "random", "no-irs", "upper-bound"), sometimes(0.1)
+
+
 def with_dead_link(channels, kind, sensor):
-    alive = np.arange(channels.sensors) != sensor - 1
-    direct, cascade = getattr(channels, f"{kind}_direct"), getattr(channels, f"{kind}_cascade")
-    return replace(channels, **{f"{kind}_direct": direct * alive, f"{kind}_cascade": cascade * alive[:, None]})
+    parts = {name: getattr(channels, name).copy() for name in (f"{kind}_direct", f"{kind}_cascade")}
+    for part in parts.values():
+        part[sensor - 1] = 0
+    return replace(channels, **parts)
 
 
 def with_sensors(channels, kept):
