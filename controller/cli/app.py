@@ -1,7 +1,6 @@
 """The list of commands, and how errors become one message and an exit code."""
 
 import errno
-import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -11,10 +10,11 @@ import typer
 
 from controller.cli import bench, firmware, setup
 from controller.cli.calibrate import calibrate
-from controller.cli.console import note, say
+from controller.cli.console import note, printed_warnings, say
 from controller.cli.export import export
 from controller.cli.fit import fit
 from controller.cli.help import CommandsByJob, PlainUsage
+from controller.cli.init import init
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, INTERRUPTED
 from controller.cli.plan import plan
 from controller.cli.report import report
@@ -36,7 +36,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(setup.demo, setup.init, setup.sim, bench.doctor, bench.set_, bench.measure, bench.safe),
+    *(setup.demo, init, setup.sim, bench.doctor, bench.set_, bench.measure, bench.safe),
     *(scan, sound, calibrate, plan, run, report, fit, export, sweep),
 ):
     app.command(_command.__name__.rstrip("_"), cls=PlainUsage)(_command)
@@ -63,29 +63,14 @@ def _irsctl(
     """
 
 
-class _Warnings(logging.Handler):
-    """Prints each message once."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self._said: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._said:
-            self._said.add(message)
-            note(f"{record.levelname.lower()}: {message}")
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, by default that of the command line, and return its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Windows code page has no Γ
             stream.reconfigure(errors="replace")
-    handler, loggers = _Warnings(), [logging.getLogger(name) for name in ("controller", "drivers")]
-    for logger in loggers:
-        logger.addHandler(handler)
     try:
-        app(arguments, prog_name="irsctl")
+        with printed_warnings():
+            app(arguments, prog_name="irsctl")
     except SystemExit as exit_:
         if exit_.code == INTERRUPTED:
             note("interrupted")
@@ -98,9 +83,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         code, message = _explain(error)
         note(f"error: {message}")
         return code
-    finally:
-        for logger in loggers:
-            logger.removeHandler(handler)
     return 0
 
 

@@ -1,39 +1,70 @@
 """The commands for working at the bench by hand: doctor, set, measure and safe."""
 
+import contextlib
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import controller
-from controller.cli.console import note, say, warn
-from controller.cli.options import BAD_INPUT, DEVICE_FAULT, DryRun, LabFile
+from controller.cli.console import note, say, status_line, warn
+from controller.cli.options import BAD_INPUT, DEVICE_FAULT, DryRun, Json, LabFile
 from controller.model.errors import InputError
 
-_SIMULATED = " (simulated)"
+if TYPE_CHECKING:
+    from controller.experiments.manual import Measurement
 
 
 def _label(dry_run: bool, *identities: str) -> str:
     from drivers.interfaces import SIMULATED_MARK
 
-    return _SIMULATED * (dry_run or any(SIMULATED_MARK in identity for identity in identities))
+    return " (simulated)" if dry_run or any(SIMULATED_MARK in identity for identity in identities) else ""
 
 
 def doctor(
     lab_file: LabFile,
-    link: Annotated[str, typer.Option(help="The link to measure on, where the antennas now stand.")] = "wet/1",
+    link: Annotated[
+        str, typer.Option("--link", metavar="LINK", help="The link to measure on, where the antennas now stand.")
+    ] = "wet/1",
     dry_run: DryRun = False,
+    as_json: Json = False,
 ) -> None:
-    """Check every device, and measure how the bench behaves."""
-    findings = controller.doctor(controller.load_lab(lab_file), link=link, dry_run=dry_run)
-    for finding in findings:
-        verdict = finding.verdict if finding.verdict == "ok" else finding.verdict.upper()
-        say(f"{verdict:<8} {finding.subject}: {finding.text}")
+    """Check every device, and measure how the bench behaves.
+
+    If all devices answer, RF goes on for a few readings: noise floor, repeatability, and whether the surface changes
+    the power. The link wet/1 runs from the transmitter to the first receiver.
+
+    \b
+    Example:
+      irsctl doctor lab.toml
+    """
+    from controller.experiments.doctor import Finding
+    from controller.runs.records import Record, Warned, warnings_to
+
+    findings: list[Finding] = []
+
+    def note_warning(record: Record) -> None:
+        if isinstance(record, Warned):
+            findings.append(Finding("lab file", "warning", record.text))
+
+    with warnings_to(note_warning):
+        lab = controller.load_lab(lab_file)
+    findings += controller.doctor(lab, link=link, dry_run=dry_run)
     verdicts = [finding.verdict for finding in findings]
-    problems = verdicts.count("fault") + verdicts.count("bad setting")
-    say(f"{problems} problem(s), {verdicts.count('warning')} warning(s){_label(dry_run, *(f.text for f in findings))}")
+    problems, warnings = verdicts.count("fault") + verdicts.count("bad setting"), verdicts.count("warning")
+    label = _label(dry_run, *(finding.text for finding in findings))
+    if as_json:
+        counts = {"problems": problems, "warnings": warnings, "simulated": bool(label)}
+        say(json.dumps(counts | {"findings": list(map(asdict, findings))}, indent=1))
+    else:
+        for finding in findings:
+            verdict = finding.verdict if finding.verdict == "ok" else finding.verdict.upper()
+            say(f"{verdict:<8} {finding.subject}: {finding.text}")
+        unmeasured = f", {verdicts.count('not measured')} not measured" if "not measured" in verdicts else ""
+        say(f"{problems} problem(s), {warnings} warning(s){unmeasured}{label}")
     if problems:
         raise typer.Exit(DEVICE_FAULT if "fault" in verdicts else BAD_INPUT)
 
@@ -45,14 +76,24 @@ def set_(
         typer.Option(metavar="HEX", help="In hex, or all:CODE, stripes[:WIDTH], rows, checkerboard or element:N."),
     ] = None,
     plan: Annotated[Path | None, typer.Option(metavar="PLAN", help="Take the pattern from this plan's --slot.")] = None,
-    slot: Annotated[int | None, typer.Option(help="The slot, counted from 1.")] = None,
+    slot: Annotated[int | None, typer.Option(metavar="N", help="The slot, counted from 1.")] = None,
     steer_deg: Annotated[
         tuple[float, float] | None,
         typer.Option(metavar="AZ EL", help="Reflect the geometry's source into this direction from the normal."),
     ] = None,
     dry_run: DryRun = False,
+    as_json: Json = False,
 ) -> None:
-    """Put one pattern on the board and leave it there."""
+    """Put one pattern on the board and leave it there.
+
+    In hex, element 0 is at the top left and has the highest bits.
+
+    \b
+    Examples:
+      irsctl set lab.toml --pattern stripes:2
+      irsctl set lab.toml --steer-deg 30 0
+      irsctl set lab.toml --plan plan.json --slot 2
+    """
     from controller.formats.pattern import format_pattern
     from controller.offline.plan import slot_pattern
 
@@ -63,35 +104,103 @@ def set_(
     lab = controller.load_lab(lab_file)
     if plan is not None and slot is not None:
         codes = slot_pattern(lab, plan, slot)
+    elif steer_deg:
+        codes = controller.steered_pattern(lab, *steer_deg)
     else:
-        codes = (
-            controller.steered_pattern(lab, *steer_deg) if steer_deg else controller.named_pattern(lab, pattern or "")
-        )
+        codes = controller.named_pattern(lab, pattern or "")
     identity = controller.set_pattern(lab, codes, dry_run=dry_run)
     shown = "absorb" if codes is None else format_pattern(codes, lab.surface.bits)
-    say(f"{shown} is on the board{_label(dry_run, identity)}")
+    label = _label(dry_run, identity)
+    say(json.dumps({"pattern": shown, "simulated": bool(label)}) if as_json else f"{shown} is on the board{label}")
 
 
 def measure(
     lab_file: LabFile,
-    meter: Annotated[str, typer.Option(metavar="NAME", help="The instrument to read.")],
-    source: Annotated[str | None, typer.Option(metavar="NAME", help="A source to switch on for the reading.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with power_dbm.")] = False,
+    meter: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The instrument to read, if there are several.")
+    ] = None,
+    source: Annotated[str | None, typer.Option(metavar="NAME", help="A source to switch on while reading.")] = None,
+    link: Annotated[
+        str | None, typer.Option("--link", metavar="LINK", help="Use this link's meter, level and switch setting.")
+    ] = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep reading until Ctrl-C, and show the peak.")] = False,
+    count: Annotated[int | None, typer.Option(metavar="N", help="Watch for this many readings.")] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print a line of JSON a reading, with power_dbm or dc_power_w.")
+    ] = False,
     dry_run: DryRun = False,
 ) -> None:
-    """Take one reading; a source goes on only with --source."""
-    reading = controller.measure(controller.load_lab(lab_file), meter, source=source, dry_run=dry_run)
-    if reading.clipped:
-        warn(f"[instruments.{meter}] is overloaded, so the reading is too low")
-    if as_json:
-        say(json.dumps(asdict(reading), default=lambda s21: [s21.real, s21.imag]))
-        return
-    level = f"{reading.power_dbfs:.2f} dBFS" if reading.power_dbm is None else f"{reading.power_dbm:.2f} dBm"
-    say(level + (f", S21 = {reading.s21:.4g}" if reading.s21 else "") + _SIMULATED * reading.simulated)
+    """Take one reading, or watch the power while you align an antenna.
+
+    The board is left alone. A source goes on only with --source, and off again at the end; a VNA is its own source.
+
+    \b
+    Examples:
+      irsctl measure lab.toml
+      irsctl measure lab.toml --source generator --watch
+    """
+    lab = controller.load_lab(lab_file)
+    options: dict[str, Any] = {"source": source, "link": link, "dry_run": dry_run}
+    if count is not None and count < 1:
+        raise InputError(f"--count {count}: give 1 or more")
+    if not (watch or count):
+        reading = controller.measure(lab, meter, **options)
+        if reading.clipped:
+            warn(f"[instruments.{reading.meter}] is overloaded, so the reading is too low")
+        say(_json_line(reading) if as_json else _reading_text(reading))
+    elif as_json:
+        with contextlib.suppress(KeyboardInterrupt):
+            controller.watch(lab, lambda reading: say(_json_line(reading)), meter, count=count, **options)
+    else:
+        with contextlib.suppress(KeyboardInterrupt), status_line() as show:
+            gauge = _Gauge()
+            controller.watch(lab, lambda reading: show(gauge.text(reading)), meter, count=count, **options)
+
+
+def _json_line(reading: "Measurement") -> str:
+    return json.dumps(asdict(reading), default=lambda s21: [s21.real, s21.imag])
+
+
+def _reading_text(reading: "Measurement") -> str:
+    if reading.dc_power_w is not None:
+        text = f"{reading.dc_power_w * 1e6:.4g} uW DC at {reading.dc_voltage_v:.4g} V"
+    elif reading.power_dbm is None:
+        text = f"{reading.power_dbfs:.2f} dBFS"
+    else:
+        text = f"{reading.power_dbm:.2f} dBm"
+    if reading.s21:
+        text += f", S21 = {reading.s21:.4g}"
+    return text + _label(reading.simulated)
+
+
+class _Gauge:
+    """A bar that is full at the highest reading so far, and one mark shorter for each dB below it."""
+
+    _MARKS = 20
+
+    def __init__(self) -> None:
+        self._peak_db = -math.inf
+
+    def text(self, reading: "Measurement") -> str:
+        level_db = reading.power_dbfs if reading.power_dbm is None else reading.power_dbm
+        if level_db is None:
+            level_db = 10 * math.log10(max(reading.dc_power_w or 0.0, 1e-15))
+        self._peak_db = max(self._peak_db, level_db)
+        below_db = self._peak_db - level_db
+        bar = "#" * max(self._MARKS - round(below_db), 0)
+        text = f"[{bar:<{self._MARKS}}] {below_db:4.1f} dB below the peak   {_reading_text(reading)}"
+        return f"{text}  OVERLOADED" if reading.clipped else text
 
 
 def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
-    """Switch every source off, and put the board in its safe state."""
+    """Switch every source off, stop every positioner, and put the board in its safe state.
+
+    It does all that it can, even if the lab file has an error or a device does not answer.
+
+    \b
+    Example:
+      irsctl safe lab.toml
+    """
     from controller.lab.salvage import salvage_devices
 
     try:
@@ -107,4 +216,4 @@ def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
             say(line)
         raise typer.Exit(BAD_INPUT) from None
     for line in controller.make_safe(lab, dry_run=dry_run) or ["The lab file has no board and no source."]:
-        say(line + _SIMULATED * dry_run)
+        say(line + _label(dry_run))

@@ -1,14 +1,16 @@
 """The terminal: results on stdout; progress, warnings and errors on stderr. No text is ever read as markup."""
 
 import contextlib
+import logging
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
 _LOG_PERIOD_S = 10.0
+_MOST_REMEMBERED = 1000
 
 
 def say(text: str = "") -> None:
@@ -23,6 +25,29 @@ def note(text: str) -> None:
 
 def warn(text: str) -> None:
     note(f"warning: {text}")
+
+
+@contextlib.contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Print each warning and error that irsctl logs, once."""
+    said: set[str] = set()
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if (message := record.getMessage()) not in said:
+                if len(said) >= _MOST_REMEMBERED:  # a network may play for weeks
+                    said.clear()
+                said.add(message)
+                note(f"{record.levelname.lower()}: {message}")
+
+    printer, loggers = Printer(logging.WARNING), [logging.getLogger(name) for name in ("controller", "drivers")]
+    for logger in loggers:
+        logger.addHandler(printer)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(printer)
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
@@ -89,6 +114,20 @@ class ProgressBar:
             self._bar.add_task(self._title, status=status)
             self._bar.start()
         self._bar.update(0, completed=done, total=total, description=self._title, status=status)
+
+
+@contextlib.contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """A function that shows a line in place of the one before. In a log, each is a line of its own."""
+    if not sys.stdout.isatty():
+        yield say
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(console=Console(), auto_refresh=False, redirect_stdout=False) as live:
+        yield lambda text: live.update(Text(_shown(text)), refresh=True)
 
 
 @contextlib.contextmanager

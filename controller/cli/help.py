@@ -1,5 +1,6 @@
 """How help is laid out: commands by job, and arguments under their plain names."""
 
+from functools import partial
 from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
@@ -29,7 +30,18 @@ class CommandsByJob(TyperGroup):
 
 
 class PlainUsage(TyperCommand):
-    """Typer would write an argument as {LAB}."""
+    """Typer would write an argument as {LAB}, and its type as <list[Path]>."""
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [piece.replace("{", "").replace("}", "") for piece in super().collect_usage_pieces(ctx)]
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        params = super().get_params(ctx)
+        for param in params:
+            if param.param_type_name == "argument":
+                param.get_help_record = partial(_argument_help, param)
+        return params
+
+
+def _argument_help(argument: Any, _ctx: Any) -> tuple[str, str]:
+    return argument.metavar or argument.name.upper(), argument.help or ""

@@ -59,8 +59,17 @@ def say_sounding(summary: "Summary") -> None:
         say(f"{line}\n")
 
 
-def conclude(summary: "Summary", folder: Path) -> None:
-    """Print the verdict and where things are. A failed validation exits with 1."""
+def conclude(summary: "Summary", folder: Path, as_json: bool = False) -> None:
+    """Print the verdict and where things are, or the summary as JSON. A failed validation exits with 1."""
+    if as_json:
+        say(summary.to_json().rstrip())
+    else:
+        _say_outcome(summary, folder)
+    if summary.passed is False:
+        raise typer.Exit(FAILED)
+
+
+def _say_outcome(summary: "Summary", folder: Path) -> None:
     from controller.reports import tables
 
     if validation := summary.validation:
@@ -77,10 +86,8 @@ def conclude(summary: "Summary", folder: Path) -> None:
     elif summary.command == "scan":
         say(f"Results: {folder / 'results.csv'}")
     outcome = {True: "PASSED", False: "FAILED", None: "Paused" if summary.pending_links else "Done"}[summary.passed]
-    where = " on a simulated bench" * summary.simulated
+    where = " on a simulated bench" if summary.simulated else ""
     say(f"{outcome}{where}, with {summary.readings} readings. Report: {folder / 'report.html'}")
-    if summary.passed is False:
-        raise typer.Exit(FAILED)
 
 
 def say_text_table(table: "TextTable") -> None:

@@ -1,4 +1,4 @@
-"""The commands for getting started with no hardware: demo, init and sim."""
+"""The commands that need no hardware: demo and sim."""
 
 import contextlib
 import itertools
@@ -10,7 +10,7 @@ import typer
 
 import controller
 from controller.cli.console import note, progress_bar, say
-from controller.cli.options import Force, LabFile, Truth, channels_in
+from controller.cli.options import Force, Json, LabFile, Truth, channels_in
 from controller.cli.results import conclude, say_plan, say_sounding
 
 
@@ -18,44 +18,43 @@ def demo(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="The run folder; by default irsctl-demo.")
     ] = None,
+    as_json: Json = False,
 ) -> None:
-    """Sound, plan, run and report on a simulated bench."""
+    """Show the whole loop on a simulated bench: learn the channels, plan, and check the plan by measurement.
+
+    \b
+    Example:
+      irsctl demo -o first-look
+    """
     names = itertools.chain(["irsctl-demo"], (f"irsctl-demo-{number}" for number in itertools.count(2)))
     folder = output or next(path for path in map(Path, names) if not path.exists())
     with progress_bar("demo") as bar:
         summary = controller.demo(folder, progress=bar)
-    say("1. The channels, learnt from power readings alone:\n")
-    say_sounding(summary)
-    say("2. The plan:\n")
-    say_plan(controller.load_plan(folder / "inputs" / "plan.json"))
-    say("\n3. The plan, pushed to the board and measured:\n")
-    conclude(summary, folder)
-
-
-def init(
-    path: Annotated[Path | None, typer.Argument(metavar="LAB", help="The file; by default lab.toml.")] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="LAB", help="The same, as an option.")
-    ] = None,
-    force: Force = False,
-) -> None:
-    """Write a commented lab file."""
-    from controller.formats.io.output import write_file
-
-    path = output or path or Path("lab.toml")
-    write_file(path, (Path(__file__).parent / "template.toml").read_bytes(), overwrite=force)
-    say(f"Wrote {path}. Next: irsctl plan {path} -o plan.json, then irsctl run {path} plan.json --dry-run -o run")
+    if not as_json:
+        say("1. The channels, learnt from power readings alone:\n")
+        say_sounding(summary)
+        say("2. The plan:\n")
+        say_plan(controller.load_plan(folder / "inputs" / "plan.json"))
+        say("\n3. The plan, pushed to the board and measured:\n")
+    conclude(summary, folder, as_json)
 
 
 def sim(
     lab_file: LabFile,
     channels: Truth = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="LAB", help="Write a lab file that points at the twins.")
+        Path | None, typer.Option("--output", "-o", metavar="LAB", help="Write a lab file that points at them.")
     ] = None,
     force: Force = False,
 ) -> None:
-    """Serve twins of the lab's devices on loopback until stopped."""
+    """Serve the lab's devices, simulated, to any program on this computer.
+
+    Each speaks its own protocol on a loopback port, until Ctrl-C.
+
+    \b
+    Example:
+      irsctl sim lab.toml -o simulated.toml
+    """
     from controller.bench.interrupts import GuardedStack
 
     lab = controller.load_lab(lab_file)

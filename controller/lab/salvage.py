@@ -15,13 +15,15 @@ from drivers.instruments.kinds import KINDS
 from drivers.instruments.registry import CONNECTION_KEYS
 
 _HARMLESS_KINDS = [name for name, kind in KINDS.items() if not kind.can_do_harm]
+_POSITIONER_KEYS = ("driver", "resource", "timeout_s", "options")
 _MOST_BAD_LINES = 20
 
 
 def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
     """A lab of the devices that can be reached all the same, and words for what may have been missed.
 
-    An instrument needs only its connection. The board needs all of its tables, since they say what is safe.
+    An instrument or positioner needs only its connection, and an instrument whose dialect is wrong is asked for it.
+    The board needs all of its tables, since they say what is safe.
     """
     try:
         given, whole = _readable_tables(read_text(path, MAX_LAB_BYTES))
@@ -32,17 +34,27 @@ def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
     reached = {}
     for name, keys in _table(given.get("instruments")).items():
         connection = {key: value for key, value in _table(keys).items() if key in CONNECTION_KEYS}
-        if connection.get("resource") and _loads({"instruments": {name: connection}}, path):
-            reached[name] = connection
+        asked = {key: value for key, value in connection.items() if key not in ("dialect", "dialect_file")}
+        usable = [table for table in (connection, asked) if _loads({"instruments": {name: table}}, path)]
+        if connection.get("resource") and usable:
+            reached[name] = usable[0]
         elif connection.get("kind") not in _HARMLESS_KINDS:
             missed.append(f"[instruments.{name}]")
+    movers = {}
+    for name, keys in _table(given.get("positioners")).items():
+        connection = {key: value for key, value in _table(keys).items() if key in _POSITIONER_KEYS}
+        usable = [table for table in (keys, connection) if _loads({"positioners": {**movers, name: table}}, path)]
+        if usable:
+            movers[name] = usable[0]
+        elif connection.get("driver") != "manual":
+            missed.append(f"[positioners.{name}]")
     board: dict[str, Any] = {name: given[name] for name in ("board", "surface") if name in given}
     board["network"] = {key: value for key, value in _table(given.get("network")).items() if key == "carrier_hz"}
     if not whole or not _loads(board, path):
         if "board" in given:
             missed.append("[board]")
         board = {}
-    return Lab(board | {"instruments": reached}, path), missed
+    return Lab(board | {"instruments": reached, "positioners": movers}, path), missed
 
 
 def _readable_tables(text: str) -> tuple[dict[str, Any], bool]:

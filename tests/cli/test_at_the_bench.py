@@ -264,3 +264,28 @@ def test_doctor_measures_how_far_the_tone_is_off_the_analysers_centre(ppm, verdi
     lab = small_lab(instruments=instruments, simulation={"frequency_error_ppm": ppm})
     (finding,) = [each for each in controller.doctor(lab, dry_run=True) if each.subject == "tuning"]
     assert finding.verdict == verdict and float(finding.text.split()[4]) == pytest.approx(-5.53 * ppm, abs=0.5)
+
+
+def test_doctor_counts_the_warnings_that_it_prints(irsctl):
+    write_lab(Path("lab.toml"), small_tables(instruments={"box": {}, "crate": {}}))
+    result = irsctl("doctor", "lab.toml", "--dry-run", "--json")
+    assert json.loads(result.out)["warnings"] == result.err.count("warning:") == 2
+
+
+def test_doctor_says_what_it_could_not_measure(irsctl):
+    write_lab(Path("lab.toml"), small_tables(instruments={"vna": {"kind": "vna"}}))
+    out = irsctl("doctor", "lab.toml", "--dry-run").out
+    assert "NOT MEASURED noise floor" in out and "NOT MEASURED capture" in out and "2 not measured" in out
+
+
+def test_watching_shows_each_reading_against_the_peak(irsctl, twins):
+    lines = irsctl("measure", "lab.toml", "--source", "generator", "--count", 3).out.splitlines()
+    assert len(lines) == 3 and all("dB below the peak" in line and "dBm" in line for line in lines)
+    lines = irsctl("measure", "lab.toml", "--count", 2, "--json").out.splitlines()
+    assert [json.loads(line)["power_dbm"] for line in lines] == pytest.approx([-130] * 2, abs=2)
+
+
+def test_safe_asks_a_generator_whose_dialect_is_misspelt(irsctl, twins):
+    switch_on(twins)
+    Path("lab.toml").write_text(Path("lab.toml").read_text().replace('"rs-smb"', '"rs-smv"'))
+    assert irsctl("safe", "lab.toml").code == 2 and not twins.scene.radiating()

@@ -12,11 +12,14 @@ import controller
 from controller.bench.bench import Bench
 from controller.bench.routes import find_routes, moved_by_hand
 from controller.estimation.verdict import gain_window
+from controller.experiments.run.procedure import validate
 from controller.runs.folder import RunFolder
+from controller.runs.job import Job
+from controller.runs.sitting import run_job
 from drivers import DeviceError
 from drivers.twins.scene import Scene
 from tests.support.emulator import emulated_board
-from tests.support.labs import ANALYSER, GENERATOR, rows, small_lab
+from tests.support.labs import ANALYSER, GENERATOR, rows, small_lab, true_gain_db
 
 UHF = {"carrier_hz": 915e6}
 METERS = {
@@ -122,11 +125,76 @@ def test_a_board_whose_clock_is_off_fails_on_timing(tmp_path, ppm, passes):
     assert summary.passed == passes and all(link.passed for link in summary.validation.links)
 
 
+@pytest.mark.parametrize("meter", ["power sensor", "VNA"])
+def test_what_no_meter_saw_is_not_called_right(tmp_path, meter):
+    lab = small_lab(geometry={"sensors": 1}, instruments=METERS[meter], simulation={"clock_error_ppm": 40_000})
+    validation = dry_run(lab, tmp_path).validation
+    assert [(timing.passed, timing.worst_error_s) for timing in validation.timing] == [(None, None)]
+    assert [link.floor_db is None for link in validation.links] == [meter == "VNA"] * 2
+    assert len(validation.not_measured) == (2 if meter == "VNA" else 1) and "timing" in validation.not_measured[0]
+
+
+def test_a_slot_that_is_right_when_held_and_wrong_when_played_fails(tmp_path, monkeypatch):
+    lab, capture = small_lab(geometry={"sensors": 1}), Bench.capture
+
+    def sagging(*arguments):
+        found = capture(*arguments)
+        return replace(found, power=found.power * 10**-0.2)
+
+    monkeypatch.setattr(Bench, "capture", sagging)
+    summary = dry_run(lab, tmp_path)
+    assert summary.passed is False and "(played)" in summary.validation.failures[0]
+    assert all(check.passed for check in summary.validation.checks if check.mode == "held")
+
+
+@pytest.mark.parametrize(("lacking_db", "passes"), [(0.8, True), (1.2, False)])
+def test_the_energy_tolerance_is_the_stated_one(tmp_path, lacking_db, passes):
+    lab = small_lab(geometry={"sensors": 1}, network={"element_circuit_w": 0}, bench={"max_play_s": 0})
+    plan = controller.plan(lab)
+    weaker = replace(plan.problem.network, efficiency=0.8 * 10 ** (-lacking_db / 10))
+    summary = run_job(
+        Job(command="run", lab=lab, folder=tmp_path, links=["wet/1", "wit/1"], dry_run=True),
+        lambda recorder: validate(recorder, replace(plan, problem=replace(plan.problem, network=weaker))),
+    )
+    assert summary.passed == passes and all(link.passed for link in summary.validation.links)
+
+
+def test_the_gain_over_all_zero_is_measured(tmp_path):
+    lab = small_lab(geometry={"sensors": 1}, bench={"max_play_s": 0})
+    for link in dry_run(lab, tmp_path).validation.links:
+        assert link.all_zero_db == pytest.approx(true_gain_db(lab, link.link, [0] * 12), abs=0.1)
+
+
+@pytest.mark.parametrize("meters", [("analyser", "dmm"), ("dmm",)])
+@pytest.mark.parametrize(("true_efficiency", "passes"), [(0.5, True), (0.25, False)])
+def test_a_rectifier_is_judged_by_its_dc_meter(tmp_path, meters, true_efficiency, passes):
+    for name, efficiency in (("assumed", 0.5), ("true", true_efficiency)):
+        (tmp_path / f"{name}.csv").write_text(f"level_dbm,efficiency\n-70,{efficiency}\n10,{efficiency}\n")
+    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "analyser": ANALYSER}
+    instruments["dmm"] = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0}
+    lab = small_lab(
+        network={"harvester": str(tmp_path / "assumed.csv")},
+        geometry={"sensors": 1},
+        instruments=instruments,
+        links={"wet": {"meter": meters[0], "level_dbm": 30}},
+        bench={"max_play_s": 0},
+    )
+    plan = controller.plan(lab)
+    with controller.simulate(lab.changed(network={"harvester": str(tmp_path / "true.csv")})) as twins:
+        wired = twins.lab.changed(network={"harvester": str(tmp_path / "assumed.csv")})
+        summary = controller.run(wired, plan, tmp_path / "run", report=False)
+    check = summary.validation.dc[-1]
+    input_w = 10 ** (true_gain_db(lab, "wet/1", plan.slots[1].codes) / 10)
+    assert (check.predicted_w, check.measured_w) == pytest.approx((0.5 * input_w, true_efficiency * input_w), rel=0.03)
+    assert summary.passed == check.passed == passes
+
+
 def test_a_slot_with_too_few_trace_points_for_its_noise_is_judged_as_held(tmp_path):
     instruments = {"generator": GENERATOR, "meter": ANALYSER | {"bandwidth_hz": 1e3, "measure_s": 0.02}}
     lab = small_lab(geometry={"sensors": 1}, instruments=instruments, simulation={"reading_noise_db": 1.0})
     summary = dry_run(lab, tmp_path / "noisy")
     assert summary.passed and {check.mode for check in summary.validation.checks} == {"held"}
+    assert any("wet/1 while the block played, in slot 1, 2" in text for text in summary.validation.not_measured)
     summary = dry_run(lab.changed(simulation={"reading_noise_db": 0.1}), tmp_path / "quiet")
     assert summary.passed and {check.mode for check in summary.validation.checks} == {"held", "played"}
 
@@ -239,13 +307,9 @@ def test_a_slot_of_over_a_minute_is_played_in_pieces():
 
     lab = small_lab(network={"block_s": 600})
     plan = controller.plan(lab)
-    with controller.simulate(lab) as twins:
-        bench = Bench(twins.lab, ["wet/1"])
-        bench.open()
-        bench.go_to("wet/1", None)
+    with controller.open_bench(lab, dry_run=True) as bench:
         steps, starts = block_steps(bench, plan)
         bench.board.load(steps)
-        bench.rig.shut_down()
     assert len(steps) > len(plan.slots)
     lengths_s = np.add.reduceat([step.duration_s for step in steps], starts[:-1])
     assert lengths_s == pytest.approx([slot.duration_s for slot in plan.slots])

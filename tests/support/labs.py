@@ -3,6 +3,7 @@
 import csv
 import json
 
+import numpy as np
 import tomli_w
 
 import controller
@@ -47,3 +48,14 @@ def rows(folder):
 
 def summary_json(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def results(folder):
+    with (folder / "results.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def true_gain_db(lab, link, codes):
+    """The answer key for ideal two-bit states, from the drawn channel alone."""
+    direct, cascade = lab.draw_channels().link(link)
+    return 20 * np.log10(np.abs(direct + 1j ** np.asarray(codes) @ cascade))
