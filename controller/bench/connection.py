@@ -40,6 +40,8 @@ class Connection:
         self.moved_by_hand: set[str] = set()
         self.antennas_are_placed = True
         """Whether the antennas are taken to stand at the first link that is asked for, so that nobody is prompted."""
+        self.uses_meters = True
+        """If not, no meter is opened and the lab needs none. Set it before `open`."""
         self.source_dbm: float | None = None
         """The level at the source's connector; None if the source is uncalibrated."""
         self.unit: LevelUnit = "dBm"
@@ -93,7 +95,7 @@ class Connection:
     def open(self) -> None:
         """Open the board and the instruments, with every source off."""
         self.retrying(self._open)
-        self.routes = find_routes(self.lab, self.devices.kinds, self.links)
+        self.routes = find_routes(self.lab, self.devices.kinds, self.links, self.uses_meters)
         self.moved_by_hand = moved_by_hand(self.routes)
         if any(route.source is None for route in self.routes.values()):
             _log.warning("%s has no source: switch yours on by hand, and off again afterwards", self.lab.path)
@@ -133,11 +135,12 @@ class Connection:
         self.retrying(self.rf_off)
         self._is_tuned = False
 
-    def rf_on(self, step: Step) -> None:
-        """Show this step's pattern, and then switch on whatever is not on yet."""
+    def rf_on(self, step: Step | None) -> None:
+        """Show this step's pattern, if there is one, and then switch on whatever is not on yet."""
         self.restore()
         self.keeps_pattern = False
-        self.devices.board().set_pattern(step.codes, step.absorb)
+        if step is not None:
+            self.devices.board().set_pattern(step.codes, step.absorb)
         if not self.rf_is_on:
             self.devices.board().enable_rf(True)
             if self.route.source:
@@ -226,7 +229,7 @@ class Connection:
 
     def _open(self) -> None:
         if not self._is_open:
-            self.devices.open_with_rf_off(instruments_needed(self.lab, self.links))
+            self.devices.open_with_rf_off(instruments_needed(self.lab, self.links, self.uses_meters))
             self._is_open = True
 
     def _go_to(self, setpoint: Setpoint) -> None:

@@ -9,6 +9,7 @@ from drivers.instruments.kinds import ROLE_PROTOCOLS, Role, kinds_for
 from drivers.instruments.registry import stated_kind
 
 DEFAULT_LEVEL_DBM = -10.0
+_SENDING_ROLES: tuple[Role, ...] = ("source", "switch")
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,13 @@ class Route:
         return self.source is not None and self.meter is not None and not self.is_vna
 
 
-def instruments_needed(lab: Lab, links: Sequence[str]) -> list[str]:
+def instruments_needed(lab: Lab, links: Sequence[str], uses_meters: bool = True) -> list[str]:
     """Those that a link names, and those that might fill a role which a link leaves open."""
     instruments = lab.settings.instruments
     stated = {name: stated_kind(settings) for name, settings in instruments.items()}
     needed = set()
     for link in map(lab.settings.link, links):
-        for role in ROLE_PROTOCOLS:
+        for role in ROLE_PROTOCOLS if uses_meters else _SENDING_ROLES:
             if named := getattr(link, role):
                 needed.add(named)
             elif role == "dc_meter":
@@ -54,9 +55,9 @@ def instruments_needed(lab: Lab, links: Sequence[str]) -> list[str]:
     return [name for name in instruments if name in needed]
 
 
-def find_routes(lab: Lab, kinds: Mapping[str, str], links: Sequence[str]) -> dict[str, Route]:
+def find_routes(lab: Lab, kinds: Mapping[str, str], links: Sequence[str], uses_meters: bool = True) -> dict[str, Route]:
     """Each link's route. `kinds` says what each needed instrument is."""
-    return {link: _route(lab, kinds, link) for link in links}
+    return {link: _route(lab, kinds, link, uses_meters) for link in links}
 
 
 def moved_by_hand(routes: Mapping[str, Route]) -> set[str]:
@@ -79,7 +80,7 @@ def level_for(lab: Lab, source: str, asked_dbm: float | None) -> float:
     return level_dbm
 
 
-def _route(lab: Lab, kinds: Mapping[str, str], link: str) -> Route:
+def _route(lab: Lab, kinds: Mapping[str, str], link: str, uses_meters: bool) -> Route:
     given = lab.settings.link(link)
     vnas = [name for name, kind in kinds.items() if kind in kinds_for("source") and kind in kinds_for("meter")]
 
@@ -96,12 +97,15 @@ def _route(lab: Lab, kinds: Mapping[str, str], link: str) -> Route:
 
     meter: str | None
     dc_meter: str | None
-    if kinds.get(given.meter or "") in kinds_for("dc_meter"):
+    if not uses_meters:  # but a VNA that is the source is set up as a meter too
+        sender = pick("source", passed_over=vnas) or pick("source")
+        meter, dc_meter = (sender if sender in vnas else None), None
+    elif kinds.get(given.meter or "") in kinds_for("dc_meter"):
         meter, dc_meter = None, given.meter
     else:
         meter = given.source if given.source in vnas and not given.meter else pick("meter")
         dc_meter = pick("dc_meter") if meter is None or given.dc_meter or _shares_dc_meter(lab, link) else None
-    if meter is None and dc_meter is None:
+    if uses_meters and meter is None and dc_meter is None:
         raise lab.error(("instruments",), "has no meter; add an analyser, a power sensor, a VNA or an SDR")
     if meter in vnas and given.source not in (None, meter):
         raise lab.error(("instruments", str(meter)), f"is a VNA, which measures its own source and not {given.source}")

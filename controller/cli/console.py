@@ -80,8 +80,8 @@ class ProgressBar:
         now_s = time.monotonic()
         self._title = title or self._title
         self._start = self._start if self._start and self._start[1] <= done else (now_s, done)
-        status = f"{done}/{total}"
-        if (gained := done - self._start[1]) > 0:
+        status = f"{done}/{total}" if total else str(done)  # a total of 0: until it is stopped
+        if total and (gained := done - self._start[1]) > 0:
             status += f", {timedelta(seconds=round((now_s - self._start[0]) * (total - done) / gained))} left"
         if sys.stderr.isatty():
             self._draw(done, total, status)
@@ -111,9 +111,9 @@ class ProgressBar:
 
             columns = TextColumn("{task.description}", markup=False), BarColumn(), TextColumn("{task.fields[status]}")
             self._bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self._bar.add_task(self._title, status=status)
+            self._bar.add_task(self._title, total=None, status=status)
             self._bar.start()
-        self._bar.update(0, completed=done, total=total, description=self._title, status=status)
+        self._bar.update(0, completed=done, total=total or None, description=self._title, status=status)
 
 
 @contextlib.contextmanager

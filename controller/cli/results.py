@@ -75,8 +75,11 @@ def _say_outcome(summary: "Summary", folder: Path) -> None:
     if validation := summary.validation:
         say_text_table(tables.link_table(validation))
         say_text_table(tables.sensor_table(validation))
-        for line in (*tables.verdict_lines(summary), *validation.failures):
+        say_text_table(tables.dc_table(validation))
+        for line in (*tables.verdict_lines(summary), *validation.notes, *validation.failures):
             say(line)
+        for cause in validation.causes:
+            say(f"Likely cause: {cause}")
     if untrusted := [link.link for link in summary.sounding if not link.trusted]:
         say(f"The fit cannot be trusted on {', '.join(untrusted)}.")
     if summary.pending_links:

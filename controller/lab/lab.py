@@ -1,6 +1,7 @@
 """A lab: its file, checked, with the tables that it names read in."""
 
 import copy
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from controller.formats.io.limits import MAX_LAB_BYTES
 from controller.formats.io.schema_errors import Location, dotted, explain
 from controller.formats.io.text import read_text
 from controller.formats.io.versions import check_version
+from controller.formats.multiport import Multiport
 from controller.lab import network
 from controller.lab.devices import check_devices
 from controller.lab.schema import LabSettings, as_tables
@@ -23,6 +25,8 @@ from controller.model.geometry import Deployment
 from controller.model.problem import Problem, Switching
 from drivers.boards.registry import board_timing, builtin_surface, check_board
 from drivers.errors import SettingsError
+
+_log = logging.getLogger(__name__)
 
 
 class Lab:
@@ -102,7 +106,7 @@ class Lab:
         """Refuse channels that belong to another surface or carrier."""
         network.check_channels(self, channels)
 
-    def problem(self, channels: Channels | None = None) -> Problem:
+    def problem(self, channels: Channels | Multiport | None = None) -> Problem:
         """What the optimiser is given; by default with the geometry's channels."""
         return network.problem(self, channels)
 
@@ -111,4 +115,11 @@ def load_lab(path: str | Path) -> Lab:
     """Read and check a lab file, and the tables that it names."""
     path = Path(path)
     text = read_text(path, MAX_LAB_BYTES)
-    return Lab(parse_toml(text, path), path, text)
+    tables = parse_toml(text, path)
+    lab = Lab(tables, path, text)
+    if not any(keys for name, keys in tables.items() if name != "version"):
+        _log.warning(
+            f"{path} sets nothing, so this is the paper's scenario: 6 sensors and a line of 30 ideal 2-bit elements; "
+            "irsctl init writes a file for your bench"
+        )
+    return lab

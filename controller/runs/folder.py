@@ -76,13 +76,14 @@ class RunFolder:
             self._refuse_to_overwrite(resume)
             if not self.summary_path.exists():
                 return None
-            counted = read_record(self.summary_path, "run folder", Summary).readings
+            stored = read_record(self.summary_path, "run folder", Summary)
+            counted = stored.readings
             if (found := self._count()) < counted:
                 raise InputError(
                     f"{self.readings_path} held {counted} readings and now holds {found}; "
                     "restore it, or choose a new folder"
                 )
-            if found:
+            if found or _has_played(stored):
                 return self._mended_summary()
             self.plan_path.unlink(missing_ok=True)
             return None
@@ -97,8 +98,9 @@ class RunFolder:
         self.save_summary(summary)
         if not summary.readings:
             replace_file(self.readings_path, ",".join([*COLUMNS, *columns]) + "\n")
+        resumed = bool(summary.readings) or _has_played(summary)
         self._journal = self.readings_path.open("ab")  # while it is open, Excel cannot lock the file against us
-        for name, content in (self._lab_files(settings, resumed=bool(summary.readings)) | dict(inputs)).items():
+        for name, content in (self._lab_files(settings, resumed) | dict(inputs)).items():
             replace_file(self.path / "inputs" / name, content)
         replace_file(self._reserve_path, os.urandom(_RESERVE_BYTES))
 
@@ -167,7 +169,7 @@ class RunFolder:
 
     def _refuse_to_overwrite(self, resume: bool) -> None:
         if self.summary_path.exists():
-            if not resume and (self._count() or not self._is_unfinished()):
+            if not resume and (self._count() or not self._is_barely_begun()):
                 raise InputError(
                     f"{self.path} already holds a run; choose another folder, or continue the command that made it "
                     "with --resume"
@@ -175,9 +177,10 @@ class RunFolder:
         elif self.path.exists() and any(not child.name.startswith(".") for child in self.path.iterdir()):
             raise InputError(f"{self.path} is not empty and holds no run; choose a new folder")
 
-    def _is_unfinished(self) -> bool:
+    def _is_barely_begun(self) -> bool:
         try:
-            return self._stored_summary().status != "complete"
+            summary = self._stored_summary()
+            return summary.status != "complete" and not _has_played(summary)
         except InputError:
             return False
 
@@ -214,6 +217,11 @@ class RunFolder:
 def load_summary(folder: str | Path) -> Summary:
     """A run folder's summary. A run whose process has died is `interrupted`."""
     return RunFolder(Path(folder)).read_summary()
+
+
+def _has_played(summary: Summary) -> bool:
+    """`play` keeps no readings, but its log is not to be lost either."""
+    return summary.play is not None
 
 
 def _read_all(path: Path, names: list[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:

@@ -35,6 +35,10 @@ class Job:
     """The journal's further columns, which `Entry.more` fills."""
     keeps_entries: bool = True
     """False: readings are only written, so that memory does not grow with their number."""
+    writes_entries: bool = True
+    """False: readings only go to the listeners, so that the folder does not grow either."""
+    uses_meters: bool = True
+    """False: only the board, the source and the switch are opened, and the lab needs no meter."""
     move: Callable[[str], None] | None = None
     listeners: Sequence[Listener] = ()
 

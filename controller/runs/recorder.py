@@ -129,7 +129,7 @@ class Recorder:
         self.folder.save_summary(self.summary)
 
     def _keep(self, record: Record) -> None:
-        if isinstance(record, Measured):
+        if isinstance(record, Measured) and self.job.writes_entries:
             self.folder.append(record.entries, self.job.lab.surface.bits)
             if self.job.keeps_entries:
                 for entry in record.entries:

@@ -25,7 +25,7 @@ from drivers.errors import BusyError
 
 Procedure = Callable[[Recorder], None]
 _SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
-_RESUMABLE = ("sound", "run", "scan")
+_RESUMABLE = ("sound", "focus", "run", "scan")
 _log = logging.getLogger(__name__)
 
 
@@ -56,6 +56,7 @@ def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedur
         stack.enter_context(warnings_to(recorder.emit))
         # Whoever asks for one link alone has put the antennas there.
         bench.antennas_are_placed = len(job.links_now or job.links) == 1
+        bench.uses_meters = job.uses_meters
         bench.open()
         _note_devices(job, summary, bench)
         folder.save_summary(summary)

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from controller.formats.io.versions import CURRENT
+from controller.runs.played import PlayResult
 from controller.runs.sounded import SoundedLink
 from drivers.interfaces import LevelUnit
 
@@ -156,6 +157,7 @@ class Summary(_Record):
     sounding: list[SoundedLink] = Field(default_factory=list)
     validation: Validation | None = None
     scan: ScanResult | None = None
+    play: PlayResult | None = None
 
     @model_validator(mode="after")
     def _migrate(self) -> Self:

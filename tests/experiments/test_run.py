@@ -168,7 +168,7 @@ def test_the_gain_over_all_zero_is_measured(tmp_path):
 @pytest.mark.parametrize("meters", [("analyser", "dmm"), ("dmm",)])
 @pytest.mark.parametrize(("true_efficiency", "passes"), [(0.5, True), (0.25, False)])
 def test_a_rectifier_is_judged_by_its_dc_meter(tmp_path, meters, true_efficiency, passes):
-    for name, efficiency in (("assumed", 0.5), ("true", true_efficiency)):
+    for name, efficiency in (("assumed", 50), ("true", 100 * true_efficiency)):
         (tmp_path / f"{name}.csv").write_text(f"level_dbm,efficiency\n-70,{efficiency}\n10,{efficiency}\n")
     instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "analyser": ANALYSER}
     instruments["dmm"] = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0}

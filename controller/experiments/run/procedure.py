@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.experiments.listeners import job_listeners
 from controller.experiments.run.conclusion import conclude
+from controller.experiments.run.diagnosis import diagnose
 from controller.experiments.run.playback import block_steps, play_block
 from controller.experiments.run.verdict import ALL_ZERO, BASELINE, HELD, REFERENCE, LinkVerdict, judge_link
 from controller.formats.multiport import Multiport
@@ -133,6 +134,9 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
     in_order = {link: judged[link] for link in links if link in judged}
     summary.validation = conclude(plan, in_order, settings.tolerance_db, whole=not summary.pending_links)
     failed = bool(summary.validation.failures)
+    if failed:
+        entries = {link: recorder.entries["run", link] for link in in_order}
+        summary.validation.causes = diagnose(plan, entries, summary.validation)
     summary.passed = None if summary.pending_links and not failed else not failed
 
 
