@@ -77,7 +77,7 @@ class PlayLog:
         self._period_s = max(_FIRST_PERIOD_S, span_s / MOST_LOG_ROWS)
 
     def add(self, row: Mapping[str, float]) -> None:
-        """The last row is always the newest. It gives way to the next until a period lies between it and the one before."""
+        """The last row is the newest. It gives way to the next until a period lies between it and the one before."""
         rows = self._rows
         if len(rows) > 1 and rows[-1]["time_s"] - rows[-2]["time_s"] < self._period_s:
             rows.pop()

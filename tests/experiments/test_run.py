@@ -189,9 +189,25 @@ def test_a_rectifier_is_judged_by_its_dc_meter(tmp_path, meters, true_efficiency
     assert summary.passed == check.passed == passes
 
 
+@pytest.mark.parametrize("meter", ["VNA", "triggered analyser"])
+def test_each_antenna_is_a_link_and_only_a_vna_checks_their_phases(tmp_path, meter):
+    geometry = {"station_antennas": 2, "access_point_antennas": 2}
+    lab = small_lab(geometry=geometry, instruments=METERS[meter], bench={"max_play_s": 0})
+    summary = dry_run(lab, tmp_path / "right")
+    validation = summary.validation
+    assert summary.passed and len(validation.links) == 8 and "worked out from those links" in validation.notes[0]
+    for sensor in validation.sensors:
+        assert sensor.delivered_bit_per_hz == pytest.approx(sensor.planned_bit_per_hz, rel=0.02)
+    assert any("phases between antennas" in text for text in validation.not_measured) == (meter != "VNA")
+    channels, turn = lab.draw_channels(), np.array([1, -1])
+    truth = replace(channels, wet_direct=channels.wet_direct * turn, wet_cascade=channels.wet_cascade * turn[:, None])
+    summary = dry_run(lab, tmp_path / "turned", truth=truth)
+    assert summary.passed == (meter != "VNA") and all(link.passed for link in summary.validation.links)
+
+
 def test_a_slot_with_too_few_trace_points_for_its_noise_is_judged_as_held(tmp_path):
     instruments = {"generator": GENERATOR, "meter": ANALYSER | {"bandwidth_hz": 1e3, "measure_s": 0.02}}
-    lab = small_lab(geometry={"sensors": 1}, instruments=instruments, simulation={"reading_noise_db": 1.0})
+    lab = small_lab(geometry={"sensors": 1}, instruments=instruments, simulation={"reading_noise_db": 2.0})
     summary = dry_run(lab, tmp_path / "noisy")
     assert summary.passed and {check.mode for check in summary.validation.checks} == {"held"}
     assert any("wet/1 while the block played, in slot 1, 2" in text for text in summary.validation.not_measured)
