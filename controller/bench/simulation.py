@@ -19,8 +19,10 @@ from controller.model.arrays import Real
 from controller.model.channels import KINDS, Channels
 from controller.model.errors import InputError
 from drivers.boards.settings import BoardSettings
+from drivers.instruments.kinds import kinds_for
 from drivers.instruments.registry import stated_kind
-from drivers.instruments.settings import SOURCE_KINDS, InstrumentKind, InstrumentSettings
+from drivers.instruments.settings import InstrumentSettings
+from drivers.interfaces import InstrumentKind
 from drivers.twins.boards import start_board_twins
 from drivers.twins.instruments import start_instrument_twin, start_switch_twin
 from drivers.twins.positioners import PositionerTwin, start_positioner_twin
@@ -66,7 +68,7 @@ def simulate(lab: Lab, truth: Channels | Multiport | None = None) -> Iterator[Si
     truth = channels_for(lab, truth)
     lab = _with_default_devices(lab)
     kinds, links = _kinds(lab), truth.links()
-    routes = find_routes(lab, {name: kinds[name] for name in instruments_needed(lab, links)}, links)
+    routes = _routes(lab, kinds, links)
     scene = _scene(lab, truth, routes)
     tables = dict(lab.settings.links)
     for link in sorted(moved_by_hand(routes)):
@@ -141,12 +143,19 @@ def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
             kinds[name] = kind
     unknown = [name for name in lab.settings.instruments if name not in kinds]
     for name in unknown:
-        lacks_source = not any(kind in SOURCE_KINDS for kind in kinds.values())
+        lacks_source = not any(kind in kinds_for("source") for kind in kinds.values())
         kinds[name] = "generator" if lacks_source and len(lab.settings.instruments) > 1 else "analyser"
         _log.warning(
             "the simulation takes [instruments.%s] for kind = %r; state its kind to be sure", name, kinds[name]
         )
     return kinds
+
+
+def _routes(lab: Lab, kinds: Mapping[str, InstrumentKind], links: list[str]) -> dict[str, Route]:
+    """A lab with no meter can play a plan. For any other work, the bench refuses it."""
+    has_meter = any(kind in (*kinds_for("meter"), *kinds_for("dc_meter")) for kind in kinds.values())
+    needed = {name: kinds[name] for name in instruments_needed(lab, links, has_meter)}
+    return find_routes(lab, needed, links, has_meter)
 
 
 def _is_drawn(lab: Lab, truth: Channels) -> bool:

@@ -36,6 +36,10 @@ class LinkResponse:
         else:
             self._incoming = placement.incident()
             outgoing = cascade / self._incoming
+        # It is the sensor's side that changes in time. By reciprocity, a sensor that transmits can be taken to receive.
+        self._is_reversed = coupling is not None and link.startswith("wit")
+        if coupling is not None and self._is_reversed:
+            coupling, self._incoming, outgoing = coupling.T, outgoing, self._incoming
         start = np.append(direct, outgoing) * scale
         powers = np.append(abs(start[0]) ** 2, np.full(len(cascade), np.mean(np.abs(start[1:]) ** 2)))
         settings = lab.settings.simulation
@@ -52,7 +56,8 @@ class LinkResponse:
         change = self._change(frequency_hz, tuple(position.items()))
         ages_s = ages_s if self._changes_in_time else ages_s[:1]
         coefficients = np.array([self._fading.at(age_s) for age_s in ages_s])
-        incoming, outgoing = self._incoming * change.incoming, coefficients[:, 1:] * change.outgoing
+        first, second = (change.outgoing, change.incoming) if self._is_reversed else (change.incoming, change.outgoing)
+        incoming, outgoing = self._incoming * first, coefficients[:, 1:] * second
         if self._coupling is None:
             leaving = reflection * incoming
         else:

@@ -1,0 +1,1 @@
+"""Following links that change, from power readings, within a share of the time."""

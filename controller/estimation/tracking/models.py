@@ -1,0 +1,116 @@
+"""A link as the tracker sees it: y = φᵀx, where the row φ follows from the pattern and x is what may change."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.estimation.fit import fit_link
+from controller.model.arrays import Codes, Complex, Real
+from controller.model.coupling import Coupling, leaving_waves
+from controller.model.single_link import StateHull
+from controller.model.surface import Surface
+
+_STARTS = 8
+_SEARCH_STEPS = 250
+_POLISH_STEPS = 50
+_RELAXATION = 0.9
+
+
+class LinearModel:
+    """The paper's link. x is the direct term, with the stuck elements in it, and a coefficient for each group."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface, self._hull = surface, StateHull(surface.states)
+        self._groups = np.arange(surface.elements) if surface.groups is None else surface.groups
+        self._free = np.setdiff1d(np.arange(surface.elements), list(surface.stuck))
+        _, first, self._group_of, self._sizes = np.unique(
+            self._groups[self._free], return_index=True, return_inverse=True, return_counts=True
+        )
+        self._leaders = self._free[first]
+
+    def pack(self, direct: complex, cascade: Complex) -> Complex:
+        """The x of a link with this direct term and cascade (N,)."""
+        x, stuck = np.zeros(len(self._leaders) + 1, complex), self.surface.stuck
+        x[0] = direct + cascade[list(stuck)] @ self.surface.states[list(stuck.values())]
+        np.add.at(x, self._group_of + 1, cascade[self._free])
+        return x
+
+    def unpack(self, x: Complex) -> tuple[complex, Complex, Coupling | None]:
+        """The direct term, the cascade (N,) and the coupling."""
+        cascade = np.zeros(self.surface.elements, complex)
+        cascade[self._free] = (x[1:] / self._sizes)[self._group_of]
+        return complex(x[0]), cascade, None
+
+    def rows(self, codes: Codes) -> Complex:
+        """φ for each of the patterns (M, N)."""
+        return np.hstack([np.ones((len(codes), 1)), self.surface.states[codes[:, self._leaders]]])
+
+    def strong_codes(self, x: Complex) -> Codes:
+        """The best pattern (N,)."""
+        by_group = np.zeros(self._groups.max() + 1, np.uint8)
+        by_group[self._groups[self._leaders]] = self._hull.best_codes(x[:1], x[None, 1:])[0]
+        return by_group[self._groups]
+
+    def fit(self, codes: Codes, amplitudes: Real) -> Complex:
+        """x from these readings alone."""
+        if not amplitudes.any():
+            return np.zeros(len(self._leaders) + 1, complex)
+        none = np.zeros(len(codes), bool)
+        fit = fit_link(codes[:, self._leaders], amplitudes**2, self.surface.states, held_out=none)
+        return np.append(fit.direct, fit.cascade)
+
+
+class CoupledModel:
+    """y = d + bᵀΓ(I − SΓ)⁻¹a is linear in x = (d, b) for as long as the surface's S and the wave a stay as they are.
+
+    The paths on the sensor's side are those that change. If it `transmits`, they are the incident ones, and reciprocity
+    lets them take b's place: y = d + aᵀΓ(I − SᵀΓ)⁻¹b.
+    """
+
+    def __init__(self, surface: Surface, coupling: Coupling, transmits: bool) -> None:
+        self.surface, self._linear = surface, LinearModel(surface)
+        self._coupling, self._transmits = coupling, transmits
+        self._scattering = coupling.scattering.T if transmits else coupling.scattering
+        self._fixed = coupling.outgoing if transmits else coupling.incident
+        self._scale = float(np.sqrt(np.mean(np.abs(self._fixed) ** 2))) or 1.0
+        """Moved from the rows to x, so that rows are as large as a linear link's."""
+
+    def pack(self, direct: complex, cascade: Complex) -> Complex:
+        """The coupling has both paths, so the cascade, which is their product, adds nothing."""
+        return np.append(
+            direct, self._scale * (self._coupling.incident if self._transmits else self._coupling.outgoing)
+        )
+
+    def unpack(self, x: Complex) -> tuple[complex, Complex, Coupling | None]:
+        paths = x[1:] / self._scale
+        side = {"incident" if self._transmits else "outgoing": paths}
+        return complex(x[0]), paths * self._fixed, replace(self._coupling, **side)
+
+    def rows(self, codes: Codes) -> Complex:
+        waves = leaving_waves(self._scattering, self._fixed / self._scale, self.surface.reflection(codes))
+        return np.hstack([np.ones((len(codes), 1)), waves])
+
+    def strong_codes(self, x: Complex) -> Codes:
+        """The pattern that would be best with no coupling."""
+        direct, cascade, _ = self.unpack(x)
+        return self._linear.strong_codes(self._linear.pack(direct, cascade))
+
+    def fit(self, codes: Codes, amplitudes: Real) -> Complex:
+        """Phase retrieval by relaxed averaged alternating reflections (Luke, Inverse Problems 21, 2005)."""
+        rows = self.rows(codes)
+        inverse, sizes = np.linalg.pinv(rows, 1e-9), amplitudes[:, None]
+        fields = sizes * np.exp(2j * np.pi * np.random.default_rng(len(codes)).random((len(codes), _STARTS)))
+        fields[:, 0] = amplitudes  # right where the direct path is by far the strongest
+        for _ in range(_SEARCH_STEPS):
+            sized = sizes * np.exp(1j * np.angle(fields))
+            reflected = fields + rows @ (inverse @ (2 * sized - fields)) - sized
+            fields = _RELAXATION * reflected + (1 - _RELAXATION) * sized
+        # With two states, a link and its conjugate differ only through the coupling.
+        fields = np.hstack([fields, fields.conj()])
+        for _ in range(_POLISH_STEPS):
+            x = inverse @ (sizes * np.exp(1j * np.angle(fields)))
+            fields = rows @ x
+        return x[:, np.linalg.norm(np.abs(fields) - sizes, axis=0).argmin()]
+
+
+LinkModel = LinearModel | CoupledModel

@@ -1,0 +1,114 @@
+"""Which link is probed when, so that probes keep to their share of the time."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from controller.estimation.tracking.link import LONGEST_SEARCH, LinkTracker, Task
+from controller.model.arrays import Codes, Real
+
+Purpose = Literal["check", "watch", "refine", "search"]
+
+_WATCH_SHARE = 0.015
+_ALARM_PART = 1 / 3
+"""The most of the share that goes to learning how much links have changed. The rest is for following them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """Patterns to read on one link."""
+
+    link: str
+    purpose: Purpose
+    codes: Codes
+    """Shape (M, N)."""
+
+
+class ProbeSchedule:
+    """Shares the time for probes between links.
+
+    Between two blocks, read what `due` gives and hand it to `update`, until there is no more. Then play for `idle_s`.
+    Probes take `share` of the time at most. Only a search cannot wait: it borrows its time from later probes.
+    """
+
+    def __init__(self, links: Mapping[str, LinkTracker], share: float, block_s: float) -> None:
+        self.links = dict(links)
+        self._share, self._watch_share, self._block_s = share, min(_WATCH_SHARE, share / 2), block_s
+        self._turns = itertools.cycle(self.links)
+        self._now_s = self._credit_s = self._watch_credit_s = self._reading_s = 0.0
+        self._watch_weight = 0.0
+        """How much of the present probes' time counts against the watch."""
+        self._task: Task | None = None
+        self._probes: Probes | None = None
+
+    def due(self, now_s: float) -> Probes | None:
+        """What to read at this time since the start. None: nothing for now."""
+        self._earn(now_s)
+        if self._probes is None:
+            self._begin_task()
+        return self._probes
+
+    def update(self, gains: Real, spent_s: float) -> None:
+        """Take the power gains (M,) of the patterns that `due` last gave, and the time that reading them took."""
+        assert self._probes is not None and self._task is not None
+        self._watch_weight = 0.0
+        if self._probes.purpose == "watch":
+            self._watch_weight = 1.0 if len(gains) == 1 else min(1.0, self._watch_share / self._share / _ALARM_PART)
+        self.charge(spent_s)
+        if len(gains) > 1:
+            self._reading_s = spent_s / len(gains)
+        try:
+            self._probes = replace(self._probes, codes=self._task.send(gains))
+        except StopIteration:
+            self._probes = None
+
+    def charge(self, spent_s: float) -> None:
+        """Count more time that the last probes cost, such as that of stopping and starting the board."""
+        self._credit_s -= spent_s
+        self._watch_credit_s -= self._watch_weight * spent_s
+
+    def idle_s(self, now_s: float) -> float:
+        """How long it is until something is due."""
+        self._earn(now_s)
+        if self._probes is not None or not all(link.checked for link in self.links.values()):
+            return 0.0
+        waits_s = [-self._watch_credit_s / self._watch_share]
+        if any(link.lost for link in self.links.values()):
+            waits_s.append(0.0)
+        if any(link.needs_refining for link in self.links.values()):
+            waits_s.append(-self._credit_s / self._share)
+        return max(0.0, min(waits_s), -(self._credit_s + self._loan_s) / self._share)
+
+    @property
+    def _loan_s(self) -> float:
+        return LONGEST_SEARCH * self._reading_s * sum(link.unknowns for link in self.links.values())
+
+    def _earn(self, now_s: float) -> None:
+        """Time that was not needed is saved up for one block, since that is how long a probe may have to wait."""
+        passed_s, self._now_s = now_s - self._now_s, now_s
+        self._credit_s = min(self._credit_s + self._share * passed_s, self._share * self._block_s)
+        self._watch_credit_s = min(
+            self._watch_credit_s + self._watch_share * passed_s, self._watch_share * self._block_s
+        )
+
+    def _begin_task(self) -> None:
+        links = self.links
+        unchecked = [name for name, link in links.items() if not link.checked]
+        lost = [name for name, link in links.items() if link.lost]
+        worst = max(links, key=lambda name: links[name].error)
+        if unchecked:
+            self._begin(unchecked[0], "check", links[unchecked[0]].check())
+        elif self._credit_s < -self._loan_s:
+            return
+        elif lost:
+            name = min(lost, key=lambda name: links[name].searches)
+            self._begin(name, "search", links[name].search())
+        elif self._watch_credit_s >= 0:
+            name = next(self._turns)
+            self._begin(name, "watch", links[name].watch())
+        elif self._credit_s >= 0 and links[worst].needs_refining:
+            self._begin(worst, "refine", links[worst].refine(int(self._credit_s / max(self._reading_s, 1e-9))))
+
+    def _begin(self, link: str, purpose: Purpose, task: Task) -> None:
+        self._task, self._probes = task, Probes(link, purpose, next(task))

@@ -1,0 +1,1 @@
+"""Operating the network: a plan's block, again and again."""

@@ -1,0 +1,107 @@
+"""What `play` tells its listeners and writes down while it runs."""
+
+import logging
+import math
+import time
+
+from controller.experiments.play.orders import Orders
+from controller.experiments.play.station import played_sensors
+from controller.formats.io.output import replace_file
+from controller.formats.plan import plan_json
+from controller.model.plan import Plan
+from controller.model.units import to_db
+from controller.runs.played import PLAN_NAME, PlayLog, PlayResult
+from controller.runs.prediction import gains_by_slot, served_slots
+from controller.runs.recorder import Recorder
+from controller.runs.records import Ended, Record, Showing
+
+_REPORT_PERIOD_S = 0.2
+_SAVE_PERIOD_S = 10.0
+_log = logging.getLogger(__name__)
+
+
+class Logbook:
+    """Keeps the summary's `play`, the log and the newest plan, from `open` on."""
+
+    def __init__(self, orders: Orders) -> None:
+        self._orders = orders
+        self._is_open = False
+        self._plan: Plan | None = None
+        self._saved_plan: Plan | None = None
+        self._reported_s = -math.inf
+
+    def open(self, recorder: Recorder, result: PlayResult) -> None:
+        self._recorder, self._result = recorder, result
+        self._log = PlayLog(recorder.folder.path, resumed=recorder.summary.play is not None)
+        self._earlier_faults = recorder.summary.retries
+        self._note_plan(self._orders.plan)
+        recorder.summary.play, self._is_open = result, True
+        self._add_row()
+        self._save()
+
+    def report(self, plan: Plan) -> None:
+        """Call it often, with the plan that is playing. It does its work a few times a second."""
+        if plan is not self._plan:
+            self._note_plan(plan)
+        now_s = time.monotonic()
+        if now_s > self._reported_s + _REPORT_PERIOD_S:
+            self._reported_s = now_s
+            self._add_row()
+            self.tell_progress()
+        if now_s > self._saved_s + _SAVE_PERIOD_S:
+            try:
+                self._save()
+            except OSError as error:
+                _log.warning("the log cannot be written (%s), and the network plays on without it", error.strerror)
+
+    def tell_progress(self) -> None:
+        result, seconds = self._result, self._orders.seconds
+        if seconds is None:
+            self._recorder.progress(result.blocks, int(self._orders.blocks or 0), "blocks played")
+        else:
+            total = math.ceil(seconds)
+            self._recorder.progress(min(round(result.seconds), total), total, "seconds played")
+
+    def close(self, record: Record) -> None:
+        """A listener, so that RF is off before the disk is waited for."""
+        if isinstance(record, Ended) and self._is_open:
+            self._add_row()
+            self._save_files()
+
+    def _note_plan(self, plan: Plan) -> None:
+        self._plan, result = plan, self._result
+        result.sensors = played_sensors(plan, result.shortfall_db)
+        for link, tracked in result.tracked.items():
+            gains = gains_by_slot(plan, link)[served_slots(plan, link)]
+            tracked.gain_db = float(to_db(gains.max())) if gains.any() else None
+        reflecting = [slot for slot in plan.slots if slot.kind != "harvest"] or plan.slots
+        self._recorder.emit(Showing(reflecting[0].codes))
+
+    def _add_row(self) -> None:
+        result = self._result
+        rates = [sensor.delivered_bit_per_hz for sensor in result.sensors]
+        row = {
+            "time_s": result.seconds,
+            "unix_time_s": time.time(),
+            "blocks": result.blocks,
+            "torn_blocks": result.torn_blocks,
+            "plans": result.plans,
+            "faults": self._earlier_faults + self._recorder.bench.retries,
+            "probes": sum(tracked.probes for tracked in result.tracked.values()),
+            "probe_s": result.probe_s,
+            "sum_bit_per_hz": sum(rates) if rates else math.nan,
+        }
+        for link, tracked in result.tracked.items():
+            row[f"{link} gain_db"] = math.nan if tracked.gain_db is None else tracked.gain_db
+        self._log.add(row)
+
+    def _save(self) -> None:
+        self._saved_s = time.monotonic()
+        self._recorder.folder.save_summary(self._recorder.summary)
+        self._save_files()
+
+    def _save_files(self) -> None:
+        self._log.save()
+        if self._plan is not None and self._plan is not self._saved_plan:
+            replace_file(self._recorder.folder.path / PLAN_NAME, plan_json(self._plan))
+            self._saved_plan = self._plan

@@ -1,0 +1,116 @@
+"""The loop of `play`: stretches of blocks, with probes between them if links are tracked."""
+
+import math
+import time
+from typing import TYPE_CHECKING
+
+from controller.experiments.play.logbook import Logbook
+from controller.experiments.play.orders import Orders
+from controller.experiments.play.plan_file import keep_old_plan
+from controller.experiments.play.players import block_of, player_for
+from controller.experiments.play.station import Station, planned_dbm
+from controller.model.errors import InputError
+from controller.model.plan import Plan
+from controller.runs.played import PlayResult
+from controller.runs.recorder import Recorder
+from controller.runs.records import Noted
+from drivers.errors import SettingsError
+
+if TYPE_CHECKING:
+    from controller.experiments.play.tracking import Tracking
+
+_ROUNDING_BLOCKS = 1e-3
+
+
+class Operator:
+    """One sitting. Whatever cannot be played is refused as this is made, with RF still off."""
+
+    def __init__(self, recorder: Recorder, orders: Orders, logbook: Logbook) -> None:
+        self._recorder, self._orders, self._logbook = recorder, orders, logbook
+        bench, summary = recorder.bench, recorder.summary
+        summary.pending_links.clear()
+        block = block_of(bench, orders.plan)
+        result = self._result = summary.play or PlayResult(block_s=0, planned_dbm=planned_dbm(orders.plan))
+        result.block_s, result.probe_share = round(block.duration_s, 9), orders.probe_share
+        station = self._station = Station(bench, orders.plan, orders.level_dbm)
+        recorder.go_to("play", station.setpoint(station.link))
+        station.note_level(result)
+        self._tracking: Tracking | None = None
+        if orders.probe_share is not None:
+            from controller.experiments.play import tracking  # it loads the planner and the estimators
+
+            links = tracking.links_to_track(recorder, station, orders.links)
+            self._tracking = tracking.Tracking(recorder, station, result, links, orders.plan)
+        self._player = player_for(bench, block, result, tracks=self._tracking is not None)
+        logbook.open(recorder, result)
+        station.warn_of_shortfall(result, orders.plan)
+        self._zero_s = time.monotonic() - result.seconds
+
+    def run(self) -> None:
+        tracking, result = self._tracking, self._result
+        try:
+            while (left := self._blocks_left()) > 0:
+                last_block = result.blocks + left
+                self._play(min(left, tracking.idle_blocks()) if tracking else left)
+                if result.blocks >= last_block:  # by the board's clock, which may be a little fast
+                    break
+                if tracking:
+                    self._probe(tracking)
+        finally:
+            self._player.note_cut()
+            result.seconds = time.monotonic() - self._zero_s
+        self._logbook.report(self._player.block.plan)
+        self._logbook.tell_progress()
+
+    def _blocks_left(self) -> float:
+        """A whole number, or infinity."""
+        orders, result = self._orders, self._result
+        if orders.stop.is_set():
+            return 0
+        if orders.seconds is not None:
+            left = (orders.seconds - result.seconds) / result.block_s
+            return math.ceil(left - _ROUNDING_BLOCKS) if result.blocks else max(1, math.ceil(left - _ROUNDING_BLOCKS))
+        return math.inf if orders.blocks is None else orders.blocks - result.blocks
+
+    def _play(self, count: float) -> None:
+        player, station = self._player, self._station
+        if not station.feeds(self._recorder.bench.setpoint.link):
+            self._recorder.go_to("play", station.setpoint(station.link))
+        paused_s = player.ended_s
+        for _ in player.play(None if math.isinf(count) else int(count)):
+            if self._tracking:
+                self._tracking.end_pause(player.started_s - paused_s)
+            self._attend()
+            if self._orders.stop.is_set() or not station.feeds(self._recorder.bench.setpoint.link):
+                player.finish()
+        self._attend()
+
+    def _probe(self, tracking: "Tracking") -> None:
+        if self._blocks_left() > 0:
+            for _ in tracking.probe():
+                self._attend()
+                if self._blocks_left() <= 0:
+                    return
+            self._attend()
+
+    def _attend(self) -> None:
+        """Whatever is to be done besides playing: look for a new plan, and keep the log."""
+        file, tracking = self._orders.file, self._tracking
+        if file and (plan := file.replacement()) and self._offer(plan):
+            self._recorder.emit(Noted(f"{file.path} has changed, and the new plan takes over."))
+            if tracking:
+                tracking.start_from(plan)
+        if tracking and (plan := tracking.new_plan()):
+            self._offer(plan)
+        self._result.seconds = time.monotonic() - self._zero_s
+        self._logbook.report(self._player.block.plan)
+
+    def _offer(self, plan: Plan) -> bool:
+        """Have a plan take over, if the board can play it."""
+        try:
+            self._player.waiting = block_of(self._recorder.bench, plan)
+        except (InputError, SettingsError) as error:
+            keep_old_plan(error)
+            return False
+        self._station.aim(plan)
+        return True

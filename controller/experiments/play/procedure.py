@@ -1,0 +1,99 @@
+"""`play`: operate the network."""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+
+from controller.experiments.listeners import job_listeners
+from controller.experiments.play.logbook import Logbook
+from controller.experiments.play.operator import Operator
+from controller.experiments.play.orders import DEFAULT_PROBE_SHARE, Orders
+from controller.experiments.play.plan_file import PlanFile
+from controller.experiments.play.station import station_links
+from controller.experiments.run.procedure import truth_for
+from controller.formats.multiport import Multiport
+from controller.formats.plan import plan_json
+from controller.lab.lab import Lab
+from controller.model.channels import Channels
+from controller.model.plan import Plan
+from controller.offline.plan import check_runnable
+from controller.runs.job import Job
+from controller.runs.records import Listener, Progress
+from controller.runs.sitting import run_job
+from controller.runs.summary import Summary
+
+
+def play(
+    lab: Lab,
+    plan: Plan | str | Path,
+    folder: str | Path,
+    *,
+    seconds: float | None = None,
+    blocks: int | None = None,
+    stop: threading.Event | None = None,
+    level_dbm: float | None = None,
+    track: bool = False,
+    probe_share: float | None = None,
+    links: Sequence[str] | None = None,
+    dry_run: bool = False,
+    truth: Channels | Multiport | None = None,
+    resume: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
+    listeners: Sequence[Listener] = (),
+) -> Summary:
+    """Operate the network: repeat a plan's block, by default until Ctrl-C. What was played is the summary's `play`.
+
+    The arguments from `dry_run` on are those of `run`.
+
+    Args:
+        lab: From `load_lab`.
+        plan: A plan, or a plan file. If the file is replaced, the new plan takes over between two blocks.
+        folder: The run folder to write.
+        seconds: End with the block in which this time is up.
+        blocks: End after so many blocks.
+        stop: Once this is set, from any thread, end with the block that is playing.
+        level_dbm: The station's level. By default the plan's power, or the source's cap if that is lower.
+        track: Probe links between blocks, and plan again when they change.
+        probe_share: The most of the time that goes to probes; by default 0.1.
+        links: Track only these. By default, all that can be measured with nobody's help.
+    """
+    if isinstance(plan, Plan):
+        file, first, name = None, plan, "the plan"
+        check_runnable(lab, plan, name)
+    else:
+        file = PlanFile(lab, Path(plan))
+        first, name = file.first, str(plan)
+    if track and probe_share is None:
+        probe_share = DEFAULT_PROBE_SHARE
+    orders = Orders(
+        plan=first,
+        file=file,
+        seconds=seconds,
+        blocks=blocks,
+        stop=stop or threading.Event(),
+        level_dbm=level_dbm,
+        probe_share=probe_share,
+        links=[links] if isinstance(links, str) else list(dict.fromkeys(links or ())),
+    )
+    orders.check(track)
+    every_link = first.problem.channels.links()
+    used = {*station_links(first), *((orders.links or every_link) if track else ())}
+    logbook = Logbook(orders)
+    job = Job(
+        command="play",
+        lab=lab,
+        folder=Path(folder),
+        links=[link for link in every_link if link in used],
+        dry_run=dry_run,
+        truth=truth_for(lab, first, name, dry_run, truth),
+        resume=resume,
+        inputs={"plan.json": plan_json(first).encode()},
+        fingerprints={"number of links": every_link},  # so that a later sitting may track other links, or none
+        keeps_entries=False,
+        writes_entries=False,
+        uses_meters=track,
+        move=lambda link: None,  # only links that need no move are visited
+        listeners=[logbook.close, *job_listeners(progress, report, listeners)],
+    )
+    return run_job(job, lambda recorder: Operator(recorder, orders, logbook).run())
