@@ -39,7 +39,7 @@ def export_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> Non
     path = Path(path)
     suffix = export_suffix(path, "a plan", PLAN_SUFFIXES)
     if suffix == ".mat":
-        write_file(path, mat_bytes(_plan_variables(plan)), overwrite=overwrite)
+        write_file(path, mat_bytes(plan_variables(plan)), overwrite=overwrite)
     else:
         write_file(path, plan_header(plan, path) if suffix == ".h" else _plan_csv(plan), overwrite=overwrite)
 
@@ -93,7 +93,8 @@ def _tx_powers_w(plan: Plan) -> Any:
     return np.array([[slot.senders.get(sensor, 0.0) for sensor in sensors] for slot in plan.slots])
 
 
-def _plan_variables(plan: Plan) -> dict[str, Any]:
+def plan_variables(plan: Plan) -> dict[str, Any]:
+    """What a plan's `.mat` file holds, by name."""
     network, surface, channels = plan.problem.network, plan.problem.surface, plan.problem.channels
     variables = _slot_columns(plan) | {
         "codes": _stacked(plan.slots, "codes", surface.elements),
