@@ -58,9 +58,9 @@ def read_touchstone(path: Path) -> Sweep:
     return ordered_sweep(path, rows[:, 0] * text.options.unit_hz, matrices, reference_ohm)
 
 
-def touchstone_text(frequency_hz: Real, values: Complex, comment: str) -> str:
-    """One trace (F,) as a one-port file."""
-    rows = (f"{hz:.3f} {value.real:.9e} {value.imag:.9e}\n" for hz, value in zip(frequency_hz, values, strict=True))
+def transmission_text(frequency_hz: Real, s21: Complex, comment: str) -> str:
+    """S21 (F,) as a two-port file, with zeros for the parameters that were not measured."""
+    rows = (f"{hz:.3f} 0 0 {s.real:.9e} {s.imag:.9e} 0 0 0 0\n" for hz, s in zip(frequency_hz, s21, strict=True))
     return f"! {comment}\n# Hz S RI R 50\n" + "".join(rows)
 
 

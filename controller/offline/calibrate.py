@@ -4,23 +4,24 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from controller.estimation.state_table import array_gain, at_frequency, choose_states, time_gate
 from controller.formats.io.limits import MAX_BITS
 from controller.formats.io.output import write_file
-from controller.formats.touchstone import is_touchstone, read_touchstone
+from controller.formats.sweep import Sweep
+from controller.formats.sweep_names import NamedSweeps, list_sweeps, read_names, take_reference
+from controller.formats.vna_csv import read_sweep
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
 from controller.model.units import to_db
-from controller.reports.calibration_plot import calibration_png
+from controller.offline import calibration_checks as checks
+from controller.reports.calibration_plot import calibration_figure
+from controller.reports.figures import FORMATS, figure_bytes
 
-_METAL_NAME = re.compile(r"(?<![a-z])(metal|plate|pec)(?![a-z])", re.IGNORECASE)
-_EMPTY_NAME = re.compile(r"(?<![a-z])(empty|no[-_ ]?dut)(?![a-z])", re.IGNORECASE)
-_BARE_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
-_VOLTAGE = re.compile(r"((?:^|(?<=[_ =]))-)?(?<![\d.,])(\d+)(?:[.,p](\d+))? ?(m?)v(\d*)(?![a-z])", re.IGNORECASE)
-_MOST_CREDIBLE_DB = 3.0
+_MOST_FILES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Calibration:
 
     carrier_hz: float
     files: tuple[Path, ...]
+    """Of a state or bias that was measured several times, the first."""
     measured: Complex
     """Each file's reflection at the carrier, shape (S,)."""
     measured_bias_v: Real | None
@@ -42,6 +44,8 @@ class Calibration:
     metal: Path | None
     empty: Path | None
     warnings: tuple[str, ...]
+    simulated: bool = False
+    """The sweeps were taken on a simulated bench."""
 
     @property
     def states(self) -> Complex:
@@ -65,26 +69,58 @@ class Calibration:
         ]
         for code, state in enumerate(self.states):
             bias = "" if self.bias_v is None else f"{self.bias_v[code]:8g} V"
-            level = f"{to_db(abs(state) ** 2):8.2f} dB{np.angle(state, deg=True):8.1f}°"
+            level = f"{_level_db(state):8.2f} dB{np.angle(state, deg=True):8.1f}°"
             lines.append(f"{code:4}{level}{bias}  {self.files[self.chosen[code]].name}")
         lines.append(f"Array gain: {self.array_gain_db:.2f} dB against a lossless surface with every phase")
         return "\n".join(lines)
 
+    def as_dict(self) -> dict[str, Any]:
+        """What `describe` says and the warnings, ready for JSON."""
+        return {
+            "carrier_hz": self.carrier_hz,
+            "parameter": self.parameter,
+            "metal": str(self.metal) if self.metal else None,
+            "empty": str(self.empty) if self.empty else None,
+            "states": [
+                {
+                    "code": code,
+                    "magnitude_db": float(_level_db(state)),
+                    "phase_deg": float(np.angle(state, deg=True)),
+                    "bias_v": None if self.bias_v is None else float(self.bias_v[code]),
+                    "file": str(self.files[self.chosen[code]]),
+                }
+                for code, state in enumerate(self.states)
+            ],
+            "array_gain_db": self.array_gain_db,
+            "simulated": self.simulated,
+            "warnings": list(self.warnings),
+        }
+
     def save_table(self, path: Path | str, *, overwrite: bool = False) -> None:
         """Write the CSV file that a lab file's `states` names."""
-        lines = ["code,magnitude_db,phase_deg,frequency_hz" + ("" if self.bias_v is None else ",bias_v")]
-        for code, state in enumerate(self.states):
-            line = f"{code},{to_db(abs(state) ** 2):.3f},{np.angle(state, deg=True):.2f},{self.carrier_hz:.0f}"
-            lines.append(line + ("" if self.bias_v is None else f",{self.bias_v[code]:g}"))
-        write_file(Path(path), "\n".join(lines) + "\n", overwrite=overwrite)
+        columns = {
+            "code": [str(code) for code in range(len(self.chosen))],
+            "magnitude_db": [f"{level_db:.3f}" for level_db in _level_db(self.states)],
+            "phase_deg": [f"{phase_deg:.2f}" for phase_deg in np.angle(self.states, deg=True)],
+            "frequency_hz": [f"{self.carrier_hz:.0f}"] * len(self.chosen),
+        }
+        if self.bias_v is not None:
+            columns["bias_v"] = [f"{bias_v:g}" for bias_v in self.bias_v]
+        if self.simulated:
+            columns["simulated"] = ["1"] * len(self.chosen)
+        rows = [list(columns), *zip(*columns.values(), strict=True)]
+        write_file(Path(path), "".join(",".join(row) + "\n" for row in rows), overwrite=overwrite)
 
     def save_plot(self, path: Path | str, *, overwrite: bool = False) -> None:
-        """Write a PNG image of the states, and of the sweeps behind them."""
+        """Draw the states, and the sweeps behind them, as `.pdf` or `.svg`, or else as PNG."""
         title = f"{len(self.chosen)} states at {self.carrier_hz / 1e9:g} GHz: array gain {self.array_gain_db:.2f} dB"
-        image = calibration_png(
+        if self.simulated:
+            title += " (simulated)"
+        figure = calibration_figure(
             self.frequency_hz, self.sweeps, self.carrier_hz, self.measured, self.measured_bias_v, self.chosen, title
         )
-        write_file(Path(path), image, overwrite=overwrite)
+        suffix = Path(path).suffix.lower().removeprefix(".")
+        write_file(Path(path), figure_bytes(figure, suffix if suffix in FORMATS else "png"), overwrite=overwrite)
 
 
 def calibrate(
@@ -98,155 +134,120 @@ def calibrate(
     parameter: str | None = None,
     gate_ns: tuple[float, float] | None = None,
 ) -> Calibration:
-    """Γ = (S − S_empty)/(S_metal − S_empty) for each Touchstone file, or each one in a folder.
+    """Γ = (S − S_empty)/(S_metal − S_empty) for each sweep, in Touchstone or CSV, or for each one in a folder.
 
     Files named for a metal plate or an empty fixture are the references, unless `metal` or `empty` name others. Files
     named for voltages are biases, of which the best 2^`bits` within ± `max_bias_v` are kept; otherwise they are the
-    states, in order. `parameter` is S11 for one port and S21 for more, unless given. `gate_ns` is the start and
-    stop of a time gate.
+    states, in order. Files whose names differ only in a run number are averaged. `parameter` is S11 for one port and
+    S21 for more, unless given. `gate_ns` is the start and stop of a time gate.
     """
-    paths = _list_files([files] if isinstance(files, str | Path) else files)
-    metal, paths = _take_reference(paths, metal, _METAL_NAME, "metal")
-    empty, paths = _take_reference(paths, empty, _EMPTY_NAME, "empty")
-    if not 2 <= len(paths) <= 2**MAX_BITS:
-        raise InputError(f"a calibration needs 2 to {2**MAX_BITS} files besides the references, and got {len(paths)}")
-    bias_v = _biases(paths, bits)
-    if max_bias_v is not None:
-        paths, bias_v = _within(paths, bias_v, max_bias_v, bits)
-    if bias_v is not None:
-        paths, bias_v = [paths[at] for at in np.argsort(bias_v)], np.sort(bias_v)
+    paths = list_sweeps([files] if isinstance(files, str | Path) else files)
+    metal_runs, paths = take_reference(paths, metal, "metal")
+    empty_runs, paths = take_reference(paths, empty, "empty")
+    named = _states_or_biases(paths, bits, max_bias_v)
+    groups = [*named.runs, *filter(None, (metal_runs, empty_runs))]
+    frequency_hz, raw, parameter, doubts = _read_traces(groups, parameter, carrier_hz)
+    paths, warnings = [runs[0] for runs in named.runs], [*named.doubts, *doubts]
 
-    frequency_hz, sweeps, parameter = _read_sweeps([*paths, *filter(None, (metal, empty))], parameter)
-    if not frequency_hz[0] * (1 - 1e-9) <= carrier_hz <= frequency_hz[-1] * (1 + 1e-9):
-        raise InputError(
-            f"{paths[0]}: it covers {frequency_hz[0] / 1e9:g} to {frequency_hz[-1] / 1e9:g} GHz, "
-            f"which does not include the carrier, {carrier_hz / 1e9:g} GHz"
-        )
+    sweeps = raw
     if gate_ns:
-        sweeps = time_gate(frequency_hz, sweeps, gate_ns[0] * 1e-9, gate_ns[1] * 1e-9)
-    if empty:
+        sweeps = time_gate(frequency_hz, raw, gate_ns[0] * 1e-9, gate_ns[1] * 1e-9)
+        echoes = raw[:-1] - raw[-1] if empty_runs else raw
+        warnings += checks.gate_warnings(frequency_hz, echoes, gate_ns, carrier_hz, has_metal=bool(metal_runs))
+    if empty_runs:
         sweeps = sweeps[:-1] - sweeps[-1]
-    if metal:
-        if not sweeps[-1].all():
-            raise InputError(f"{metal}: the metal plate's {parameter} is zero, or the same as the empty fixture's")
+    if metal_runs:
+        if not at_frequency(frequency_hz, sweeps[-1:], carrier_hz).all():
+            cause = f"the metal plate's {parameter} is zero, or the same as the empty fixture's"
+            raise InputError(f"{metal_runs[0]}: {cause}")
+        frequency_hz, sweeps = frequency_hz[sweeps[-1] != 0], sweeps[:, sweeps[-1] != 0]
         sweeps = sweeps[:-1] / sweeps[-1]
     measured = at_frequency(frequency_hz, sweeps, carrier_hz)
     if np.abs(measured - measured[0]).max() <= 1e-9 * np.abs(measured).max():
         raise InputError(f"{paths[0]}: {parameter} is the same in every file, so switching would change nothing")
-    chosen = np.arange(len(paths)) if bits is None else choose_states(measured, 2**bits)
-    warnings = _warnings(measured, paths, has_metal=metal is not None)
+    warnings += checks.state_warnings(measured, paths, has_metal=bool(metal_runs), are_states=named.bias_v is None)
     return Calibration(
-        carrier_hz, tuple(paths), measured, bias_v, chosen, frequency_hz, sweeps, parameter, metal, empty, warnings
+        carrier_hz=carrier_hz,
+        files=tuple(paths),
+        measured=measured,
+        measured_bias_v=named.bias_v,
+        chosen=np.arange(len(paths)) if bits is None else choose_states(measured, 2**bits),
+        frequency_hz=frequency_hz,
+        sweeps=sweeps,
+        parameter=parameter,
+        metal=metal_runs[0] if metal_runs else None,
+        empty=empty_runs[0] if empty_runs else None,
+        warnings=tuple(warnings),
     )
 
 
-def _list_files(files: Iterable[Path | str]) -> list[Path]:
-    paths = []
-    for path in _undo_wildcard_order([Path(file) for file in files]):
-        if path.is_dir():
-            found = [file for file in path.iterdir() if is_touchstone(file) and file.name[0] != "."]
-            if not found:
-                raise InputError(f"{path}: this folder holds no Touchstone files (.s1p, .s2p or .ts)")
-            paths += sorted(found, key=_counting_order)
-        else:
-            paths.append(path)
-    return paths
-
-
-def _undo_wildcard_order(paths: list[Path]) -> list[Path]:
-    """A shell's wildcard puts state10 before state2. Any order but an alphabetical one is the user's own, and stays."""
-    series = [path for path in paths if re.search(r"\d", path.stem)]
-    names = [path.name for path in series]
-    alphabetical = sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name))  # by locale
-    if names in alphabetical and len({re.sub(r"\d+", "", name) for name in names}) == 1:
-        counted = iter(sorted(series, key=_counting_order))
-        return [next(counted) if path in series else path for path in paths]
-    return paths
-
-
-def _counting_order(path: Path) -> str:
-    """state2 before state10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower())
-
-
-def _take_reference(
-    paths: list[Path], given: Path | str | None, name: re.Pattern[str], kind: str
-) -> tuple[Path | None, list[Path]]:
-    """The reference of this kind, and the paths without it."""
-    named = [path for path in paths if name.search(path.stem)]
-    if len(named) == len(paths):  # The word is part of every name, so it marks none.
-        named = []
-    if given is None and len(named) > 1:
-        raise InputError(f"{named[0]} and {named[1]} both look like the {kind} reference; name one with --{kind}")
-    reference = Path(given) if given is not None else next(iter(named), None)
-    if reference is None:
-        return None, paths
-    return reference, [path for path in paths if path not in named and path.resolve() != reference.resolve()]
-
-
-def _within(paths: list[Path], bias_v: Real | None, max_bias_v: float, bits: int | None) -> tuple[list[Path], Real]:
-    if bias_v is None:
-        raise InputError(f"--max-bias-v needs files that are named for their biases, such as 3.5V{paths[0].suffix}")
-    kept = np.flatnonzero(np.abs(bias_v) <= max_bias_v)
-    if len(kept) < 2 ** (bits or 1):
-        raise InputError(f"{2 ** (bits or 1)} biases are needed, and only {len(kept)} are within {max_bias_v:g} V")
-    return [paths[at] for at in kept], bias_v[kept]
-
-
-def _biases(paths: list[Path], bits: int | None) -> Real | None:
-    """Each file's voltage, or None if the files are states."""
+def check_bits(bits: int | None) -> None:
     if bits is not None and not 1 <= bits <= MAX_BITS:
         raise InputError(f"bits must be from 1 to {MAX_BITS}, not {bits}")
-    if bits is not None and len(paths) < 2**bits:
-        raise InputError(f"{bits} bits need {2**bits} files besides the references, and got {len(paths)}")
-    must_choose = bits is not None and len(paths) > 2**bits
-    # Whole numbers alone may as well be codes, bit patterns or phases.
-    if not must_choose and all(path.stem.isdecimal() for path in paths):
-        return None
-    voltages = [_voltage(path.stem) for path in paths]
-    for at, (path, voltage) in enumerate(zip(paths, voltages, strict=True)):
-        if voltage is None and must_choose:
-            raise InputError(f"{path}: its name gives no bias; name it like 3.5{path.suffix} or bias_3.5V{path.suffix}")
-        if voltage in voltages[:at] and None not in voltages:
-            raise InputError(f"{path}: {paths[voltages.index(voltage)]} is already the file for {voltage:g} V")
-    return None if None in voltages else np.array(voltages)
 
 
-def _voltage(stem: str) -> float | None:
-    """3.5 V from `3.5`, `bias_3.5V`, `3p5V`, `3V5` or `3500mV`."""
-    if _BARE_NUMBER.fullmatch(stem):
-        return float(stem.replace(",", "."))
-    found = _VOLTAGE.findall(stem)
-    if len(found) != 1:
-        return None
-    sign, whole, fraction, milli, fraction_after_unit = found[0]
-    return float(f"{sign}{whole}.{fraction or fraction_after_unit}") / (1000 if milli else 1)
+def _level_db(reflection: Any) -> Any:
+    """A reflection of exactly 0 gets a finite level, which a table can hold."""
+    return to_db(np.maximum(np.abs(reflection), 1e-10) ** 2)
 
 
-def _read_sweeps(paths: list[Path], parameter: str | None) -> tuple[Real, Complex, str]:
-    """The common frequencies (F,), one parameter of each file (S, F), and that parameter's name."""
-    sweeps = [read_touchstone(path) for path in paths]
-    frequency_hz = sweeps[0].frequency_hz
-    parameter = (parameter or ("S11" if sweeps[0].s.shape[1] == 1 else "S21")).upper()
+def _states_or_biases(paths: list[Path], bits: int | None, max_bias_v: float | None) -> NamedSweeps:
+    """What was measured, without the biases that are out of reach."""
+    check_bits(bits)
+    named = read_names(paths, None if bits is None else 2**bits) if 2 <= len(paths) <= _MOST_FILES else None
+    count = len(named.runs) if named else len(paths)
+    if named is None or not 2 <= count <= 2**MAX_BITS:
+        raise InputError(f"a calibration needs 2 to {2**MAX_BITS} files besides the references, and got {count}")
+    needed = 2 ** (bits or 1)
+    if count < needed:
+        raise InputError(f"{bits} bits need {needed} files besides the references, and got {count}")
+    if max_bias_v is None:
+        return named
+    if named.bias_v is None:
+        raise InputError(f"--max-bias-v needs files that are named for their biases, such as 3.5V{paths[0].suffix}")
+    kept = np.flatnonzero(np.abs(named.bias_v) <= max_bias_v)
+    if len(kept) < needed:
+        raise InputError(f"{needed} biases are needed, and only {len(kept)} are within {max_bias_v:g} V")
+    return NamedSweeps([named.runs[at] for at in kept], named.bias_v[kept], named.doubts)
+
+
+def _read_traces(
+    groups: list[list[Path]], parameter: str | None, carrier_hz: float
+) -> tuple[Real, Complex, str, list[str]]:
+    """The frequencies (F,) at which every file has a value, each group's mean (S, F), its name, and any warnings."""
+    first = read_sweep(groups[0][0])
+    parameter = parameter.upper() if parameter else _usual_parameter(first)
     if not re.fullmatch(r"S[1-9][1-9]", parameter):
         raise InputError(f"{parameter!r} is not a parameter such as S11 or S21")
+    traces, doubts = [], []
+    for paths in groups:
+        sweeps = [first if path == first.path else read_sweep(path) for path in paths]
+        traces.append(np.array([_trace(sweep, first, parameter, carrier_hz) for sweep in sweeps]))
+        doubts += [doubt for sweep in sweeps for doubt in checks.sweep_warnings(sweep, first, carrier_hz)]
+    is_known = np.isfinite(np.concatenate(traces)).all(axis=0)
+    frequency_hz, traces = first.frequency_hz[is_known], [runs[:, is_known] for runs in traces]
+    repeats = checks.repeat_warnings(groups, [at_frequency(frequency_hz, runs, carrier_hz) for runs in traces])
+    return frequency_hz, np.array([runs.mean(axis=0) for runs in traces]), parameter, doubts[:1] + repeats
+
+
+def _usual_parameter(sweep: Sweep) -> str:
+    """S21, or else the first that was measured: analysers fill the rest of a two-port file with zeros or −200 dB."""
+    for name in ("S21", "S11", "S12", "S22"):
+        out_port, in_port = int(name[1]), int(name[2])
+        if max(out_port, in_port) <= sweep.ports and (np.abs(sweep.s[:, out_port - 1, in_port - 1]) > 2e-10).any():
+            return name
+    return "S11" if sweep.ports == 1 else "S21"
+
+
+def _trace(sweep: Sweep, first: Sweep, parameter: str, carrier_hz: float) -> Complex:
+    """One parameter (F,) of a sweep that must be like the `first`, and have values beside the carrier."""
     out_port, in_port = int(parameter[1]), int(parameter[2])
-    for path, sweep in zip(paths, sweeps, strict=True):
-        if max(out_port, in_port) > sweep.s.shape[1]:
-            raise InputError(f"{path}: a {sweep.s.shape[1]}-port file has no {parameter}")
-        if len(sweep.frequency_hz) != len(frequency_hz) or not np.allclose(sweep.frequency_hz, frequency_hz, rtol=1e-6):
-            raise InputError(f"{path}: its frequencies differ from those of {paths[0]}; measure all with one sweep")
-    return frequency_hz, np.array([sweep.s[:, out_port - 1, in_port - 1] for sweep in sweeps]), parameter
-
-
-def _warnings(measured: Complex, paths: list[Path], *, has_metal: bool) -> tuple[str, ...]:
-    if not has_metal:
-        return ("with no metal reference, the states include the loss and delay of the cables, antennas and path",)
-    strongest = np.abs(measured).argmax()
-    excess_db = to_db(abs(measured[strongest]) ** 2)
-    if excess_db > _MOST_CREDIBLE_DB:
-        return (
-            f"{paths[strongest]} reflects {excess_db:.1f} dB more than the metal plate; check the references, "
-            "or gate out other echoes",
-        )
-    return ()
+    if max(out_port, in_port) > sweep.ports:
+        raise InputError(f"{sweep.path}: a {sweep.ports}-port file has no {parameter}")
+    is_alike = len(sweep.frequency_hz) == len(first.frequency_hz)
+    if not is_alike or not np.allclose(sweep.frequency_hz, first.frequency_hz, rtol=1e-6):
+        raise InputError(f"{sweep.path}: its frequencies differ from those of {first.path}; measure all with one sweep")
+    trace = sweep.s[:, out_port - 1, in_port - 1]
+    if np.isnan(trace[first.beside(carrier_hz)]).any():
+        raise InputError(f"{sweep.path}: it has no value of {parameter} at {carrier_hz / 1e9:g} GHz")
+    return trace

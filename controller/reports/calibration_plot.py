@@ -1,18 +1,22 @@
 """The picture of a calibration."""
 
-import io
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.single_link import StateHull
 from controller.model.units import to_db
+from controller.reports.figures import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_LABELS = 8
 _UNUSED = "0.75"
 
 
-def calibration_png(
+def calibration_figure(
     frequency_hz: Real,
     sweeps: Complex,
     carrier_hz: float,
@@ -20,18 +24,17 @@ def calibration_png(
     bias_v: Real | None,
     chosen: Indices,
     title: str,
-) -> bytes:
+) -> "Figure":
     """The states in the complex plane, beside magnitude and phase against frequency and, for a varactor, bias.
 
     `sweeps` (S, F), `measured` (S,) and `bias_v` (S,) cover every file. Those `chosen` as states are in colour.
     """
     from matplotlib import colormaps
-    from matplotlib.figure import Figure
 
     layout = [["plane", "level"], ["plane", "phase"]]
     if bias_v is not None:
         layout = [[*row, f"{row[1]} by bias"] for row in layout]
-    figure = Figure(figsize=(4.2 * len(layout[0]) + 1, 5), layout="constrained")
+    figure = new_figure(4.2 * len(layout[0]) + 1, 5)
     panels = figure.subplot_mosaic(layout, per_subplot_kw={"plane": {"projection": "polar"}})  # type: ignore[arg-type]
     few = len(chosen) <= _MOST_LABELS
     colours = (
@@ -74,6 +77,4 @@ def calibration_png(
             panel.set(xlabel="Bias (V)", ylabel=label)
             panel.grid(alpha=0.3)
     figure.suptitle(title)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
-    return image.getvalue()
+    return figure
