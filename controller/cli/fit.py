@@ -1,43 +1,141 @@
 """irsctl fit"""
 
+import json
+import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import controller
 from controller.cli.console import say, warn
-from controller.cli.options import Force
+from controller.cli.options import FAILED, Force, Json
+from controller.cli.sound import Coupling, Strict
+from controller.model.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.offline.fit import FittedLog
 
 
 def fit(
-    readings: Annotated[Path, typer.Argument(help="A CSV file with pattern and power_dbm.", show_default=False)],
-    elements: Annotated[int, typer.Option(metavar="N", help="Elements in a pattern.")],
-    bits: Annotated[int, typer.Option(metavar="B", help="Bits an element.")],
+    readings: Annotated[
+        Path,
+        typer.Argument(
+            metavar="READINGS",
+            help="A CSV file with pattern and power_dbm, or the folder of a scan or sounding.",
+            show_default=False,
+        ),
+    ],
+    elements: Annotated[int | None, typer.Option(metavar="N", help="Elements in a pattern.")] = None,
+    bits: Annotated[int | None, typer.Option(metavar="B", help="Bits an element.")] = None,
+    rows: Annotated[int | None, typer.Option(metavar="N", help="The surface's rows.")] = None,
+    columns: Annotated[int | None, typer.Option(metavar="N", help="The surface's columns.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="LINK", help="The .npz to write.")] = None,
     states: Annotated[Path | None, typer.Option(metavar="CSV", help="A state table; by default the ideal one.")] = None,
-    carrier_hz: Annotated[float | None, typer.Option(help="Where to read a state table with frequencies.")] = None,
-    source_dbm: Annotated[float | None, typer.Option(help="The source's level, to fit gain and not mW.")] = None,
-    link: Annotated[str | None, typer.Option(help="The link to take from a run's readings.csv.")] = None,
+    carrier_hz: Annotated[
+        float | None, typer.Option(metavar="HZ", help="Where to read a state table with frequencies.")
+    ] = None,
+    source_dbm: Annotated[
+        float | None, typer.Option(metavar="DBM", help="The source's level, to fit gain and not mW.")
+    ] = None,
+    link: Annotated[str | None, typer.Option("--link", metavar="LINK", help="Of several links, this one.")] = None,
+    frequency_hz: Annotated[
+        float | None, typer.Option(metavar="HZ", help="Of several frequencies, this one; by default the carrier.")
+    ] = None,
+    level_dbm: Annotated[
+        float | None, typer.Option(metavar="DBM", help="Of a scan's source levels, only this one.")
+    ] = None,
+    position: Annotated[
+        list[str] | None,
+        typer.Option(metavar="AXIS=VALUE", help="Of several positions, this one, such as azimuth_deg=30. One an axis."),
+    ] = None,
+    coupling: Coupling = None,
+    save_coupling: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the coupling that was found, as .npz for --coupling.")
+    ] = None,
+    strict: Strict = False,
     force: Force = False,
+    as_json: Json = False,
 ) -> None:
-    """Fit one link to any lab's log of patterns and powers."""
+    """Fit one link to any lab's log of patterns and powers, and find its best pattern.
+
+    A log needs --bits, and --elements or else --rows and --columns. With rows and columns, coupling between the
+    elements is fitted too, where that predicts better. A folder knows all of these, and its level and state table.
+
+    \b
+    Examples:
+      irsctl fit log.csv --rows 16 --columns 16 --bits 1 -o link.npz
+      irsctl fit my-scan --frequency-hz 5.5e9 --position azimuth_deg=30
+    """
+    from controller.formats import fitted as files
     from controller.formats.channels import save_link
+    from controller.offline.fit import Log, fit_log
+
+    for path in (output, save_coupling):
+        if path and path.is_file() and not force:
+            raise InputError(f"{path} already exists; choose another name, or replace it with --force")
+    setpoint = link, frequency_hz, level_dbm, _position(position or [])
+    result = fit_log(Log(readings, elements, bits, rows, columns, states, carrier_hz, source_dbm, *setpoint, coupling))
+    fitted, shape = result.fit, (result.surface.rows, result.surface.columns)
+    if output:
+        save_link(fitted.direct, fitted.cascade, output, overwrite=force, coupling=fitted.coupling)
+    for text in fitted.warnings:
+        warn(text)
+    if save_coupling and fitted.surface_coupling:
+        files.save_coupling(fitted.surface_coupling, save_coupling, shape, result.frequency_hz, overwrite=force)
+    elif save_coupling:
+        warn(f"no coupling was fitted, so {save_coupling} is not written")
+    facts = _facts(result)
+    if as_json:
+        say(json.dumps(facts, indent=1))
+    else:
+        _say(facts)
+        say(f"Link: {output}" if output else "Not saved: name a file with -o.")
+    if strict and not fitted.trusted:
+        raise typer.Exit(FAILED)
+
+
+def _position(options: list[str]) -> dict[str, float]:
+    position = {}
+    for option in options:
+        axis, _, text = (part.strip() for part in option.partition("="))
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not axis or axis in position or not math.isfinite(value):
+            raise InputError(f"--position {option}: give each axis one number, as in --position azimuth_deg=30")
+        position[axis] = value
+    return position
+
+
+def _facts(result: "FittedLog") -> dict[str, Any]:
     from controller.formats.pattern import format_pattern
     from controller.model.units import to_db
 
-    fitted = controller.fit(
-        readings, elements, bits, states=states, carrier_hz=carrier_hz, source_dbm=source_dbm, link=link
-    )
-    if output:
-        save_link(fitted.direct, fitted.cascade, output, overwrite=force)
-    for text in fitted.warnings:
-        warn(text)
-    if fitted.held_out_rms_db >= 0:
-        say(f"Held-out error: {fitted.held_out_rms_db:.2f} dB RMS, with {len(fitted.outliers)} outlier(s) set aside")
-    if fitted.dead_elements:
-        say(f"Elements that look dead: {', '.join(map(str, fitted.dead_elements))}")
-    say(f"Best pattern: {format_pattern(fitted.best_codes, bits)}")
-    doubt = "" if fitted.trusted else " (not to be trusted: see the warning)"
-    say(f"Its predicted power: {to_db(fitted.best_power) + (source_dbm or 0.0):.2f} dBm{doubt}")
-    say(f"Link: {output}" if output else "Not saved: name a file with -o.")
+    fitted = result.fit
+    return {
+        "model": fitted.model,
+        "trusted": fitted.trusted,
+        "held_out_rms_db": fitted.held_out_rms_db if math.isfinite(fitted.held_out_rms_db) else None,
+        "best_pattern": format_pattern(fitted.best_codes, result.surface.bits),
+        "best_power_dbm": float(to_db(fitted.best_power)) + result.offset_db,
+        "expected_loss_db": fitted.expected_loss_db if math.isfinite(fitted.expected_loss_db) else None,
+        "dead_elements": fitted.dead_elements,
+        "outliers": fitted.outliers,
+        "warnings": fitted.warnings,
+    }
+
+
+def _say(facts: dict[str, Any]) -> None:
+    if facts["model"] == "coupled":
+        say("The elements couple to each other, and the fit includes that.")
+    if facts["held_out_rms_db"] is not None:
+        say(
+            f"Held-out error: {facts['held_out_rms_db']:.2f} dB RMS (on readings kept back from the fit), "
+            f"with {len(facts['outliers'])} outlier(s) set aside"
+        )
+    if facts["dead_elements"]:
+        say(f"Elements that look dead: {', '.join(map(str, facts['dead_elements']))}")
+    say(f"Best pattern: {facts['best_pattern']}")
+    doubt = "" if facts["trusted"] else " (not to be trusted: see the warning)"
+    say(f"Its predicted power: {facts['best_power_dbm']:.2f} dBm{doubt}")

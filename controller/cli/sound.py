@@ -1,8 +1,25 @@
-"""irsctl sound"""
+"""irsctl sound and irsctl focus"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 import controller
-from controller.cli.options import DryRun, Folder, LabFile, Links, Redo, Resume, Truth, channels_in
+from controller.cli.console import say
+from controller.cli.options import FAILED, DryRun, Folder, Json, LabFile, Links, Live, Redo, Resume, Truth, channels_in
 from controller.cli.results import at_the_terminal, conclude, say_sounding
+
+if TYPE_CHECKING:
+    from controller.runs.summary import Summary
+
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a fit cannot be trusted.")]
+Coupling = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE_OR_DIR", help="Start from the coupling that an earlier sounding or fit found on this surface."
+    ),
+]
 
 
 def sound(
@@ -13,12 +30,79 @@ def sound(
     resume: Resume = False,
     link: Links = None,
     redo: Redo = False,
+    coupling: Coupling = None,
+    strict: Strict = False,
+    live: Live = False,
+    as_json: Json = False,
 ) -> None:
-    """Measure the channels, and write channels.npz for plan."""
+    """Measure the channels, and write channels.npz for plan.
+
+    Each link is read under designed patterns until a model predicts it. wet/K runs from the energy station to sensor
+    K, and wit/K from there to the access point; a third number names an antenna. If the elements turn out to couple to
+    each other, that is fitted too, with more readings unless the lab file sets sounding_budget.
+
+    \b
+    Examples:
+      irsctl sound lab.toml --dry-run -o sounding
+      irsctl sound lab.toml --link wet/1 --resume -o sounding
+      irsctl sound lab.toml --coupling sounding --strict -o next-day
+    """
     lab, truth = controller.load_lab(lab_file), channels_in(channels)
-    with at_the_terminal() as terminal:
+    with at_the_terminal(live) as terminal:
         summary = controller.sound(
-            lab, output, dry_run=dry_run, truth=truth, resume=resume, links=link or None, redo=redo, **terminal
+            lab,
+            output,
+            dry_run=dry_run,
+            truth=truth,
+            resume=resume,
+            links=link or None,
+            redo=redo,
+            coupling=coupling,
+            **terminal,
         )
-    say_sounding(summary)
-    conclude(summary, output)
+    if not as_json:
+        say_sounding(summary)
+    _conclude(summary, output, as_json, strict)
+
+
+def focus(
+    lab_file: LabFile,
+    output: Folder,
+    link: Annotated[
+        str | None, typer.Option("--link", metavar="LINK", help="Which of the lab's links; by default the first.")
+    ] = None,
+    dry_run: DryRun = False,
+    channels: Truth = None,
+    resume: Resume = False,
+    coupling: Coupling = None,
+    strict: Strict = False,
+    live: Live = False,
+    as_json: Json = False,
+) -> None:
+    """Find the best pattern for one transmitter and one receiver, and leave it on the board.
+
+    It sounds that one link, and measures the pattern's gain over all-zero, under which the surface is a plain
+    reflector. The source is off afterwards.
+
+    \b
+    Example:
+      irsctl focus lab.toml -o focused
+    """
+    from controller.experiments.sound.focus import focus as focus_link
+
+    lab, truth = controller.load_lab(lab_file), channels_in(channels)
+    with at_the_terminal(live) as terminal:
+        summary = focus_link(
+            lab, output, link, dry_run=dry_run, truth=truth, resume=resume, coupling=coupling, **terminal
+        )
+    if not as_json:
+        say_sounding(summary)
+        say(f"Left on the board: {summary.sounding[0].best_pattern}")
+        say(f"Its gain over all-zero, as measured: {summary.sounding[0].gain_over_all_zero_db:+.2f} dB")
+    _conclude(summary, output, as_json, strict)
+
+
+def _conclude(summary: "Summary", folder: Path, as_json: bool, strict: bool) -> None:
+    conclude(summary, folder, as_json)
+    if strict and not all(link.trusted for link in summary.sounding):
+        raise typer.Exit(FAILED)

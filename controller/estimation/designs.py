@@ -28,13 +28,15 @@ def orthogonal(groups: int, states: Complex, rng: np.random.Generator) -> Codes:
     return np.array(pair, np.uint8)[rng.permutation(signs)]
 
 
-def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.Generator) -> Codes:
+def informative(
+    count: int, estimate: Estimate, groups: Indices, rng: np.random.Generator, limits: tuple[float, float] | None = None
+) -> Codes:
     """Patterns whose readings the fit is least sure of, measured against the noise that those readings will have.
 
     Each candidate steers a random share of the groups to one phase, and leaves the rest random. Near a noise floor the
     choice falls on strong beams, which lift the reading clear of it. Under a dominant direct path it falls on beams
     that cancel that path or stand in quadrature to it. A few patterns lie near the best one, where the fit will be
-    used. `groups` (N,) gives each element's group.
+    used. `groups` (N,) gives each element's group. Patterns expected beyond the meter's `limits` come last.
     """
     states, ties = estimate.states, estimate.ties
     direct, coefficients = estimate.link()
@@ -54,7 +56,12 @@ def informative(count: int, estimate: Estimate, groups: Indices, rng: np.random.
 
     def ranked(candidates: Codes) -> Indices:
         predicted, uncertainty = estimate.predict(candidates[:, groups])
-        return np.argsort(-uncertainty / estimate.noise.sigma(np.abs(predicted)))
+        worth = uncertainty / estimate.noise.sigma(np.abs(predicted))
+        if limits:
+            powers = np.abs(estimate.scale * predicted) ** 2
+            outside = np.maximum(2 * limits[0] / (powers + 1e-300), powers / limits[1])
+            worth = np.where(outside > 1, -outside, worth)
+        return np.argsort(-worth)
 
     # First find which phases and shares pay, then draw the candidates from those.
     beam, share = rng.integers(len(beams), size=_TRIALS), _MOST_STEERED * rng.random(_TRIALS) ** 2

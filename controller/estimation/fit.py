@@ -56,9 +56,10 @@ class LinkFit:
     def model(self) -> Literal["linear", "coupled"]:
         return "linear" if self.coupling is None else "coupled"
 
-    def doubted(self, doubts: Sequence[str]) -> "LinkFit":
-        """This fit with more warnings. If there are any, it is no longer trusted."""
-        return replace(self, trusted=self.trusted and not doubts, warnings=(*self.warnings, *doubts))
+    def doubted(self, doubts: Sequence[str], *, first: bool = False) -> "LinkFit":
+        """This fit with more warnings, before or after its own. If there are any, it is no longer trusted."""
+        warnings = (*doubts, *self.warnings) if first else (*self.warnings, *doubts)
+        return replace(self, trusted=self.trusted and not doubts, warnings=warnings)
 
 
 def fit_link(

@@ -30,6 +30,8 @@ class SoundingGoal:
     """Stop once the best pattern is expected to be this near the true best. 0 spends the whole budget."""
     surface_coupling: SurfaceCoupling | None = None
     """What another link found of the surface's coupling, to start from."""
+    limits: tuple[float, float] | None = None
+    """The least and the greatest power that the meter tells apart. One beyond them reads as the limit."""
 
     def __post_init__(self) -> None:
         if not self.switchable_groups:
@@ -58,8 +60,8 @@ class SoundingGoal:
 
     @property
     def most_if_coupled(self) -> int:
-        """The budget, or else sixteen a group: the limit once the linear model has been found wanting."""
-        return self.budget or 16 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
+        """The budget, or else fifteen a group: the limit once the linear model has been found wanting."""
+        return self.budget or 15 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
 
     @property
     def checks(self) -> tuple[str, ...]:
@@ -71,8 +73,8 @@ class SoundingGoal:
 class Readings:
     """All readings of one link, in the order taken."""
 
-    codes: Codes | Mapping[int, Codes]
-    """Shape (M, N). Or the patterns by row, without those that a `Round` called forgettable."""
+    codes: Mapping[int, Codes]
+    """The patterns (N,) by row. A `Notebook` leaves out those that follow from others."""
     values: Real | Complex
     """Linear powers or complex fields, shape (M,)."""
     roles: Sequence[str]
@@ -91,5 +93,3 @@ class Round:
     roles: tuple[str, ...]
     expected_total: int
     """The readings that the link will have if this round turns out to be enough."""
-    forgettable: bool = False
-    """Whether the design patterns follow from earlier ones, and so need not be kept. All would not fit in memory."""

@@ -11,22 +11,24 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from controller.estimation import designs, trust
+from controller.estimation import censored, designs, trust
 from controller.estimation.choice import repeatability
-from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS
 from controller.estimation.drift import track_gain
 from controller.estimation.estimate import Estimate
 from controller.estimation.fit import LinkFit, checked, conclude
-from controller.estimation.goal import BEST, NEAR, REFERENCE, Readings, Round, SoundingGoal
-from controller.estimation.hadamard.stages import BlockStages
+from controller.estimation.goal import BEST, HELD_OUT, NEAR, REFERENCE, Readings, Round, SoundingGoal
+from controller.estimation.hadamard.stages import BlockStages, uses_blocks
 from controller.estimation.stages import FreeStages
-from controller.model.arrays import Codes
+from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
 from controller.model.units import to_db
 
 __all__ = ["Outcome", "Readings", "Round", "SoundingGoal", "advise"]
 _GOOD_UNEXPLAINED = 0.05
 _GOOD_MISFIT = 0.005
+_GOOD_ERROR_DB = 0.15
+"""How well a coupled fit should know its best pattern's gain. It is surer of which pattern that is than of its gain."""
+_MOST_COMPARED = 2000
 Stages = FreeStages | BlockStages
 
 
@@ -38,11 +40,15 @@ class Outcome:
     drift_db: float
     """The range over which the bench's gain moved. The fit is corrected for it."""
     stopped_because: str
+    readings: int
+    agreement: tuple[Real, Real, Mask]
+    """For some readings: the power as measured, less drift; as predicted; and whether the fit had not seen it."""
 
 
 def advise(goal: SoundingGoal, readings: Readings) -> Round | Outcome:
     """The next patterns to measure, or the result. `readings` may end part of the way through a round."""
-    stages = _stages(goal, readings)
+    in_blocks = uses_blocks(goal, readings.codes[0] if readings.roles else None)
+    stages = BlockStages(goal, readings) if in_blocks else FreeStages(goal, readings)
 
     def fit_to(count: int) -> Estimate:
         return _progress(goal, stages, readings, count).choice.estimate
@@ -61,19 +67,20 @@ def advise(goal: SoundingGoal, readings: Readings) -> Round | Outcome:
             rest = slice(taken - fitted, checks)
             return Round(_check_patterns(goal, best, fitted)[rest], goal.checks[rest], fitted + checks)
         outcome = progress.outcome(readings, fitted)
+        if trust.SATURATED in outcome.fit.warnings:
+            return replace(outcome, stopped_because="the rectifier saturates")
         failed_the_check = progress.fit.trusted and not outcome.fit.trusted
-        if progress.good_enough and outcome.fit.trusted:
+        if progress.good_enough and outcome.fit.trusted and _is_sure_of_its_gain(outcome.fit):
             return outcome
         if stages.is_spent(taken, coupled=progress.is_not_linear or failed_the_check):
             return outcome
     return stages.next_round(fit_to)
 
 
-def _stages(goal: SoundingGoal, readings: Readings) -> Stages:
-    """Free patterns need the fewest readings, and can show coupling. Blocks need far less computing."""
-    if goal.switchable_groups > MOST_COUPLED_GROUPS and (blocks := BlockStages(goal, readings)).are_usable():
-        return blocks
-    return FreeStages(goal, readings)
+def _is_sure_of_its_gain(fit: LinkFit) -> bool:
+    if fit.coupling is None:
+        return True
+    return bool(to_db((1 + np.sqrt(fit.field_variance / 2 / fit.best_power)) ** 2) < _GOOD_ERROR_DB)
 
 
 def _check_patterns(goal: SoundingGoal, best: Codes, fitted: int) -> Codes:
@@ -91,18 +98,23 @@ class _Progress:
     """The fit to the first `count` readings."""
 
     def __init__(self, goal: SoundingGoal, stages: Stages, readings: Readings, count: int) -> None:
-        self._stuck = goal.surface.stuck
+        self._stuck, self._limits = goal.surface.stuck, goal.limits
         _, values, _ = checked(np.zeros((count, 1), np.uint8), readings.values[:count], goal.surface.states)
         if np.iscomplexobj(values) != goal.coherent:
             raise InputError("a sounding cannot mix power readings with complex ones: use the meter that it began with")
         references = np.flatnonzero(np.array(readings.roles[:count]) == REFERENCE)
+        if goal.limits:
+            references = references[~np.logical_or(*censored.beyond(values[references].real, goal.limits))]
         gain = track_gain(references, values[references], count)
         self.drift_db = float(np.ptp(to_db(np.abs(gain) ** (2 if goal.coherent else 1))))
         # Taking drift out also flattens the references' own noise, so that comes from them as they were read.
         repeats = values[references] if goal.coherent else np.sqrt(values[references])
         steps = np.diff(repeats) / np.abs(gain[references[1:]]) ** (1 if goal.coherent else 0.5)
-        self.choice = choice = stages.fit(values / gain, repeatability(steps))
+        self._values = values / gain
+        self.choice = choice = stages.fit(self._values, repeatability(steps))
         fit = conclude(choice, self._stuck)
+        if goal.limits:
+            fit = fit.doubted(trust.doubts_about_range(choice.estimate, values.real, goal.limits), first=True)
         # A stuck element is sent the code of its group, like any other.
         group_codes = np.zeros(goal.groups.max() + 1, np.uint8)
         switched = fit.groups >= 0
@@ -116,6 +128,7 @@ class _Progress:
             and not misfits
             and choice.score.unexplained < _GOOD_UNEXPLAINED
             and fit.expected_loss_db < goal.target_loss_db
+            and _is_sure_of_its_gain(fit)
         )
 
     def outcome(self, readings: Readings, fitted: int) -> Outcome:
@@ -131,10 +144,25 @@ class _Progress:
         errors = np.sqrt(powers) - estimate.scale * np.abs(estimate.predict(codes)[0])
         missed = 2 * (float(np.median(errors)) ** 2 - float(np.median(np.abs(errors - np.median(errors)))) ** 2)
         fit = replace(fit, best_power=predicted**2, field_variance=max(fit.field_variance, missed))
-        fit = fit.doubted(trust.doubts_at_the_best(estimate, codes, values))
+        if self._limits and censored.beyond(np.array(measured), self._limits)[1]:
+            fit = replace(fit, field_variance=self.fit.field_variance).doubted([trust.SATURATED])
+        else:
+            fit = fit.doubted(trust.doubts_at_the_best(estimate, codes, values))
         good = self.good_enough and fit.trusted
         reason = "the fit's error is small enough" if good else "the budget of readings is spent"
-        return Outcome(fit, measured, self.drift_db, reason)
+        return Outcome(fit, measured, self.drift_db, reason, len(readings.roles), self._agreement(readings))
+
+    def _agreement(self, readings: Readings) -> tuple[Real, Real, Mask]:
+        estimate, fitted = self.choice.estimate, len(self._values)
+        rows = np.array(sorted(readings.codes))
+        unseen = (rows >= fitted) | (np.array(readings.roles)[rows] == HELD_OUT)
+        shown = unseen | (np.arange(len(rows)) % (1 + len(rows) // _MOST_COMPARED) == 0)
+        rows, unseen = rows[shown], unseen[shown]
+        codes = readings.patterns(rows)
+        codes[:, list(self._stuck)] = list(self._stuck.values())
+        values = np.concatenate([self._values, readings.values[fitted:]])[rows]
+        predicted = np.abs(estimate.scale * estimate.predict(codes)[0]) ** 2
+        return np.abs(values) ** (2 if estimate.coherent else 1), np.clip(predicted, *self._limits or (0, None)), unseen
 
 
 _LATEST: WeakKeyDictionary[SoundingGoal, tuple[bytes, _Progress]] = WeakKeyDictionary()

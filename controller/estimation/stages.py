@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.estimation import designs
+from controller.estimation import censored, designs
 from controller.estimation.choice import Choice, choose
 from controller.estimation.estimate import Estimate, LinearEstimate
 from controller.estimation.goal import BEST, DESIGN, HELD_OUT, OPENING, REFERENCE, Readings, Round, SoundingGoal
@@ -33,7 +33,12 @@ class FreeStages:
         goal, surface, readings = self._goal, self._goal.surface, self._readings
         codes, roles = readings.patterns(range(len(values))), np.array(readings.roles[: len(values)])
         codes[:, list(surface.stuck)] = list(surface.stuck.values())
-        linear = LinearEstimate(codes, values, surface.states, roles != HELD_OUT, goal.seed)
+        used = roles != HELD_OUT
+        if goal.limits:
+            low, high = censored.beyond(readings.values[: len(values)].real, goal.limits)
+            if 0 < np.sum(low | high) < len(values):
+                values = censored.filled_in(codes, values.real, low, high, surface.states, used, goal.seed)
+        linear = LinearEstimate(codes, values, surface.states, used, goal.seed)
         failed_a_check = BEST in roles
         return choose(linear, codes, values, surface.columns, noise, goal.surface_coupling, suspect=failed_a_check)
 
@@ -67,7 +72,7 @@ class FreeStages:
             design = design[list(readings.roles).count(DESIGN) :][: len(rows)]
             group_codes[rows[: len(design)], :groups] = design
         elif not goal.coherent and len(rows):
-            group_codes[rows] = designs.informative(len(rows), fit_to(start), goal.groups, rng)
+            group_codes[rows] = designs.informative(len(rows), fit_to(start), goal.groups, rng, goal.limits)
         codes = group_codes[:, goal.groups]
         if start:
             codes[roles == REFERENCE] = readings.codes[int(np.abs(readings.values[:OPENING]).argmax())]

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from controller.estimation.censored import beyond
 from controller.estimation.choice import Choice
 from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS
 from controller.estimation.estimate import MOST_OUTLIERS, Estimate
@@ -12,6 +13,7 @@ from controller.model.arrays import Codes, Complex, Real
 from controller.model.units import to_db
 
 UNTRUSTED = "the fit cannot be trusted: "
+SATURATED = f"{UNTRUSTED}its best pattern saturates the rectifier, so its gain cannot be measured; lower level_dbm"
 _MOST_UNEXPLAINED = 0.4
 _MOST_MISFIT = 0.05
 _MOST_UNEXPLAINED_WITHOUT_REPEATS = 0.1
@@ -86,6 +88,16 @@ def doubts_about_patterns(estimate: Estimate, stuck: Collection[int]) -> list[st
             "only combinations of their coefficients are known"
         )
     return doubts
+
+
+def doubts_about_range(estimate: Estimate, powers: Real, limits: tuple[float, float]) -> list[str]:
+    """Whether too few readings lie within the `limits` of a rectifier to fix the link."""
+    low, high = beyond(powers, limits)
+    if np.sum(~low & ~high) >= min(estimate.unknowns, len(powers) / 2):
+        return []
+    if low.sum() > high.sum():
+        return [f"{UNTRUSTED}{low.mean():.0%} of the patterns left the rectifier below its threshold; raise level_dbm"]
+    return [f"{UNTRUSTED}{high.mean():.0%} of the patterns saturated the rectifier; lower level_dbm"]
 
 
 def doubts_about_states(choice: Choice) -> list[str]:

@@ -1,5 +1,7 @@
 """What a sounding's summary says of each link."""
 
+from typing import Literal
+
 from pydantic import BaseModel, ConfigDict
 
 
@@ -19,3 +21,13 @@ class SoundedLink(BaseModel):
     stopped_because: str
     dead_elements: list[int]
     warnings: list[str]
+    model: Literal["linear", "coupled"] = "linear"
+    """This and the rest are missing from a folder of version 1."""
+    best_pattern: str | None = None
+    """In hex. After `focus`, the pattern that was left on the board."""
+    field_variance: float | None = None
+    """E|δy|²: how uncertain the field of a strong pattern is."""
+    has_phase: bool = False
+    """A VNA read it."""
+    gain_over_all_zero_db: float | None = None
+    """Of `best_pattern`, as `focus` measured it."""

@@ -26,7 +26,7 @@ class PlantedRig:
     def play(self):
         return self.edges_s
 
-    def sample_period_s(self, duration_s):
+    def sample_period_s(self, duration_s, triggered=False):
         return 1e-5
 
     def arm(self, duration_s, resolution_s, triggered):

@@ -7,7 +7,7 @@ from controller.estimation import designs
 from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
-from tests.support.planted_link import PlantedLink, sound
+from tests.support.planted_link import PlantedLink, patterns_of, sound
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -27,7 +27,7 @@ def test_the_best_pattern_is_found_within_6n_readings(elements, bits, direct_db,
     assert len(readings.roles) <= 6 * elements
     assert outcome.fit.model == "linear"
     assert readings.roles[-1] == "near"
-    assert np.array_equal(readings.codes[np.array(readings.roles) == "best"][-1], outcome.fit.best_codes)
+    assert np.array_equal(patterns_of(readings, "best")[-1], outcome.fit.best_codes)
     assert outcome.measured_best_power == pytest.approx(link.power(outcome.fit.best_codes), rel=0.15)
 
 
@@ -75,7 +75,7 @@ def test_dead_elements_are_pointed_out():
 def test_a_signal_below_the_floor_is_lifted_by_steered_patterns():
     link = PlantedLink(32, ideal_states(2), floor_db=3)
     outcome, readings = sound(goal_for(link, budget=600), link.read)
-    designed = link.power(readings.codes[np.array(readings.roles) == "design"])
+    designed = link.power(patterns_of(readings, "design"))
     assert designed[-100:].mean() > 3 * designed[:100].mean()
     assert link.loss_db(outcome.fit.best_codes) < 0.3
 
@@ -105,7 +105,7 @@ def test_groups_switch_together_and_stuck_elements_earn_no_warning():
 
     outcome, readings = sound(goal_for(link, groups=groups, stuck=stuck), lambda codes: link.read(shown(codes)))
     every_pattern = (np.arange(1024)[:, None] >> groups) & 1
-    assert np.array_equal(readings.codes, readings.codes[:, 4 * groups])
+    assert np.array_equal(patterns_of(readings), patterns_of(readings)[:, 4 * groups])
     assert outcome.fit.warnings == ()
     assert link.power(shown(outcome.fit.best_codes)) > 0.97 * link.power(shown(every_pattern)).max()
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.sounding import Outcome, Readings, advise
+from controller.estimation.notebook import Notebook
+from controller.estimation.sounding import Outcome, advise
 from controller.model.single_link import best_codes
 
 
@@ -72,16 +73,17 @@ class PlantedLink:
         return np.sqrt(np.mean((predicted / drift - np.abs(self.field(codes))) ** 2))
 
 
-def sound(goal, read, readings=None, rows_a_call=None):
+def sound(goal, read, earlier=None, rows_a_call=None):
     """Follow the advice to its end, taking at most `rows_a_call` rows of each round. Returns outcome and readings."""
-    readings = readings or Readings(np.zeros((0, goal.surface.elements), np.uint8), np.zeros(0), ())
-    while not isinstance(advice := advise(goal, readings), Outcome):
+    notebook = Notebook(goal)
+    for row, role in enumerate(earlier.roles if earlier else ()):
+        notebook.add(earlier.codes[row], earlier.values[row], role)
+    while not isinstance(advice := advise(goal, notebook.readings()), Outcome):
         codes, roles = advice.codes[:rows_a_call], advice.roles[:rows_a_call]
-        if advice.forgettable or isinstance(readings.codes, dict):
-            kept = readings.codes if isinstance(readings.codes, dict) else dict(enumerate(readings.codes))
-            rows = [row for row, role in enumerate(roles) if role != "design" or not advice.forgettable]
-            kept = kept | {len(readings.roles) + row: codes[row].copy() for row in rows}
-        else:
-            kept = np.vstack([readings.codes, codes])
-        readings = Readings(kept, np.concatenate([readings.values, read(codes)]), (*readings.roles, *roles))
-    return advice, readings
+        for reading in zip(codes, read(codes), roles, strict=True):
+            notebook.add(*reading)
+    return advice, notebook.readings()
+
+
+def patterns_of(readings, role=None):
+    return readings.patterns(row for row, each in enumerate(readings.roles) if role in (None, each))

@@ -42,8 +42,8 @@ class CoupledProblem:
         self.sample = Sample(layout, linear.states, codes[np.ix_(linear.used, self.leaders)], values, good_error)
         direct, coefficients = linear.link()
         cascade = np.zeros(layout.elements, complex)
-        cascade[self.switched] = coefficients
-        self._search = Search(self.sample, direct / linear.scale, cascade / linear.scale)
+        cascade[self.switched] = coefficients / linear.scale
+        self._search = Search(self.sample, direct / linear.scale, cascade)
 
     def solve(self, known: SurfaceCoupling | None) -> "CoupledEstimate":
         if known is not None and known.kernel.shape != self.sample.layout.kernel_shape:

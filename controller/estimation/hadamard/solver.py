@@ -31,7 +31,7 @@ def solve_blocks(
     if np.iscomplexobj(values):
         x, floor = matrix.least_squares(values), 0.0
     else:
-        x, floor = search(matrix, values, rng)
+        x, floor = search(matrix, values.real, rng)
     posterior = _Posterior(matrix, values, x, floor)
     if np.iscomplexobj(values) and matrix.blocks == 1:
         return posterior.solution(Noise(max(repeatability, 1e-5) / 2, 1.0), rng)

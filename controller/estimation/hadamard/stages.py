@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.estimation.choice import Choice, judged
+from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS
 from controller.estimation.estimate import MOST_GROUPS, Estimate, LinearEstimate
 from controller.estimation.goal import BEST, DESIGN, HELD_OUT, NEAR, OPENING, REFERENCE, Readings, Round, SoundingGoal
 from controller.estimation.hadamard.matrix import HadamardMatrix, block_rows
@@ -19,12 +20,40 @@ from controller.estimation.stages import spread_roles
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
 
-_HEAD = 64
+HEAD = 64
 """Several times the longest run of one sign in a Legendre sequence, which grows as log₂ of its length."""
 _CODES_AT_ONCE = 2**24
 _HELD_OUT, _REFERENCES = 12, 6
 _ABOVE_FLOOR = 10
 _MOST_STEERED = 0.6
+
+
+def uses_blocks(goal: SoundingGoal, first_pattern: Codes | None) -> bool:
+    """Whether a sounding goes in blocks. Free patterns need fewer readings and can show coupling, but cost G³ to fit.
+
+    It does not if its budget is short of the first blocks, or if its `first_pattern` shows that it began otherwise.
+    """
+    if goal.switchable_groups <= MOST_COUPLED_GROUPS:
+        return False
+    needed = OPENING + _first_blocks(goal) * len(block_roles(goal)) + len(goal.checks)
+    if goal.most_readings >= needed:
+        return first_pattern is None or np.array_equal(first_pattern, _opening(goal)[0])
+    if goal.switchable_groups > MOST_GROUPS:
+        raise InputError(f"a budget of {goal.budget:,} readings is too small: this surface needs {needed:,}")
+    return False
+
+
+def block_roles(goal: SoundingGoal) -> np.ndarray:
+    """The role of each reading of a block."""
+    return spread_roles(orthogonal_length(goal.switchable_groups) + _HELD_OUT + _REFERENCES, _HELD_OUT, _REFERENCES)
+
+
+def _first_blocks(goal: SoundingGoal) -> int:
+    return 1 if goal.coherent else 3
+
+
+def _opening(goal: SoundingGoal) -> Codes:
+    return goal.surface.random_codes(OPENING, np.random.default_rng([goal.seed, 3]))
 
 
 class BlockEstimate(LinearEstimate):
@@ -48,21 +77,9 @@ class BlockStages:
 
     def __init__(self, goal: SoundingGoal, readings: Readings) -> None:
         self._goal, self._readings, self._leaders = goal, readings, _ties(goal).leaders
-        self._first_blocks = 1 if goal.coherent else 3
-        length = orthogonal_length(goal.switchable_groups) + _HELD_OUT + _REFERENCES
-        self._roles = spread_roles(length, _HELD_OUT, _REFERENCES)
+        self._first_blocks, self._roles = _first_blocks(goal), block_roles(goal)
         self._rows = np.flatnonzero([role not in (BEST, NEAR) for role in readings.roles])[OPENING:]
         """Those of the blocks. Checks that failed can lie between two of them."""
-
-    def are_usable(self) -> bool:
-        """False if the budget is short of the first blocks, or the sounding was begun with free patterns."""
-        goal, readings = self._goal, self._readings
-        needed = OPENING + self._first_blocks * len(self._roles) + len(goal.checks)
-        if goal.most_readings >= needed:
-            return not readings.roles or np.array_equal(readings.codes[0], self._opening()[0])
-        if goal.switchable_groups > MOST_GROUPS:
-            raise InputError(f"a budget of {goal.budget:,} readings is too small: this surface needs {needed:,}")
-        return False
 
     def fit_is_due(self, count: int) -> bool:
         """Whether a stage ends after so many readings."""
@@ -88,12 +105,12 @@ class BlockStages:
         blocks_to_go = max(self._first_blocks - block, 1)
         expected_total = max(taken, OPENING) - start + blocks_to_go * len(self._roles) + len(goal.checks)
         if taken < OPENING:
-            return Round(self._opening()[taken:], (DESIGN,) * (OPENING - taken), expected_total)
+            return Round(_opening(goal)[taken:], (DESIGN,) * (OPENING - taken), expected_total)
 
-        if start < _HEAD:
+        if start < HEAD:
             steers = block >= self._first_blocks and not goal.coherent
             estimate = fit_to(self._rows[block * len(self._roles) - 1] + 1) if steers else None
-            pair, stop = self._new_pair(block, estimate), _HEAD
+            pair, stop = self._new_pair(block, estimate), HEAD
         else:
             pair, stop = self._recorded_pair(block), start + _CODES_AT_ONCE // goal.surface.elements
         roles, done = self._roles[start:stop], int(np.sum(self._roles[:start] == DESIGN))
@@ -104,10 +121,7 @@ class BlockStages:
             codes = codes[:, goal.groups]
         codes[held_out] = goal.surface.random_codes(int(held_out.sum()), np.random.default_rng([goal.seed, 4, taken]))
         codes[roles == REFERENCE] = readings.codes[int(np.abs(readings.values[:OPENING]).argmax())]
-        return Round(codes, tuple(roles), expected_total, forgettable=start >= _HEAD)
-
-    def _opening(self) -> Codes:
-        return self._goal.surface.random_codes(OPENING, np.random.default_rng([self._goal.seed, 3]))
+        return Round(codes, tuple(roles), expected_total)
 
     def _new_pair(self, block: int, estimate: Estimate | None) -> Codes:
         """A random state for each group, and the one furthest from it; shape (2, G).
@@ -131,7 +145,7 @@ class BlockStages:
 
     def _recorded_pair(self, block: int) -> Codes:
         """The two codes of each group, as the first patterns of a block show them; shape (2, G)."""
-        rows = self._rows[block * len(self._roles) :][:_HEAD][self._roles[:_HEAD] == DESIGN]
+        rows = self._rows[block * len(self._roles) :][:HEAD][self._roles[:HEAD] == DESIGN]
         head, count = self._readings.patterns(rows)[:, self._leaders], len(self._leaders)
         shows_second = block_rows(np.repeat(np.array([[0], [1]], np.uint8), count, axis=1), slice(len(rows)))
         return np.array([head[0], head[shows_second.argmax(axis=0), np.arange(count)]])

@@ -1,0 +1,27 @@
+"""Readings at an end of a meter's range, which say only that the power was no higher, or no lower.
+
+A rectifier gives nothing below its threshold and no more above saturation, so a DC meter's readings are often such.
+"""
+
+import numpy as np
+
+from controller.estimation.estimate import LinearEstimate
+from controller.model.arrays import Codes, Complex, Mask, Real
+
+_MARGIN = 1.03
+_ROUNDS = 3
+
+
+def beyond(powers: Real, limits: tuple[float, float]) -> tuple[Mask, Mask]:
+    """Which powers lie at or below the lower limit, and which at or above the upper."""
+    return powers <= limits[0] * _MARGIN, powers >= limits[1] / _MARGIN
+
+
+def filled_in(codes: Codes, powers: Real, low: Mask, high: Mask, states: Complex, used: Mask, seed: int) -> Real:
+    """The powers, with those that are `low` or `high` moved as far past their limit as a linear fit puts them."""
+    filled = np.where(low, powers / 2, powers)
+    for _ in range(_ROUNDS):
+        link = LinearEstimate(codes, filled, states, used, seed).element_link()
+        predicted = np.abs(link.field(states[codes])) ** 2
+        filled = np.where(low, np.minimum(predicted, powers), np.where(high, np.maximum(predicted, powers), powers))
+    return filled

@@ -1,0 +1,38 @@
+"""A link's readings, gathered as they are taken."""
+
+import numpy as np
+
+from controller.estimation.goal import BEST, DESIGN, NEAR, OPENING, Readings, SoundingGoal
+from controller.estimation.hadamard.stages import HEAD, block_roles, uses_blocks
+from controller.model.arrays import Codes
+
+
+class Notebook:
+    """Keeps every value, but no pattern that follows from the head of its Hadamard block: those would fill memory."""
+
+    def __init__(self, goal: SoundingGoal) -> None:
+        self._goal = goal
+        self._codes: dict[int, Codes] = {}
+        self._values: list[float | complex] = []
+        self._roles: list[str] = []
+        self._block_length = self._checks = 0
+
+    def __len__(self) -> int:
+        return len(self._roles)
+
+    def add(self, codes: Codes, value: float | complex, role: str) -> None:
+        """One reading: a linear power or a complex field."""
+        row = len(self)
+        if row == 0 and uses_blocks(self._goal, codes):
+            self._block_length = len(block_roles(self._goal))
+        in_blocks = row - OPENING - self._checks
+        if not (role == DESIGN and self._block_length and in_blocks > 0 and in_blocks % self._block_length >= HEAD):
+            self._codes[row] = codes.copy()
+        if role in (BEST, NEAR):
+            self._checks += 1
+        self._values.append(value)
+        self._roles.append(role)
+
+    def readings(self) -> Readings:
+        values = np.array(self._values)
+        return Readings(dict(self._codes), values, tuple(self._roles))

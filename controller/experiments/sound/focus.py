@@ -1,0 +1,111 @@
+"""`focus`: sound one link, leave its best pattern on the board, and measure what that gains."""
+
+import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from controller.estimation.link import SurfaceCoupling
+from controller.estimation.sounding import Outcome
+from controller.experiments.listeners import job_listeners
+from controller.experiments.manual import set_pattern
+from controller.experiments.sound.procedure import Sounder, prepare
+from controller.experiments.sound.result import keep_link
+from controller.formats.multiport import Multiport
+from controller.formats.pattern import format_pattern
+from controller.lab.lab import Lab
+from controller.lab.network import channels_for
+from controller.lab.network import links as links_of
+from controller.model.arrays import Codes
+from controller.model.channels import Channels
+from controller.model.errors import InputError
+from controller.model.units import to_db
+from controller.runs.folder import RunFolder, load_summary
+from controller.runs.job import Job
+from controller.runs.recorder import Recorder
+from controller.runs.records import Listener, Progress, Showing
+from controller.runs.sitting import run_job
+from controller.runs.summary import Summary
+
+_BEST, _ALL_ZERO, _STRONGEST = "focused", "all-zero", "strongest"
+_log = logging.getLogger(__name__)
+
+
+def focus(
+    lab: Lab,
+    folder: str | Path,
+    link: str | None = None,
+    *,
+    dry_run: bool = False,
+    truth: Channels | Multiport | None = None,
+    resume: bool = False,
+    coupling: str | Path | None = None,
+    report: bool = True,
+    move: Callable[[str], None] | None = None,
+    progress: Progress | None = None,
+    listeners: Sequence[Listener] = (),
+) -> Summary:
+    """Find the strongest pattern of one link, by default the lab's first, and leave it on the board with RF off.
+
+    The summary's one `sounding` has `best_pattern` and `gain_over_all_zero_db`. Other arguments are as for `sound`.
+    """
+    given = prepare(lab, coupling)
+    if dry_run or truth is not None:
+        truth = channels_for(lab, truth)
+    names = links_of(lab, truth)
+    if link is not None and link not in names:
+        raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(names)}")
+    job = Job(
+        command="focus",
+        lab=lab,
+        folder=Path(folder),
+        links=[link or names[0]],
+        dry_run=dry_run,
+        truth=truth,
+        resume=resume,
+        keeps_entries=False,
+        move=move,
+        listeners=job_listeners(progress, report, listeners),
+    )
+    was_finished = resume and RunFolder(job.folder).summary_path.exists() and load_summary(folder).status == "complete"
+    summary = run_job(job, partial(_focus, coupling=given))
+    if was_finished:
+        _log.warning("%s is finished, so its pattern is set again with no new readings", folder)
+        set_pattern(lab, summary.sounding[0].best_pattern, dry_run=dry_run)
+    return summary
+
+
+def _focus(recorder: Recorder, coupling: SurfaceCoupling | None) -> None:
+    (link,), lab = recorder.job.links, recorder.job.lab
+    sounder = Sounder(recorder, [link], coupling)
+    outcome, log = sounder.sound(link), sounder.log
+    candidates = _candidates(sounder, outcome)
+    for turn in range(lab.settings.bench.repeats):  # by turns, so that drift favours none
+        for role, codes in candidates.items():
+            if len(log.gains(role)) <= turn:
+                recorder.hold(role, codes)
+    gains_db = {role: float(to_db(np.median(log.gains(role)))) for role in candidates}
+    chosen = max(gains_db, key=lambda role: gains_db[role])
+
+    sounded = keep_link(recorder, link, outcome, log.floor, None)
+    sounded.best_pattern = format_pattern(candidates[chosen], lab.surface.bits)
+    sounded.gain_over_all_zero_db = gains_db[chosen] - gains_db[_ALL_ZERO]
+    if not np.array_equal(candidates[chosen], candidates[_BEST]):
+        _log.warning("another pattern measured stronger than the fit's best one, and is left on the board instead")
+    if sounder.is_too_weak(float(np.median(log.gains(_ALL_ZERO)))):
+        _log.warning("the all-zero pattern is too weak for the meter, so the true gain over it may be greater")
+    recorder.bench.leave(candidates[chosen])
+    recorder.emit(Showing(candidates[chosen]))
+    recorder.finish_link(link)
+
+
+def _candidates(sounder: Sounder, outcome: Outcome) -> dict[str, Codes]:
+    """The patterns to compare, by role. A fit that cannot be trusted must beat the strongest reading too."""
+    best = outcome.fit.best_codes
+    candidates = {_BEST: best, _ALL_ZERO: np.zeros_like(best)}
+    if not outcome.fit.trusted:
+        readings = sounder.log.notebook.readings()
+        candidates[_STRONGEST] = readings.codes[max(readings.codes, key=lambda row: abs(readings.values[row]))]
+    return candidates

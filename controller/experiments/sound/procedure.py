@@ -1,0 +1,167 @@
+"""`sound`: measure each link under designed patterns until its fit is good enough, and write the channels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from controller.bench.bench import Bench
+from controller.bench.readings import rectifier_input_dbm
+from controller.estimation.hadamard.stages import uses_blocks
+from controller.estimation.link import SurfaceCoupling
+from controller.estimation.sounding import Outcome, SoundingGoal, advise
+from controller.experiments.listeners import job_listeners
+from controller.experiments.sound.link_log import LinkLog
+from controller.experiments.sound.result import keep_link, warn_if_unmoved, write_channels
+from controller.formats.fitted import COUPLING_NAME, read_coupling
+from controller.formats.multiport import Multiport
+from controller.lab.lab import Lab
+from controller.lab.network import channels_for
+from controller.lab.network import links as links_of
+from controller.model.channels import Channels, split_link
+from controller.model.units import from_db
+from controller.runs.job import Job
+from controller.runs.recorder import Recorder
+from controller.runs.records import Listener, Progress
+from controller.runs.sitting import run_job
+from controller.runs.summary import Summary
+
+_HARVEST = "harvest"
+
+
+def sound(
+    lab: Lab,
+    folder: str | Path,
+    *,
+    dry_run: bool = False,
+    truth: Channels | Multiport | None = None,
+    resume: bool = False,
+    links: Sequence[str] | None = None,
+    redo: bool = False,
+    coupling: str | Path | None = None,
+    report: bool = True,
+    move: Callable[[str], None] | None = None,
+    progress: Progress | None = None,
+    listeners: Sequence[Listener] = (),
+) -> Summary:
+    """Measure the channels. Once every link is done, the folder holds `channels.npz`.
+
+    `coupling` is an earlier sounding of this surface, or its `coupling.npz`, to start from. The other arguments are as
+    for `run`.
+    """
+    given = prepare(lab, coupling)
+    if dry_run or truth is not None:
+        truth = channels_for(lab, truth)
+    job = Job(
+        command="sound",
+        lab=lab,
+        folder=Path(folder),
+        links=links_of(lab, truth),
+        links_now=links,
+        dry_run=dry_run,
+        truth=truth,
+        resume=resume,
+        redo=redo,
+        keeps_entries=False,
+        move=move,
+        listeners=job_listeners(progress, report, listeners),
+    )
+    return run_job(job, partial(sound_links, coupling=given))
+
+
+def prepare(lab: Lab, coupling: str | Path | None) -> SurfaceCoupling | None:
+    """Before the bench opens: refuse a surface or a budget that cannot be sounded, and read the coupling given."""
+    uses_blocks(SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, coherent=True), None)
+    return None if coupling is None else _read_coupling(lab, Path(coupling))
+
+
+def sound_links(recorder: Recorder, coupling: SurfaceCoupling | None = None) -> None:
+    """Sound the job's links that are still to do."""
+    to_do = recorder.links_to_do()
+    sounder = Sounder(recorder, to_do, coupling)
+    recorder.folder.channels_path.unlink(missing_ok=True)  # left from before a link was reopened
+    for link in to_do:
+        outcome = sounder.sound(link)
+        harvest_gain = sounder.harvest_gain(outcome) if split_link(link)[0] == "wet" else None
+        keep_link(recorder, link, outcome, sounder.log.floor, harvest_gain)
+        recorder.finish_link(link)
+        if link in recorder.bench.moved_by_hand:
+            warn_if_unmoved(recorder, link)
+    if not recorder.summary.pending_links:
+        write_channels(recorder)
+
+
+class Sounder:
+    """Sounds some links one after another. Each starts from the coupling that the last found, or else that `given`."""
+
+    def __init__(self, recorder: Recorder, links: Sequence[str], given: SurfaceCoupling | None) -> None:
+        self._recorder, self._lab, self._links, self._given = recorder, recorder.job.lab, links, given
+        for link in links:
+            if recorder.bench.routes[link].meter is None:
+                self._check_dc_link(link)
+        self.log = LinkLog(recorder)
+        self._done = 0
+        """The readings of the links that this sitting has finished."""
+
+    def sound(self, link: str) -> Outcome:
+        """Read patterns on a link until the estimator has enough."""
+        recorder, lab = self._recorder, self._lab
+        goal = SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, recorder.bench.routes[link].is_vna)
+        self.log.visit(link, goal)
+        found = recorder.folder.path / COUPLING_NAME
+        known = _read_coupling(lab, found) if found.exists() else self._given
+        goal = replace(goal, surface_coupling=known, limits=_readable_gains(recorder.bench))
+        links_left = len(self._links) - self._links.index(link)
+        while not isinstance(advice := advise(goal, self.log.notebook.readings()), Outcome):
+            before, total = self._done + len(self.log.notebook), self._done + advice.expected_total * links_left
+            for count in recorder.read(advice.codes, advice.roles):
+                recorder.progress(before + count, total, f"sounding {link}")
+        self._done += advice.readings
+        return advice
+
+    def harvest_gain(self, outcome: Outcome) -> float:
+        """Measured, since a fitted direct term takes up any error in the mean of the state table."""
+        surface, log = self._lab.surface, self.log
+        for _ in range(self._lab.settings.bench.repeats - len(log.gains(_HARVEST))):
+            self._recorder.hold(_HARVEST, surface.harvest_codes)
+        gain = max(float(np.mean(log.gains(_HARVEST))) - log.floor, 0.0)
+        if self._recorder.bench.route.meter is None and self.is_too_weak(gain):
+            # The rectifier gave nothing, which shows only that the gain is no higher.
+            codes = surface.harvest_codes
+            reflection = np.zeros(surface.elements, complex) if codes is None else surface.reflection(codes)
+            return min(gain, float(abs(outcome.fit.link.field(reflection)) ** 2))
+        return gain
+
+    def is_too_weak(self, gain: float) -> bool:
+        """Whether a gain lies at the meter's noise floor, or below the rectifier's threshold."""
+        limits = _readable_gains(self._recorder.bench)
+        return gain <= (1.001 * limits[0] if limits else 2 * self.log.floor)
+
+    def _check_dc_link(self, link: str) -> None:
+        if split_link(link)[0] != "wet":
+            raise self._lab.error(
+                ("instruments",),
+                f"has only a DC meter for {link}, which ends at the access point and not at a rectifier; "
+                "add an RF meter, or sound only the links to the sensors, as with --link wet/1",
+            )
+        if self._lab.harvester is None:
+            raise self._lab.error(
+                ("network", "harvester"),
+                f"is missing, but {link} has only a DC meter, which needs the rectifier's curve; "
+                "irsctl scan --level-dbm measures one",
+            )
+
+
+def _read_coupling(lab: Lab, path: Path) -> SurfaceCoupling:
+    return read_coupling(path, (lab.surface.rows, lab.surface.columns), lab.settings.network.carrier_hz)
+
+
+def _readable_gains(bench: Bench) -> tuple[float, float] | None:
+    """On a link with only a DC meter, the least and the greatest gain that its rectifier tells apart."""
+    if bench.route.meter is not None:
+        return None
+    levels_dbm = np.array([rectifier_input_dbm(bench.lab.harvester, power_w) for power_w in (0.0, np.inf)])
+    least, greatest = from_db(bench.readings_of(levels_dbm).gain_db)
+    return float(least), float(greatest)
