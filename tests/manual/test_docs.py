@@ -18,9 +18,11 @@ from controller.cli.app import app
 from controller.formats.io.schema_errors import models_in
 from controller.lab.schema import LabSettings
 from controller.reports import page as report_page
+from tests.support.labs import results
 
 ROOT = Path(__file__).parents[2]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {path.relative_to(ROOT / "docs").as_posix(): path for path in sorted((ROOT / "docs").rglob("*.md"))}
+PAGES["README.md"] = ROOT / "README.md"
 TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 ALL_TEXT = "\n".join(TEXT.values())
 EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.toml"))
@@ -46,8 +48,22 @@ def follow(page):
             assert language in ("text", "bash"), f"{page} has a block that is neither run nor marked as text"
 
 
-def test_the_table_top_bench_is_sounded_planned_and_run_with_every_slot_where_it_was_planned(in_examples):
+def test_the_tutorial_needs_no_example_and_finds_the_beam_where_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(report_page, "_pictures", lambda *_: {})
     follow("getting-started.md")
+    strongest = max(results(Path("rehearsal/beams")), key=lambda row: float(row["gain_db"]))
+    assert float(strongest["steer_deg"]) == pytest.approx(10, abs=5)
+    assert controller.load_summary("rehearsal/run").validation.sensors[0].delivered_bit_per_hz > 1
+
+
+def test_the_table_top_bench_is_sounded_planned_and_run_with_every_slot_where_it_was_planned(in_examples):
+    assert main(["sound", "table_top.toml", "--dry-run", "-o", "rehearsal/sounding"]) == 0
+    assert (
+        main(["plan", "table_top.toml", "--channels", "rehearsal/sounding/channels.npz", "-o", "rehearsal/plan.json"])
+        == 0
+    )
+    assert main(["run", "table_top.toml", "rehearsal/plan.json", "--dry-run", "-o", "rehearsal/run"]) == 0
     summary = controller.load_summary("rehearsal/run")
     plan = json.loads(Path("rehearsal/plan.json").read_text())
     assert plan["made_for"]["switching"]["guard_s"] == 0.022

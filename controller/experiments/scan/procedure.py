@@ -162,8 +162,8 @@ class _Scan:
         whole_s = expected_s(bench, grid, order, len(self._book.codes), sweeps=sweeps, dc=first.link in self._with_dc)
         self._recorder.emit(
             Noted(
-                f"Scanning {len(self._book.codes):,} patterns at {grid.size:,} setpoints: {left:,} readings to take, "
-                f"in about {in_words(whole_s * left / self._is_read.size)}."
+                f"Scanning {len(self._book.codes):,} pattern(s) at {grid.size:,} setpoint(s): {left:,} readings "
+                f"to take, in about {in_words(whole_s * left / self._is_read.size)}."
             )
         )
         if sweeps:
