@@ -10,12 +10,15 @@ if TYPE_CHECKING:
     from controller.bench.opening import open_bench
     from controller.bench.setpoint import Setpoint
     from controller.bench.simulation import simulate
+    from controller.experiments.calibration import calibrate_bench
     from controller.experiments.demo import demo
     from controller.experiments.doctor import doctor
     from controller.experiments.manual import make_safe, measure, set_pattern, watch
+    from controller.experiments.play.procedure import play
     from controller.experiments.run.procedure import run
     from controller.experiments.scan.procedure import scan
-    from controller.experiments.sound import sound
+    from controller.experiments.sound.focus import focus
+    from controller.experiments.sound.procedure import sound
     from controller.formats.channels import save_channels
     from controller.formats.plan import load_plan, save_plan
     from controller.lab.lab import Lab, load_lab
@@ -40,10 +43,12 @@ __all__ = [
     "Plan",
     "Setpoint",
     "calibrate",
+    "calibrate_bench",
     "demo",
     "doctor",
     "export",
     "fit",
+    "focus",
     "load_channels",
     "load_lab",
     "load_plan",
@@ -53,6 +58,7 @@ __all__ = [
     "named_pattern",
     "open_bench",
     "plan",
+    "play",
     "run",
     "save_channels",
     "save_lab",
@@ -71,6 +77,7 @@ _HOMES = {
     "bench.opening": ("open_bench",),
     "bench.setpoint": ("Setpoint",),
     "offline.calibrate": ("calibrate",),
+    "experiments.calibration": ("calibrate_bench",),
     "experiments.demo": ("demo",),
     "experiments.doctor": ("doctor",),
     "offline.export": ("export",),
@@ -78,9 +85,11 @@ _HOMES = {
     "experiments.manual": ("make_safe", "measure", "set_pattern", "watch"),
     "lab.patterns": ("named_pattern", "steered_pattern"),
     "offline.plan": ("plan",),
+    "experiments.play.procedure": ("play",),
     "bench.simulation": ("simulate",),
     "experiments.scan.procedure": ("scan",),
-    "experiments.sound": ("sound",),
+    "experiments.sound.focus": ("focus",),
+    "experiments.sound.procedure": ("sound",),
     "offline.sweep": ("sweep",),
     "experiments.run.procedure": ("run",),
     "formats.channels": ("save_channels",),

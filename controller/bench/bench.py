@@ -1,5 +1,6 @@
 """The bench: go to a setpoint, and read patterns there. RF goes on last, and passing faults are retried."""
 
+import logging
 import math
 import numbers
 import time
@@ -25,6 +26,7 @@ from drivers.interfaces import Board, CapturingMeter, FilteredMeter, Meter, Read
 from drivers.positioners.interface import check_position as check_limits
 
 _FREQUENCY_RANGE_HZ = (1e5, 1e13)
+_log = logging.getLogger(__name__)
 
 
 class Bench(Connection):
@@ -33,6 +35,7 @@ class Bench(Connection):
     def __init__(self, lab: Lab, links: Sequence[str], move: Callable[[str], None] | None = None) -> None:
         super().__init__(lab, links, move)
         self._batches = Batches(self)
+        self._above_one: set[str] = set()
 
     def go_to(
         self,
@@ -235,7 +238,7 @@ class Bench(Connection):
 
     def readings_of(self, level_db: Real) -> Readings:
         """These levels in the meter's unit, with the setpoint at which they were read."""
-        return Readings(
+        readings = Readings(
             link=self.route.link,
             frequency_hz=np.full(len(level_db), self.frequency_hz),
             level_db=level_db,
@@ -244,6 +247,13 @@ class Bench(Connection):
             loss_db=self.route.loss_db,
             position=self.position,
         )
+        if readings.calibrated and readings.link not in self._above_one and (readings.gain_db > 0).any():
+            self._above_one.add(readings.link)
+            _log.warning(
+                f"{readings.link} reads a gain above 1, which no passive link has; check loss_db, which is negative "
+                "for an amplifier, and an SDR's offset_db"
+            )
+        return readings
 
     def _as_readings(self, readings: Sequence[Reading]) -> Readings:
         self._refuse_overload(any(reading.clipped for reading in readings))

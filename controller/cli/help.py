@@ -7,7 +7,7 @@ from typer.core import TyperCommand, TyperGroup
 
 JOBS = {
     "Start": ("demo", "init", "doctor"),
-    "Measure a surface": ("scan", "sound", "set", "measure", "calibrate", "safe"),
+    "Measure a surface": ("scan", "focus", "sound", "set", "measure", "calibrate", "safe"),
     "Power and serve sensors": ("plan", "run", "play"),
     "Work with results": ("report", "fit", "export", "sweep"),
     "Boards and simulation": ("firmware", "sim"),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from controller.experiments.listeners import job_listeners
 from controller.experiments.run.procedure import plan_links, validate
-from controller.experiments.sound import sound_links
+from controller.experiments.sound.procedure import sound_links
 from controller.formats.plan import save_plan
 from controller.lab.lab import load_lab
 from controller.model.channels import link_names

@@ -39,6 +39,10 @@ def link_setup(bench: Bench, stage: str) -> str:
         for name in (route.source, route.meter)
         if name
     ]
+    if route.meter is None and route.dc_meter:  # levels then come from the DC power, through the rectifier's curve
+        dc_meter, curve = settings.instruments[route.dc_meter], bench.lab.harvester
+        points = curve and (_listed(curve.level_dbm), _listed(curve.efficiency))
+        instruments.append((bench.devices.kinds[route.dc_meter], {"at": (dc_meter.load_ohm, dc_meter.hold_v, points)}))
     source_dbm = None if bench.source_dbm is None or stage == "scan" else round(float(bench.source_dbm), 2)
     counts = (settings.bench.repeats, settings.bench.baseline_patterns) if stage == "run" else ()
     # The letter keeps a spreadsheet from taking it for a number.

@@ -213,3 +213,9 @@ def test_a_switch_command_that_is_not_ascii_is_refused_with_the_lab_file():
     tables = small_tables(links={"wet/1": {"commands": "ROUT:CLOS “101”"}})
     with pytest.raises(controller.InputError, match=r"wet/1.*commands.*plain ASCII"):
         controller.Lab(tables)
+
+
+def test_a_gain_above_one_is_warned_of_once(twins, caplog):
+    with controller.open_bench(twins.lab.changed(bench={"loss_db": 120})) as bench:
+        bench.read(["all:0", "all:1"])
+    assert caplog.text.count("wet/1 reads a gain above 1") == 1

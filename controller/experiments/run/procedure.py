@@ -66,15 +66,7 @@ def run(
     """
     made, name = (plan, "the plan") if isinstance(plan, Plan) else (load_plan(plan), str(plan))
     check_runnable(lab, made, name)
-    sensors = made.problem.channels.sensors
-    if dry_run and truth is None:
-        truth = lab.draw_channels(sensors)
-    elif truth is not None:
-        truth = channels_for(lab, truth)
-    if truth is not None and truth.sensors != sensors:
-        raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
-    if truth is not None and truth.links() != made.problem.channels.links():
-        raise InputError(f"{name} is for other numbers of antennas than the true channels; give those with --channels")
+    truth = truth_for(lab, made, name, dry_run, truth)
     inputs = {"plan.json": plan_json(made).encode()}
     job = Job(
         command="run",
@@ -91,6 +83,20 @@ def run(
         listeners=job_listeners(progress, report, listeners),
     )
     return run_job(job, lambda recorder: validate(recorder, made, save_iq))
+
+
+def truth_for(lab: Lab, plan: Plan, name: str, dry_run: bool, truth: Channels | Multiport | None) -> Channels | None:
+    """A dry run's true channels, which must have the plan's links. `name` is what to call the plan."""
+    sensors = plan.problem.channels.sensors
+    if dry_run and truth is None:
+        truth = lab.draw_channels(sensors)
+    elif truth is not None:
+        truth = channels_for(lab, truth)
+    if truth is not None and truth.sensors != sensors:
+        raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
+    if truth is not None and truth.links() != plan.problem.channels.links():
+        raise InputError(f"{name} is for other numbers of antennas than the true channels; give those with --channels")
+    return truth
 
 
 def plan_links(plan: Plan) -> list[str]:
