@@ -53,17 +53,21 @@ class _Panel:
         self._in_step = found is not None
         return f"OpenSourceRIS, serial {found[1].decode()}" if found else "OpenSourceRIS, firmware 1.0"
 
-    def begin(self, digits: bytes) -> None:
+    def get_ready(self) -> None:
+        """All that can take time before a pattern is written."""
         if not self._in_step:
             self._resynchronise()
         self._await(None, 0)
+
+    def write_pattern(self, digits: bytes) -> None:
         self._digits = digits
         self._write(b"!0x" + digits + b"\n")
 
     def confirm(self, digits: bytes) -> None:
         for attempt in range(_ATTEMPTS):
             if attempt:
-                self.begin(digits)
+                self.get_ready()
+                self.write_pattern(digits)
             if self._await(_OK, self._patience_s):
                 self.retries += attempt > 0
                 self._in_step = True
@@ -160,8 +164,10 @@ class OpenSourceRisBoard(HostTimedBoard):
     def send(self, codes: Codes) -> float:
         """All panels get their line before any reply is awaited, so they switch together."""
         digits = [_hex_digits(codes[elements]) for elements in self._elements]
+        for panel in self._panels:
+            panel.get_ready()
         for panel, own in zip(self._panels, digits, strict=True):
-            panel.begin(own)
+            panel.write_pattern(own)
         for panel, own in zip(self._panels, digits, strict=True):
             panel.confirm(own)
         self._report_restart()
@@ -180,7 +186,8 @@ class OpenSourceRisBoard(HostTimedBoard):
         failures = []
         for panel in self._panels:
             try:
-                panel.begin(digits)
+                panel.get_ready()
+                panel.write_pattern(digits)
                 panel.confirm(digits)
                 panel.restarted = False
             except DeviceError as error:

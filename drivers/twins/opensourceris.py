@@ -21,11 +21,15 @@ _CLEARED_AFTER_S = 0.43
 _BOOT_S = 0.53
 _KEY_CHANGE_S = 3.0
 _BUFFER_BYTES = 128
-_ALLOWED = {"!": string.ascii_uppercase + string.digits + "-=", "?": string.ascii_uppercase}
+_ALLOWED = {"!": string.ascii_uppercase + string.digits + "-=\n", "?": string.ascii_uppercase + "\n"}
 
 
 class PanelFirmware:
-    """`latch(time_s, pattern)` gets the 256-bit number, and `say(time_s, text)` each reply as it ends."""
+    """`latch(time_s, pattern)` gets the 256-bit number, and `say(time_s, text)` each reply as it ends.
+
+    The receiver goes on queueing bytes during a reply. The reply's end makes it idle but leaves that queue, which then
+    spoils the next line.
+    """
 
     def __init__(
         self, latch: Callable[[float, int], None], say: Callable[[float, bytes], None], version: str = "1.1"
@@ -34,25 +38,24 @@ class PanelFirmware:
         self._say = say
         self._version = version
         self._pattern = 0
-        self._line = ""
-        self._wire_free_s = self._replying_until_s = -np.inf
+        self._queue = ""
+        self._started_by = self._answering = ""  # ! or ?, or empty for none
+        self._wire_free_s = self._replying_until_s = self._deaf_until_s = -np.inf
 
     def receive(self, data: bytes, written_s: float) -> None:
         start_s = max(written_s, self._wire_free_s)
         for count, character in enumerate(data.upper().decode("latin-1"), 1):
             now_s = self._wire_free_s = start_s + count * _BYTE_S
-            if now_s < self._replying_until_s or len(self._line) > _BUFFER_BYTES:
-                self._line = ""
-            elif not self._line:
-                self._line = character if character in _ALLOWED else ""
-            elif character == "\n":
-                line, self._line = self._line, ""
-                self._execute(line, now_s)
-            else:
-                self._line = self._line + character if character in _ALLOWED[self._line[0]] else ""
+            if self._answering and now_s >= self._replying_until_s:
+                if self._started_by == self._answering:
+                    self._started_by = ""
+                self._answering = ""
+            if now_s >= self._deaf_until_s:
+                self._take(character, now_s)
 
     def boot(self, now_s: float, cleared_after_s: float = 0.0) -> None:
-        self._pattern, self._line = 0, ""
+        self._pattern = 0
+        self._drop_line()
         self._latch(max(now_s + cleared_after_s, self._wire_free_s + 2 * _SHIFT_S), 0)
         number = "0" if self._version == "1.0" else "  0"
         self._reply(
@@ -60,6 +63,23 @@ class PanelFirmware:
             f"\nOpen Source RIS\nFirmware version: {self._version}\nSerial no.: {number}\n"
             "Row count: 16\nColumn count: 16\n\n#READY!",
         )
+        self._deaf_until_s = self._replying_until_s
+
+    def _take(self, character: str, now_s: float) -> None:
+        if len(self._queue) >= _BUFFER_BYTES:
+            self._drop_line()
+        elif not self._started_by and character in _ALLOWED:
+            self._started_by = character
+        elif character not in _ALLOWED.get(self._started_by, ""):
+            self._drop_line()
+        else:
+            self._queue += character
+            if character == "\n" and self._started_by != self._answering:
+                line, self._queue = self._started_by + self._queue[:-1], ""
+                self._execute(line, max(now_s, self._replying_until_s))
+
+    def _drop_line(self) -> None:
+        self._started_by = self._queue = ""
 
     def _execute(self, line: str, now_s: float) -> None:
         if re.fullmatch("!0X[0-9A-F]{64}", line):
@@ -76,8 +96,11 @@ class PanelFirmware:
             self._reply(now_s, "#SerNo:   0")
         elif line == "!RESET" and self._version != "1.0":
             self.boot(now_s, _CLEARED_AFTER_S)
+        else:
+            self._drop_line()
 
     def _reply(self, now_s: float, text: str) -> None:
+        self._answering = self._started_by
         self._replying_until_s = now_s + (len(text) + 1) * _BYTE_S
         self._say(self._replying_until_s, text.encode() + b"\n")
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from controller.lab.lab import Lab
+from drivers.boards.opensourceris import _Panel
 from drivers.boards.registry import builtin_surface, check_board, open_board
 from drivers.boards.settings import BoardSettings, PanelSettings
 from drivers.errors import DeviceError, SettingsError
@@ -129,6 +130,22 @@ def test_four_panels_mounted_every_way_make_one_surface():
         board.set_pattern(codes)
         board.enable_rf(True)
         assert bench.scene.shows(codes)
+
+
+def test_tiled_panels_of_firmware_1_0_get_their_first_pattern_with_nothing_in_between(monkeypatch):
+    surface, written = TiledSurface(32, RecordingScene(PAIR[1])), []
+    with contextlib.ExitStack() as stack:
+        panels = []
+        for panel in PAIR[0].panels:
+            twin = stack.enter_context(contextlib.closing(OpenSourceRisTwin(panel, surface, "1.0")))
+            panels.append(panel.model_copy(update={"port": f"socket://127.0.0.1:{twin.port}"}))
+        board = open_board(ONE.model_copy(update={"panels": panels}), PAIR[1])
+        stack.callback(board.close)
+        write = _Panel._write
+        monkeypatch.setattr(_Panel, "_write", lambda panel, line: (written.append(line), write(panel, line)))
+        board.set_pattern(np.hstack([TOP_LEFT.reshape(16, 16)] * 2).ravel())
+    first = written.index(SET_TOP_LEFT)
+    assert written[first - 1 : first + 2] == [PROBE[0], SET_TOP_LEFT, SET_TOP_LEFT]
 
 
 def test_the_times_achieved_are_recorded_and_not_the_times_asked_for():

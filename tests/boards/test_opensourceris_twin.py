@@ -58,6 +58,16 @@ def test_the_receiver(writes, output, version):
     assert latched == [int(P, 16)] * ("#OK" in output and "BT" not in writes[0])
 
 
+@pytest.mark.parametrize(
+    ("first", "answer"), [(f"!0x{P}\n\n", "#OK\n"), ("?Pattern\n\n", CLEARED), ("?Pattern\n" * 3, CLEARED)]
+)
+def test_bytes_that_come_during_a_reply_cost_the_next_command(first, answer):
+    assert converse([first, "?Vext\n"])[0] == answer
+    assert converse([first, f"!0x{'f' * 64}\n"])[0] == answer
+    assert converse([first, "?Vext\n", "?Vext\n"])[0] == answer + "#12.00 V\n"
+    assert converse([first, "\r\n?Vext\n"])[0] == answer + "#12.00 V\n"
+
+
 def test_only_firmware_1_1_resets_and_gives_its_number():
     writes = [f"!0x{P}\n", "?SerialNo\n", "!Reset\n", "?Pattern\n"]
     assert converse(writes, "1.1") == ("#OK\n#SerNo:   0\n" + BANNER + CLEARED, [int(P, 16), 0])
