@@ -30,6 +30,7 @@ class LineBoard(HostTimedBoard):
         self._banner = self._format.options.banner.encode("latin-1").strip(b"\r\n")
         self._patience_s = settings.timeout_s + wire_time_s(settings, self._format, layout)
         self._heard = b""
+        self._exchanges: list[tuple[bytes, bytes]] = []
         self._in_step = True
         self._holds_pattern = self._was_reset = False
         self._port = Port(settings, settings.baud or BAUD, self._patience_s)
@@ -64,9 +65,15 @@ class LineBoard(HostTimedBoard):
         return sent_s
 
     def enable_rf(self, on: bool) -> None:
-        """There is no such line. Like the bridge, though, refuse RF if the pattern has been lost."""
+        """There is no such line. Like the bridge, though, refuse RF if the pattern has been lost.
+
+        A board prints its banner some time after a reset. So the pattern is sent again: a board that is still starting
+        does not confirm it, and one that has started prints the banner first.
+        """
         if on and self._in_step:
             self._listen(None, 0)
+            if self._banner and self._format.options.expect and self._holds_pattern:
+                self._attempt(self._exchanges)
             self._report_reset()
 
     def make_safe(self) -> None:
@@ -80,7 +87,7 @@ class LineBoard(HostTimedBoard):
 
     def _deliver(self, codes: Codes) -> float:
         """Try twice. Returns when the attempt that worked began."""
-        exchanges = self._format.encode(codes)
+        exchanges = self._exchanges = self._format.encode(codes)
         with contextlib.suppress(DeviceError):
             return self._attempt(exchanges)
         sent_s = self._attempt(exchanges)

@@ -162,6 +162,14 @@ def test_a_banner_shows_a_reset_once():
         assert bench.scene.shows(CODES)
 
 
+@pytest.mark.parametrize("reply", [b"", b"READY\nOK\n"], ids=["still starting", "started meanwhile"])
+def test_a_reset_whose_banner_has_not_come_yet_confirms_no_reading(reply):
+    with scripted([b"OK\n", reply], PLAIN | {"banner": "READY\n"}, timeout_s=PATIENT_S if reply else 1) as (board, _):
+        board.set_pattern(CODES)
+        with pytest.raises(DeviceError, match="was reset" if reply else "did not answer"):
+            board.enable_rf(True)
+
+
 def test_the_twin_takes_a_whole_pattern_after_a_connection_broke_between_its_messages():
     with BoardBench(line({"send": ["{digits}\n"] * 3, "expect": "k"}), LAYOUT) as bench:
         bench.twins[0].inject(Fault("hang-up", after=1))
