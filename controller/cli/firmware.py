@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.help import PlainUsage
+
 app = typer.Typer(
     help="Build, flash or export the bridge firmware, with which an Arduino switches your surface.\n\n"
     "Example: irsctl firmware flash uno --port COM5",
@@ -17,7 +19,7 @@ _Board = Annotated[str, typer.Argument(help="uno, nano, nano-old (a Nano with th
 _Force = Annotated[bool, typer.Option("--force", help="Replace files that differ.")]
 
 
-@app.command()
+@app.command(cls=PlainUsage)
 def build(
     board: _Board,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the .hex and .elf files.")] = Path(),
@@ -36,7 +38,7 @@ def build(
         typer.echo(output / name)
 
 
-@app.command()
+@app.command(cls=PlainUsage)
 def flash(
     board: _Board,
     port: Annotated[str | None, typer.Option(help="The board's serial port, such as COM5 or /dev/ttyACM0.")] = None,
@@ -56,7 +58,7 @@ def flash(
     typer.echo(f"Flashed and verified the {board} on {port}.")
 
 
-@app.command()
+@app.command(cls=PlainUsage)
 def sketch(
     output: Annotated[Path, typer.Option("--output", "-o", help="The sketch's folder.")] = Path("irsctl_bridge"),
     force: _Force = False,
