@@ -21,6 +21,7 @@ from drivers.interfaces import SIMULATED_MARK, DcMeter, Hazard, LevelUnit, Step
 _OPENING_PATIENCE_S = 2.0
 _PATIENCE_S = 10.0
 _OTHER_THREAD_PATIENCE_S = 30.0
+_HURRIED_PATIENCE_S = 0.5
 _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
 
@@ -104,10 +105,10 @@ class Connection:
         """From any thread: make the next reading raise `KeyboardInterrupt`, as Ctrl-C does in the main thread."""
         self._stop.set()
 
-    def shut_down(self, ended_well: bool = False) -> None:
+    def shut_down(self, ended_well: bool = False, in_a_hurry: bool = False) -> None:
         """Switch RF off, stop what moves, make the board safe, and let go of all. Nothing can be measured after it."""
         self.stop()
-        has_lock = self._in_use.acquire(timeout=_OTHER_THREAD_PATIENCE_S)
+        has_lock = self._in_use.acquire(timeout=_HURRIED_PATIENCE_S if in_a_hurry else _OTHER_THREAD_PATIENCE_S)
         try:
             if not self._is_closed:
                 self._is_closed, self.rf_is_on = True, False

@@ -1,5 +1,6 @@
 """Work that a signal may stop, followed by clean-up that no signal can."""
 
+import atexit
 import contextlib
 import signal
 import sys
@@ -7,6 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, Self
+
+from controller.bench.windows_console import OpenBlock, hold_console, release_console
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
@@ -16,11 +19,14 @@ class GuardedStack(contextlib.ExitStack):
 
     Within the block, Ctrl-C, SIGTERM and a closed terminal raise `KeyboardInterrupt`. Further signals are passed over
     while that is being handled, and all are from the first instruction of `__exit__` to its last. Python gives signals
-    to the main thread alone, so in any other this is a plain `ExitStack`.
+    to the main thread alone, so in any other only `if_never_left` protects the block.
     """
 
     def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
+        self._block = OpenBlock(in_main_thread=threading.current_thread() is threading.main_thread())
+        hold_console(self._block)
+        self.callback(release_console, self._block)
+        if self._block.in_main_thread:
             for number in _SIGNALS:
                 handler = signal.getsignal(number)
                 ignored_by_nohup = handler is signal.SIG_IGN and number.name == "SIGHUP"
@@ -36,6 +42,16 @@ class GuardedStack(contextlib.ExitStack):
     def on_exit(self, clean_up: Callable[[BaseException | None], None]) -> None:
         """Call `clean_up` with what ended the block, or with None. That is raised again afterwards."""
         self.push(lambda _kind, failure, _traceback: clean_up(failure))
+
+    def if_never_left(self, last_resort: Callable[[bool], None]) -> None:
+        """Call this, from any thread, if Python exits or Windows closes the console while the block is still open.
+
+        Its argument says whether it must hurry, which is so if Windows is about to end the process.
+        """
+        self._block.last_resorts.append(lambda: last_resort(True))
+        self.callback(self._block.last_resorts.pop)
+        atexit.register(last_resort, False)
+        self.callback(atexit.unregister, last_resort)
 
 
 def _interrupt(_number: int, frame: FrameType | None) -> None:

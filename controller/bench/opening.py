@@ -1,6 +1,5 @@
 """`open_bench`: the one block within which devices are used, and at whose end they are made safe."""
 
-import atexit
 import logging
 import sys
 from collections.abc import Callable, Sequence
@@ -77,13 +76,8 @@ class BenchBlock(GuardedStack):
         super().__enter__()
         try:
             bench = self.bench = Bench(self.enter_context(self._devices()), self._links, self._move)
-
-            def at_python_exit() -> None:
-                """For a block that is never left: in a daemon thread, or entered by hand in a notebook."""
-                _end(bench, SystemExit())
-
-            atexit.register(at_python_exit)
-            self.callback(atexit.unregister, at_python_exit)
+            # As in a daemon thread, or when it is entered by hand in a notebook.
+            self.if_never_left(lambda in_a_hurry: _end(bench, SystemExit(), in_a_hurry))
             self.on_exit(lambda failure: _end(bench, failure))
             if self._opens_all:
                 bench.open()
@@ -93,9 +87,9 @@ class BenchBlock(GuardedStack):
         return bench
 
 
-def _end(bench: Bench, failure: BaseException | None) -> None:
+def _end(bench: Bench, failure: BaseException | None, in_a_hurry: bool = False) -> None:
     """Shut down, and make heard what could not be made safe. An alarm never hides the failure that came first."""
-    bench.shut_down(ended_well=failure is None)
+    bench.shut_down(ended_well=failure is None, in_a_hurry=in_a_hurry)
     if bench.alarms and failure is None:
         raise UnsafeError("\n".join(bench.alarms.values()))
     for alarm in bench.alarms.values():

@@ -12,7 +12,8 @@ from controller.model.channels import split_link
 from controller.model.errors import InputError
 from controller.model.single_link import best_codes
 
-NAMES = "all:CODE, stripes, stripes:WIDTH, rows, checkerboard or element:N"
+ALL_ZERO = "all-zero"
+NAMES = "all-zero, all:CODE, stripes, stripes:WIDTH, rows, checkerboard or element:N"
 _NAMED = re.compile(r"(all|stripes|rows|checkerboard|element)(?::(\d{1,9}))?")
 
 
@@ -23,7 +24,7 @@ def named_pattern(lab: Lab, text: str) -> Codes:
     the given width, or in one element. `all` gives every element that code, or the one named.
     """
     surface = lab.surface
-    named = _NAMED.fullmatch(text.strip().lower())
+    named = _NAMED.fullmatch(text.strip().lower().replace(ALL_ZERO, "all:0"))
     if not named:
         if re.search(r"[g-wyz:]", text.lower()):
             raise InputError(f"pattern {text[:70]!r} is neither a hex number nor one of {NAMES}")

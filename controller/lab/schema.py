@@ -12,6 +12,7 @@ from controller.formats.io.versions import CURRENT
 from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings, OneOrList
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.settings import InstrumentSettings, ScpiText
+from drivers.own_class import ClassFile
 from drivers.positioners.settings import PositionerSettings
 from drivers.settings import LabPath, Settings
 from drivers.twins.settings import Impairments
@@ -99,6 +100,8 @@ def as_tables(settings: LabSettings, rename: Callable[[Path], str]) -> dict[str,
             return {str(key): plain(inner) for key, inner in value.items()}
         if isinstance(value, list | tuple):
             return [plain(inner) for inner in value]
+        if isinstance(value, ClassFile):
+            return f"{rename(value.path)}:{value.class_name}"
         return rename(value) if isinstance(value, Path) else value
 
     return plain({"version": settings.version} | settings.model_dump(exclude_unset=True, exclude_none=True))

@@ -67,6 +67,10 @@ def _wiring(lab: Lab) -> Any:
         return None
     wiring = board.wiring.model_dump(exclude={"map", "spi_hz"}, exclude_defaults=True)
     panels = [(panel.offset, panel.rotation, panel.mirror) for panel in board.panels]
+    if board.driver == "line":
+        wiring |= {
+            key: value for key, value in sorted(board.options.items()) if key not in ("expect", "banner", "boot_s")
+        }
     return wiring, panels, _listed(lab.layout.chain_position), _listed(lab.layout.bias_v)
 
 

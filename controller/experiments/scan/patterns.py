@@ -13,13 +13,12 @@ from controller.formats.io.json_file import read_json
 from controller.formats.io.limits import MAX_CODES, MAX_ROWS
 from controller.formats.plan import load_plan
 from controller.lab.lab import Lab
-from controller.lab.patterns import as_codes, steered_pattern
+from controller.lab.patterns import ALL_ZERO, as_codes, steered_pattern
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.offline.plan import check_surface
 
-ALL_ZERO = "all-zero"
 _RANDOM = re.compile(r"random(?::(\d{1,12}))?(?::(\d{1,12}))?")
 _Named = tuple[list[str], Codes]
 
@@ -85,7 +84,7 @@ def _from_text(lab: Lab, given: str | Path) -> Iterator[_Named]:
             names = [f"random-{number}" for number in range(1, count + 1)]
             yield names, lab.surface.random_codes(count, np.random.default_rng(seed))
         else:
-            yield [name], as_codes(lab, "all:0" if name == ALL_ZERO else name)
+            yield [name], as_codes(lab, name)
 
 
 def _is_a_path(text: str) -> bool:

@@ -1,0 +1,76 @@
+"""Time to switch RF off when a Windows console is closed.
+
+Windows calls a handler in a new thread, and ends the process when that returns, or after about 5 s. Python's own
+handler notes a signal and returns at once, before any clean-up has run. This one holds Windows off.
+"""
+
+import contextlib
+import ctypes
+import functools
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+CTRL_C, CTRL_BREAK, CLOSE = 0, 1, 2
+"""Windows's numbers for console events. Logging off and shutting down come after these."""
+_MAIN_THREAD_GRACE_S = 2.0
+_POLL_S = 0.01
+
+
+@dataclass(eq=False)
+class OpenBlock:
+    """A `with` block that has clean-up to do."""
+
+    in_main_thread: bool
+    last_resorts: list[Callable[[], None]] = field(default_factory=list)
+    """What must be done, in a hurry, even if the block is never left."""
+
+
+_open_blocks: list[OpenBlock] = []
+_last_resorts_running = threading.Lock()
+
+
+def hold_console(block: OpenBlock) -> None:
+    """Until `release_console`, a console that is closed waits for this block."""
+    _install_handler()
+    _open_blocks.append(block)
+
+
+def release_console(block: OpenBlock) -> None:
+    with _last_resorts_running:  # or Python could exit in the middle of one
+        _open_blocks.remove(block)
+
+
+def on_console_event(event: int) -> bool:
+    """Returns whether the event has been dealt with."""
+    if event == CTRL_C:
+        return False
+    interruptible = any(block.in_main_thread for block in list(_open_blocks))
+    if interruptible:
+        signal.raise_signal(signal.SIGINT)  # the one signal that wakes a sleeping thread on Windows
+    if event == CTRL_BREAK and interruptible:
+        return True
+    deadline_s = time.monotonic() + (_MAIN_THREAD_GRACE_S if interruptible else 0)
+    while _open_blocks and time.monotonic() < deadline_s:
+        time.sleep(_POLL_S)
+    with _last_resorts_running:
+        for block in list(_open_blocks):  # in another thread, or waiting for a reply, which no signal ends on Windows
+            for last_resort in list(block.last_resorts):
+                with contextlib.suppress(Exception):
+                    last_resort()
+    while any(block.in_main_thread for block in list(_open_blocks)):  # Windows ends this wait
+        time.sleep(_POLL_S)
+    return interruptible
+
+
+@functools.cache
+def _install_handler() -> object:
+    """The cache keeps the callback alive. It is never removed, since that would wait for a call that is under way."""
+    handler = None
+    if sys.platform == "win32":
+        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(on_console_event)
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+    return handler
