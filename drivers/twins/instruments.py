@@ -38,6 +38,7 @@ FAMILIES: dict[str, type[ScpiTwin]] = {
     "keysight-ena": vnas.KeysightEna,
     "rs-znb": vnas.RohdeZnb,
     "keysight-3446x": multimeters.Keysight3446x,
+    "hp-34401a": multimeters.Hp34401a,
     "keithley-2000": multimeters.Keithley2000,
     "keithley-dmm6500": multimeters.KeithleyDmm6500,
     "rigol-dm3058": multimeters.RigolDm3058,

@@ -4,7 +4,6 @@ import contextlib
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -172,7 +171,7 @@ def test_a_recording_is_valid_sigmf_and_its_annotations_hold_their_slots(bench, 
     annotations = [*zip(starts_s, np.diff(capture.edges_s), labels, strict=True), (1e3, 1.0, "beyond the end")]
     save_recording(tmp_path / "wit.1", capture.trace, annotations[::-1])
 
-    validate = [Path(sys.executable).with_name("sigmf_validate"), tmp_path / "wit.1.sigmf-meta"]
+    validate = [sys.executable, "-c", "from sigmf.validate import main; main()", tmp_path / "wit.1.sigmf-meta"]
     assert subprocess.run(validate).returncode == 0
     meta = json.loads((tmp_path / "wit.1.sigmf-meta").read_text())
     samples = np.fromfile(tmp_path / "wit.1.sigmf-data", "<c8")

@@ -14,7 +14,7 @@ from drivers.interfaces import DcMeter, Hazard
 from drivers.twins.server import Fault
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, InstrumentBench, true_dbm
 
-MULTIMETERS = ["keysight-3446x", "keithley-2000", "keithley-dmm6500", "rigol-dm3058", "siglent-sdm"]
+MULTIMETERS = ["keysight-3446x", "hp-34401a", "keithley-2000", "keithley-dmm6500", "rigol-dm3058", "siglent-sdm"]
 SOURCE_METERS = ["keithley-2400", "keithley-2450"]
 SENT_DBM = 40.0
 LOAD_OHM, HOLD_V = 2000.0, 1.8
@@ -173,8 +173,11 @@ class TestPyMeasureReadsTheTwins:
             assert (meter.mode, meter.voltage_range) == ("voltage", 10)
             assert meter.voltage**2 / LOAD_OHM == pytest.approx(true_w(STRONG), rel=1e-5)
 
-    def test_keysight_multimeter(self, bench):
-        with pymeasure_client(bench, HP34401A, "dc-meter", dialect="keysight-3446x", load_ohm=LOAD_OHM) as meter:
+    @pytest.mark.parametrize("family", ["keysight-3446x", "hp-34401a"])
+    def test_keysight_multimeters(self, bench, family):
+        with pymeasure_client(bench, HP34401A, "dc-meter", dialect=family, load_ohm=LOAD_OHM) as meter:
+            if family == "hp-34401a":
+                meter.remote_control_enabled = True
             meter.function_, meter.range_, meter.nplc = "DCV", 10, 0.2
             assert meter.reading**2 / LOAD_OHM == pytest.approx(true_w(STRONG), rel=1e-5)
 

@@ -62,7 +62,7 @@ def with_file(tmp_path):
         *((f"Rigol Technologies,{model},1,2", "rigol-rsa") for model in ("RSA3015E-TG", "RSA3045", "RSA5032N")),
         ("Siglent Technologies,SSA5083A,1,2", "siglent-ssa"),
         ("Keysight Technologies,U2021XA,1,2", "keysight-u2000"),
-        ("HEWLETT-PACKARD,34401A,0,11-5-2", "keysight-3446x"),
+        ("HEWLETT-PACKARD,34401A,0,11-5-2", "hp-34401a"),
         ("Keithley Instruments Inc., Model 2401, 1, 2", "keithley-2400"),
     ],
 )

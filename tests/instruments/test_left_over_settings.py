@@ -3,7 +3,7 @@
 import pytest
 
 from drivers.errors import LastingError
-from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, true_dbm, true_s21
+from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, light, true_dbm, true_s21
 
 
 @pytest.mark.parametrize(
@@ -40,13 +40,11 @@ def test_the_advice_on_a_ports_offset_works(vna_bench):
     assert vna_bench.connect("vna").configure_source(CARRIER_HZ, LEVEL_DBM) == LEVEL_DBM
 
 
-@pytest.mark.parametrize("command", ["SENS1:SWE:TYPE POW", "SENS1:SWE:TYPE SEGM", "TRIG:SOUR EXT"])
+@pytest.mark.parametrize("command", ["SENS1:SWE:TYPE POW", "SENS1:SWE:TYPE SEGM", "TRIG:SOUR EXT", "SOUR2:POW 10"])
 @pytest.mark.parametrize("family", ["keysight-pna", "keysight-ena", "rs-znb"])
-def test_a_vna_left_in_another_sweep_or_trigger_measures_at_its_level(bench, family, command):
+def test_a_vna_left_with_another_sweep_trigger_or_channel_measures_at_its_level(bench, family, command):
     vna = bench.open("source", "vna", dialect=family)
     assert b"No error" in bench.front_panel("source", command, "SYST:ERR?")
-    vna.configure_meter(CARRIER_HZ)
-    vna.configure_source(CARRIER_HZ, LEVEL_DBM)
-    vna.set_output(True)
+    light(vna)
     assert bench.level_dbm() == pytest.approx(true_dbm(STRONG))
     assert abs(vna.read().s21) < abs(true_s21(STRONG)) / 100  # the sweep ends; this bench's link does not reach port 2

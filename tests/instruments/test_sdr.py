@@ -198,6 +198,19 @@ def test_two_plutos_are_refused_and_one_in_two_roles_is_not():
         check_together(radios("usb:1.2.5", "usb:1.3.5"))
 
 
+@pytest.mark.parametrize(("stated", "levels"), [(None, [4]), ("DEBUG", [])])
+def test_a_plutos_chatter_is_silenced_unless_a_log_level_is_stated(bench, monkeypatch, stated, levels):
+    """4 is SOAPY_SDR_WARNING."""
+    chosen = []
+    monkeypatch.setitem(sys.modules, "SoapySDR", SimpleNamespace(Device=LoopbackDevice, setLogLevel=chosen.append))
+    monkeypatch.delenv("SOAPY_SDR_LOG_LEVEL", raising=False)
+    if stated:
+        monkeypatch.setenv("SOAPY_SDR_LOG_LEVEL", stated)
+    bench.start("meter", "sdr-receiver", driver="soapy")
+    bench.connect("meter", resource=f"driver=plutosdr,port={bench.servers['meter'].port}")
+    assert chosen == levels
+
+
 def test_a_missing_soapysdr_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "SoapySDR", None)
     with pytest.raises(SettingsError, match=r"conda install.*apt install python3-soapysdr"):

@@ -1,5 +1,6 @@
 """The ways in which a VISA instrument gives a wrong number with no error, many from public bug reports."""
 
+import math
 import socket
 import time
 
@@ -10,7 +11,8 @@ from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.session import ScpiSession
-from drivers.twins.families.analysers import RigolDsa815, SiglentSsa
+from drivers.interfaces import SIMULATED_MARK
+from drivers.twins.families.analysers import RigolDsa815, RigolRsa, SiglentSsa
 from drivers.twins.server import LOOPBACK
 from tests.support.instrument_bench import (
     CARRIER_HZ,
@@ -218,9 +220,28 @@ def test_a_dsa800_whose_firmware_cannot_say_so_is_waited_for(bench, monkeypatch,
     assert not meter.confirms_arming and "does not answer TRIG:SEQ:EXT:READY?" in caplog.text
 
 
+def as_real(line, reply):
+    return reply.replace(SIMULATED_MARK.encode(), b"A1234")
+
+
 def test_a_real_rigol_on_a_raw_socket_is_advised_to_use_vxi_11(bench, caplog):
-    altered_meter(bench, "rigol-dsa815", lambda line, reply: reply.replace(b"IRSCTL-SIM", b"DSA8A1"))
+    altered_meter(bench, "rigol-dsa815", as_real)
     assert "TCPIP::HOST::INSTR" in caplog.text
+
+
+def test_an_rsa_that_is_set_up_while_it_changes_mode_gives_no_reading(bench, monkeypatch, tmp_path):
+    """The control for the dialect's wait, with which the same twin reads right."""
+    monkeypatch.setattr(RigolRsa, "mode_change_s", math.inf)
+    (tmp_path / "hasty.toml").write_text("[rigol-rsa]\nprepare_s = 0")
+    with pytest.raises(DeviceError, match="zero span is needed"):
+        altered_meter(bench, "rigol-rsa", dialect_file=tmp_path / "hasty.toml")
+
+
+def test_a_real_rsa_is_told_that_its_dialect_is_doubtful(bench, monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(RigolRsa, "mode_change_s", 0)
+    (tmp_path / "hasty.toml").write_text("[rigol-rsa]\nprepare_s = 0\npause_s = 0")
+    altered_meter(bench, "rigol-rsa", as_real, dialect_file=tmp_path / "hasty.toml")
+    assert "this dialect is doubtful" in caplog.text
 
 
 def queue_after_each_trace(bench, entries):

@@ -88,6 +88,22 @@ class Keysight3446x(_ScpiMultimeter):
         self.on(":CONFigure[:VOLTage]:DC", self.configure)
 
 
+class Hp34401a(Keysight3446x):
+    """As over RS-232, where it gives no reading until it is told to be remote."""
+
+    idn = "HEWLETT-PACKARD,34401A,{},11-5-2"
+    _remote = False
+
+    def build(self) -> None:
+        super().build()
+        self.on(":SYSTem:REMote", lambda _: setattr(self, "_remote", True))
+
+    def read(self, _: str) -> str:
+        if not self._remote:
+            raise Rejected(550)
+        return super().read("")
+
+
 class Keithley2000(_ScpiMultimeter):
     """It wakes measuring continuously, and then rejects `READ?`."""
 

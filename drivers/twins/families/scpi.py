@@ -27,6 +27,7 @@ _MESSAGES = {
     -224: "Illegal parameter value",
     -230: "Data corrupt or stale",
     -350: "Queue overflow",
+    550: "Command not allowed in local",
     803: "Not permitted with OUTPUT off",
 }
 

@@ -9,6 +9,7 @@ from drivers.twins.families.scpi import Rejected, ScpiTwin, keyword, quantity
 
 _PARAMETERS = ("S11", "S21", "S12", "S22")
 _LOWEST_HZ, _HIGHEST_HZ = 9e3, 110e9
+_LOWEST_DBM = -90.0
 _TOP_OF_POWER_SWEEP_DBM = 0.0
 
 
@@ -25,7 +26,8 @@ class VnaTwin(ScpiTwin):
         self.number(":SENSe[1]:FREQuency:STOP", "stop", 8.5e9, _LOWEST_HZ, _HIGHEST_HZ)
         self.number(":SENSe[1]:(BANDwidth|BWIDth)[:RESolution]", "bandwidth", 1e5, 1, 1e6)
         self.number(":SENSe[1]:SWEep:POINts", "points", 201, 2, self.most_points, round)
-        self.number(":SOURce[1]:POWer[1][:LEVel][:IMMediate][:AMPLitude]", "level", 0, -90, 20)
+        self.number(":SOURce[1]:POWer[1][:LEVel][:IMMediate][:AMPLitude]", "level", 0, _LOWEST_DBM, 20)
+        self.number(":SOURce2:POWer[1]", "level of channel 2", _LOWEST_DBM, _LOWEST_DBM, 20)
         self.flag(":SENSe[1]:AVERage[:STATe]", "averaging", False)
         self.flag(":OUTPut[1][:STATe]", "output", False)
 
@@ -41,11 +43,18 @@ class VnaTwin(ScpiTwin):
     def port_level_dbm(self) -> float:
         return _TOP_OF_POWER_SWEEP_DBM if self.state["type"] == "POW" else self.state["level"]
 
+    def sweeps_other_channels(self) -> bool:
+        raise NotImplementedError
+
     def changed(self, key: str) -> None:
+        """Channels take turns at the port. The scene is given the highest level of those that sweep."""
         state = self.state
         if key in ("start", "stop") and state["start"] > state["stop"]:  # one end pushes the other
             state["start"] = state["stop"] = state[key]
-        self.scene.emit(self.name, self.port_level_dbm() if state["output"] else None, float(self.axis_hz()[0]))
+        level_dbm = self.port_level_dbm()
+        if self.sweeps_other_channels():
+            level_dbm = max(level_dbm, state["level of channel 2"])
+        self.scene.emit(self.name, level_dbm if state["output"] else None, float(self.axis_hz()[0]))
 
     def define(self, argument: str, unique: bool) -> None:
         name, _, parameter = (part.strip(" '\"") for part in argument.partition(","))
@@ -120,11 +129,16 @@ class KeysightPna(VnaTwin):
         self.choice(":TRIGger[:SEQuence]:SOURce", "trigger", "IMMediate", "MANual", "EXTernal")
         self.choice(":FORMat[:DATA]", "format", "ASCii[,0]", "REAL,32", "REAL,64")
         self.choice(":FORMat:BORDer", "order", "NORMal", "SWAPped")
+        self._presets["all held"] = False
+        self.on(":SYSTem:CHANnels:HOLD", lambda _: self.state.update({"all held": True, "mode": "HOLD"}))
         self.on(":SENSe[1]:SEGMent:LIST", self._segment_list)
         self.on(":SENSe[1]:X[:VALues]?", self.stimulus)
         self.on(":CALCulate[1]:PARameter[:DEFine]:EXTended", lambda text: self.define(text, unique=True))
         self.on(":CALCulate[1]:PARameter:SELect", self.select)
         self.on(":CALCulate[1]:DATA?", lambda text: keyword(text, ["SDATA"]) and self.data())
+
+    def sweeps_other_channels(self) -> bool:
+        return not self.state["all held"]
 
     def changed(self, key: str) -> None:
         super().changed(key)
@@ -157,6 +171,10 @@ class KeysightEna(VnaTwin):
         self.flag(":INITiate[1]:CONTinuous", "continuous", True)
         self.choice(":TRIGger[:SEQuence]:SOURce", "trigger", "INTernal", "BUS", "MANual", "EXTernal")
         self.flag(":TRIGger[:SEQuence]:POINt", "point trigger", False)
+        self.choice(":TRIGger[:SEQuence]:SCOPe", "scope", "ALL", "ACTive")
+        self._presets["active channel"] = 1
+        self.on(":DISPlay:WINDow[1]:ACTivate", lambda _: self.state.update({"active channel": 1}))
+        self.on(":DISPlay:WINDow2:ACTivate", lambda _: self.state.update({"active channel": 2}))
         self.choice(":FORMat:DATA", "format", "ASCii", "REAL32")
         self.choice(":FORMat:BORDer", "order", "NORMal", "SWAPped")
         self.on(":SENSe[1]:SEGMent:DATA", self._segment_data)
@@ -165,6 +183,9 @@ class KeysightEna(VnaTwin):
         self.on(":CALCulate[1]:PARameter[1]:SELect", lambda _: self.select("1"))
         self.on(":TRIGger[:SEQuence]:SINGle", self._single)
         self.on(":CALCulate[1][:SELected]:DATA:SDATa?", lambda _: self.data())
+
+    def sweeps_other_channels(self) -> bool:
+        return self.state["scope"] == "ALL" or self.state["active channel"] != 1
 
     def changed(self, key: str) -> None:
         state = self.state
@@ -206,6 +227,8 @@ class RohdeZnb(VnaTwin):
             lambda _: "{:g},{}".format(*self.state["port offset"]),
         )
         self.flag(":INITiate[1]:CONTinuous", "continuous", True)
+        self.flag(":INITiate:CONTinuous:ALL", "all continuous", True)
+        self.choice(":INITiate[1][:IMMediate]:SCOPe", "scope", "ALL", "SINGle")
         self.choice(":TRIGger[1][:SEQuence]:SOURce", "trigger", "IMMediate", "MANual", "EXTernal")
         self.choice(":FORMat[:DATA]", "format", "ASCii", "REAL,32", "REAL,64")
         self.choice(":FORMat:BORDer", "order", "SWAPped", "NORMal")
@@ -216,6 +239,9 @@ class RohdeZnb(VnaTwin):
         self.on(":INITiate[1][:IMMediate]", self._initiate)
         self.on(":CALCulate[1]:DATA?", lambda text: keyword(text, ["SDATa"]) and self.data())
         self.on(":CALCulate[1]:DATA:STIMulus?", self.stimulus)
+
+    def sweeps_other_channels(self) -> bool:
+        return self.state["all continuous"] or self.state["scope"] == "ALL"
 
     def port_level_dbm(self) -> float:
         offset_db, mode = self.state["port offset"]
