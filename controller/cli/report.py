@@ -1,16 +1,77 @@
-"""irsctl report"""
+"""irsctl report and irsctl compare"""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import controller
-from controller.cli.console import say
+from controller.cli.console import say, warn
+from controller.cli.options import Force, Json
+from controller.cli.results import say_text_table
+
+PlotFormat = Annotated[
+    str | None,
+    typer.Option("--plots", metavar="FORMAT", help="Also write each plot as a file: pdf or svg for a paper, or png."),
+]
 
 
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.", show_default=False)]) -> None:
-    """Write a run folder's report.html again, finished or not."""
-    path, summary = controller.write_report(folder), controller.load_summary(folder)
+def report(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="What sound, run, scan or play wrote.", show_default=False)
+    ],
+    plots: PlotFormat = None,
+    as_json: Json = False,
+) -> None:
+    """Write a run folder's report.html again, finished or not.
+
+    \b
+    Examples:
+      irsctl report run1
+      irsctl report beams --plots pdf
+    """
+    path, summary = controller.write_report(folder, plot_format=plots), controller.load_summary(folder)
+    if as_json:
+        say(json.dumps(json.loads(summary.to_json()) | {"report": str(path)}, indent=1))
+        return
     verdict = {True: ", passed", False: ", did not pass", None: ""}[summary.passed]
-    say(f"Status: {summary.status}{verdict}, {summary.readings} readings. Report: {path}")
+    count = f"{summary.play.blocks} blocks" if summary.play else f"{summary.readings} readings"
+    say(f"Status: {summary.status}{verdict}, {count}. Report: {path}")
+    for cause in summary.validation.causes if summary.validation else ():
+        say(f"Likely cause: {cause}")
+    if plots:
+        say(f"Plots: {folder / 'plots'}" if (folder / "plots").exists() else "There is nothing to plot yet.")
+
+
+def compare(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="Two or more folders of sound, run, scan or play.", show_default=False),
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The report to write.")] = Path(
+        "comparison.html"
+    ),
+    plots: PlotFormat = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Set two or more run folders side by side in one report.
+
+    It has each link's best gain and its change from the first folder, scans laid over each other, throughput, and the
+    conditions that differ. With --plots, the plots of NAME.html go into the folder NAME-plots.
+
+    \b
+    Examples:
+      irsctl compare before after
+      irsctl compare monday/beams tuesday/beams -o beams.html --plots pdf
+    """
+    comparison = controller.compare(folders, output, plot_format=plots, overwrite=force)
+    for caution in comparison.cautions:
+        warn(caution)
+    if as_json:
+        say(comparison.to_json().rstrip())
+        return
+    say_text_table(comparison.gain_table())
+    where = " of simulated benches" if comparison.simulated == comparison.folders else ""
+    say(f"Compared {len(folders)} folders{where}. Report: {comparison.path}")

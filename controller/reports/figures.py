@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -56,6 +56,18 @@ def line_style(index: int) -> dict[str, Any]:
     """Keywords for `plot` that tell curve number `index` from the 23 others nearest to it."""
     turn, colour = divmod(index, len(COLOURS))
     return {"color": COLOURS[colour], "linestyle": _LINE_STYLES[turn % len(_LINE_STYLES)], "linewidth": 1.4}
+
+
+def legend_columns(labels: Iterable[str]) -> int:
+    """How many of these labels fit side by side across the page."""
+    return min(max(85 // (max(map(len, labels)) + 7), 1), 6)
+
+
+def time_unit(length_s: float) -> tuple[str, int]:
+    """The unit for a time axis of this length, and how many seconds it has."""
+    if length_s > 7200:
+        return "h", 3600
+    return ("min", 60) if length_s > 180 else ("s", 1)
 
 
 def plain(text: str) -> str:

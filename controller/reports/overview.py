@@ -1,5 +1,8 @@
 """What every command's report has: the verdict at its head, and the conditions and the record at its foot."""
 
+import re
+from collections.abc import Mapping
+
 from controller.reports import tables
 from controller.reports.document import Box, Caption, Facts, Section
 from controller.runs.summary import Summary
@@ -22,7 +25,7 @@ def boxes(summary: Summary, lacks_plots: bool = False) -> list[Box]:
             found.append(Box("good", "Validation passed.", items=lines))
         elif summary.passed is False and validation.causes:
             found.append(Box("bad", "Validation failed.", "The readings point to this:", validation.causes))
-            found.append(Box("bad", "What failed", items=lines))
+            found.append(Box("bad", "What was found", items=lines))
         elif summary.passed is False:
             found.append(Box("bad", "Validation failed.", items=lines))
         if validation.not_measured:
@@ -47,16 +50,22 @@ def _unfinished(summary: Summary, lacks_plots: bool) -> Box:
     return Box("bad" if summary.status == "failed" else "care", title, summary.error or "", items)
 
 
-def conditions(summary: Summary) -> Section:
-    """What someone who repeats or cites the measurement must know."""
+def devices(summary: Summary) -> dict[str, str]:
+    """What each device said it is, under a name such as `board` or `instrument generator`."""
+    return {re.sub(r"^(instrument|positioner)s\.", r"\1 ", name): said for name, said in summary.devices.items()}
+
+
+def conditions(summary: Summary, scanned: Mapping[str, str]) -> Section:
+    """What someone who repeats or cites the measurement must know. `scanned` has the extent of each axis."""
     bits = f", {summary.bits} bit" if summary.bits else ""
     facts = {
         "carrier": tables.hertz(summary.carrier_hz),
         "surface": f"{summary.rows} × {summary.columns} elements{bits}",
-        **{name.replace(".", " ", 1): identity for name, identity in summary.devices.items()},
+        **{f"scanned {name}": extent for name, extent in scanned.items()},
+        **devices(summary),
     }
     if not summary.conditions:
-        caption = "This folder's summary has no level, loss or bandwidth. See inputs/lab.toml and readings.csv."
+        caption = "The summary has no link's level, loss or bandwidth. The settings are in inputs/lab.toml."
         return Section("Conditions", [Facts(facts), Caption(caption)])
     caption = "Gains are between the antennas: the reading, less the source's level, plus the cables' loss."
     return Section("Conditions", [Facts(facts), tables.conditions_table(summary), Caption(caption)])
@@ -65,7 +74,10 @@ def conditions(summary: Summary) -> Section:
 def record(summary: Summary) -> Section:
     facts = {
         "time (UTC)": f"{summary.started_utc} to {summary.ended_utc or '?'}",
-        "readings": f"{summary.readings}, with {summary.retries} retries",
+        "readings": f"{summary.readings:,}",
+        "retries": str(summary.retries),
         "software": ", ".join(f"{package} {version}" for package, version in summary.software.items()),
     }
+    if summary.play:  # its probes are not kept
+        del facts["readings"]
     return Section("Record", [Facts(facts)])

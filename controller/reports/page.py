@@ -11,10 +11,13 @@ from controller.reports.document import Section, plots_in, render
 from controller.reports.document import pictures as _pictures
 from controller.reports.figures import FORMATS, figure_bytes
 from controller.reports.plan import plan_sections
-from controller.reports.scan.sections import scan_sections
+from controller.reports.play import play_sections
+from controller.reports.scan.sections import digest_folder, scan_sections
+from controller.reports.scan.text import extents
 from controller.reports.sounding import sounding_sections
 from controller.reports.validation import validation_sections
 from controller.runs.folder import RunFolder
+from controller.runs.played import PLAN_NAME
 from controller.runs.results import refresh_results
 
 _PRINT_DPI = 300
@@ -28,13 +31,16 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
         plots: False leaves the plots out of the page, which is much quicker.
         plot_format: "pdf", "svg" or "png" also writes each plot as a file in the folder's `plots`.
     """
-    check_plot_format(plot_format)
+    plot_format = check_plot_format(plot_format)
     run = RunFolder(Path(folder))
     summary = run.read_summary()
     refresh_results(run, summary)
-    plan = load_plan(run.plan_path) if run.plan_path.exists() else None
+    newest = run.path / PLAN_NAME if summary.play and (run.path / PLAN_NAME).exists() else run.plan_path
+    plan = load_plan(newest) if newest.exists() else None
+    scans = digest_folder(run, summary)
     results = [
-        *scan_sections(run, summary),
+        *play_sections(run, summary),
+        *scan_sections(scans, summary),
         *validation_sections(run, summary, plan),
         *plan_sections(plan),
         *sounding_sections(run, summary),
@@ -42,23 +48,23 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     sections = [
         Section("", overview.boxes(summary, lacks_plots=not plots)),
         *results,
-        overview.conditions(summary),
+        overview.conditions(summary, extents(scans)),
         overview.record(summary),
     ]
-    write_page(run.report_path, f"irsctl {summary.command}: {run.path.resolve().name}", sections, plots=plots)
+    title = f"irsctl {summary.command}: {run.path.resolve().name}"
+    replace_file(run.report_path, render(title, sections, _pictures(sections) if plots else {}))
     if plot_format:
         save_plots(run.path / "plots", sections, plot_format)
     return run.report_path
 
 
-def check_plot_format(plot_format: str | None) -> None:
-    if plot_format not in (None, *FORMATS):
+def check_plot_format(plot_format: str | None) -> str | None:
+    """The format as a file's suffix has it: `.PDF` gives `pdf`."""
+    if plot_format is None:
+        return None
+    if (suffix := plot_format.lower().removeprefix(".")) not in FORMATS:
         raise InputError(f"plots can be written as png, pdf or svg, and not as {plot_format!r}")
-
-
-def write_page(path: Path, title: str, sections: Sequence[Section], *, plots: bool = True) -> None:
-    """One HTML file, with its plots inside it."""
-    replace_file(path, render(title, sections, _pictures(sections) if plots else {}))
+    return suffix
 
 
 def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from controller.formats.pattern import format_pattern
 from controller.model.plan import Plan, Slot
 from controller.model.units import w_to_dbm
+from controller.runs.played import PlayResult
 from controller.runs.summary import Summary, Validation
 
 _LONGEST_CELL = 18
@@ -180,7 +181,7 @@ def check_table(validation: Validation) -> TextTable:
     return TextTable(header, rows, (0, 2, 7), has_verdict=True)
 
 
-def sensor_table(validation: Validation) -> TextTable:
+def sensor_table(result: Validation | PlayResult) -> TextTable:
     rows = [
         (
             str(sensor.sensor),
@@ -189,7 +190,7 @@ def sensor_table(validation: Validation) -> TextTable:
             f"{sensor.planned_bit_per_hz:.4g}",
             f"{sensor.delivered_bit_per_hz:.4g}",
         )
-        for sensor in validation.sensors
+        for sensor in result.sensors
     ]
     return TextTable(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
 
@@ -214,7 +215,7 @@ def timing_table(validation: Validation) -> TextTable:
         (
             timing.link,
             str(timing.edges_seen),
-            "" if timing.worst_error_s is None else f"{timing.worst_error_s * 1e3:+.3f}",
+            "" if timing.worst_error_s is None else f"{timing.worst_error_s * 1e3:+z.3f}",
             f"{timing.allowed_s * 1e3:.3f}",
             verdict(timing.passed),
         )

@@ -11,8 +11,8 @@ import pytest
 from selenium.webdriver.support.ui import WebDriverWait
 
 import controller
-from controller.reports.history import History, Trace
 from controller.reports.live import live_page
+from controller.reports.live.history import History, Trace
 from controller.reports.live.state import JobState
 from controller.runs.records import Progressed, Warned
 from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen

@@ -4,11 +4,15 @@ import re
 import shutil
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
 import controller
+from controller.reports.surface_maps import phase_maps
+from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen
 from tests.support.labs import ANALYSER, GENERATOR, small_lab
+from tests.support.planted_faults import FAULTS, run_with
 
 
 class Page(HTMLParser):
@@ -53,3 +57,22 @@ def test_names_stay_text_and_an_unfinished_run_has_a_report(tmp_path):
     assert re.search(r"Still to measure: wet/2.*--resume", page.text)
     assert "script" not in (tmp_path / "readings.csv").read_text()
     assert name in controller.load_lab(tmp_path / "inputs" / "lab.toml").settings.instruments
+
+
+def test_a_phone_shows_the_verdict_the_cause_and_each_links_verdict_without_scrolling_sideways(browser, tmp_path):
+    run_with(FAULTS["columns mirrored"], tmp_path, bench={"loss_db": 2.5, "level_dbm": -17})
+    set_screen(browser, PHONE_PX, 660)
+    browser.get(controller.write_report(tmp_path, plots=False).as_uri())
+    for words in ("Validation failed.", "The columns are mirrored"):
+        place = browser.find_element("xpath", f"//*[starts-with(text(), '{words}')]").rect
+        assert place["y"] + place["height"] < 660
+    verdicts = [each.rect for each in browser.find_elements("xpath", "//td[text()='FAILED']") if each.is_displayed()]
+    assert verdicts and all(place["x"] + place["width"] < PHONE_PX for place in verdicts)
+    assert not scrolls_sideways(browser)
+    assert all(text in page_text(browser) for text in ("5.53 GHz", "-17\t2.5\t1 MHz\tgenerator\tanalyser", "N9020B"))
+
+
+def test_a_map_numbers_its_rows_and_columns_from_the_top_left():
+    panel = phase_maps({"pattern": np.exp(1j * np.arange(12) / 10)}, columns=4).axes[0]
+    assert (list(panel.get_xticks()), list(panel.get_yticks())) == ([0, 1, 2, 3], [0, 1, 2])
+    assert panel.yaxis_inverted() and panel.images[0].get_array()[1, 2] == pytest.approx(np.degrees(0.6))

@@ -85,6 +85,23 @@ def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Val
             wrong.add(link.name)
     if any(link.name in wrong for link in links):
         causes += _wrong_when_held(plan, links, wrong, validation)
+    if not failed:
+        causes += _wrong_with_right_gains(validation)
+    return causes
+
+
+def _wrong_with_right_gains(validation: Validation) -> list[str]:
+    causes = []
+    if any(timing.passed is False for timing in validation.timing):
+        causes.append(
+            "The gains are right and the slots' edges are not. The board may switch more slowly than board.guard_s "
+            "says, or its clock may be off; a board that this computer times needs an idle computer or a longer block."
+        )
+    if any(each.harvested_j * from_db(validation.tolerance_db) < each.needed_j for each in validation.sensors):
+        causes.append(
+            "Every gain is within the tolerance and energy still falls short, as where the rectifier's curve is "
+            "steep. Plan again with network.margin_db or outage."
+        )
     return causes
 
 

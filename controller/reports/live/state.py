@@ -8,7 +8,7 @@ from pathlib import Path
 
 from controller.model.arrays import Codes
 from controller.model.surface import Surface
-from controller.reports.history import History
+from controller.reports.live.history import History
 from controller.runs.journal import FLOOR, Entry
 from controller.runs.records import Ended, Measured, Noted, Progressed, Record, Showing, Started, Warned
 from controller.runs.summary import Summary

@@ -21,6 +21,8 @@ _MOST_CURVE_POINTS = 2048
 _MOST_MAP_CELLS = 400
 """Along one side."""
 _MOST_MAPS = 3
+LEAST_ANGLES = 5
+"""Fewer do not show the shape of a beam."""
 
 
 class Axis:
@@ -41,6 +43,9 @@ class Axis:
     @property
     def varies(self) -> bool:
         return self.low < self.high
+
+    def has_at_least(self, count: int) -> bool:
+        return len(self._values) >= count
 
     def is_binned(self, most: int = _MOST_CURVE_POINTS) -> bool:
         return len(self._values) > most
@@ -134,7 +139,7 @@ class LinkDigest:
         """The steered beams against their angle, at the setpoint of the strongest."""
         self.steering_setpoint: tuple[float | None, ...] = ()
         self.maps: list[HeatMap] = []
-        """Of the strongest pattern."""
+        """Of the `leader`."""
         self.is_drawn = False
         self._carrier_hz = carrier_hz
         self._distance = math.inf, math.inf, math.inf
@@ -150,6 +155,11 @@ class LinkDigest:
     def by_interest(self) -> list[Axis]:
         """The scanned axes: positions, which tell the most, then frequency, then level."""
         return [axis for axis in (*self.axes[2:], *self.axes[:2]) if axis.varies]
+
+    @property
+    def leader(self) -> Ranked:
+        """The strongest pattern other than all-zero, which may well beat them all at the mirror angle."""
+        return next((ranked for ranked in self.ranking if not ranked.best.is_all_zero), self.ranking[0])
 
     @property
     def is_dc_only(self) -> bool:
@@ -192,7 +202,7 @@ class LinkDigest:
         pairs = itertools.islice(itertools.combinations(map(self.axes.index, mapped), 2), _MOST_MAPS)
         self.maps = [HeatMap(self.axes, *pair) for pair in pairs]
         steered = [ranked.best for ranked in self.ranking if not math.isnan(ranked.best.steer_deg)]
-        if steered and self._steering_axis.varies:
+        if steered and self._steering_axis.has_at_least(LEAST_ANGLES):
             self.steering, self.steering_setpoint = Cut(self._steering_axis), steered[0].setpoint
 
     def collect(self, row: Row) -> None:
@@ -210,7 +220,7 @@ class LinkDigest:
             for index in moved or range(len(self.axes)):
                 if (value := row.setpoint[index]) is not None and self.axes[index].varies:
                     ranked.cuts[self.axes[index].name].add(value, row)
-        if ranked is self.ranking[0]:
+        if self.maps and ranked is self.leader:
             for heat_map in self.maps:
                 if moved.issubset(heat_map.indices):
                     heat_map.add(row)

@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from controller.model.arrays import Real
-from controller.reports.figures import BLUE, COLOURS, GREY, Plot, file_stem, line_style, new_figure, plain
+from controller.reports.figures import (
+    BLUE,
+    COLOURS,
+    GREY,
+    Plot,
+    file_stem,
+    legend_columns,
+    line_style,
+    new_figure,
+    plain,
+)
 from controller.reports.scan import text
 from controller.reports.scan.digest import Axis, Cut, HeatMap, LinkDigest, Ranked
 from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
@@ -21,7 +31,7 @@ _MOST_NAMES = 32
 _MOST_MARKED_POINTS = 40
 _DEPTH_DB = 50.0
 """How far below its top a plot goes: one deep null must not flatten the rest."""
-_GAIN, _DC, _PHASE = 1, 2, 3
+GAIN, DC, PHASE = 1, 2, 3
 """Rows of `Cut.arrays`."""
 
 
@@ -43,11 +53,11 @@ def axis_plots(link: LinkDigest, axis: Axis) -> list[Plot]:
         title = f"{held}, " if held else ""
         title += f"each pattern at its own best {' and '.join(map(text.quantity, others))}"
     score, unit = text.score_title(link)
-    kinds = [(_GAIN, score, f"{score} ({unit})"), (_DC, "DC power", "DC power (µW)")]
+    kinds = [(GAIN, score, f"{score} ({unit})"), (DC, "DC power", "DC power (µW)")]
     if link.is_dc_only:
         kinds.pop()
     if axis.name == FREQUENCY:
-        kinds.append((_PHASE, "phase", "phase (degrees)"))
+        kinds.append((PHASE, "phase", "phase (degrees)"))
     plots = [
         Plot(
             file_stem(link.link, name, text.quantity(axis)),
@@ -91,7 +101,7 @@ def ranking_plots(link: LinkDigest) -> list[Plot]:
 
 
 def curves(
-    cuts: Mapping[str, Cut], label: str, title: str = "", reference: str | None = None, column: int = _GAIN
+    cuts: Mapping[str, Cut], label: str, title: str = "", reference: str | None = None, column: int = GAIN
 ) -> "Figure":
     """Cuts along one axis, by their names. A triangle marks each beam's peak."""
     figure = new_figure(height_in=4.0)
@@ -101,30 +111,29 @@ def curves(
     others = [name for name in cuts if name != reference]
     for name, cut in cuts.items():
         arrays = cut.arrays()
-        across, values = arrays[0] / divisor, arrays[column] * (1e6 if column == _DC else 1)
+        across, values = arrays[0] / divisor, arrays[column] * (1e6 if column == DC else 1)
         style: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
         if name != reference:
             style = line_style(others.index(name))
-        if column == _PHASE:  # a line would join +180° to −180°
+        if column == PHASE:  # a line would join +180° to −180°
             style |= {"linestyle": "none", "marker": "." if others and name in others[: len(COLOURS)] else "x"}
         elif len(across) <= _MOST_MARKED_POINTS:
             style["marker"] = "."
         axes.plot(across, values, label=plain(name), markersize=4, **style)
-        if column == _GAIN and name != reference and (beam := text.beam_of(cut)):
+        if column == GAIN and name != reference and (beam := text.beam_of(cut)):
             axes.plot(beam.peak_deg, beam.peak_db, "v", color=style["color"], markersize=6)
     axes.set(xlabel=plain(across_label), ylabel=label)
-    if column == _GAIN:
-        axes.set_ylim(_limits(np.concatenate([cut.arrays()[_GAIN] for cut in cuts.values()]), margin=0.05))
-    elif column == _PHASE:
+    if column == GAIN:
+        axes.set_ylim(_limits(np.concatenate([cut.arrays()[GAIN] for cut in cuts.values()]), margin=0.05))
+    elif column == PHASE:
         axes.set(ylim=(-185, 185), yticks=range(-180, 181, 90))
     elif axis.name == LEVEL and axes.dataLim.y1 > 0:
         axes.set_yscale("log", nonpositive="mask")
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.set_title(plain(title), loc="left", fontsize=10)
     axes.grid(alpha=0.3)
-    if axis.name != STEERING:
-        longest = max(map(len, cuts))
-        figure.legend(loc="outside lower center", ncols=int(np.clip(85 // (longest + 7), 1, 5)), frameon=False)
+    if axis.name != STEERING or len(cuts) > 1:
+        figure.legend(loc="outside lower center", ncols=legend_columns(cuts), frameon=False)
     return figure
 
 
@@ -163,7 +172,7 @@ def _mesh(figure: "Figure", link: LinkDigest, across: Axis, centres: Real, up: R
 
 
 def _heat_map(link: LinkDigest, heat_map: HeatMap) -> "Figure":
-    figure, best = new_figure(height_in=4.6), link.ranking[0]
+    figure, best = new_figure(height_in=4.6), link.leader
     label, divisor = text.axis_label(heat_map.up)
     up = heat_map.up_values / divisor
     axes = _mesh(figure, link, heat_map.across, heat_map.across_values, up, heat_map.score_db)

@@ -10,6 +10,7 @@ from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
 from controller.model.errors import InputError
 
 FREQUENCY, LEVEL, STEERING = "frequency_hz", "level_dbm", "steer_deg"
+ALL_ZERO = "all-zero"
 _NEEDED = ("name", "pattern", "link", FREQUENCY, LEVEL, "power_dbm", "gain_db")
 _REMEDY = "delete the file, and irsctl report makes it again from readings.csv"
 
@@ -36,7 +37,8 @@ class Row(NamedTuple):
 
     @property
     def is_all_zero(self) -> bool:
-        return not self.pattern.removeprefix("0x").strip("0")
+        """Whether it is the reference. Another pattern, such as a beam along the mirror angle, may have its codes."""
+        return self.name == ALL_ZERO and not self.pattern.removeprefix("0x").strip("0")
 
 
 class Results:

@@ -21,14 +21,21 @@ def digest_folder(run: RunFolder, summary: Summary) -> list[LinkDigest]:
     return digest_scan(run.results_path, summary.carrier_hz)
 
 
-def scan_sections(run: RunFolder, summary: Summary) -> list[Section]:
-    links = digest_folder(run, summary)
+def scan_sections(links: list[LinkDigest], summary: Summary) -> list[Section]:
     if not links:
         return []
     head: list[Part] = [Box("plain", "Result", items=[text.best_line(link) for link in links])]
+    if relative := [link.link for link in links if not link.is_dc_only and not is_calibrated(summary, link.link)]:
+        caution = f"Gains on {', '.join(relative)} have an unknown offset. Differences between them hold."
+        head.append(Box("care", "Uncalibrated.", caution))
     if len(links) > MOST_LINKS_DRAWN:
         head.append(Caption(f"Only the first {MOST_LINKS_DRAWN} links have plots. results.csv has every reading."))
     return [Section("", head), *(section for link in links for section in _link_sections(link))]
+
+
+def is_calibrated(summary: Summary, link: str) -> bool:
+    conditions = summary.conditions.get(link)
+    return conditions is not None and conditions.unit == "dBm" and conditions.level_dbm is not None
 
 
 def _link_sections(link: LinkDigest) -> list[Section]:
@@ -43,7 +50,7 @@ def _link_sections(link: LinkDigest) -> list[Section]:
         for axis in link.by_interest:
             sections.append(Section(f"{link.link}: {score} against {text.quantity(axis)}", _axis_parts(link, axis)))
     if maps := plots.map_plots(link):
-        caption = "The strongest pattern, with a cross at its highest reading."
+        caption = "The strongest of the scan's own patterns, with a cross at its highest reading."
         if any(each.is_binned for each in link.maps):
             caption += " There are more setpoints than cells, so a cell shows the strongest of its readings."
         sections.append(Section(f"{link.link}: {score} over two axes", [*maps, Caption(caption)]))

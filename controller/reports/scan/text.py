@@ -1,17 +1,16 @@
 """A scan's results as tables, sentences and JSON."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from controller.reports.scan.beam import Beam, measure_beam
-from controller.reports.scan.digest import MOST_RANKED, Axis, Cut, LinkDigest, Ranked
+from controller.reports.scan.digest import LEAST_ANGLES, MOST_RANKED, Axis, Cut, LinkDigest, Ranked
 from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
 from controller.reports.tables import TextTable, cell, hertz, shortened
 
 _UNITS = {"deg": "degrees", "dbm": "dBm", "db": "dB", "m": "m", "cm": "cm", "mm": "mm", "s": "s", "v": "V"}
-_LEAST_ANGLES = 3
 _LONGEST_NAME = 40
 
 
@@ -39,12 +38,27 @@ def setpoint_text(link: LinkDigest, setpoint: tuple[float | None, ...], without:
     for axis, value in zip(link.axes, setpoint, strict=True):
         if value is None or not axis.varies or axis.name in without:
             continue
-        if axis.name == FREQUENCY:
-            parts.append(hertz(value))
-        else:
-            name, unit = _split(axis.name)
-            parts.append(f"{name} {value:g}°" if unit == "degrees" else f"{name} {value:g} {unit}".rstrip())
+        parts.append(hertz(value) if axis.name == FREQUENCY else f"{quantity(axis)} {_with_unit(axis, value)}")
     return ", ".join(parts)
+
+
+def _with_unit(axis: Axis, value: float) -> str:
+    if axis.name == FREQUENCY:
+        return hertz(value)
+    unit = _split(axis.name)[1]
+    return f"{value:g}°" if unit == "degrees" else f"{value:g} {unit}".rstrip()
+
+
+def extents(links: Sequence[LinkDigest]) -> dict[str, str]:
+    """The values that each axis took, such as `azimuth`: `-60° to 60°`. A level that stood still is left out."""
+    found = {}
+    for axes in zip(*(link.axes for link in links), strict=True):
+        axis, low, high = axes[0], min(each.low for each in axes), max(each.high for each in axes)
+        if any(each.varies for each in axes):
+            found[quantity(axis)] = f"{_with_unit(axis, low)} to {_with_unit(axis, high)}"
+        elif low == high and axis.name != LEVEL:
+            found[quantity(axis)] = _with_unit(axis, low)
+    return found
 
 
 def ranked_at(link: LinkDigest) -> str:
@@ -65,7 +79,7 @@ def score_title(link: LinkDigest) -> tuple[str, str]:
 def beam_of(cut: Cut) -> Beam | None:
     """None unless the cut is along an angle, with enough points to have a shape."""
     angle_deg, score_db, *_ = cut.arrays()
-    if not cut.axis.name.endswith("_deg") or len(angle_deg) < _LEAST_ANGLES:
+    if not cut.axis.name.endswith("_deg") or len(angle_deg) < LEAST_ANGLES:
         return None
     return measure_beam(angle_deg, score_db)
 
@@ -106,7 +120,7 @@ def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
         if rank > most and not ranked.best.is_all_zero:
             continue
         row = [str(rank) if rank <= MOST_RANKED else f">{MOST_RANKED}", pattern_name(ranked)]
-        row += [f"{ranked.best.score_db:.2f}", cell(ranked.over_all_zero_db, "+.2f")]
+        row += [f"{ranked.best.score_db:.2f}", cell(ranked.over_all_zero_db, "+z.2f")]
         if has_dc:
             row.append(cell(_measured(ranked.best.dc_power_w * 1e6), ".4g"))
         if has_position:
@@ -122,10 +136,13 @@ def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
 
 
 def best_line(link: LinkDigest) -> str:
-    best = link.ranking[0]
+    line = f"{link.link}: the strongest pattern is {_result(link, link.ranking[0])}"
+    return line if link.leader is link.ranking[0] else f"{line}. Next is {_result(link, link.leader)}"
+
+
+def _result(link: LinkDigest, best: Ranked) -> str:
     name, unit = score_title(link)
-    score = f"a {name} of {best.best.score_db:.2f} {unit}"
-    line = f"{link.link}: the strongest pattern is {pattern_name(best)}, with {score}"
+    line = f"{pattern_name(best)}, with a {name} of {best.best.score_db:.2f} {unit}"
     if where := setpoint_text(link, best.best.setpoint):
         line += f" at {where}"
     if best.best.is_all_zero:

@@ -1,4 +1,4 @@
-"""Each link's readings against time, for a job of any length. The live page and the report of `play` both draw it."""
+"""Each link's readings against time, for a job of any length."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.model.arrays import Real
 from controller.reports.document import Caption, Part
-from controller.reports.figures import Plot, line_style, new_figure
+from controller.reports.figures import Plot, legend_columns, line_style, new_figure, time_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,8 +82,7 @@ class History:
 
 def _against_time(traces: Mapping[str, Trace], label: str, depth: float) -> "Figure":
     arrays = {link: trace.arrays() for link, trace in traces.items()}
-    last_s = max(each[0, -1] for each in arrays.values())
-    unit, unit_s = ("h", 3600) if last_s > 7200 else ("min", 60) if last_s > 180 else ("s", 1)
+    unit, unit_s = time_unit(max(each[0, -1] for each in arrays.values()))
     figure = new_figure(height_in=3.4)
     axes = figure.subplots()
     for index, (link, (time_s, low, high)) in enumerate(arrays.items()):
@@ -94,5 +93,5 @@ def _against_time(traces: Mapping[str, Trace], label: str, depth: float) -> "Fig
     axes.set(xlabel=f"time ({unit})", ylabel=label, xlim=(0, None), ylim=(max(bottom, top - depth), top))
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(loc="outside upper center", ncols=legend_columns(traces), frameon=False)
     return figure

@@ -1,0 +1,1 @@
+"""Two or more run folders, side by side in one report."""

@@ -1,0 +1,99 @@
+"""What is compared of each folder, whichever command made it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from controller.model.errors import InputError
+from controller.reports import overview, tables
+from controller.reports.scan import text
+from controller.reports.scan.digest import LinkDigest
+from controller.reports.scan.sections import digest_folder, is_calibrated
+from controller.runs.folder import RunFolder
+from controller.runs.results import refresh_results
+from controller.runs.summary import Summary
+
+
+@dataclass(frozen=True)
+class BestGain:
+    """The highest gain that a folder measured on a link: in a run's slots, a sounding's best pattern, or a scan."""
+
+    link: str
+    folder: str
+    gain_db: float
+    over_all_zero_db: float | None
+    calibrated: bool
+    where: str = ""
+    """In a scan: under which pattern, and at which setpoint."""
+    change_db: float | None = None
+    """From the first folder that has the link. None in that folder, and where only one of the two is calibrated."""
+
+
+@dataclass(frozen=True, eq=False)
+class Compared:
+    name: str
+    run: RunFolder
+    summary: Summary
+    scans: dict[str, LinkDigest]
+    """By link. Empty unless it is a scan."""
+
+    def best_gains(self) -> list[BestGain]:
+        """The demo's folder holds a sounding and a run, and the run counts."""
+        found = {}
+        for sounded in self.summary.sounding:
+            if sounded.measured_best_db is not None:
+                over_db = tables.difference(sounded.measured_best_db, None)
+                found[sounded.link] = sounded.measured_best_db, over_db, sounded.calibrated, ""
+        for result in self.summary.validation.links if self.summary.validation else ():
+            over_db = tables.difference(result.best_db, result.all_zero_db)
+            found[result.link] = result.best_db, over_db, result.calibrated, ""
+        for link, scan in self.scans.items():
+            if not scan.is_dc_only:
+                best, calibrated = scan.leader, is_calibrated(self.summary, link)
+                where = ", ".join(filter(None, [text.pattern_name(best), text.setpoint_text(scan, best.best.setpoint)]))
+                found[link] = best.best.gain_db, best.over_all_zero_db, calibrated, where
+        return [BestGain(link, self.name, *values) for link, values in found.items()]
+
+    def conditions(self) -> dict[str, str]:
+        """Each by its name. What the folder did not record is left out."""
+        summary = self.summary
+        found = {"surface": f"{summary.rows} × {summary.columns}"}
+        if summary.bits:
+            found["bits"] = str(summary.bits)
+        if summary.carrier_hz:
+            found["carrier"] = tables.hertz(summary.carrier_hz)
+        table = tables.conditions_table(summary)
+        for column, name in enumerate(table.header[1:], 1):
+            if values := dict.fromkeys(row[column] for row in table.rows):
+                found[name] = ", ".join(values)
+        found |= {f"scanned {name}": extent for name, extent in text.extents(list(self.scans.values())).items()}
+        return found | overview.devices(summary)
+
+    def rates_bit_per_hz(self) -> dict[int, float]:
+        """What each sensor delivers in a block. Empty unless a plan was run or played."""
+        result = self.summary.validation or self.summary.play
+        return {each.sensor: each.delivered_bit_per_hz for each in result.sensors} if result else {}
+
+
+def read_folders(paths: Sequence[Path]) -> list[Compared]:
+    if len(paths) < 2:
+        raise InputError("a comparison needs two or more run folders")
+    resolved = [path.resolve() for path in paths]
+    for index, path in enumerate(resolved):
+        if path in resolved[:index]:
+            raise InputError(f"{paths[index]} is named twice; a comparison needs different folders")
+    folders = []
+    for path, name in zip(paths, _short_names(resolved), strict=True):
+        run = RunFolder(path)
+        summary = run.read_summary()
+        refresh_results(run, summary)
+        folders.append(Compared(name, run, summary, {scan.link: scan for scan in digest_folder(run, summary)}))
+    return folders
+
+
+def _short_names(paths: Sequence[Path]) -> list[str]:
+    """As much of the end of each path as tells them apart: `monday/run` and `tuesday/run`."""
+    depth = 1
+    while len({path.parts[-depth:] for path in paths}) < len(paths):
+        depth += 1
+    return ["/".join(path.parts[-depth:]) for path in paths]
