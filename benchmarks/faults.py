@@ -15,22 +15,27 @@ from tests.support.faults.strikes import FAULTS, role_of
 from tests.support.faults.trial import COMMANDS, Trial, draw_trial, run_trial
 
 
-def run_in_scratch(trial):
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            run_trial(trial, Path(folder))
-        except Exception:
-            trial.violations.append(f"it could not be judged: {traceback.format_exc()}")
-    return trial
+def run_in_scratch(trials):
+    for trial in trials:
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                run_trial(trial, Path(folder))
+            except Exception:
+                trial.violations.append(f"it could not be judged: {traceback.format_exc()}")
+    return trials
 
 
-def print_table(title, trials, group_of):
+def grouped(trials, group_of):
     groups = {}
     for trial in trials:
         groups.setdefault(group_of(trial), []).append(trial)
+    return groups
+
+
+def print_table(title, trials, group_of):
     print(f"| {title} | Trials | Struck | Completed | Interrupted | Failed | Readings judged | Violations |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    for name, group in [*sorted(groups.items()), ("all", trials)]:
+    for name, group in [*sorted(grouped(trials, group_of).items()), ("all", trials)]:
         statuses = [trial.status for trial in group]
         counts = [
             len(group),
@@ -64,14 +69,16 @@ def main():
     trials = [Trial(**json.loads(line)) for line in lines]
     seeds = set(range(asked.first_seed, asked.first_seed + asked.trials)) - {trial.seed for trial in trials}
     to_do = [draw_trial(seed, asked.command, asked.bench, asked.fault) for seed in sorted(seeds)]
+    alike = grouped(to_do, lambda trial: (trial.command, trial.bench))  # these share one rehearsal with no fault
     with ProcessPoolExecutor(asked.workers, get_context("spawn")) as pool:
-        for done in as_completed([pool.submit(run_in_scratch, trial) for trial in to_do]):
-            trials.append(trial := done.result())
-            if asked.log:
-                with asked.log.open("a") as file:
-                    file.write(json.dumps(asdict(trial)) + "\n")
-            if trial.violations:
-                print(trial, file=sys.stderr, flush=True)
+        for done in as_completed([pool.submit(run_in_scratch, group) for group in alike.values()]):
+            for trial in done.result():
+                trials.append(trial)
+                if asked.log:
+                    with asked.log.open("a") as file:
+                        file.write(json.dumps(asdict(trial)) + "\n")
+                if trial.violations:
+                    print(trial, file=sys.stderr, flush=True)
     print_table("Job", trials, lambda trial: trial.command)
     print_table("Bench", trials, lambda trial: trial.bench)
     print_table("Fault", trials, kind_of_fault)
