@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import controller
+from drivers.twins.positioners import PositionerTwin
 
 TIMEOUT_S = 0.3
 SAFE_CODE = 1
@@ -29,13 +30,16 @@ class Board(HostTimedBoard):
     def close(self):
         self.port.close()
 """
+_TURNTABLE = Path(__file__).parents[3] / "examples" / "turntable.py"
+_LIMITS = {"azimuth_deg": (-90, 90)}
 _BRIDGE = {"driver": "bridge", "absorb_line": True, "rf_line": True}
 _LINE = {"driver": "line", "guard_s": 0.004, "options": {"send": "SET {digits}\n", "expect": "OK\n", "banner": "UP\n"}}
 _UNFRAMED = _LINE | {"options": {"send": "01{codes}", "expect": "a", "separator": " ", "banner": "UP\n"}}
 _GENERATOR = {"kind": "generator"}
 _ANALYSER = {"kind": "analyser", "bandwidth_hz": 1e6}
 _SENSOR = {"kind": "power-sensor"}
-_DC = {"nplc": 0.02, "settle_s": 0}
+_MULTIMETER = {"kind": "dc-meter", "load_ohm": 2000, "nplc": 0.02, "settle_s": 0}
+_SOURCE_METER = {"kind": "source-meter", "hold_v": 1.8, "nplc": 0.02, "settle_s": 0}
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,8 @@ class Bench:
 
     board: dict
     instruments: dict
-    positioner: str = "rotctld"
+    has_turntable: bool = False
+    """The positioner is the class in examples/turntable.py, and not rotctld."""
     is_own_board: bool = False
     """The twin of a line board is driven by a lab's own class."""
 
@@ -52,16 +57,12 @@ class Bench:
 BENCHES = {
     "bridge, triggered analyser": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _ANALYSER | {"trigger": True}}),
     "bridge, free-running analyser": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _ANALYSER | {"dialect": "rs-fs"}}),
-    "bridge, power sensor": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _SENSOR}, positioner="manual"),
+    "bridge, power sensor": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _SENSOR}, has_turntable=True),
     "bridge, VNA": Bench(_BRIDGE, {"meter": {"kind": "vna"}}),
     "OpenSourceRIS, analyser": Bench({"driver": "opensourceris"}, {"source": _GENERATOR, "meter": _ANALYSER}),
-    "bridge, multimeter": Bench(
-        _BRIDGE, {"source": _GENERATOR, "meter": _SENSOR, "dc": _DC | {"kind": "dc-meter", "load_ohm": 2000}}
-    ),
-    "bridge, source meter": Bench(
-        _BRIDGE, {"source": _GENERATOR, "meter": _SENSOR, "dc": _DC | {"kind": "source-meter", "hold_v": 1.8}}
-    ),
-    "bridge, LiteVNA": Bench(_BRIDGE, {"meter": {"driver": "litevna", "offset_db": 3}}),
+    "bridge, multimeter alone": Bench(_BRIDGE, {"source": _GENERATOR, "dc": _MULTIMETER}),
+    "bridge, power sensor, source meter": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _SENSOR, "dc": _SOURCE_METER}),
+    "bridge, LiteVNA": Bench(_BRIDGE, {"meter": {"driver": "litevna", "offset_db": 3}}, has_turntable=True),
     "line board, two tinySAs": Bench(
         _LINE, {"source": {"driver": "tinysa-ultra", "kind": "generator"}, "meter": {"driver": "tinysa-ultra"}}
     ),
@@ -83,6 +84,7 @@ def lab_of(bench, folder, moves):
         Path(network["harvester"]).write_text(f"level_dbm,efficiency\n-150,{EFFICIENCY}\n30,{EFFICIENCY}\n")
     else:
         network["efficiency"] = EFFICIENCY
+    positioner = {"driver": "rotctld", "limits": _LIMITS, "timeout_s": TIMEOUT_S}
     return controller.Lab(
         {
             "network": network,
@@ -92,7 +94,7 @@ def lab_of(bench, folder, moves):
             "instruments": {
                 name: keys | {"timeout_s": TIMEOUT_S, "measure_s": 0.001} for name, keys in bench.instruments.items()
             },
-            "positioners": {"positioner": _positioner(bench.positioner)} if moves else {},
+            "positioners": {"positioner": positioner} if moves else {},
             "bench": {
                 "repeats": 2,
                 "baseline_patterns": 4,
@@ -104,8 +106,18 @@ def lab_of(bench, folder, moves):
     )
 
 
-def _positioner(driver):
-    return {"driver": driver, "limits": {"azimuth_deg": [-90, 90]}, "timeout_s": TIMEOUT_S}
+class TurntableTwin(PositionerTwin):
+    """The stepper table that examples/turntable.py talks to."""
+
+    step_deg = 0.1125
+
+    def _answer(self, line):
+        match line.split():
+            case ["GO", steps]:
+                self._go({"azimuth_deg": int(steps) * self.step_deg})
+            case ["STOP"]:
+                self._stop()
+        return f"{round(self.position()['azimuth_deg'] / self.step_deg)}\n"
 
 
 @dataclass
@@ -149,12 +161,17 @@ class Rig:
 
 @contextlib.contextmanager
 def running(bench, lab, folder):
-    with controller.simulate(lab) as simulation:
-        wired = simulation.lab
+    with controller.simulate(lab) as simulation, contextlib.ExitStack() as stack:
+        wired, positioners = simulation.lab, simulation.positioners
+        if positioners and bench.has_turntable:
+            table = stack.enter_context(contextlib.closing(TurntableTwin(_LIMITS, simulation.scene)))
+            own = {"driver": f"{_TURNTABLE}:Turntable", "resource": f"socket://127.0.0.1:{table.port}"}
+            settings = wired.settings.positioners["positioner"].model_copy(update=own)
+            wired, positioners = wired.rewired(positioners={"positioner": settings}), {"positioner": table}
         if bench.is_own_board:
             (folder / "board.py").write_text(OWN_BOARD)
             own = {"driver": f"{folder / 'board.py'}:Board", "options": {}}
             wired = wired.rewired(board=wired.settings.board.model_copy(update=own))
         controller.save_lab(wired, folder / "lab.toml", overwrite=True)
         roles = {role: simulation.instruments[role] for role in bench.instruments}
-        yield Rig(simulation, folder / "lab.toml", {"board": simulation.boards[0], **roles, **simulation.positioners})
+        yield Rig(simulation, folder / "lab.toml", {"board": simulation.boards[0], **roles, **positioners})

@@ -13,7 +13,7 @@ import numpy as np
 import controller
 import drivers
 
-AZIMUTHS_DEG = (-25, 30)
+AZIMUTHS_DEG = (-27, 36)  # whole steps of the turntable
 DETUNINGS = (0.99, 1.02)
 PATTERNS = 12
 SCRIPT_READINGS = len(AZIMUTHS_DEG) * PATTERNS

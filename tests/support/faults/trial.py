@@ -136,7 +136,7 @@ def _watch_moves(trial, rig):
         answer = positioner._answer
 
         def watch(line):
-            if line.startswith(("+P", "move")) and not trial.fault.endswith("reset"):  # a pocket VNA wakes sweeping
+            if line.startswith(("+P", "GO")) and not trial.fault.endswith("reset"):  # a pocket VNA wakes sweeping
                 trial.expect(not rig.scene.radiating(), "a move began with RF on")
             return answer(line)
 
