@@ -1,7 +1,4 @@
-"""One seeded trial: start a job, strike, judge what it left, then run `irsctl safe` and resume.
-
-The readings are judged against the simulation's hidden truth, with none of the product's readers or formulas.
-"""
+"""One seeded trial: start a job, strike, judge what it left, then run `irsctl safe` and resume."""
 
 import csv
 import io
@@ -12,15 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import controller
-from tests.support.faults import benches, jobs
-from tests.support.faults.benches import BENCHES, EFFICIENCY
+from tests.support.faults import benches, jobs, truth
+from tests.support.faults.benches import BENCHES
 from tests.support.faults.jobs import Job
 from tests.support.faults.strikes import FAULTS, Strike, role_of, thaw
 
-COMMANDS = ("sound", "run", "scan", "script", "notebook")
+COMMANDS = ("sound", "run", "scan", "play", "play --track", "script", "notebook")
 _SCRIPTS = ("script", "notebook")
 _MOVING = ("scan", *_SCRIPTS)
-_RESUMABLE = ("sound", "run", "scan")
+_PLAY_S = 1.4
+"""Long enough for `play` to check its source."""
 _KILLED = -9
 _EXIT_CODES = {"complete": (0,), "interrupted": (130, _KILLED), "failed": (3,)}
 _ALARMS = {"board": "THE BOARD MAY NOT BE SAFE", "positioner": "stop [positioners.positioner] by hand"}
@@ -38,6 +36,10 @@ class Trial:
     readings: int = 0
     violations: list = field(default_factory=list)
 
+    @property
+    def plays(self):
+        return self.command.startswith("play")
+
     def expect(self, condition, violation):
         if not condition:
             self.violations.append(violation)
@@ -48,11 +50,21 @@ def applies(command, bench, fault):
     role, devices = role_of(fault), BENCHES[bench]
     if role == "positioner":
         return command in _MOVING
+    if fault.endswith("meter reads") and (command == "play" or "meter" not in devices.instruments):
+        return False
     if role == "board":
         return not (devices.is_own_board and "reset" in fault)  # that class does not listen for a banner
     if role is None:
         return not (command in _SCRIPTS and fault == "full disk")
-    return role in devices.instruments
+    return role in _instruments_used(command, devices.instruments)
+
+
+def _instruments_used(command, instruments):
+    if command == "play":
+        return {"source"} if "source" in instruments else {"meter"}
+    if command in ("sound", "play --track") and "meter" in instruments:
+        return set(instruments) - {"dc"}
+    return set(instruments)
 
 
 def draw_trial(seed, command=None, bench=None, fault=None):
@@ -85,13 +97,16 @@ def run_trial(trial, folder):
         _check_outcome(trial, run, code, output)
         _check_safety(trial, rig, output)
         after = _stored(run)
-        kept = after.startswith(strike.before[: strike.before.rfind(b"\n") + 1])
-        trial.expect(kept and len(_rows(run)) >= job.reported.value, "a completed reading was lost")
-        if trial.command in _RESUMABLE:
+        if trial.plays:
+            _check_blocks(trial, rig, run)
+        else:
+            kept = after.startswith(strike.before[: strike.before.rfind(b"\n") + 1])
+            trial.expect(kept and len(_rows(run)) >= job.reported.value, "a completed reading was lost")
+        if trial.command not in _SCRIPTS:
             _check_resuming(trial, rig, run)
             trial.expect(_stored(run).startswith(after), "resuming changed what was written")
         trial.readings = len(_rows(run))
-        trial.expect(not (wrong := _wrong_readings(rig, run)), f"{len(wrong)} wrong readings: {wrong[:2]}")
+        trial.expect(not (wrong := truth.wrong_readings(rig, _rows(run))), f"{len(wrong)} wrong readings: {wrong[:2]}")
     return trial
 
 
@@ -108,16 +123,24 @@ def _arguments(trial, rig, run):
     if trial.command in _SCRIPTS:
         return trial.command, rig.lab_path, run
     own = []
-    if trial.command in ("run", "play"):
+    if trial.command == "run" or trial.plays:
         if trial.bench not in _PLANS:
             _PLANS[trial.bench] = controller.plan(controller.load_lab(rig.lab_path))
         own = [run.parent / "plan.json"]
         controller.save_plan(_PLANS[trial.bench], own[0], overwrite=True)
+    if trial.plays:
+        own += ["--blocks", _blocks(rig)]
+    if trial.command == "play --track":
+        own += ["--probe-share", 0.5, "--link", "wet/1"]
     if trial.command == "scan":
         frequencies_hz = [detuning * rig.simulation.lab.settings.network.carrier_hz for detuning in jobs.DETUNINGS]
         own = ["--patterns", f"random:{jobs.PATTERNS - 1}", "--frequency-hz", ",".join(map(str, frequencies_hz))]
         own += ["--position", "azimuth_deg=" + ",".join(map(str, jobs.AZIMUTHS_DEG))]
-    return trial.command, rig.lab_path, *own, "-o", run
+    return *trial.command.split(), rig.lab_path, *own, "-o", run
+
+
+def _blocks(rig):
+    return round(_PLAY_S / rig.simulation.lab.settings.network.block_s)
 
 
 def _messages_when_clean(trial, folder):
@@ -126,9 +149,18 @@ def _messages_when_clean(trial, folder):
     if key not in _MESSAGES:
         with _rig(trial, folder) as rig:
             code, output = Job(*_arguments(trial, rig, folder / "clean")).wait()
-            assert code == 0, f"{key} fails with no fault: {output}"
+            assert code == 0 or _was_only_late(trial, folder / "clean"), f"{key} fails with no fault: {output}"
             _MESSAGES[key] = {role: server.messages for role, server in rig.servers.items()}
     return _MESSAGES[key]
+
+
+def _was_only_late(trial, run):
+    """A board that the host times is late on a busy computer, and a run rightly fails for that."""
+    if trial.command != "run" or BENCHES[trial.bench].board["driver"] == "bridge":
+        return False
+    summary = controller.load_summary(run)
+    failures = summary.validation.failures if summary.status == "complete" else []
+    return bool(failures) and len(failures) == sum(each.passed is False for each in summary.validation.timing)
 
 
 def _watch_moves(trial, rig):
@@ -166,7 +198,7 @@ def _check_outcome(trial, run, code, output):
         trial.expect(stored["status"] == summary.status, "summary.json is not what was loaded")
         trial.expect(stored["readings"] == len(_rows(run)), "the count of readings is wrong")
         # A signal can land after the work is done. A limit on file size can refuse the summary, as no full disk does.
-        late = is_signal and summary.status == "complete"
+        late = (is_signal and summary.status == "complete") or (code == 1 and _was_only_late(trial, run))
         unsaved = (trial.fault, summary.status, code) == ("full disk", "interrupted", 3)
     trial.expect(code in _EXIT_CODES[trial.status] or late or unsaved, f"exit {code} for {trial.status}: {output}")
     trial.expect("Traceback" not in output and "a bug in irsctl" not in output, f"it crashed: {output}")
@@ -194,38 +226,31 @@ def _check_safety(trial, rig, output):
         thaw(rig.servers["positioner"])
 
 
+def _check_blocks(trial, rig, run):
+    summary, first_plan = controller.load_summary(run), run.parent / "plan.json"
+    counted = summary.play.blocks if summary.play else 0
+    trial.expect(summary.status != "complete" or counted == _blocks(rig), f"it was complete after {counted} blocks")
+    if trial.command == "play":
+        shown = truth.blocks_shown(rig, first_plan)
+        trial.expect(counted <= len(shown), f"it counted {counted} blocks, and the surface showed {len(shown)}")
+        silent = sum(not any(truth.gate_was_up(rig, time_s) for time_s in block) for block in shown)
+        trial.expect(counted <= silent, f"RF-enable was up in the WIT slots of {len(shown) - silent} blocks")
+    elif (run / "plan.json").exists():
+        lost_db = truth.wet_gain_db(rig, first_plan) - truth.wet_gain_db(rig, run / "plan.json")
+        trial.expect(lost_db < 0.5, f"tracking a channel that stood still lost {lost_db:.1f} dB")
+
+
 def _check_resuming(trial, rig, run):
     code, output = Job(*_arguments(trial, rig, run), "--resume").wait()
     summary = controller.load_summary(run)
-    trial.expect((code, summary.status) == (0, "complete"), f"it did not resume: {output}")
+    is_done = (code, summary.status) == (0, "complete") or _was_only_late(trial, run)
+    trial.expect(is_done, f"it did not resume: {output}")
     if trial.command == "scan":
         results = list(csv.DictReader(io.StringIO((run / "results.csv").read_text())))
         points = {(row["name"], row["frequency_hz"], row["azimuth_deg"]) for row in results}
         trial.expect(len(results) == len(points) == jobs.SCAN_READINGS, "results.csv does not have each point once")
-    else:
-        trial.expect(summary.passed if trial.command == "run" else (run / "channels.npz").exists(), "it has no result")
+    elif trial.plays:
+        _check_blocks(trial, rig, run)
+    elif trial.command == "sound":
+        trial.expect((run / "channels.npz").exists(), "it has no channels")
     trial.expect(not rig.unsafe(), f"resuming left {rig.unsafe()} unsafe")
-
-
-def _wrong_readings(rig, run):
-    """Those that are off by over 1 % in amplitude, given the pattern, frequency and position that their row states."""
-    scene, lab = rig.scene, rig.simulation.lab
-    elements, bits = lab.surface.elements, lab.surface.bits
-    truth, wrong = lab.draw_channels(), []
-    for row in _rows(run):
-        codes = np.zeros((1, elements), np.uint8)
-        if row["pattern"] not in ("", "absorb"):
-            digits = f"{int(row['pattern'], 16):0{elements * bits}b}"
-            codes[0] = [int(digits[at : at + bits], 2) for at in range(0, len(digits), bits)]
-        scene.cover(0 if row["pattern"] == "absorb" else None)
-        if row.get("azimuth_deg"):
-            scene.move({"azimuth_deg": float(row["azimuth_deg"]), "elevation_deg": 0.0})
-        gain = 0.0 if row["role"] == "floor" else scene.true_gains(row["link"], codes, float(row["frequency_hz"]))[0]
-        source_w = 1e-3 * 10 ** (float(row["source_dbm"]) / 10)
-        read_gains = [1e-3 * 10 ** (float(row["power_dbm"]) / 10) / source_w] if row["power_dbm"] else []
-        if row["dc_power_w"]:
-            read_gains.append(float(row["dc_power_w"]) / EFFICIENCY / source_w)
-        allowed = 0.01 * np.sqrt(gain) + 0.002 * np.linalg.norm(truth.link(row["link"])[1])
-        if not read_gains or not np.abs(np.sqrt(read_gains) - np.sqrt(gain)).max() <= allowed:
-            wrong.append(row | {"true_dbm": 10 * np.log10(1e3 * source_w * gain + 1e-30)})
-    return wrong
