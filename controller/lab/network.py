@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from controller.formats.multiport import Multiport
+from controller.lab import physics
 from controller.lab.network_schema import PER_SENSOR_KEYS
 from controller.model.arrays import Real
 from controller.model.channels import Channels, link_names
@@ -47,6 +48,9 @@ def channels_for(lab: "Lab", given: Channels | Multiport | None = None) -> Chann
         if given.sensors != (stated := sensor_count(lab, given.sensors)):
             cause = f"the lab has {stated} sensors, but after its {given.elements} elements {ports.path} has ports for"
             raise lab.error(("surface",), f"{cause} {given.sensors}")
+        physics.warn_of_active_network(ports, carrier_hz)
+    else:
+        physics.warn_of_given_channels(given)
     check_channels(lab, given)
     return given
 
@@ -70,9 +74,11 @@ def drawn_channels(lab: "Lab", sensors: int | None = None) -> Channels:
     """The channels of the geometry and its seed."""
     deployment = lab.deployment(sensors)
     try:
-        return draw_channels(deployment, lab.surface.rows, lab.surface.columns, lab.settings.geometry.seed)
+        channels = draw_channels(deployment, lab.surface.rows, lab.surface.columns, lab.settings.geometry.seed)
     except InputError as error:
         raise lab.error(("geometry",), str(error)) from None
+    physics.warn_of_drawn_channels(lab, channels)
+    return channels
 
 
 def check_channels(lab: "Lab", channels: Channels) -> None:

@@ -9,6 +9,7 @@ from controller.formats.io.limits import MAX_ELEMENTS
 from controller.formats.pattern import parse_pattern
 from controller.formats.states import read_states
 from controller.formats.wiring_map import read_wiring_map
+from controller.lab.physics import warn_of_layout
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
@@ -82,6 +83,7 @@ def build_surface(lab: "Lab") -> Surface:
             raise lab.error(("simulation", "dead_elements"), f"the surface has no element {element}")
     if board and board.safe_code >= len(states):
         raise lab.error(("board", "safe_code"), f"the surface has codes 0 to {len(states) - 1}")
+    warn_of_layout(lab, lab.deployment())
     surface = Surface(rows, columns, states, bias_v, _groups(lab, rows, columns), stuck)
     return replace(surface, harvest_codes=_harvest_codes(lab, surface))
 

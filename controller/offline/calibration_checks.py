@@ -94,7 +94,7 @@ def gate_warnings(
             whose, delay_ns = "plate's", delays_ns[-1]
         place = "on the slope of" if gate_ns[0] < delay_ns < gate_ns[1] else "outside"
         margin_ns = max(resolution_ns, np.ptp(delays_ns))
-        flat_ns = delays_ns.min() - margin_ns, delays_ns.max() + 2 * margin_ns  # a cell rings on
+        flat_ns = delays_ns.min() - margin_ns, delays_ns.max() + 4 * margin_ns  # a cell rings on
         slope_ns = (flat_ns[1] - flat_ns[0]) / 2
         return [
             f"the {whose} echo, at {delay_ns:.2f} ns, lies {place} the time gate, so the states and the array gain "

@@ -112,6 +112,35 @@ def test_biases_are_read_from_names(fixture):
     assert calibrate(fixture, CARRIER_HZ).bias_v.tolist() == list(biases.values())
 
 
+def test_repeated_runs_are_averaged_unless_they_disagree(fixture):
+    measure(fixture, {"0.5_1": 0.8, "0.5_2": 0.9, "3_1": -0.5j})
+    result = calibrate(fixture, CARRIER_HZ)
+    assert result.states == pytest.approx([0.85, -0.5j]) and "are averaged" in result.warnings[0]
+    measure(fixture, {"0.5_3": -0.9})
+    with pytest.raises(InputError, match="too far apart to average"):
+        calibrate(fixture, CARRIER_HZ)
+
+
+def test_states_that_are_alike_earn_a_warning(fixture):
+    measure(fixture, {"off_1": 0.9, "off_2": 0.901, "on_1": -0.9, "on_2": -0.9})
+    assert "off_1.s1p and off_2.s1p reflect alike" in calibrate(fixture, CARRIER_HZ).warnings[0]
+
+
+def test_an_amplifier_is_named_as_no_passive_network(tmp_path):
+    for name, s21 in (("off", "14 0"), ("on", "13 170"), ("metal", "15 0")):
+        (tmp_path / f"{name}.s2p").write_text(f"# GHz S DB R 50\n5 -20 0 {s21} -30 0 -20 0\n")
+    assert "S21 is +14.0 dB, a gain above 1, so this is not a passive network" in calibrate(tmp_path, 5e9).warnings[0]
+
+
+def test_only_the_points_beside_the_carrier_need_a_value_and_only_the_measured_parameter(tmp_path):
+    for name, s11 in (("off", "0.4 0"), ("on", "0 0.3"), ("metal", "0.5 0")):
+        rows = [f"{ghz} {value} 0 0 0 0 0 0" for ghz, value in ((3, "nan nan"), (4, "0 0"), (5, s11), (6, s11))]
+        (tmp_path / f"{name}.s2p").write_text("\n".join(["# GHz S RI R 50", *rows]))
+    assert calibrate(tmp_path, 5.5e9).states == pytest.approx([0.8, 0.6j])
+    with pytest.raises(InputError, match=r"it has no value of S11 at 3\.5 GHz"):
+        calibrate(tmp_path, 3.5e9)
+
+
 def test_biases_beyond_the_dacs_reach_are_left_out(fixture):
     measure(fixture, {f"{bias_v}V": varactor(bias_v) for bias_v in range(11)})
     assert calibrate(fixture, CARRIER_HZ, bits=2).bias_v.max() > 5
@@ -124,7 +153,22 @@ def test_a_time_gate_removes_an_echo_that_no_reference_has(fixture):
     wall = 0.02 * np.exp(-2j * np.pi * FREQUENCY_HZ * 25e-9)
     measure(fixture, {f"state{code}": state for code, state in enumerate(STATES)}, echo=wall)
     assert np.abs(calibrate(fixture, CARRIER_HZ).states - STATES).min() > 0.3
-    assert calibrate(fixture, CARRIER_HZ, gate_ns=(4, 12)).states == pytest.approx(STATES, abs=0.005)
+    gated = calibrate(fixture, CARRIER_HZ, gate_ns=(4, 12))
+    assert gated.states == pytest.approx(STATES, abs=0.005) and gated.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("carrier_hz", "gate_ns", "warning"),
+    [
+        (5e9, (7, 15), "the plate's echo, at 7.99 ns, lies on the slope"),
+        (5e9, (1, 9), "lies on the slope"),
+        (5e9, (12, 20), "lies outside the time gate"),
+        (4.05e9, (4, 12), "within 125 MHz of the sweep's end"),
+    ],
+)
+def test_a_gate_that_distorts_earns_a_warning(fixture, carrier_hz, gate_ns, warning):
+    measure(fixture, {f"state{code}": state for code, state in enumerate(STATES)})
+    assert warning in calibrate(fixture, carrier_hz, gate_ns=gate_ns).warnings[0]
 
 
 def test_two_port_files_at_one_frequency_use_s21(tmp_path):
@@ -187,6 +231,7 @@ def test_the_command_writes_the_best_biases_as_a_state_table(fixture):
 
 @pytest.mark.parametrize("gate_ns", [None, (0.0, 5.0)])
 def test_a_real_varactor_surface(gate_ns):
+    assert "the plate's echo" in calibrate(measured_data("varactor"), 11e9, gate_ns=(2, 5)).warnings[0]
     result = calibrate(measured_data("varactor"), 11e9, bits=2, gate_ns=gate_ns)
     assert 289 <= np.ptp(np.unwrap(np.angle(result.measured, deg=True), period=360)) <= 296
     assert result.measured_bias_v[np.abs(result.measured).argmin()] == 6
