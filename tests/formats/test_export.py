@@ -2,14 +2,18 @@
 
 import csv
 import json
+import re
+import shutil
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.io import loadmat
 
 import controller
+from controller.cli import main
 from controller.formats.channel_arrays import channel_arrays
 from controller.formats.channels import save_link
 from controller.formats.io.matlab_writer import mat_bytes
@@ -221,3 +225,20 @@ def test_nothing_is_replaced_unasked_and_a_wrong_name_is_refused(tmp_path, plan,
             export(source, tmp_path / name, overwrite=message != "already exists")
     export(scan, tmp_path / "scan.csv")
     assert (tmp_path / "scan.csv").read_text(encoding="utf-8") == RESULTS
+
+
+def test_the_matlab_page_can_be_followed(tmp_path, monkeypatch):
+    root = Path(__file__).parents[2]
+    monkeypatch.chdir(shutil.copytree(root / "examples", tmp_path / "examples"))
+    monkeypatch.setattr("controller.reports.page._pictures", lambda *_: {})
+    printed = ""
+    page = (root / "docs/how-to/matlab.md").read_text(encoding="utf-8")
+    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page, re.M | re.S):
+        if language == "matlab":
+            printed += octave(".", block)
+        else:
+            assert all(main(line.split()[1:]) == 0 for line in block.splitlines())
+    best = max(rows_of(Path("band/results.csv")), key=lambda row: float(row["gain_db"]))
+    assert printed.startswith(f"{best['name']}: {float(best['gain_db']):.1f} dB")
+    assert [row["pattern"] for row in rows_of(Path("book/results.csv"))].count("0x" + "0" * 16) == 1
+    assert len(rows_of(Path("book/results.csv"))) == 11
