@@ -1,0 +1,78 @@
+"""Closing the console on Windows, which ends the process as soon as its handlers have returned.
+
+On Windows the event goes in where the system puts it, at `CtrlRoutine`. Elsewhere the handler is called directly.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import controller
+from controller.bench.simulation import simulate
+from controller.lab.save import save_lab
+from tests.support.board_bench import eventually
+
+ROOT = Path(__file__).parents[2]
+SCRIPT = """
+import ctypes, os, socket, sys, threading, time
+import controller
+from controller.bench import connection, windows_console
+
+def close_console():
+    reading.wait()
+    print("lit", flush=True)
+    sys.stdin.readline()
+    if sys.platform == "win32":
+        ctypes.windll.kernelbase.CtrlRoutine(windows_console.CLOSE)
+    else:
+        windows_console.on_console_event(windows_console.CLOSE)
+    os._exit(9)
+
+def measure(wait):
+    with controller.open_bench(controller.load_lab(sys.argv[1])) as bench:
+        bench.go_to("wet/1")
+        bench.read(["all:0"])
+        wait(bench)
+
+def keep_busy(bench):
+    reading.set()
+    while True:
+        time.sleep(0.01)
+
+def await_a_reply_that_never_comes(bench):
+    near, far = socket.socketpair()
+    bench.retrying(lambda: (reading.set(), near.recv(1)))
+
+reading = threading.Event()
+threading.Thread(target=close_console, daemon=True).start()
+if sys.argv[2] == "busy":
+    windows_console._MAIN_THREAD_GRACE_S = 1000
+    measure(keep_busy)
+elif sys.argv[2] == "stuck":
+    windows_console._MAIN_THREAD_GRACE_S = 0.01
+    connection._OTHER_THREAD_PATIENCE_S = 1000
+    measure(await_a_reply_that_never_comes)
+else:
+    threading.Thread(target=measure, args=[keep_busy]).start()
+"""
+
+
+@pytest.mark.parametrize("main_thread", ["busy", "stuck", "elsewhere"])
+def test_rf_goes_off_before_the_process_is_ended(tmp_path, main_thread):
+    with simulate(controller.Lab({"geometry": {"sensors": 1}})) as simulation:
+        save_lab(simulation.lab, lab_file := tmp_path / "lab.toml")
+        command = [sys.executable, "-c", SCRIPT, lab_file, main_thread]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT) as process:
+            try:
+                assert process.stdout.readline().strip() == b"lit"
+                assert simulation.scene.radiating()
+                process.stdin.close()
+                if main_thread == "stuck":  # then it is Windows that ends the process, after 5 s
+                    eventually(lambda: not simulation.scene.radiating())
+                else:
+                    process.wait()
+                    assert not simulation.scene.radiating()
+            finally:
+                process.kill()
