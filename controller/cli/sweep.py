@@ -11,35 +11,59 @@ def sweep(
         Path | None, typer.Argument(metavar="LAB", help="The lab file. Default: the paper's scenario.")
     ] = None,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for each study's CSV table and PNG plot.")
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for each study's table and plot.")
     ] = Path("sweep"),
     study: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="source-power, elements, surface-position, surface-circuit, sensor-circuit or sensors. "
-            "Repeat it for several. Default: all.",
-        ),
+        list[str] | None, typer.Option(metavar="NAME", help="A study above. May be repeated. Default: all.")
     ] = None,
     method: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="auto, lc, sdp, random, upper-bound or no-irs. Repeatable. Default: all."),
+        typer.Option(
+            metavar="NAME",
+            help="auto, lc, sdp, random, upper-bound or no-irs, as irsctl plan --help explains them. May be repeated. "
+            "Default: all that apply.",
+        ),
     ] = None,
     values: Annotated[
-        str | None, typer.Option(help="The values of one study, with commas between them, in dBm, W, m or as counts.")
+        str | None, typer.Option(metavar="A,B,...", help="The values of one study, in its unit above.")
     ] = None,
-    draws: Annotated[int, typer.Option(min=1, help="Channel draws for each value; every method gets the same.")] = 10,
-    seed: Annotated[int | None, typer.Option(min=0, help="Default: the lab file's geometry.seed.")] = None,
-    workers: Annotated[int, typer.Option(min=0, help="Processes; 0 is one a core. The result is the same.")] = 0,
+    draws: Annotated[
+        int, typer.Option(metavar="N", help="Channel draws for each value; all methods get the same.")
+    ] = 10,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Default: the lab file's geometry.seed.")] = None,
+    workers: Annotated[int, typer.Option(metavar="N", help="Processes; 0 is one a core. The result is the same.")] = 0,
+    plot_format: Annotated[
+        list[str] | None,
+        typer.Option("--plots", metavar="FORMAT", help="pdf or svg for a paper, or png, the default. Repeatable."),
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace tables and plots that exist.")] = False,
 ) -> None:
-    """Run the paper's studies, and write tables and plots."""
+    """Run the paper's studies, and write tables and plots.
+
+    Channels are drawn for the lab's geometry, and no device is touched. All the studies together take some minutes.
+
+    \b
+    Studies, and what they vary:
+      source-power      The energy station's power, in dBm.
+      elements          The number of elements.
+      surface-position  The surface's x, in m.
+      surface-circuit   An element's circuit power, in W.
+      sensor-circuit    A sensor's circuit power, in W.
+      sensors           The number of sensors.
+      antennas          The number of antennas at the access point, the station, and both.
+
+    \b
+    Examples:
+      irsctl sweep --study antennas --draws 3 -o studies
+      irsctl sweep lab.toml --study elements --values 64,128,256 --plots pdf
+    """
     from controller.cli.console import progress_bar, say
     from controller.lab.lab import Lab, load_lab
     from controller.model.errors import InputError
     from controller.offline import sweep as experiment
 
-    studies = list(dict.fromkeys(study or experiment.STUDIES))
+    studies = list(dict.fromkeys(study or experiment.default_studies(method)))
+    formats = [name.lower() for name in plot_format or ["png"]]
     numbers = None
     if values is not None:
         if len(studies) > 1:
@@ -50,10 +74,10 @@ def sweep(
             raise InputError(f"--values: {values!r} is not a list of numbers such as 10,20,30") from None
     lab = load_lab(lab_file) if lab_file else Lab()
     for name in studies:
-        experiment.sweep_paths(name, output, overwrite=force)
+        experiment.sweep_paths(name, output, overwrite=force, formats=formats)
     for name in studies:
         with progress_bar(name) as progress:
-            table, plot = experiment.sweep(
+            table, *plots = experiment.sweep(
                 lab,
                 name,
                 output,
@@ -64,5 +88,6 @@ def sweep(
                 values=numbers,
                 overwrite=force,
                 progress=progress,
+                formats=formats,
             )
-        say(f"Wrote {table} and {plot}")
+        say(f"Wrote {table} and {', '.join(map(str, plots))}")

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -10,9 +11,14 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from controller.formats.channel_arrays import channel_arrays, channels_from_arrays
+from controller.formats.export import PLAN_SUFFIXES, export_plan, plan_variables
+from controller.formats.io.arrays import read_arrays
 from controller.formats.io.json_file import read_record
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_SLOTS
+from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
+from controller.formats.io.text import read_bytes
+from controller.formats.io.versions import check_version
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.model.harvester import Harvester
@@ -27,6 +33,9 @@ _PACKED = "<c16"
 _PER_SENSOR = ("sensor_circuit_w", "weights", "min_rate_bit_per_hz", "max_tx_power_w")
 _SINCE_VERSION_2 = ("sharing", "outage", "channel_error", "margin_db")
 """Keys of the network that are written only where they differ from their defaults."""
+_WHOLE = "plan_json"
+"""The variable of a MAT file that holds the bytes of the plan's JSON."""
+_log = logging.getLogger(__name__)
 
 
 class _Record(BaseModel):
@@ -172,8 +181,37 @@ def plan_json(plan: Plan) -> str:
 
 
 def save_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a plan as JSON."""
-    write_file(Path(path), plan_json(plan), overwrite=overwrite)
+    """Write a plan as JSON, or as its name asks: `.mat` for MATLAB, a `.csv` table, or a C header, `.h`.
+
+    JSON and `.mat` hold the whole plan, and can be loaded and run.
+    """
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix == ".mat":
+        whole = np.frombuffer(plan_json(plan).encode(), np.uint8)
+        write_file(path, mat_bytes(plan_variables(plan) | {_WHOLE: whole}), overwrite=overwrite)
+    elif suffix in PLAN_SUFFIXES:
+        export_plan(plan, path, overwrite=overwrite)
+        _log.warning("%s is for other programs; to run the plan with irsctl, save it as .json or .mat", path)
+    else:
+        write_file(path, plan_json(plan), overwrite=overwrite)
+        if suffix not in ("", ".json"):
+            _log.warning("%s holds JSON, whatever its name; plans can also be saved as .mat, .csv or .h", path)
+
+
+def _stored_plan(path: Path) -> _Plan:
+    """By its content, since older releases wrote JSON under any name."""
+    if not (path.is_file() and read_bytes(path).startswith(b"MATLAB")):
+        return read_record(path, "plan", _Plan)
+    whole = read_arrays(path, [_WHOLE])[0].get(_WHOLE, np.empty(0))
+    try:
+        document = json.loads(whole.real.astype(np.uint8).tobytes())
+        check_version(path, "plan", document["version"])
+        return _Plan.model_validate(document)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path}: {_WHOLE} is missing or damaged; name the file that irsctl plan wrote") from None
 
 
 def _arrays(record: BaseModel, **dtypes: Any) -> dict[str, Any]:
@@ -214,7 +252,7 @@ def _problem(path: Path, stored: _Problem) -> Problem:
 def load_plan(path: str | Path) -> Plan:
     """Read a plan. Whether it is feasible is the checker's question."""
     path = Path(path)
-    stored = read_record(path, "plan", _Plan)
+    stored = _stored_plan(path)
     problem = _problem(path, stored.made_for)
     rates = np.array(stored.rates_bit_per_hz)
     if len(rates) != problem.channels.sensors or not np.isclose(rates.sum(), stored.sum_throughput_bit_per_hz):

@@ -7,6 +7,8 @@ from controller.model.arrays import Codes, Complex, Real
 from controller.model.problem import Problem
 
 SlotKind = Literal["harvest", "wet", "wit"]
+SAFETY_NOTE = "Safety: "
+"""How the note begins that says what a plan allows for, and at what cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,11 @@ class Plan:
     @property
     def sum_throughput_bit_per_hz(self) -> float:
         return float(self.rates_bit_per_hz.sum())
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that tell of something amiss."""
+        return tuple(note for note in self.notes if not note.startswith(SAFETY_NOTE))
 
     @property
     def continuous(self) -> bool:

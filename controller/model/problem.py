@@ -39,7 +39,7 @@ class Network:
     outage: float | None = None
     """The most often that a sensor may harvest less than it is told to spend. None: trust the channels."""
     channel_error: float | None = None
-    """Each coefficient's error variance, relative to its own power. None: the channels' own `field_variance`."""
+    """Each coefficient's error variance, relative to its own power. The channels' `field_variance` counts as well."""
     margin_db: float = 0.0
     """Each sensor is taken to receive this much less power than predicted."""
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan
 from controller.lab.lab import Lab
 from controller.model.arrays import Codes
@@ -37,7 +38,7 @@ _CAVEATS = {
 
 def plan(
     lab: Lab,
-    channels: Channels | str | Path | None = None,
+    channels: Channels | Multiport | str | Path | None = None,
     method: str = "auto",
     *,
     continuous: bool = False,
@@ -49,10 +50,27 @@ def plan(
     """
     from controller.optimiser.planner import solve
 
+    if seed < 0:
+        raise InputError(f"the seed is {seed}, but it must be at least 0")
     problem = lab.problem(load_channels(channels) if isinstance(channels, str | Path) else channels)
     made = solve(problem, method, continuous=continuous, seed=seed)
     caveats = [text for name, text in _CAVEATS.items() if getattr(problem.channels.origin, name)]
+    if channels is None and _names_devices(lab):
+        caveats.append(_invented(lab))
     return replace(made, notes=(*caveats, *made.notes))
+
+
+def _names_devices(lab: Lab) -> bool:
+    settings = lab.settings
+    return bool(settings.board or settings.instruments or settings.positioners)
+
+
+def _invented(lab: Lab) -> str:
+    positions = "the positions under [geometry]" if lab.settings.geometry.model_fields_set else "the paper's positions"
+    return (
+        f"The channels are invented, not measured: they were drawn at random for {positions}, so these codes will not "
+        "suit the real surface. Measure them with irsctl sound, and give its folder with --channels."
+    )
 
 
 def check_surface(lab: Lab, plan: Plan, name: str) -> None:

@@ -1,4 +1,4 @@
-"""The paper's studies: what each one varies about a lab."""
+"""The paper's studies, and one over antennas: what each varies about a lab."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from controller.formats.channel_arrays import MAX_ANTENNAS
 from controller.formats.io.limits import MAX_ELEMENTS, MAX_SENSORS
 from controller.lab.lab import Lab
 from controller.model.errors import InputError
 from controller.model.geometry import Deployment, draw_channels, sensor_line_m
 from controller.model.problem import Network, Problem
 from controller.model.surface import Surface
-from controller.model.units import dbm_to_w
+from controller.model.units import dbm_to_w, from_db
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +32,22 @@ class Scenario:
     def with_network(self, **changes: Any) -> "Scenario":
         return replace(self, network=replace(self.network, **changes))
 
+    @property
+    def is_single_antenna(self) -> bool:
+        return self.deployment.station_antennas == self.deployment.access_point_antennas == 1
+
     def problem(self, seed: int) -> Problem:
         """One draw. A surface gain that the lab file states is scaled with the surface's size and distance."""
         lab, surface = self.lab, self.surface
         channels = draw_channels(self.deployment, surface.rows, surface.columns, seed)
-        if lab.settings.network.surface_gain_db is not None:
+        if (gain_db := lab.settings.network.surface_gain_db) is not None:
             scale = self.deployment.mean_surface_gain(surface.elements)
             scale /= lab.deployment().mean_surface_gain(lab.surface.elements)
-            channels = replace(channels, surface_gain=scale * lab.problem().channels.surface_gain)
+            channels = replace(channels, surface_gain=scale * float(from_db(gain_db)))
         return Problem(self.network, surface, channels, lab.switching)
+
+
+Change = Callable[[Scenario, float], Scenario]
 
 
 @dataclass(frozen=True)
@@ -47,9 +55,28 @@ class Study:
     column: str
     label: str
     default_values: Callable[[Scenario], Sequence[float]]
-    apply: Callable[[Scenario, float], Scenario]
+    apply: Change
     log_x: bool = False
     has_special_case: bool = True
+
+    def cases(self, base: Scenario, value: float) -> dict[str, Scenario]:
+        """The scenario of each panel at one value. A lab without sensor circuit power has only the special case."""
+        cases = {}
+        if self.has_special_case:
+            cases["special"] = base.with_network(sensor_circuit_w=np.zeros_like(base.network.sensor_circuit_w))
+        if base.network.sensor_circuit_w.any() or not cases:
+            cases["general"] = base
+        return {case: self.apply(scenario, value) for case, scenario in cases.items()}
+
+
+class AntennaStudy(Study):
+    def cases(self, base: Scenario, value: float) -> dict[str, Scenario]:
+        """With so many antennas at one end, while the other keeps the lab's; and at both."""
+        return {
+            "access-point": _with_antennas(base, value, "access_point_antennas"),
+            "station": _with_antennas(base, value, "station_antennas"),
+            "both": self.apply(base, value),
+        }
 
 
 def _source_power(scenario: Scenario, level_dbm: float) -> Scenario:
@@ -117,6 +144,13 @@ def _sensors(scenario: Scenario, count: float) -> Scenario:
     return replace(scenario.with_network(**each), deployment=replace(scenario.deployment, sensors_m=tuple(positions)))
 
 
+def _with_antennas(scenario: Scenario, count: float, *ends: str) -> Scenario:
+    if count % 1 or not 1 <= count <= MAX_ANTENNAS:
+        raise InputError(f"{count:g} antennas is not a whole number from 1 to {MAX_ANTENNAS}")
+    counts: dict[str, Any] = dict.fromkeys(ends, int(count))
+    return replace(scenario, deployment=replace(scenario.deployment, **counts))
+
+
 _CIRCUITS_W = (1e-6, 3e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3)
 STUDY_BY_NAME = {
     "source-power": Study("source_power_dbm", "Source power (dBm)", lambda _: range(15, 45, 5), _source_power),
@@ -140,4 +174,10 @@ STUDY_BY_NAME = {
         has_special_case=False,
     ),
     "sensors": Study("sensors", "Sensors", _sensor_counts, _sensors),
+    "antennas": AntennaStudy(
+        "antennas",
+        "Antennas",
+        lambda _: (1, 2, 4, 8),
+        lambda scenario, count: _with_antennas(scenario, count, "station_antennas", "access_point_antennas"),
+    ),
 }

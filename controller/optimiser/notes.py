@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.model.arrays import Mask
+from controller.model.plan import SAFETY_NOTE
 from controller.model.problem import Network, Problem
 from controller.model.units import from_db, to_db, w_to_dbm
 from controller.optimiser.budget import NATS_PER_BIT, Budget, harvested_w
@@ -69,19 +70,20 @@ def antenna_notes(problem: Problem) -> Iterator[str]:
             yield f"No slot is shared: that is planned for at most {MAX_SHARING_SENSORS} sensors."
 
 
-def cost_of_caution(network: Network, reached: float, trusting: float) -> str:
+def cost_of_caution(problem: Problem, reached: float, trusting: float) -> str:
     """From the objectives, in nats, with and without the allowance for channel error."""
-    promises = []
+    network, promises = problem.network, []
     if network.outage is not None:
-        error = "the uncertainty that the sounding found"
-        if network.channel_error is not None:
-            error = f"a channel error of {to_db(network.channel_error):.3g} dB"
+        errors = [] if network.channel_error is None else [f"a channel error of {to_db(network.channel_error):.3g} dB"]
+        if problem.channels.field_variance:
+            errors.append("the uncertainty that the sounding found")
+        error = " or under ".join(errors)
         promises.append(f"runs short of energy at most {100 * network.outage:.3g} % of the time under {error}")
     if network.margin_db:
         promises.append(f"can receive {network.margin_db:g} dB less than predicted")
     cost = max(1 - reached / trusting, 0.0) if trusting else 0.0
     return (
-        f"Each sensor {', and '.join(promises)}. That safety costs {100 * cost:.1f} % of the objective, "
+        f"{SAFETY_NOTE}each sensor {', and '.join(promises)}. That costs {100 * cost:.1f} % of the objective, "
         f"which would be {trusting / NATS_PER_BIT:.4g} bit/Hz without it."
     )
 

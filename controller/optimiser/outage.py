@@ -7,10 +7,13 @@ are made, and the higher is taken:
   outage, so by the union bound it holds however their errors are related.
 - A sampled one, where `channel_error` says how they are related: an order statistic of many draws, three standard
   deviations on the safe side.
+
+If `channel_error` is set for channels whose sounding found its own uncertainty, the outage holds under each.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from statistics import NormalDist
 
@@ -50,10 +53,10 @@ def typical_losses(problem: Problem, reflected_power: float | Real) -> Real:
     if network.outage is None:
         return np.zeros(channels.sensors)
     direct, cascade = channels.arrays("wet")
-    if network.channel_error is not None:
-        variance = network.channel_error * (power(direct) + (power(cascade) * reflected_power).sum(axis=2))
-    else:
-        variance = np.reshape([channels.field_variance[link] for link in channels.links()[: direct.size]], direct.shape)
+    variance = (network.channel_error or 0.0) * (power(direct) + (power(cascade) * reflected_power).sum(axis=2))
+    if channels.field_variance:
+        sounded = [channels.field_variance[link] for link in channels.links()[: direct.size]]
+        variance = np.maximum(variance, np.reshape(sounded, direct.shape))
     return _deviations(network.outage) * np.sqrt(variance.mean(axis=1) / 2)
 
 
@@ -71,6 +74,9 @@ def safe_energy_j(problem: Problem, slots: Sequence[Slot]) -> Real:
             if network.channel_error is not None:
                 energy_j[k] = max(energy_j[k], _sampled_j(network, fields, covariance, active_s))
             energy_j[k] = min(energy_j[k], predicted_j.sum())
+    if network.channel_error is not None and channels.field_variance:
+        as_sounded = replace(problem, network=replace(network, channel_error=None))
+        return np.minimum(energy_j, safe_energy_j(as_sounded, slots))
     return energy_j
 
 

@@ -22,6 +22,8 @@ from controller.optimiser.sharing import MAX_SHARING_SENSORS
 from controller.optimiser.slots import Draft
 
 METHODS = ("auto", "lc", "sdp", "random", "no-irs", "upper-bound")
+PAPER_METHODS = ("lc", "sdp")
+"""These are for single antennas, and one sensor a slot."""
 
 
 def solve(problem: Problem, method: str = "auto", *, continuous: bool = False, seed: int = 0) -> Plan:
@@ -80,7 +82,9 @@ class Planner:
         if problem.network.is_cautious:
             trusting, own = outcome, own.with_network(problem.network)
             outcome = self._outcome(own, *self._relaxed_optimum(own))
-            notes.append(cost_of_caution(problem.network, outcome.objective, trusting.objective))
+            notes.append(cost_of_caution(problem, outcome.objective, trusting.objective))
+        if problem.network.channel_error is not None and problem.network.outage is None:
+            notes.append("channel_error_db has no effect without outage; set outage = 0.05, say, under [network].")
 
         assert outcome.schedule is not None
         plan = Plan(
@@ -158,7 +162,7 @@ def _needs_search(problem: Problem) -> bool:
 
 def _refuse_for_antennas(problem: Problem, method: str) -> None:
     channels = problem.channels
-    if method in ("lc", "sdp") and _needs_search(problem):
+    if method in PAPER_METHODS and _needs_search(problem):
         raise InputError(f"method {method} is the paper's, for single antennas and one sensor a slot; use method auto")
     if problem.network.sharing == "always" and channels.sensors > 1:
         if not problem.can_share:

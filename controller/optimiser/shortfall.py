@@ -6,6 +6,7 @@ related, so a sensor gets the same one in all its slots, turned with each slot's
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,9 @@ def shortfall_faults(plan: Plan, needed_j: Real) -> Iterator[str]:
     if network.outage is not None and network.channel_error is None and not channels.field_variance:
         yield "The plan has an outage, but no channel error for it to hold under."
         return
+    if network.outage is not None and network.channel_error is not None and channels.field_variance:
+        as_sounded = replace(plan.problem, network=replace(network, channel_error=None))
+        yield from shortfall_faults(replace(plan, problem=as_sounded), needed_j)
     charging = [index for index, slot in enumerate(plan.slots) if slot.kind != "wit"]
     slots = [plan.slots[index] for index in charging]
     active_s = np.array([slot.duration_s - plan.problem.switching.guard_s for slot in slots])

@@ -87,6 +87,19 @@ def test_a_point_is_the_mean_plan_of_the_lab_with_that_value(study, value, chang
         assert float(row[STUDY_BY_NAME[study].column]) == value
 
 
+def test_the_antenna_study_varies_each_end_and_each_kind_of_sharing(tmp_path):
+    lab = SMALL.changed(surface={"columns": 8})
+    table, pdf, svg = sweep(lab, "antennas", tmp_path, draws=1, values=[3], formats=["pdf", "svg"])
+    ends = {"access-point": ["access_point_antennas"], "station": ["station_antennas"]}
+    for case, keys in (ends | {"both": ends["access-point"] + ends["station"]}).items():
+        for sharing in ("never", "always"):
+            (plan,) = plans_of(lab.changed(geometry=dict.fromkeys(keys, 3), network={"sharing": sharing}), "auto", 1)
+            assert objectives(table, case=case, sharing=sharing) == pytest.approx([plan.objective_bit_per_hz], rel=1e-4)
+    assert {row["method"] for row in rows(table, antennas="3", refused="0")} == set(METHODS) - {"lc", "sdp"}
+    assert pdf.read_bytes().startswith(b"%PDF") and b"/Type3" not in pdf.read_bytes()
+    assert "One shared slot" in svg.read_text()
+
+
 def test_the_special_case_has_no_sensor_circuit_power(tmp_path):
     table, _ = sweep(SMALL, "source-power", tmp_path, draws=1, methods=["no-irs"], values=[30])
     (plan,) = plans_of(SMALL.changed(network={"sensor_circuit_w": 0}), "no-irs", 1)
@@ -147,6 +160,8 @@ def test_sdp_is_left_out_of_a_large_surface_with_a_warning(tmp_path, caplog):
         ("source-power", {"values": [500]}, "500 dBm"),
         ("elements", {"values": [2.5]}, "2.5 elements"),
         ("sensors", {"values": [0]}, "0 sensors"),
+        ("antennas", {"values": [1.5]}, "1.5 antennas"),
+        ("sensors", {"formats": "jpg"}, "no plot format 'jpg'"),
         ("surface-circuit", {"values": [-1]}, "-1 W"),
         ("surface-position", {"values": [0, 10]}, "surface_x_m = 10: two things stand at the same position"),
     ],

@@ -52,7 +52,7 @@ def test_outage_is_kept_at_95_percent_of_the_rate(seed):
     assert 0.035 < shortfalls(safe, 0.01).max() <= allowed(0.05)
     share = safe.objective_bit_per_hz / trusting.objective_bit_per_hz
     assert share >= 0.95
-    assert f"That safety costs {100 * (1 - share):.1f} %" in safe.notes[-1]
+    assert f"That costs {100 * (1 - share):.1f} %" in safe.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -71,10 +71,11 @@ def test_outage_is_kept_with_the_other_models(antennas, settings):
     assert settings["outage"] / 3 < shortfalls(plan, 0.03).max() <= allowed(settings["outage"])
 
 
-def test_a_soundings_own_uncertainty_is_used():
+@pytest.mark.parametrize("smaller_error", [None, 1e-4])
+def test_a_soundings_own_uncertainty_is_used(smaller_error):
     channels, variance = drawn_channels(), 2e-8
     sounded = replace(channels, field_variance=dict.fromkeys(channels.links(), variance))
-    plan = solve(problem_for(sounded, outage=0.05))
+    plan = solve(problem_for(sounded, outage=0.05, channel_error=smaller_error))
     assert 0.02 < shortfalls(plan, field_variance=variance).max() <= allowed(0.05)
     with pytest.raises(InputError, match="nothing says how wrong these channels may be"):
         solve(problem_for(channels, outage=0.05))
