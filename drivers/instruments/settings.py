@@ -9,7 +9,6 @@ from drivers.errors import SettingsError
 from drivers.interfaces import InstrumentKind
 from drivers.settings import LabPath, Settings
 
-SOURCE_KINDS = ("generator", "vna", "sdr-source")
 _DC_KEYS = {
     "load_ohm": ("dc-meter", "the resistance across which it measures"),
     "hold_v": ("source-meter", "the storage voltage that it holds"),
