@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from controller.offline.fit import fit
     from controller.offline.plan import plan
     from controller.offline.sweep import sweep
+    from controller.reports.comparison.page import compare
+    from controller.reports.live import live_page
     from controller.reports.page import write_report
     from controller.runs.channels import load_channels
     from controller.runs.folder import load_summary
@@ -44,11 +46,13 @@ __all__ = [
     "Setpoint",
     "calibrate",
     "calibrate_bench",
+    "compare",
     "demo",
     "doctor",
     "export",
     "fit",
     "focus",
+    "live_page",
     "load_channels",
     "load_lab",
     "load_plan",
@@ -101,6 +105,8 @@ _HOMES = {
     "model.channels": ("Channels",),
     "model.errors": ("InputError",),
     "model.plan": ("Plan",),
+    "reports.comparison.page": ("compare",),
+    "reports.live": ("live_page",),
     "reports.page": ("write_report",),
 }
 

@@ -18,7 +18,7 @@ from controller.cli.init import init
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, INTERRUPTED
 from controller.cli.plan import plan
 from controller.cli.play import play
-from controller.cli.report import report
+from controller.cli.report import compare, report
 from controller.cli.run import run
 from controller.cli.scan import scan
 from controller.cli.sound import focus, sound
@@ -38,7 +38,7 @@ app = typer.Typer(
 )
 for _command in (
     *(setup.demo, init, setup.sim, bench.doctor, bench.set_, bench.measure, bench.safe),
-    *(scan, focus, sound, calibrate, plan, run, play, report, fit, export, sweep),
+    *(scan, focus, sound, calibrate, plan, run, play, report, compare, fit, export, sweep),
 ):
     app.command(_command.__name__.rstrip("_"), cls=PlainUsage)(_command)
 app.add_typer(firmware.app, name="firmware")

@@ -9,7 +9,7 @@ JOBS = {
     "Start": ("demo", "init", "doctor"),
     "Measure a surface": ("scan", "focus", "sound", "set", "measure", "calibrate", "safe"),
     "Power and serve sensors": ("plan", "run", "play"),
-    "Work with results": ("report", "fit", "export", "sweep"),
+    "Work with results": ("report", "compare", "fit", "export", "sweep"),
     "Boards and simulation": ("firmware", "sim"),
 }
 

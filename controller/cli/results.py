@@ -48,7 +48,10 @@ def say_plan(plan: "Plan") -> None:
     say_text_table(tables.slot_table(plan))
     say("\n".join(tables.plan_lines(plan)))
     for text in plan.notes:
-        warn(text)
+        if text in plan.warnings:
+            warn(text)
+        else:
+            say(text)
 
 
 def say_sounding(summary: "Summary") -> None:

@@ -23,7 +23,7 @@ BOARDS = {
 }
 _LIGHT_M_PER_S = 299_792_458.0
 _ANTENNA_GAIN_DB = 10.0
-_VISA = "TCPIP::192.0.2.10::5025::SOCKET"
+_VISA = "TCPIP::192.0.2.10::INSTR"
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def follow(page):
                 program, *arguments = shlex.split(line, comments=True)
                 assert program == "irsctl" and main(arguments) == 0, line
         else:
-            assert language in ("text", "bash"), f"{page} has a block that is neither run nor marked as text"
+            assert language in ("text", "bash", "matlab"), f"{page} has a block that is neither run nor marked as text"
 
 
 def test_the_tutorial_needs_no_example_and_finds_the_beam_where_it_says(tmp_path, monkeypatch):
