@@ -1,7 +1,7 @@
 """What every command's report has: the verdict at its head, and the conditions and the record at its foot."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from controller.reports import tables
 from controller.reports.document import Box, Caption, Facts, Section
@@ -34,9 +34,11 @@ def boxes(summary: Summary, lacks_plots: bool = False) -> list[Box]:
         found.append(Box("bad", f"The fit cannot be trusted on {', '.join(untrusted)}."))
     elif summary.sounding and not summary.validation:
         found.append(Box("good", "The fit can be trusted on every link that was sounded."))
-    if summary.warnings:
-        found.append(Box("care", "Warnings", items=summary.warnings))
     return found
+
+
+def warnings(texts: Collection[str]) -> list[Box]:
+    return [Box("care", "Warnings", items=list(texts))] if texts else []
 
 
 def _unfinished(summary: Summary, lacks_plots: bool) -> Box:

@@ -47,7 +47,9 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     ]
     sections = [
         Section("", overview.boxes(summary, lacks_plots=not plots)),
-        *results,
+        *(section for section in results if not section.title),
+        Section("", overview.warnings(summary.warnings)),
+        *(section for section in results if section.title),
         overview.conditions(summary, extents(scans)),
         overview.record(summary),
     ]

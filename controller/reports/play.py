@@ -72,9 +72,7 @@ def _tracking_parts(played: PlayResult, log: _Log) -> list[Part]:
     columns = [name for name in log[-1] if name.endswith(_GAIN)]
     for name, shown in paged("tracked-gains", columns):
         parts.append(Plot(name, "Each link's gain and the throughput against time", partial(_tracked, log, shown)))
-    caption = (
-        "A gain is what the newest fit expects in the link's best slot, and the throughput what its plan promises."
-    )
+    caption = "A gain is what the newest fit expects in the link's best slot, and the throughput is computed too."
     return [*parts, Caption(caption)]
 
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from controller.formats.pattern import parse_pattern
 from controller.model.units import to_db
 from controller.reports import surface_maps, tables
-from controller.reports.document import Caption, Part, Section
+from controller.reports.document import Box, Caption, Facts, Part, Section
 from controller.reports.figures import BLUE, GREY, PAGE_WIDTH_IN, Plot, new_figure, paged
 from controller.runs.folder import RunFolder, _read_all
 from controller.runs.summary import SoundedLink, Summary
@@ -28,8 +29,8 @@ def sounding_sections(run: RunFolder, summary: Summary) -> list[Section]:
     parts: list[Part] = [
         tables.sounding_table(summary),
         Caption(
-            '"Fit error" is the RMS error on readings that the fit had not seen. '
-            '"Best" is the predicted gain of the best pattern, and "measured" its reading.'
+            'A "coupled" model lets neighbouring elements disturb each other. "Fit error" is the RMS error on readings '
+            'that the fit had not seen. "Best" is the predicted gain of the best pattern, and "measured" its reading.'
         ),
         *tables.dead_lines(summary),
     ]
@@ -38,12 +39,29 @@ def sounding_sections(run: RunFolder, summary: Summary) -> list[Section]:
         parts.append(Plot(name, "Predicted against measured gain on each link", partial(_agreement, run, links)))
     if fitted:
         parts.append(Caption("Each point is one pattern. Where the fit is right, the points lie on the diagonal."))
+    else:
+        parts.append(Caption("This folder has no fits to plot predicted against measured gain; a new sounding has."))
     for quantity, draw in (("strength", _strength_maps), ("phase", _phase_maps)):
         for name, sounded in paged(f"element-{quantity}", summary.sounding):
             description = f"The {quantity} of every element on each link"
             parts.append(Plot(name, description, partial(draw, run, sounded, summary.columns)))
     caption = "Each element's strength is relative to its link's RMS element, and a cross marks one that looks dead."
-    return [Section("Sounding", [*parts, Caption(f"{caption} {surface_maps.CAPTION}")])]
+    parts.append(Caption(f"{caption} {surface_maps.CAPTION}"))
+    return [Section("The best pattern", _focus_parts(summary)), Section("Sounding", parts)]
+
+
+def _focus_parts(summary: Summary) -> list[Part]:
+    """Nothing unless `focus` has measured its pattern against all-zero."""
+    link = summary.sounding[0]
+    if link.gain_over_all_zero_db is None or link.best_pattern is None or summary.bits is None:
+        return []
+    codes = parse_pattern(link.best_pattern, summary.rows * summary.columns, summary.bits)
+    draw = partial(surface_maps.code_map, link.link, codes, summary.columns, summary.bits)
+    return [
+        Box("plain", f"{link.gain_over_all_zero_db:+.2f} dB over all-zero", f"on {link.link}, as measured."),
+        Plot("best-pattern", "The code of every element in the best pattern", draw),
+        Facts({"pattern": link.best_pattern}),
+    ]
 
 
 def _agreement(run: RunFolder, links: Sequence[str]) -> "Figure":

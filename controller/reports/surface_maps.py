@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from controller.model.arrays import Real
+from controller.model.arrays import Codes, Real
 from controller.reports.figures import PAGE_WIDTH_IN, new_figure, plain
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def surface_maps(
     is_wide = shape <= 0.5
     down = math.ceil(len(values) / (2 if is_wide else _MOST_ACROSS))
     across = math.ceil(len(values) / down)
-    panel_in = min((PAGE_WIDTH_IN - 1.3) / across, math.inf if is_wide else 3.0 / max(shape, 1))
+    panel_in = min((PAGE_WIDTH_IN - 1.3) / across, 2.4 / shape if is_wide else 3.0 / max(shape, 1))
     figure = new_figure(across * panel_in + 1.3, max(down * (0.55 + (panel_in - 0.3) * shape) + 0.35, 1.9))
     panels = [figure.add_subplot(down, across, index + 1, box_aspect=shape) for index in range(len(values))]
     for panel, (title, each) in zip(panels, values.items(), strict=True):
@@ -60,6 +60,15 @@ def phase_maps(
     phases_deg = {title: np.angle(each, deg=True) for title, each in reflections.items()}
     colours = {"cmap": "twilight", "vmin": -180, "vmax": 180}
     return surface_maps(phases_deg, columns, "phase (degrees)", colours, range(-180, 181, 90), crossed)
+
+
+def code_map(title: str, codes: Codes, columns: int, bits: int) -> "Figure":
+    """A pattern's codes (N,), for where the phases that they stand for are not at hand."""
+    from matplotlib import colormaps
+
+    count = 2**bits
+    colours = {"cmap": colormaps["cividis"].resampled(count), "vmin": -0.5, "vmax": count - 0.5}
+    return surface_maps({title: codes.astype(float)}, columns, "code", colours, range(0, count, max(count // 8, 1)))
 
 
 def _numbers(count: int, length_in: float, digit_in: float) -> range:

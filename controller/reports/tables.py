@@ -254,6 +254,7 @@ def sounding_table(summary: Summary) -> TextTable:
     rows = [
         (
             link.link,
+            link.model,
             str(link.readings),
             cell(link.held_out_rms_db),
             f"{link.predicted_best_db:.2f}",
@@ -262,8 +263,8 @@ def sounding_table(summary: Summary) -> TextTable:
         )
         for link in summary.sounding
     ]
-    header = ("link", "readings", "fit error dB", "best dB", "measured dB", "fit")
-    return TextTable(header, rows, (0, 5), has_verdict=True)
+    header = ("link", "model", "readings", "fit error dB", "best dB", "measured dB", "fit")
+    return TextTable(header, rows, (0, 1, 6), has_verdict=True)
 
 
 def dead_lines(summary: Summary) -> list[str]:

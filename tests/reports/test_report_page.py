@@ -9,9 +9,11 @@ import pytest
 from matplotlib.image import imread
 
 import controller
+from controller.reports import page as report_page
+from controller.reports.document import plots_in
 from controller.reports.surface_maps import phase_maps
 from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen
-from tests.support.labs import ANALYSER, GENERATOR, small_lab
+from tests.support.labs import ANALYSER, GENERATOR, rows, small_lab
 from tests.support.planted_faults import FAULTS, run_with
 
 
@@ -76,3 +78,31 @@ def test_a_map_numbers_its_rows_and_columns_from_the_top_left():
     panel = phase_maps({"pattern": np.exp(1j * np.arange(12) / 10)}, columns=4).axes[0]
     assert (list(panel.get_xticks()), list(panel.get_yticks())) == ([0, 1, 2, 3], [0, 1, 2])
     assert panel.yaxis_inverted() and panel.images[0].get_array()[1, 2] == pytest.approx(np.degrees(0.6))
+
+
+def sections_of(folder, monkeypatch):
+    """The report's text, and its plots by name, undrawn."""
+    plots = {}
+    monkeypatch.setattr(report_page, "_pictures", lambda each: plots.update({p.name: p for p in plots_in(each)}) or {})
+    return Page(controller.write_report(folder)).text, plots
+
+
+def test_a_focus_shows_its_pattern_and_its_predictions_against_its_readings(tmp_path, monkeypatch):
+    (link,) = controller.focus(small_lab(), tmp_path, dry_run=True, report=False).sounding
+    text, plots = sections_of(tmp_path, monkeypatch)
+    assert link.best_pattern in text and f"{link.gain_over_all_zero_db:+.2f} dB over all-zero" in text
+    codes = plots["best-pattern"].draw().axes[0].images[0].get_array()
+    assert int("".join(str(int(code)) for code in codes.ravel()), 4) == int(link.best_pattern, 16)
+    _, fitted, unseen = plots["fit"].draw().axes[0].lines
+    read_db = np.array([float(row["power_dbm"]) + 10 for row in rows(tmp_path)])
+    assert len(fitted.get_xdata()) > 12 and np.abs(unseen.get_ydata() - unseen.get_xdata()).max() < 0.5
+    assert all(np.abs(read_db - measured_db).min() < 0.1 for measured_db in unseen.get_ydata())
+
+
+def test_play_says_what_was_played_and_draws_what_was_tracked(tmp_path, monkeypatch):
+    lab = small_lab(geometry={"sensors": 1})
+    summary = controller.play(lab, controller.plan(lab), tmp_path, blocks=3, track=True, dry_run=True, report=False)
+    text, plots = sections_of(tmp_path, monkeypatch)
+    assert "3 whole blocks of 100 ms" in text and "40.0 dB short" in text and "not gated" in text
+    (line,) = plots["tracked-gains"].draw().axes[0].lines
+    assert line.get_ydata()[-1] == pytest.approx(summary.play.tracked["wet/1"].gain_db, abs=0.001)

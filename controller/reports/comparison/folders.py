@@ -42,7 +42,7 @@ class Compared:
         found = {}
         for sounded in self.summary.sounding:
             if sounded.measured_best_db is not None:
-                over_db = tables.difference(sounded.measured_best_db, None)
+                over_db = sounded.gain_over_all_zero_db
                 found[sounded.link] = sounded.measured_best_db, over_db, sounded.calibrated, ""
         for result in self.summary.validation.links if self.summary.validation else ():
             over_db = tables.difference(result.best_db, result.all_zero_db)

@@ -14,7 +14,7 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 
 from controller.reports.live.state import JobState
-from controller.reports.live.view import live_html
+from controller.reports.live.view import LiveView
 
 LOOPBACK = "127.0.0.1"
 LAST_LOOK_S = 4.0
@@ -33,16 +33,14 @@ class _Server(socketserver.ThreadingTCPServer):
         self.state = JobState()
         self.sent: JobState | None = None
         self.asked_s = -LAST_LOOK_S
-        self._drawn: tuple[JobState, bytes] | None = None
+        self._view = LiveView()
         self._drawing = threading.Lock()
 
     def page(self) -> tuple[JobState, bytes]:
-        """Each state is drawn at most once, and only if someone looks."""
+        """Nothing is drawn unless someone looks."""
         with self._drawing:
             state = self.state
-            if self._drawn is None or self._drawn[0] is not state:
-                self._drawn = state, live_html(state)
-            return self._drawn
+            return state, self._view.html(state)
 
     def wait_for_last_look(self) -> None:
         deadline_s = time.monotonic() + LAST_LOOK_S

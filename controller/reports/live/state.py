@@ -25,7 +25,6 @@ class JobState:
     folder: Path = Path()
     simulated: bool = False
     surface: Surface | None = None
-    carrier_hz: float | None = None
     elapsed_s: float = 0.0
     progress: Progressed | None = None
     left_s: float | None = None
@@ -46,7 +45,7 @@ class JobState:
         match record:
             case Started():
                 self.command, self.folder, self.simulated = record.command, record.folder, record.simulated
-                self.surface, self.carrier_hz = record.lab.surface, record.lab.settings.network.carrier_hz
+                self.surface = record.lab.surface
             case Measured():
                 self._take_readings(record.entries)
             case Showing():

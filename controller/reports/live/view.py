@@ -13,16 +13,32 @@ from controller.reports.figures import Plot
 from controller.reports.live.state import JobState
 
 
-def live_html(state: JobState) -> bytes:
-    if not state.command:
-        return render("irsctl", [Section("", [Box("plain", "Opening the devices.")])], {}, live=True)
+class LiveView:
+    """Draws the plots again only when there is a new reading or pattern."""
+
+    def __init__(self) -> None:
+        self._drawn: tuple[object, ...] = ()
+        self._pictures: dict[str, str] = {}
+
+    def html(self, state: JobState) -> bytes:
+        if not state.command:
+            return render("irsctl", [Section("", [Box("plain", "Opening the devices.")])], {}, live=True)
+        sections = _sections(state)
+        shown = state.folder, state.readings, state.has_pattern, None if state.codes is None else state.codes.tobytes()
+        if shown != self._drawn:
+            self._drawn, self._pictures = shown, pictures(sections)
+        return render(f"irsctl {state.command}: {state.folder.resolve().name}", sections, self._pictures, live=True)
+
+
+def _sections(state: JobState) -> list[Section]:
     sections = [Section("", _ended(state) if state.summary else _running(state))]
     if plots := state.history.parts():
         sections.append(Section("Readings against time", plots))
+    elif state.command == "play":
+        sections.append(Section("", [Caption("There are no gains to show: play reads a meter only with --track.")]))
     if pattern := _pattern(state):
         sections.append(Section("The last pattern" if state.summary else "The pattern on the board", pattern))
-    title = f"irsctl {state.command}: {state.folder.resolve().name}"
-    return render(title, sections, pictures(sections), live=True)
+    return sections
 
 
 def _running(state: JobState) -> list[Part]:
@@ -32,27 +48,21 @@ def _running(state: JobState) -> list[Part]:
         if state.left_s is not None:
             text += f", {timedelta(seconds=state.left_s)} left"
         parts.append(Bar(text, progress.done / progress.total if progress.total else None))
-    if state.warnings:
-        parts.append(Box("care", "Warnings", items=list(state.warnings)))
-    facts = {
-        "running for": str(timedelta(seconds=round(state.elapsed_s))),
-        "readings": f"{state.readings:,}",
-        "carrier": tables.hertz(state.carrier_hz),
-    }
+    facts = {"running for": str(timedelta(seconds=round(state.elapsed_s))), "readings": f"{state.readings:,}"}
     if latest := state.latest:
         values = []
         if math.isfinite(latest.gain_db):
             values.append(f"gain {latest.gain_db:.2f} dB" + ("" if latest.calibrated else " (uncalibrated)"))
         if latest.dc_power_w is not None:
             values.append(f"DC power {latest.dc_power_w * 1e6:.4g} µW")
-        facts["latest"] = f"{latest.link}: {', '.join(values)}"
-    return [*parts, Facts(facts), *map(Caption, state.notes)]
+        facts["latest"] = f"{latest.link}: {', '.join(values)} at {tables.hertz(latest.frequency_hz)}"
+    return [*parts, Facts(facts), *map(Caption, state.notes), *overview.warnings(state.warnings)]
 
 
 def _ended(state: JobState) -> list[Part]:
     assert state.summary is not None
-    text = f"{state.summary.readings:,} readings are in {state.folder}, and report.html there has the results."
-    return [*overview.boxes(state.summary), Box("plain", "Ended.", text)]
+    ended = Box("plain", "Ended.", f"The results are in {state.folder}.")
+    return [*overview.boxes(state.summary), ended, *overview.warnings(state.summary.warnings)]
 
 
 def _pattern(state: JobState) -> list[Part]:
@@ -63,4 +73,7 @@ def _pattern(state: JobState) -> list[Part]:
     if state.codes is not None:
         name, reflection = tables.shortened(format_pattern(state.codes, surface.bits)), surface.reflection(state.codes)
     draw = partial(surface_maps.phase_maps, {name: reflection}, surface.columns)
-    return [Plot("pattern", f"The phase of every element under {name}", draw), Caption(surface_maps.CAPTION)]
+    caption = surface_maps.CAPTION
+    if state.command == "play":
+        caption = f"The board steps through the plan's slots, and this is the pattern of one, or of a probe. {caption}"
+    return [Plot("pattern", f"The phase of every element under {name}", draw), Caption(caption)]
