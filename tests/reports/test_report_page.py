@@ -41,7 +41,7 @@ def test_the_demo_finds_its_hidden_channel_and_reports_in_one_file(tmp_path):
     assert all(text in page.text for text in ("Simulated.", "Validation passed", "look dead on most links: 42"))
     assert not any(tag in ("script", "link") or "href" in attributes for tag, attributes in page.tags)
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 6
+    assert len(images) == 7
     for source in images:
         assert imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.02
 
