@@ -223,6 +223,29 @@ def test_an_rtl_sdr_refuses_a_carrier_beyond_its_tuner(bench):
         meter.configure_meter(5.53e9)
 
 
+@pytest.mark.parametrize(
+    ("number", "carrier_hz", "doubt"),
+    [
+        (5, 1.79e9, "R820T tuner is 24 to 1760 MHz"),
+        (6, 13.56e6, "R828D tuner is 24 to 1760 MHz"),
+        (1, 1.2e9, "E4000 tuner is 54 to 1100 and 1250 to 2147 MHz"),
+        (4, 433.92e6, "FC2580 tuner is 146 to 308 and 438 to 924 MHz"),
+        (5, 915e6, None),
+        (1, 1.79e9, None),
+    ],
+)
+def test_a_carrier_at_which_a_tuner_may_not_lock_gets_a_warning(bench, monkeypatch, caplog, number, carrier_hz, doubt):
+    monkeypatch.setattr(RtlTcpTwin, "tuner_type", number.to_bytes(4))
+    bench.open("meter", "sdr-receiver", driver="rtl_tcp").configure_meter(carrier_hz)
+    assert doubt in caplog.text if doubt else not caplog.text
+
+
+def test_the_same_tuner_behind_soapysdr_gets_that_warning(bench, monkeypatch, caplog):
+    monkeypatch.setattr(LoopbackDevice, "getHardwareKey", lambda _: "R820T", raising=False)
+    bench.open("meter", "sdr-receiver", driver="soapy").configure_meter(1.79e9)
+    assert "may read only noise at 1790 MHz" in caplog.text
+
+
 def test_rtl_tcp_at_another_kind_of_port_is_named(bench):
     bench.start("scpi", "analyser")
     resource = f"{LOOPBACK}:{bench.servers['scpi'].port}"

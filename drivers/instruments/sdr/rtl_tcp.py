@@ -10,6 +10,7 @@ import time
 import numpy as np
 
 from drivers.errors import DeviceError, SettingsError
+from drivers.instruments.sdr.rtl_tuners import TUNERS, Tuner, warn_if_out_of_range
 from drivers.instruments.sdr.stream import Samples, SampleStream
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import SIMULATED_MARK
@@ -22,21 +23,8 @@ _DEFAULT_GAIN_DB = 30.0
 _DEFAULT_LATENCY_S = 0.3  # two of the server's buffers at the default rate, and a margin
 _LONGEST_BACKLOG_S = 1.0
 _POLL_S = 0.02
-_HIGHEST_HZ = 2**32 - 1
-_TUNERS = {
-    1: ("E4000", 2.2e9),
-    2: ("FC0012", 0.95e9),
-    3: ("FC0013", 1.1e9),
-    4: ("FC2580", 0.93e9),
-    5: ("R820T", 1.8e9),
-    6: ("R828D", 1.8e9),
-    int.from_bytes(b"SIM!"): (SIMULATED_MARK, _HIGHEST_HZ),
-}
-_GAIN_STEPS_DB = {
-    "E4000": (-1.0, 1.5, 4.0, 6.5, 9.0, 11.5, 14.0, 16.5, 19.0, 21.5, 24.0, 29.0, 34.0, 42.0),
-    "FC0012": (-9.9, -4.0, 7.1, 17.9, 19.2),
-}
-"""Given any other gain, librtlsdr leaves an E4000 as it was, and takes an FC0012 to its highest. Others round."""
+_TUNER_NAMES = dict(enumerate(TUNERS, 1)) | {int.from_bytes(b"SIM!"): SIMULATED_MARK}
+_OTHER_TUNER = Tuner(highest_hz=2**32 - 1, bands_mhz=())
 
 
 def rtl_tcp_address(name: str, settings: InstrumentSettings) -> tuple[str, int]:
@@ -75,11 +63,12 @@ class RtlTcpRadio:
         self._connect()
 
     def tune(self, carrier_hz: float) -> float:
-        if not self.rate_hz < carrier_hz <= self._highest_hz:
+        if not self.rate_hz < carrier_hz <= self._tuner.highest_hz:
             raise SettingsError(
                 f"[instruments.{self._name}]: this RTL-SDR cannot tune to the carrier, {carrier_hz / 1e6:g} MHz; "
-                f"it reaches {self._highest_hz / 1e6:.0f} MHz. Use another meter."
+                f"it reaches {self._tuner.highest_hz / 1e6:.0f} MHz. Use another meter."
             )
+        warn_if_out_of_range(self.place, self._tuner_name, carrier_hz)
         self._centre_hz = round(carrier_hz - self.rate_hz / 4)
         self._gain_db = self._nearest_gain_db()
         self._send_settings()
@@ -118,8 +107,9 @@ class RtlTcpRadio:
                 raise DeviceError(f"{self.place} is not an rtl_tcp server: it said {greeting!r}. Check the port.")
             self._send([(_SET_RATE, round(self.rate_hz))])  # at once, since samples are dated by their count
             on_failure.pop_all()
-        self._tuner, self._highest_hz = _TUNERS.get(tuner, ("unknown", _HIGHEST_HZ))
-        self.identity = f"rtl_tcp, {self._tuner} tuner, {gains} gain steps"
+        self._tuner_name = _TUNER_NAMES.get(tuner, "unknown")
+        self._tuner = TUNERS.get(self._tuner_name, _OTHER_TUNER)
+        self.identity = f"rtl_tcp, {self._tuner_name} tuner, {gains} gain steps"
         self._odd_byte = b""
         self._stream = SampleStream(
             self.place, self._receive, self.rate_hz, asked_s, self._latency_s, self._settings.timeout_s
@@ -128,7 +118,7 @@ class RtlTcpRadio:
     def _nearest_gain_db(self) -> float:
         stated_db = self._settings.gain_db
         wanted_db = _DEFAULT_GAIN_DB if stated_db is None else stated_db
-        gain_db = min(_GAIN_STEPS_DB.get(self._tuner, [wanted_db]), key=lambda step_db: abs(step_db - wanted_db))
+        gain_db = min(self._tuner.gains_db or [wanted_db], key=lambda step_db: abs(step_db - wanted_db))
         if stated_db not in (None, gain_db):
             _log.warning("%s has a gain of %g dB, its step nearest to gain_db = %g.", self.place, gain_db, stated_db)
         return gain_db

@@ -11,6 +11,7 @@ import numpy as np
 
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER, LoopbackDevice
+from drivers.instruments.sdr.rtl_tuners import warn_if_out_of_range
 from drivers.instruments.sdr.stream import Samples, SamplesLost, SampleStream
 from drivers.instruments.settings import InstrumentSettings
 
@@ -80,7 +81,8 @@ class SoapyChannel:
             self._device: Any = make(arguments)
             info = dict(self._device.getHardwareInfo())
             details = [f"{key}={value}" for key, value in info.items() if "serial" in key or "version" in key]
-            keys = [self._device.getDriverKey(), self._device.getHardwareKey()]
+            self._hardware = self._device.getHardwareKey()
+            keys = [self._device.getDriverKey(), self._hardware]
             self.identity = ", ".join(["SoapySDR", *filter(None, keys), *details])
             channels = self._device.getNumChannels(direction)
         if settings.channel >= channels:
@@ -196,6 +198,7 @@ class SoapyRadio(SoapyChannel):
     def tune(self, carrier_hz: float) -> float:
         self._stop()
         centre_hz = self._tune(carrier_hz, 1 / 4, _DEFAULT_RX_GAIN_DB)
+        warn_if_out_of_range(self.place, self._hardware, carrier_hz)  # an RTL-SDR's hardware key is its tuner
         if self._driver == "uhd":
             self._open_stream()  # now, so that it does not break the tone at the first reading
         return centre_hz
