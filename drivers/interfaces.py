@@ -154,6 +154,14 @@ class FilteredMeter(Meter, Protocol):
 
 
 @runtime_checkable
+class IfBandwidthMeter(Meter, Protocol):
+    """A VNA that tells its IF bandwidth."""
+
+    if_bandwidth_hz: float | None
+    """As read back by `configure_meter`; None before that."""
+
+
+@runtime_checkable
 class SweepingMeter(Meter, Protocol):
     """A meter that steps its own source through many frequencies at once: a VNA."""
 

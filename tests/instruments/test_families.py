@@ -5,7 +5,7 @@ import pytest
 
 from drivers.errors import DeviceError
 from drivers.instruments.visa.catalogue import known_dialects
-from drivers.interfaces import SIMULATED_MARK
+from drivers.interfaces import SIMULATED_MARK, IfBandwidthMeter
 from drivers.twins.instruments import FAMILIES
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, true_dbm, true_s21
 
@@ -48,6 +48,7 @@ def test_a_vna_gives_complex_s21(vna_bench, family):
     vna.configure_meter(CARRIER_HZ)
     vna.configure_source(CARRIER_HZ, LEVEL_DBM)
     vna.set_output(True)
+    assert isinstance(vna, IfBandwidthMeter) and vna.if_bandwidth_hz == 1e3
     for codes in (WEAK, STRONG):
         vna_bench.show(codes)
         reading = vna.read()

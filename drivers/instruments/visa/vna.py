@@ -33,7 +33,7 @@ class Vna(Generator):
     """S21 from port 1 to port 2. The power that it reports is the source's level plus |S21| in dB."""
 
     unit: LevelUnit = "dBm"
-    _bandwidth_hz: float | None = None
+    if_bandwidth_hz: float | None = None
     _in_sweep = False
     """It is set up for an axis, and not for its one frequency."""
 
@@ -45,7 +45,7 @@ class Vna(Generator):
         self._tune(frequency_hz)
         bandwidth_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_IF_BANDWIDTH_HZ, "HZ")
         self._set_points()
-        self._bandwidth_hz = max(bandwidth_hz, 1.0)
+        self.if_bandwidth_hz = max(bandwidth_hz, 1.0)
 
     def read(self) -> Reading:
         self._check_ready()
@@ -86,7 +86,7 @@ class Vna(Generator):
 
     def _commands(self, templates: Sequence[str], segments: Sequence[Segment]) -> list[str]:
         """A template with {number} is filled in for each segment, and {segments} lists them all."""
-        common = {"level": f"{self._displayed_dbm:g}", "bandwidth": f"{self._bandwidth_hz:g}", "count": len(segments)}
+        common = {"level": f"{self._displayed_dbm:g}", "bandwidth": f"{self.if_bandwidth_hz:g}", "count": len(segments)}
         fields = [
             common | {"number": number, "start": f"{start_hz:.12g}", "stop": f"{stop_hz:.12g}", "points": points}
             for number, (start_hz, stop_hz, points) in enumerate(segments, 1)
@@ -121,7 +121,7 @@ class Vna(Generator):
         self._points = round(self._session.set_number(self._dialect.points, wanted))
 
     def _check_ready(self) -> None:
-        if self._bandwidth_hz is None:
+        if self.if_bandwidth_hz is None:
             raise self._session.fault("has not been configured: give it a frequency first.")
         if not self._is_on:  # S21 would be noise divided by noise, which can be near 1
             raise self._session.fault("measures only while its own output is on. Make it the link's source too.")
@@ -132,7 +132,7 @@ class Vna(Generator):
         """Trigger one sweep as it is set up, and fetch its S21."""
         session, dialect = self._session, self._dialect
         self._start()
-        self._wait(points * (2 / (self._bandwidth_hz or 1.0) + _RETUNING_S))
+        self._wait(points * (2 / (self.if_bandwidth_hz or 1.0) + _RETUNING_S))
         values = session.numbers(dialect.data, session.ask(dialect.data))
         if len(values) != 2 * points:
             raise session.fault(f"sent {len(values)} numbers for {points} complex points. Check the dialect.")
