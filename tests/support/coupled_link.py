@@ -1,9 +1,12 @@
 """A link of a multiport network, read by a noisy meter. It shares no code with the estimator."""
 
 import json
+import time
 from pathlib import Path
 
 import numpy as np
+
+from tests.support.labs import small_lab
 
 FULLWAVE = Path(__file__).parents[1] / "data" / "fullwave"
 LINKS = ("wet/1", "wet/2", "wit/1", "wit/2")
@@ -15,6 +18,14 @@ def fullwave_states(bits):
 
 def fullwave_network(name):
     return np.load(FULLWAVE / f"{name}.npz")["scattering"].astype(complex)
+
+
+def fullwave_lab(folder, shape, bits, **tables):
+    """A lab for such a network. Its state table is written to `folder`."""
+    lines = [f"{code},{20 * np.log10(0.9)},{360 * code / 2**bits}" for code in range(2**bits)]
+    (folder / "states.csv").write_text("\n".join(["code,magnitude_db,phase_deg", *lines]))
+    surface = {"rows": shape[0], "columns": shape[1], "bits": bits, "states": str(folder / "states.csv")}
+    return small_lab(surface=surface, network={"element_circuit_w": 0}, **tables)
 
 
 def best_known_db(name, bits, link):
@@ -32,6 +43,7 @@ class CoupledLink:
         self.into, self.out = network[:count, start], network[end, :count]
         self.states, self.noise_db, self.coherent = states, noise_db, coherent
         self.rng = np.random.default_rng([seed, 78])
+        self.reading_s = 0.0
 
     def field(self, codes):
         loads = self.states[np.atleast_2d(codes)]
@@ -42,8 +54,10 @@ class CoupledLink:
         return 20 * np.log10(np.abs(self.field(codes)))
 
     def read(self, codes):
+        start = time.process_time()
         errors = self.rng.normal(0, self.noise_db * np.log(10) / 20, (2, len(codes)))
         fields = self.field(codes) * np.exp(errors[0] + 1j * errors[1])
+        self.reading_s += time.process_time() - start
         return fields if self.coherent else np.abs(fields) ** 2
 
     def best_gain_db(self, starts=60):

@@ -9,6 +9,8 @@ cascade a·b are each a smooth front e^φ, with φ quadratic in row and column, 
 line of sight, and takes up whatever the room scatters.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from controller.estimation.pattern_matrix import Array
@@ -93,8 +95,15 @@ class Network:
 
     def incident(self, codes: Codes, guess: Array | None = None, *, backwards: bool = False) -> Array:
         """The wave that meets each element under each pattern, shape (M, N); `backwards` if the receiver sent it."""
-        source = self.path.outgoing if backwards else self.path.incident
-        return _bounce(source, self.path.scattering, self.states.astype(np.complex64)[codes], guess)
+        medium = self._medium
+        source = medium.response @ (self.path.outgoing if backwards else self.path.incident).astype(np.complex64)
+        echoes = np.take_along_axis(medium.echoes, codes, axis=0)
+        loads = medium.contrasts[codes] * echoes
+        return echoes * _bounce(source, medium.coupling, loads, None if guess is None else guess / echoes)
+
+    @cached_property
+    def _medium(self) -> "_Medium":
+        return _Medium(self.path.scattering, self.states)
 
     def fields(self, codes: Codes, incident: Array) -> Complex:
         """y, shape (M,)."""
@@ -126,6 +135,28 @@ class Network:
         for code in np.flatnonzero(np.isin(layout.state_errors, free)):
             jacobian[layout.state_errors[code]] = np.sum(by_load * (codes == code), axis=1)
         return np.ascontiguousarray(jacobian[free].T)
+
+
+class _Medium:
+    """The surface with every element in a mean state Γ₀, from which a pattern's waves settle in the fewest bounces.
+
+    With R = (I − Γ₀S)⁻¹, p = R·a + R·S·(Γ − Γ₀)·p. What an element sends back to itself is summed at once. Γ₀ is the
+    state about which the elements scatter nothing on average: the coherent potential of solid-state physics.
+    """
+
+    def __init__(self, scattering: Complex, states: Complex) -> None:
+        matrix, mean = scattering.astype(np.complex64), 0j
+        coupling = matrix
+        for _ in range(2):
+            own = coupling.diagonal().mean()
+            scattered = np.mean((states - mean) / (1 - own * (states - mean)))
+            mean += scattered / (1 + own * scattered)
+            self.response = np.linalg.inv(np.eye(len(matrix), dtype=np.complex64) - np.complex64(mean) * matrix)
+            coupling = self.response @ matrix
+        self.contrasts = (states - mean).astype(np.complex64)
+        self.echoes = 1 / (1 - np.outer(self.contrasts, coupling.diagonal()))
+        """By what its own echoes multiply the wave at each element in each state; shape (L, N)."""
+        self.coupling = coupling - np.diag(coupling.diagonal())
 
 
 def _bounce(source: Complex, scattering: Complex, reflections: Array, guess: Array | None) -> Array:
