@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from controller.bench.batches import Batches
-from controller.bench.capture import Capture, Markers, capture_steps, uses_trigger
+from controller.bench.capture import DRIFT_PER_S, Capture, Markers, capture_steps, uses_trigger
 from controller.bench.connection import Connection
 from controller.bench.positioning import axes_of, check_position
 from controller.bench.readings import Readings, join, rectifier_input_dbm
@@ -22,7 +22,16 @@ from controller.lab.patterns import as_codes
 from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
 from drivers.errors import LastingError
-from drivers.interfaces import Board, CapturingMeter, FilteredMeter, Meter, Reading, Step, SweepingMeter
+from drivers.interfaces import (
+    Board,
+    CapturingMeter,
+    FilteredMeter,
+    IfBandwidthMeter,
+    Meter,
+    Reading,
+    Step,
+    SweepingMeter,
+)
 from drivers.positioners.interface import check_position as check_limits
 
 _FREQUENCY_RANGE_HZ = (1e5, 1e13)
@@ -34,6 +43,8 @@ class Bench(Connection):
 
     def __init__(self, lab: Lab, links: Sequence[str], move: Callable[[str], None] | None = None) -> None:
         super().__init__(lab, links, move)
+        self.drift_per_s = DRIFT_PER_S
+        """How fast a link's amplitude may change, as a fraction of itself, before a capture counts as spoilt."""
         self._batches = Batches(self)
         self._above_one: set[str] = set()
 
@@ -189,6 +200,8 @@ class Bench(Connection):
         meter, name = self._meter(), self.route.meter
         if isinstance(meter, FilteredMeter):
             return meter.rbw_hz
+        if isinstance(meter, IfBandwidthMeter):
+            return meter.if_bandwidth_hz
         return self.lab.settings.instruments[name].bandwidth_hz if name else None
 
     @property
@@ -228,7 +241,9 @@ class Bench(Connection):
                 self.rf_on(steps[0])
             meter = cast(CapturingMeter, self.devices.meter(str(self.route.meter)))
             settle_s = self.lab.settings.bench.settle_s
-            result = capture_steps(self.devices.board(), meter, steps, markers, settle_s, is_loaded, following)
+            result = capture_steps(
+                self.devices.board(), meter, steps, markers, settle_s, is_loaded, following, self.drift_per_s
+            )
             self.confirm()
             self._refuse_overload(result.trace.clipped)
             self.loaded = following

@@ -26,7 +26,7 @@ _START_SLACK_S = (0.008, 0.05)
 _START_SLACK_OF_TABLE = 0.08
 _HOST_OVERRUN = 0.1
 _ATTEMPTS = 3
-_DRIFT_PER_S = 0.06  # of the amplitude: 0.5 dB a second
+DRIFT_PER_S = 0.06  # of the amplitude: 0.5 dB a second
 _MARKER_CONTRAST_DB = 3.0
 _log = logging.getLogger(__name__)
 
@@ -91,6 +91,7 @@ def capture_steps(
     settle_s: float,
     is_loaded: bool = False,
     following: Sequence[Step] = (),
+    drift_per_s: float = DRIFT_PER_S,
 ) -> Capture:
     """Play the steps while the meter records. Only the trigger cable can do without `markers`.
 
@@ -113,7 +114,8 @@ def capture_steps(
         try:
             with ThreadPoolExecutor(1) as loader:  # left only when the board is free again
                 loading = loader.submit(board.load, next_table) if next_table else None
-                capture = _cut(board, meter.fetch(), played_s, wanted, settle_s, _period_s(board, meter, duration_s))
+                blur_s = _period_s(board, meter, duration_s)
+                capture = _cut(board, meter.fetch(), played_s, wanted, settle_s, blur_s, drift_per_s)
                 if loading:
                     loading.result()
                 return capture
@@ -200,7 +202,9 @@ def _table(
     )
 
 
-def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: float, blur_s: float) -> Capture:
+def _cut(
+    board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: float, blur_s: float, drift_per_s: float
+) -> Capture:
     period_s, power = trace.sample_period_s, trace.power
     played = played_s / period_s
     guard, settle = board.timing.guard_s / period_s, settle_s / period_s
@@ -225,7 +229,7 @@ def _cut(board: Board, trace: Trace, played_s: Real, wanted: slice, settle_s: fl
     starts = np.maximum(edges + guard, likely)[:-1] + settle + margin
     ends = np.minimum(edges, likely)[1:] - margin
     first, last = wanted.start, wanted.stop
-    drift = _DRIFT_PER_S * period_s
+    drift = drift_per_s * period_s
     if not marked and first and slots.ends_differ(power, starts, ends, drift):
         raise SyncError(
             "The sweep did not begin at the board's first trigger pulse. Check the trigger cable and level, or raise "

@@ -22,7 +22,7 @@ _MOST_BAD_LINES = 20
 def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
     """A lab of the devices that can be reached all the same, and words for what may have been missed.
 
-    An instrument or positioner needs only its connection, and an instrument whose dialect is wrong is asked for it.
+    An instrument or positioner needs only its connection, and a VISA instrument only its address.
     The board needs all of its tables, since they say what is safe.
     """
     try:
@@ -34,13 +34,11 @@ def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
     reached = {}
     for name, keys in _table(given.get("instruments")).items():
         connection = {key: value for key, value in _table(keys).items() if key in CONNECTION_KEYS}
-        asked = {key: value for key, value in connection.items() if key not in ("dialect", "dialect_file")}
-        usable = [table for table in (connection, asked) if _loads({"instruments": {name: table}}, path)]
-        if connection.get("resource") and usable:
-            reached[name] = usable[0]
+        if connection.get("resource") and (enough := _usable_connection(name, connection, path)):
+            reached[name] = enough
         elif connection.get("kind") not in _HARMLESS_KINDS:
             missed.append(f"[instruments.{name}]")
-    movers = {}
+    movers: dict[str, Any] = {}
     for name, keys in _table(given.get("positioners")).items():
         connection = {key: value for key, value in _table(keys).items() if key in _POSITIONER_KEYS}
         usable = [table for table in (keys, connection) if _loads({"positioners": {**movers, name: table}}, path)]
@@ -55,6 +53,21 @@ def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
             missed.append("[board]")
         board = {}
     return Lab(board | {"instruments": reached, "positioners": movers}, path), missed
+
+
+def _usable_connection(name: str, connection: dict[str, Any], path: Path) -> dict[str, Any] | None:
+    """A VISA instrument can be asked what it is, so it does without each key that is wrong."""
+    if _loads({"instruments": {name: connection}}, path):
+        return connection
+    if connection.get("driver", "visa") != "visa":
+        return None
+    usable: dict[str, Any] = {}
+    # Of two keys that contradict each other the first stays, so a kind that can do harm goes before the dialect.
+    kind_first = [] if connection.get("kind") in _HARMLESS_KINDS else ["kind"]
+    for key in dict.fromkeys(["backend", "resource", *kind_first, "dialect_file", "dialect", *CONNECTION_KEYS]):
+        if key in connection and _loads({"instruments": {name: usable | {key: connection[key]}}}, path):
+            usable[key] = connection[key]
+    return usable if "resource" in usable else None
 
 
 def _readable_tables(text: str) -> tuple[dict[str, Any], bool]:

@@ -286,6 +286,7 @@ def test_watching_shows_each_reading_against_the_peak(irsctl, twins):
 
 
 def test_safe_asks_a_generator_whose_dialect_is_misspelt(irsctl, twins):
+    misspelt = '[instruments.generator]\ndialect = "rs-smv"'
     switch_on(twins)
-    Path("lab.toml").write_text(Path("lab.toml").read_text().replace('"rs-smb"', '"rs-smv"'))
+    Path("lab.toml").write_text(Path("lab.toml").read_text().replace("[instruments.generator]", misspelt))
     assert irsctl("safe", "lab.toml").code == 2 and not twins.scene.radiating()

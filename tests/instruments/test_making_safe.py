@@ -2,6 +2,7 @@
 
 import pytest
 
+from controller.cli import main
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.registry import make_instrument_safe
 from tests.support.instrument_bench import expect_silence
@@ -83,3 +84,22 @@ def test_an_output_that_is_not_seen_to_be_off_is_an_error(bench, monkeypatch, re
         expect_silence(monkeypatch, "OUTP:STAT?")
     with pytest.raises(DeviceError, match=message):
         make_instrument_safe("source", bench.settings["source"])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        'dialect = "rs-smb"\nbaud = "fast"',
+        'dialect = "rs-smb"\nbaud = 9600',
+        'dialect = "rs-smb"\nkind = "genrator"',
+        'dialect = "rs-smb"\nkind = "analyser"',
+        'dialect = "rs-fs"\nkind = "generator"',
+        'timeout_s = -1\ndialect_file = "moved.toml"',
+    ],
+)
+def test_the_command_switches_off_though_the_lab_file_does_not_load(bench, radiating_source, tmp_path, capsys, keys):
+    radiating_source("rs-smb")
+    lab = tmp_path / "lab.toml"
+    lab.write_text(f'[instruments.source]\nresource = "{bench.settings["source"].resource}"\n{keys}')
+    assert main(["safe", str(lab)]) == 2
+    assert "source: output off" in capsys.readouterr().out and not bench.scene.radiating()
