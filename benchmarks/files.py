@@ -11,13 +11,16 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
+from controller.formats.codebook import read_codebook
 from controller.formats.harvester import read_harvester
 from controller.formats.io.limits import MAX_FILE_BYTES, MAX_ROWS
 from controller.formats.readings import read_readings
 from controller.formats.states import read_states
 from controller.formats.touchstone import read_touchstone
+from controller.formats.vna_csv import read_sweep
 from controller.formats.wiring_map import read_wiring_map
 from controller.model.errors import InputError
+from controller.model.surface import Surface, ideal_states
 from controller.runs.channels import load_channels
 
 RNG = np.random.default_rng(0)
@@ -62,6 +65,18 @@ def touchstone(path, rows):
     return lambda: read_touchstone(path)
 
 
+def csv_sweep(path, rows):
+    path.write_text("Freq(Hz),S11(DB),S11(DEG)\n" + "".join(f"{5e9 + n * 1e3},-1.25,{n % 180}\n" for n in range(rows)))
+    return lambda: read_sweep(path)
+
+
+def codebook(path, rows):
+    np.savetxt(
+        path, RNG.integers(2, size=(rows, 256)), "%d", ",", header=",".join(f"e{n}" for n in range(256)), comments=""
+    )
+    return lambda: read_codebook(path, Surface(16, 16, ideal_states(1)))
+
+
 def channels(path, elements):
     cascade = RNG.normal(size=(16, 2 * elements)).view(complex)
     arrays = {"wet_direct": cascade[:, 0], "wit_direct": cascade[:, 1], "wet_cascade": cascade, "wit_cascade": cascade}
@@ -103,6 +118,8 @@ def main(path):
         ("Harvester curve", harvester, 100_000),
         ("Wiring map", wiring_map, 60_000),
         ("Touchstone", touchstone, 100_000),
+        ("A sweep as CSV", csv_sweep, 100_000),
+        ("A codebook of 256 columns", codebook, 10_000),
         ("`.mat` channels of 16 sensors, a row an element", channels, 60_000),
     ):
         (small_s, small_bytes), (large_s, large_bytes) = (cost(write(path, size)) for size in (rows // 10, rows))

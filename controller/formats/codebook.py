@@ -1,6 +1,8 @@
 """Codebooks: named patterns in a table, in JSON, or in a MATLAB or NumPy file."""
 
 import logging
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,6 +32,7 @@ from controller.model.surface import Surface
 _NAME_STEMS = ("name", "names", "label", "labels", "description", "desc", "id")
 _PATTERN_KEYS = ("patterns", "pattern", "codebook", *OTHER_STEMS[:-1])
 _NAME = Column("name", _NAME_STEMS[:1], required=False, numeric=False, other_stems=_NAME_STEMS[1:])
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f\ud800-\udfff]")
 _log = logging.getLogger(__name__)
 
 
@@ -45,13 +48,14 @@ def read_codebook(path: Path, surface: Surface) -> Codebook:
     """The patterns of a `.json`, `.mat`, `.npy` or `.npz` file, or of a table. Unnamed ones are numbered from 1."""
     suffix = path.suffix.lower()
     if suffix == ".json":
-        names, codes = _Tree(path, surface).patterns(read_json(path, "codebook"), "")
+        try:
+            names, codes = _Tree(path, surface).patterns(read_json(path, "codebook"), "")
+        except RecursionError:
+            raise InputError(f"{path}: brackets are nested too deeply") from None
     elif suffix in (".mat", ".npy", ".npz"):
         names, codes = _Tree(path, surface).patterns(read_variables(path, lambda name: True), "")
     else:
         names, codes = _read_table(path, surface)
-    if len(codes) > MAX_ROWS:
-        raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} patterns")
     return Codebook(distinct_names(names), codes)
 
 
@@ -60,7 +64,8 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     taken: Counter[str] = Counter()
     distinct = []
     for index, given in enumerate(names):
-        name = first = " ".join(given.split()) or f"pattern-{index + 1}"
+        words = unicodedata.normalize("NFC", _CONTROL.sub(" ", given)).split()
+        name = first = " ".join(words) or f"pattern-{index + 1}"
         while taken[name]:
             taken[first] += 1
             name = f"{first} ({taken[first]})"
@@ -105,6 +110,7 @@ class _Tree:
         elif isinstance(node, list) and node:
             self._check_size(len(node), where)
             parts = [self.patterns(item, f"{where}[{index}]") for index, item in enumerate(node)]
+            self._check_size(sum(len(names) for names, _ in parts), where)
             return [name for names, _ in parts for name in names], np.concatenate([codes for _, codes in parts])
         else:
             raise InputError(f"{self._at(where)}: holds no patterns, which are hex text or arrays of codes")
@@ -165,6 +171,7 @@ class _Tree:
             return self._at(f"{where}[{index}]" if len(texts) > 1 else where)
 
         surface = self.surface
+        self._check_size(len(texts), where)
         codes = text_patterns([text.strip() for text in texts], surface.elements, surface.bits, place, typed=True)
         return check_codes(codes, len(surface.states), place)
 
@@ -189,6 +196,8 @@ class _Tree:
         return number_patterns(array, states, lambda index: f"{self._at(where)}, pattern {index + 1}")
 
     def _check_size(self, count: int, where: str) -> None:
+        if count > MAX_ROWS:
+            raise InputError(f"{self._at(where)}: more than the limit of {MAX_ROWS:,} patterns")
         if count * self.surface.elements > MAX_CODES:
             raise InputError(f"{self._at(where)}: patterns × elements is over the limit of {MAX_CODES:,}")
 

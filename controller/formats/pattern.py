@@ -9,7 +9,8 @@ import numpy as np
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 
-_HEX = re.compile(r"(?:0[xX])?([0-9a-fA-F]+)")
+_HEX = re.compile(r"(?:!?0[xX])?([0-9a-fA-F]+)")
+"""The ! is the OpenSourceRIS board's command, which its users keep in their logs."""
 _SPREADSHEET_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][-+]\d+|\d+[.,]\d+([eE]\d+)?")
 _CODES_AT_A_TIME = 1 << 22
 _log = logging.getLogger(__name__)

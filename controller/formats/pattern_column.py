@@ -4,12 +4,13 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
 from controller.formats.io.limits import MAX_CODES
 from controller.formats.io.table import Table
-from controller.formats.io.table_header import Column
+from controller.formats.io.table_header import Column, has_column
 from controller.formats.pattern import full_width, hex_digits, numbers_to_codes, pattern_number, shortfall
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
@@ -18,7 +19,7 @@ PATTERN = Column("pattern", ("pattern",), {"": 1.0, "hex": 1.0}, numeric=False)
 OTHER_STEMS = ("hex", "codeword", "codes", "configuration", "config", "rispattern", "bits")
 Place = Callable[[int], str]
 """Names the place of the pattern with this index, such as `log.csv, line 3`."""
-_NUMBERED = re.compile(r"([a-z]*)(\d+)(?:([a-z]+)(\d+))?")
+_NUMBERED = re.compile(r"([a-z]*)(\d+)(?:([a-z]+)(\d+))?(?:state|code|bit)?")
 _LIST_MARKS = str.maketrans("[](),;", " " * 6)
 _LIKELY_LEADING_ZEROS = 3
 _log = logging.getLogger(__name__)
@@ -26,7 +27,12 @@ _log = logging.getLogger(__name__)
 
 def pattern_column(elements: int, states: int) -> Column:
     """The column `pattern`, which may instead be one numbered column an element."""
-    return replace(PATTERN, other_stems=OTHER_STEMS, parts=lambda titles: _element_places(titles, elements, states))
+    return replace(
+        PATTERN,
+        other_stems=OTHER_STEMS,
+        parts=lambda titles: _element_places(titles, elements, states) or _numbered_run(titles, elements),
+        otherwise=f"A numbered column for each of the {elements} elements would do too, such as e0, e1 and so on",
+    )
 
 
 def _element_places(titles: Sequence[str], elements: int, states: int) -> list[int]:
@@ -49,6 +55,15 @@ def _element_places(titles: Sequence[str], elements: int, states: int) -> list[i
     return []
 
 
+def _numbered_run(titles: Sequence[str], elements: int) -> list[int]:
+    """Failing a pattern column, N neighbours with titles such as A1, A2, B1, B2 or el_0_0, el_0_1, as they stand."""
+    if elements == 1 or has_column(titles, replace(PATTERN, other_stems=OTHER_STEMS)):
+        return []
+    runs = groupby(range(len(titles)), key=lambda place: bool(re.fullmatch(r"[a-z]+\d+", titles[place])))
+    fitting = [places for is_numbered, run in runs if len(places := list(run)) == elements and is_numbered]
+    return fitting[0] if len(fitting) == 1 else []
+
+
 def guess_pattern_titles(columns: list[list[str]], elements: int, states: int) -> list[str] | None:
     """For a table with no header: the titles of the column, or the N columns, that hold the patterns; "" elsewhere."""
     codes = {str(code) for code in range(states)} | ({"-1", "+1"} if states == 2 else set())
@@ -61,6 +76,7 @@ def guess_pattern_titles(columns: list[list[str]], elements: int, states: int) -
     widths = {full_width(elements, bits), elements, elements * bits}
     signs: list[Callable[[list[str]], bool]] = [
         lambda cells: 2 * sum(cell[:2].lower() == "0x" for cell in cells) > len(cells),
+        lambda cells: elements > 1 and all(len(cell.translate(_LIST_MARKS).split()) == elements for cell in cells),
         lambda cells: all(len(cell) in widths and re.fullmatch(r"[\da-fA-F]+", cell) for cell in cells),
         lambda cells: all(re.fullmatch(r"[\da-fA-F]+", cell) for cell in cells) and not "".join(cells).isdecimal(),
     ]

@@ -3,13 +3,14 @@
 import logging
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from controller.formats.io.headerless import numbers_in
 from controller.formats.io.table import Table, read_table
-from controller.formats.io.table_header import FREQUENCY_UNITS, Column, likely_frequency_unit, squeeze
+from controller.formats.io.table_header import FREQUENCY_UNITS, Column, has_column, likely_frequency_unit, squeeze
 from controller.formats.pattern_column import PATTERN as PATTERN
 from controller.formats.pattern_column import check_codes, guess_pattern_titles, pattern_column, table_patterns
 from controller.model.arrays import Codes, Real
@@ -17,11 +18,12 @@ from controller.model.errors import InputError
 
 ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
+_RELATIVE = Column("level_db", ("powerdb", "rxpowerdb", "receivedpowerdb", "s21db"), required=False)
 _POWER = Column(
     "power_dbm",
     ("power", "rxpower", "receivedpower"),
     {"": 1.0, "dbm": 1.0},
-    other_stems=("measuredpower", "rxlevel", "prx", "pwr", "rssi", "rsrp", "rss"),
+    other_stems=("measuredpower", "rxlevel", "prx", "pwr", "rssi", "rsrp", "rss", *_RELATIVE.stems),
 )
 _UNCALIBRATED = Column("power_dbfs", ("powerdbfs",), required=False)
 _FREQUENCY = Column(
@@ -31,6 +33,10 @@ _JOURNAL = [Column(name, (name,), required=False, numeric=False) for name in ("s
 _LEVEL_RANGE_DBM = (-300.0, 100.0)
 _SAME_FREQUENCY = 2e-5
 """Relative. A logged marker wanders by less, and a sweep's steps are wider."""
+_FREQUENCY_TITLE = re.compile(r"(\w*(?:freq|carrier)\w*?|f[c0]|\w+?(?=[kmg]?hz))(?:in)?([kmg]?hz)?")
+_NO_CARRIER = re.compile(
+    r"peak|mark|off|err|bw|band|span|rate|sampl|clock|res|step|start|stop|idx|index|power|^(lo|if|fs)"
+)
 _AXIS_TITLE = re.compile(r"angle|azimuth|elevation|position|distance")
 _log = logging.getLogger(__name__)
 
@@ -58,7 +64,7 @@ def read_readings(
         path,
         [pattern_column(elements, states), _POWER, _UNCALIBRATED, _FREQUENCY, *_JOURNAL],
         guess=lambda columns: _guess_titles(columns, elements, states),
-        more_columns=lambda titles: _setpoint_columns(titles, position or {}),
+        more_columns=lambda titles: _rarer_columns(titles) + _setpoint_columns(titles, position or {}),
     )
     if all(column.name in table for column in _JOURNAL):
         table = table.select(rows_of_last_setups(table))
@@ -83,7 +89,7 @@ def rows_of_last_setups(table: Table) -> list[int]:
 
 
 def _guess_titles(columns: list[list[str]], elements: int, states: int) -> list[str] | None:
-    """The power is the one column that varies below 0 dBm; a frequency is round, large and often repeated."""
+    """The power is the one column that varies below 0 dBm. A frequency is round and large, or repeats in one band."""
     titles = guess_pattern_titles(columns, elements, states)
     if titles is None:
         return None
@@ -95,12 +101,23 @@ def _guess_titles(columns: list[list[str]], elements: int, states: int) -> list[
         return None
     titles[powers[0]] = "power_dbm"
     for at, values in numbers.items():
-        if not titles[at] and 2 * len(np.unique(values)) <= len(values):
-            if values.min() >= 1e8 and not (values % 1e3).any() and "frequency_hz" not in titles:
-                titles[at] = "frequency_hz"
-            elif np.ptp(values) and 0 < values.min() > values.max() / 2 and values.max() < 1e8:
-                return None  # It may be a frequency in another unit, and then the rows must not be mixed.
+        is_in_hz = values.min() >= 1e8 and values.max() < 1e12 and not (values % 1e3).any()
+        repeats = 2 <= len(np.unique(values)) <= len(values) / 2
+        if not titles[at] and (is_in_hz or (repeats and values.max() / 2 < values.min() and values.max() < 1e8)):
+            titles[at] = f"frequency_{likely_frequency_unit(values)}"
+            break
     return titles
+
+
+def _rarer_columns(titles: list[str]) -> list[Column]:
+    """A frequency under a title such as `Center Freq [GHz]`, whose rows must not be mixed; and a level in plain dB."""
+    squeezed = [squeeze(title) for title in titles]
+    columns = [_RELATIVE] if sum(title in _RELATIVE.stems for title in squeezed) == 1 else []
+    if not has_column(squeezed, _FREQUENCY):
+        found = (_FREQUENCY_TITLE.fullmatch(title) for title in squeezed if not _NO_CARRIER.search(title))
+        if stems := tuple(match[1] for match in found if match):
+            columns.append(replace(_FREQUENCY, stems=stems[:1], other_stems=()))
+    return columns
 
 
 def _setpoint_columns(titles: list[str], position: Mapping[str, float]) -> list[Column]:
@@ -158,7 +175,9 @@ def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | 
 
 def _at_position(table: Table, position: Mapping[str, float]) -> Table:
     """The rows at one position. A channel holds at one only, so a scan's are never mixed; a log's earn a warning."""
-    fixed = {column.name for column in (PATTERN, _POWER, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)} | {"level_dbm"}
+    fixed = {column.name for column in (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)} | {
+        "level_dbm"
+    }
     axes = {squeeze(name): name for name in table.cells if name not in fixed}
     for axis, value in position.items():
         if squeeze(axis) not in axes:
@@ -199,6 +218,8 @@ def _powers_dbm(table: Table) -> Real:
     if "power_dbfs" in table and not any(table.cells[name]):
         name = "power_dbfs"
         _log.warning("%s holds levels in dBFS: patterns compare truly, but no power is absolute", table.path)
+    elif table.cells.get(_RELATIVE.name) == table.cells[name]:
+        _log.warning("%s holds levels in dB: patterns compare truly, but no power is absolute", table.path)
     power_dbm = table.numbers(name)
     if name == "power_dbm" and not table.has_unit(name) and power_dbm.min() >= 0:
         raise InputError(f"{table.path}: the powers may be linear or in dBm; give them in dBm, headed power_dbm")

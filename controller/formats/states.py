@@ -82,6 +82,9 @@ def read_state_curves(path: Path) -> StateCurves:
 
 def _read(path: Path) -> Table:
     table = read_table(path, _COLUMNS, guess=_guess_titles)
+    codes = table.cells["code"]
+    if len(codes[0]) > 1 and all(len(code) == len(codes[0]) and not code.strip("01") for code in codes):
+        table.cells["code"] = [str(int(code, 2)) for code in codes]  # 00, 01, 10, 11
     if not table.has_unit("magnitude_db"):
         magnitudes = table.readable_numbers("magnitude_db")
         if (magnitudes > 0).any() and not (magnitudes < 0).any():
@@ -92,8 +95,15 @@ def _read(path: Path) -> Table:
 
 
 def _guess_titles(columns: list[list[str]]) -> list[str] | None:
-    """Codes that count from 0, and then decibels and degrees, if only one of the two can be the decibels."""
+    """Codes that count from 0, and then decibels and degrees, if only one of the two can be the decibels.
+
+    A frequency in Hz may stand anywhere.
+    """
     values = [numbers_in(cells) for cells in columns]
+    in_hz = [at for at, each in enumerate(values) if len(each) and each.min() >= 1e8]
+    if len(values) == 4 and len(in_hz) == 1:
+        titles = _guess_titles(columns[: in_hz[0]] + columns[in_hz[0] + 1 :])
+        return titles and [*titles[: in_hz[0]], "frequency_hz", *titles[in_hz[0] :]]
     if len(values) != 3 or not all(map(len, values)) or set(values[0]) != set(range(len(set(values[0])))):
         return None
     is_db = [-_MAX_MAGNITUDE_DB < each.min() < 0 and each.max() < 1 for each in values[1:]]

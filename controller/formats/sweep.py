@@ -1,13 +1,17 @@
 """S-parameters against frequency, whichever file they came from."""
 
 import logging
+import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from controller.estimation.state_table import at_frequency
+from controller.formats.io.limits import MAX_ROWS
 from controller.formats.io.repeats import average_repeats
+from controller.formats.io.text import read_text
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 
@@ -15,6 +19,8 @@ _SAME_FREQUENCY = 1e-9
 _MOST_SCATTER = 0.2
 """How far a repeated point may lie from the mean, as a share of the parameter's largest magnitude."""
 _NOISE = 1e-3
+_GROUPED = re.compile(r"\d{1,3}([., '’])\d{3}(\1\d{3})+")
+"""A frequency as a spreadsheet shows it. With a single separator it would be a decimal."""
 _log = logging.getLogger(__name__)
 
 
@@ -64,6 +70,14 @@ class Sweep:
         return at_frequency(self.frequency_hz[points], s.reshape(len(s), -1).T, frequency_hz).reshape(s.shape[1:])
 
 
+def sweep_text(path: Path) -> str:
+    """A sweep's file in lower case, if it is within the limit."""
+    text = read_text(path)
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} lines; export fewer frequencies")
+    return text.lower()
+
+
 def ordered_sweep(path: Path, frequency_hz: Real, s: Complex, reference_ohm: Real | None = None) -> Sweep:
     """A sweep from points in any order, as segments, a falling sweep or a zero span give them. Repeats are averaged."""
     if frequency_hz.min() < 0:
@@ -103,7 +117,10 @@ def parse_numbers(words: list[str], place: str) -> list[float]:
 
 
 def _number(word: str, place: str) -> float:
-    plain = word.replace("−", "-").replace(",", ".").replace("∞", "inf")
+    plain = unicodedata.normalize("NFKC", word).replace("−", "-").replace("∞", "inf")
+    if _GROUPED.fullmatch(plain):
+        plain = re.sub(r"\D", "", plain)
+    plain = plain.replace(",", ".")
     if "#inf" in plain:
         return -np.inf if plain[0] == "-" else np.inf
     if "nan" in plain.partition("(")[0][-4:] or "#ind" in plain:

@@ -5,21 +5,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from controller.formats.io.table_header import FREQUENCY_UNITS
-from controller.formats.io.text import read_text
-from controller.formats.sweep import parse_numbers
+from controller.formats.sweep import parse_numbers, sweep_text
 from controller.model.errors import InputError
 
 _UNITS = FREQUENCY_UNITS | {"thz": 1e12}
 _OTHER_SWEEPS = dict.fromkeys(("sec", "ms", "us", "ns", "ps"), "time") | {"dbm": "power", "deg": "phase"}
 _RESISTANCE = re.compile(r"(?<![a-z])r(?:(?![a-z])|(?=s\d\d))(.*?)(?=\b(?:[kmgt]?hz|[syzgh]|ma|db|ri)\b|$)")
 """R and what follows it: nothing, one value, a value a port, a complex value, or a unit."""
-_REAL_PART = re.compile(r"(?<![-+\w.,])\+?(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)(?![\d.,]*[ij])")
+_REAL_PART = re.compile(r"(?<![-+\w.,])\+?(\d++(?:[.,]\d*+)?+(?:e[-+]?\d++)?+)(?![ij])")
 _KEYWORD = re.compile(r"\[(.*?)\](.*)")
 _KEYWORDS = (
     *("version", "number of ports", "two port data order", "number of frequencies", "number of noise frequencies"),
     *("reference", "matrix format", "mixed mode order", "network data", "interconnect port groups"),
 )
 _CONTINUED = ("reference", "mixed mode order", "interconnect port groups")
+_LONGEST_OPTIONS = 20_000
 _COLUMN_TITLES = re.compile(r"freq.*[syz]\W?\d\W?\d")
 
 
@@ -49,7 +49,7 @@ def split_touchstone(path: Path) -> TouchstoneText:
     """Read the file, and sort its lines into options, keywords and data."""
     text, keyword = TouchstoneText(), ""
     data: dict[int, str] = {}
-    for number, raw in enumerate(read_text(path).lower().split("\n"), 1):
+    for number, raw in enumerate(sweep_text(path).split("\n"), 1):
         line = raw.partition("!")[0].strip().strip("\0")
         found = _KEYWORD.match(line)
         name = " ".join(re.split(r"[-_\s]+", found[1].strip())) if found else ""
@@ -62,7 +62,9 @@ def split_touchstone(path: Path) -> TouchstoneText:
                 raise InputError(f"{path}, line {number}: [{found[1][:40]}] is not a keyword of Touchstone 2.1")
             keyword, text.keywords[name] = name, found[2].strip()
         elif line[0] == "#":
-            text.options = text.options or _options(line, f"{path}, line {number}")  # The standard ignores later ones.
+            text.options = text.options or _options(
+                line[:_LONGEST_OPTIONS], f"{path}, line {number}"
+            )  # Later ones are void.
         elif keyword in _CONTINUED:
             text.keywords[keyword] += f" {line}"
         elif text.options is None:

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.io.table_header import DELIMITERS, FREQUENCY_UNITS, likely_frequency_unit, split_line
-from controller.formats.io.text import read_text
-from controller.formats.sweep import Sweep, from_pairs, ordered_sweep, parse_numbers
+from controller.formats.sweep import Sweep, from_pairs, ordered_sweep, parse_numbers, sweep_text
 from controller.formats.touchstone import is_touchstone, read_touchstone
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
@@ -27,7 +26,7 @@ _PARTS = {
     "ma": {"mag", "magnitude", "lin", "linear", "linmag", "abs", "amplitude", "amp"},
 }
 _OTHER_QUANTITY = re.compile(r"ohm|ω|(?<![a-z])([zy]t?|theta|phi|impedance|v?swr|delay|loss|memory)(?![a-z])|/[a-z]\d")
-_OPTION_LINE = re.compile(r"^\s*(#\s*[kmgt]?hz\b|#.*\b(ri|ma|db)\s+r\b|\[version\])", re.MULTILINE)
+_OPTION_LINE = re.compile(r"^[ \t]*+(#[ \t]*[kmgt]?hz\b|#.*\b(ri|ma|db)[ \t]+r\b|\[version\])", re.MULTILINE)
 _STARTS_WITH_NUMBER = re.compile(r"[\s\"]*[-+−]?[.,]?\d")
 _EXPORT = "export the sweep as Touchstone (.s1p or .s2p)"
 Ports = tuple[int, int]
@@ -48,13 +47,13 @@ def read_sweep(path: Path) -> Sweep:
     """A Touchstone file, or a table. The name tells which, or else the content."""
     if is_touchstone(path):
         return read_touchstone(path)
-    text = read_text(path).lower()
+    text = sweep_text(path)
     return read_touchstone(path) if _OPTION_LINE.search(text) else _read_table(path, text)
 
 
 def holds_sweep(path: Path) -> bool:
     """Whether a text file is meant as a sweep, and is not a note or a state table that lies beside them."""
-    text = read_text(path).lower()
+    text = sweep_text(path)
     return bool(_OPTION_LINE.search(text)) or any("code" not in block.titles for block in _blocks(text))
 
 
@@ -92,7 +91,7 @@ def _blocks(text: str) -> list[_Block]:
     blocks: list[_Block] = []
     for number, line in enumerate(text.split("\n"), 1):
         if not _STARTS_WITH_NUMBER.match(line):
-            block = _header(number, line)
+            block = _header(number, line) if "f" in line or "stimulus" in line else None
             is_repeat = block and blocks and block.titles == blocks[-1].titles
             if block and not is_repeat:
                 blocks.append(block)

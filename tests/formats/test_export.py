@@ -209,6 +209,18 @@ def test_two_headers_compile_into_one_program_that_prints_the_plans(tmp_path, pl
     assert last == "10000 40001 49999 0.8 2e-06"
 
 
+def test_a_header_can_stay_in_an_avrs_flash(tmp_path, plan):
+    export(plan, tmp_path / "plan.h")
+    (tmp_path / "main.c").write_text(
+        '#include <avr/pgmspace.h>\n#define IRS_PLAN_STORAGE PROGMEM\n#include "plan.h"\n'
+        "int code(int slot) { return pgm_read_byte(&irs_plan_codes[slot][0]); }\n"
+    )
+    command = [program("avr-gcc"), "-mmcu=atmega328p", "-Os", "-Wall", "-Werror", "-S", "main.c"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    assembly = (tmp_path / "main.s").read_text()
+    assert ".progmem" in assembly and ".rodata" not in assembly
+
+
 def test_nothing_is_replaced_unasked_and_a_wrong_name_is_refused(tmp_path, plan, rich_plan, scan):
     export(plan, tmp_path / "plan.mat")
     export(plan, tmp_path / "plan.mat")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.io.table_header import (
+    COMMENT,
     DELIMITERS,
     MAX_TITLE_LINES,
     Column,
@@ -23,14 +24,14 @@ Guess = Callable[[list[list[str]]], list[str] | None]
 """From the first cells of each column, its title ("" to ignore it); None if the values do not tell."""
 UNUSED = "other"
 _ROWS_SAMPLED = 2_000
-_VALUE = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)? ?(%|°|dBm?)?|(0[xX])?[\da-fA-F]*\d[\da-fA-F]*|0[xX]\S+|[fF]+")
+_VALUE = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)? ?(%|°|dBm?)?|(0[xX])?[a-fA-F]*+\d[\da-fA-F]*+|0[xX]\S+|[fF]+")
 _log = logging.getLogger(__name__)
 
 
 def numbers_in(cells: Sequence[str]) -> Real:
     """A column's plain numbers, or no numbers if more than a tenth of its cells are something else."""
     plain = (cell.replace("−", "-").replace(",", ".").rstrip("%°dBm ") for cell in cells)
-    values = [float(cell) for cell in plain if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell)]
+    values = [float(cell) for cell in plain if re.fullmatch(r"[-+]?(\d++\.?\d*|\.\d+)([eE][-+]?\d+)?", cell)]
     return np.array(values if len(values) >= 0.9 * len(cells) else [])
 
 
@@ -65,7 +66,7 @@ def _first_rows(lines: Sequence[str]) -> tuple[int, str, list[list[str]]]:
     sample = {
         index: line
         for index, line in enumerate(lines[: MAX_TITLE_LINES + _ROWS_SAMPLED])
-        if line.strip(DELIMITERS + " -") and not line.lstrip().startswith("#")
+        if line.strip(DELIMITERS + " -") and not COMMENT.match(line)
     }
     # The comma comes last, since beside another delimiter it marks decimals.
     usual = (mark for mark in ";\t|," if 2 * sum(mark in line for line in sample.values()) > len(sample))
@@ -79,4 +80,8 @@ def _first_rows(lines: Sequence[str]) -> tuple[int, str, list[list[str]]]:
         return 0, delimiter, []
     width = int(np.bincount(widths).argmax())
     kept = {index: cells for index, (cells, values) in rows.items() if values and len(cells) == width}
-    return min(kept), delimiter, list(kept.values())
+    # A first row whose last cell is empty is a damaged row, and must not pass for a title.
+    full = (
+        index for index, (_, values) in rows.items() if values and len(split_line(lines[index], delimiter)) >= width
+    )
+    return min(min(kept), next(full, len(lines))), delimiter, list(kept.values())

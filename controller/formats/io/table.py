@@ -14,7 +14,15 @@ import numpy as np
 
 from controller.formats.io.headerless import Guess, supply_header
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_ROWS
-from controller.formats.io.table_header import MAX_TITLE_LINES, Column, NoHeader, find_header, place_columns, squeeze
+from controller.formats.io.table_header import (
+    COMMENT,
+    MAX_TITLE_LINES,
+    Column,
+    NoHeader,
+    find_header,
+    place_columns,
+    squeeze,
+)
 from controller.formats.io.text import read_text
 from controller.model.arrays import Indices, Mask, Real
 from controller.model.errors import InputError
@@ -25,8 +33,6 @@ NO_VALUE = 9e37
 """SCPI instruments write 9.9E37 or 9.91E37 where they have no value."""
 
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
-_COMMENT = re.compile(r"\s*#(?!#{3,}[,;\t|]|N/?[AV]\b|[A-Z/0]+[!?])")
-"""A spreadsheet's #N/A or #VALUE! in the first column starts a damaged row, not a comment."""
 _SIGNS = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | dict.fromkeys("\u200b\u200e\u200f", ""))
 _NUMBER_AND_UNIT = re.compile(r"([-+]?) ?([\d.,][\d.,'’ ]*?)([eE][-+]?\d+)? ?([a-zA-Z%°]*)")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’ ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
@@ -153,7 +159,7 @@ class Table:
 
 def _rows(path: Path, lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and cells of each row. A quoted cell may run over several lines."""
-    kept = ("" if line.endswith(TORN_MARK) or _COMMENT.match(line) else line for line in lines[start:])
+    kept = ("" if line.endswith(TORN_MARK) or COMMENT.match(line) else line for line in lines[start:])
     if delimiter == " ":
         yield from enumerate((line.split() for line in kept), start + 1)
         return

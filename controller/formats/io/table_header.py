@@ -13,6 +13,8 @@ from controller.model.errors import InputError
 MAX_TITLE_LINES = 200
 FREQUENCY_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 DELIMITERS = ",;\t|"
+COMMENT = re.compile(r"\s*#(?!#{3,}[,;\t|]|N/?[AV]\b|[A-Z/0]+[!?])")
+"""A spreadsheet's #N/A or #VALUE! in the first column starts a damaged row, not a comment."""
 _LONGEST_HEADER = 100_000
 _SYMBOLS = str.maketrans({"%": " percent ", "°": " deg ", "º": " deg "})
 
@@ -31,6 +33,8 @@ class Column:
     """Tried one by one if no title has one of `stems`."""
     parts: Callable[[Sequence[str]], list[int]] | None = None
     """For a value that may be spread over many columns: their places among the squeezed titles, or none."""
+    otherwise: str = ""
+    """What else would do, for the message that it is missing."""
 
 
 class NoHeader(InputError):
@@ -124,7 +128,7 @@ def _match(squeezed: Sequence[str], column: Column) -> list[tuple[int, str]]:
     return []
 
 
-def _is_there(squeezed: Sequence[str], column: Column) -> bool:
+def has_column(squeezed: Sequence[str], column: Column) -> bool:
     return bool(_match(squeezed, column) or (column.parts and column.parts(squeezed)))
 
 
@@ -141,7 +145,7 @@ def _find_titles(path: Path, lines: Sequence[str], columns: Sequence[Column]) ->
     for index, line, delimiter in candidates:
         titles = split_line(line, delimiter)
         squeezed = [squeeze(title) for title in titles]
-        absent = [column.name for column in required if not _is_there(squeezed, column)]
+        absent = [column.name for column in required if not has_column(squeezed, column)]
         if not absent:
             is_one_column = delimiter == " " and len(titles) == 1  # whose cells may have spaces in them
             return index, "\t" if is_one_column else delimiter, titles
@@ -150,5 +154,6 @@ def _find_titles(path: Path, lines: Sequence[str], columns: Sequence[Column]) ->
     index, titles, absent = nearest
     if titles:
         found = ", ".join(repr(title.strip()[:30]) for title in titles[:12] if title.strip())
-        raise InputError(f"{path}, line {index + 1}: no column {' or '.join(absent)}; the header has {found}")
+        hints = "".join(f". {column.otherwise}" for column in required if column.otherwise and column.name in absent)
+        raise InputError(f"{path}, line {index + 1}: no column {' or '.join(absent)}; the header has {found}{hints}")
     raise NoHeader(f"{path}: no header row with the columns {', '.join(absent)}")
