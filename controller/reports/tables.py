@@ -144,9 +144,9 @@ def link_table(validation: Validation) -> TextTable:
                 str(shown.slot),
                 f"{shown.predicted_db:.2f}",
                 f"{shown.measured_db:.2f}",
-                f"{shown.measured_db - shown.predicted_db:+.2f}",
-                cell(difference(link.best_db, link.all_zero_db), "+.1f"),
-                f"{link.best_db - link.baseline_db:+.1f}",
+                f"{shown.measured_db - shown.predicted_db:+z.2f}",
+                cell(difference(link.best_db, link.all_zero_db), "+z.1f"),
+                f"{link.best_db - link.baseline_db:+z.1f}",
                 verdict(link.passed) + ("" if link.calibrated else " (relative)"),
             )
         )

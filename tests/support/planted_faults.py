@@ -82,6 +82,9 @@ FAULTS = {
     "a sensor moved": Fault("antenna of sensor 1 has moved", moved("/1")),
     "the access point moved": Fault("antenna of the access point has moved", moved("wit")),
     "the surface moved": Fault("The surface or the antennas have moved", moved("")),
+    "a third of the elements stuck": Fault(
+        "elements have failed", shows=lambda codes, bits: np.where(np.arange(len(codes)) % 3, codes, 0)
+    ),
     "two links swapped": Fault(r"wit/[12] reads as wit/[12] should", swapped),
     "no supply to the surface": Fault(
         "does not change with the pattern", changed(lambda direct, grid: (direct + grid.sum(), 0 * grid))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.run.verdict import PLAYED
 from controller.model.arrays import Codes, Indices, Real
-from controller.model.channels import KINDS, split_link
+from controller.model.channels import split_link
 from controller.model.plan import Plan
 from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
@@ -29,6 +29,8 @@ _FOLLOWS = 0.35
 _FOLLOWS_IN_PART = 0.7
 _LEAST_PATTERNS = 6
 """Fewer readings than this fit one of the many causes by chance."""
+_MOST_OF_A_STATION = 0.8
+"""The share of a station's links that must be lost for its antenna to be blamed."""
 _MOST_NAMED = 6
 _RESOUND = "sound again, and plan again"
 
@@ -120,7 +122,9 @@ def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], valida
     following = {link: fit for link, fit in fits.items() if fit.follows(tolerance_db)}
     lost = [link for link in links if link not in following and link.name in wrong]
     if len(lost) <= len(following):  # otherwise the few that follow may do so by chance
-        causes += _offsets(following, wrong, len(names), tolerance_db, tolerance_db if fault else tolerance_db / 2)
+        # Beside another fault, a small offset may be no more than its side effect.
+        least_db = 2 * tolerance_db if fault or len(lost) > 1 else tolerance_db / 2
+        causes += _offsets(following, wrong, len(names), tolerance_db, least_db)
     for link in list(lost):
         if other := _mistaken_for(plan, link, names, wiring):
             causes.append(
@@ -135,7 +139,7 @@ def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], valida
             "drift, interference or someone in the beam, or raise bench.repeats."
         )
     if moved := [link for link in lost if link not in unsteady]:
-        causes.append(_what_moved(moved, fits, len(following)))
+        causes.append(_what_moved(moved, links, len(following)))
     return causes or [f"The readings nearly follow the prediction, and no one cause stands out; {_RESOUND}."]
 
 
@@ -314,26 +318,26 @@ def _mistaken_for(plan: Plan, link: _Link, names: Sequence[str], wiring: _Wiring
     return closest if unexplained[closest] < min(_FOLLOWS, unexplained[link.name] / 2.5) else None
 
 
-def _what_moved(lost: Sequence[_Link], fits: Mapping[_Link, _Fit], following: int) -> str:
+def _what_moved(lost: Sequence[_Link], links: Sequence[_Link], following: int) -> str:
     """`lost` answer to the patterns in a way of their own, while `following` links do not. What they share moved."""
-    names = {link.name for link in lost}
     if len(lost) > 1 and not following:
         return (
-            "No link follows its prediction. The surface or the antennas have moved, or the plan was made for other "
-            f"channels, elements or states than this bench has; {_RESOUND}."
+            "No link follows its prediction. The surface or the antennas have moved, elements have failed, or the "
+            f"plan was made for other channels or states than this bench has; {_RESOUND}."
         )
-    if len(lost) > 1 and all(fits[link].unexplained < _FOLLOWS_IN_PART for link in lost):
-        return (
-            f"The power on {_listed(lost)} follows the prediction only in part. Something has moved a little, or "
-            f"elements have failed; {_RESOUND}."
-        )
-    suspect = "An antenna"
-    sensors = {split_link(name)[1] for name in names}
-    if len(names) > 1 and len(sensors) == 1:
+    kinds, sensors = map(set, zip(*(split_link(link.name) for link in lost), strict=True))
+    of_that_kind = [link for link in links if split_link(link.name)[0] in kinds]
+    if len(lost) == 1:
+        suspect = "An antenna"
+    elif len(sensors) == 1:
         suspect = f"The antenna of sensor {min(sensors)}"
-    for kind, station in zip(KINDS, ("energy station", "access point"), strict=True):
-        if len(sensors) > 1 and names == {link.name for link in fits if link.name.startswith(kind)}:
-            suspect = f"The antenna of the {station}"
+    elif len(kinds) == 1 and len(lost) >= _MOST_OF_A_STATION * len(of_that_kind):
+        suspect = f"The antenna of the {'energy station' if 'wet' in kinds else 'access point'}"
+    else:
+        return (
+            f"The power on {_listed(lost)} strays from the prediction, and no one antenna explains that. Several "
+            f"antennas or the surface have moved, elements have failed, or the state table is wrong; {_RESOUND}."
+        )
     return (
         f"{suspect} has moved, or something stands in its way: the power on {_listed(lost)} no longer follows the "
         f"patterns as predicted. Put it back, or {_RESOUND}."
