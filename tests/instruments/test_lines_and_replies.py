@@ -14,13 +14,14 @@ from drivers.instruments.registry import check_instrument, open_instrument
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.session import ScpiSession
 from drivers.twins.families.generators import RohdeSmb
+from tests.support import needs
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, PATIENT_S, STRONG, true_dbm
 
 
 @contextlib.contextmanager
 def serial_generator(bench, takes=b"\n", frame=lambda line, reply: reply and reply + b"\n"):
     """A generator on a pseudo-terminal, whose commands end in `takes`. Yields its resource and its terminal."""
-    pytest.importorskip("termios", reason="this system has no pseudo-terminals")
+    needs.pseudo_terminal()
     near, far = os.openpty()
     twin, ended = RohdeSmb("source", bench.scene), threading.Event()
 

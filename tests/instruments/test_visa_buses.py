@@ -10,6 +10,7 @@ from pyvisa.constants import StatusCode
 from pyvisa_py.tcpip import TCPIPInstrVxi11
 
 from drivers.twins.server import LOOPBACK, TwinServer
+from tests.support import needs
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, true_dbm
 
 CREATE_LINK, WRITE, READ = 10, 11, 12
@@ -91,5 +92,6 @@ def test_a_trace_is_read_whole_though_each_chunk_is_reported_as_its_end(bench, m
 
 
 def test_over_a_serial_line(bench):
+    needs.posix("way to give pyvisa-py a URL as a serial port")
     bench.start("meter", "analyser")
     read_both_patterns(bench, f"ASRLsocket://{LOOPBACK}:{bench.servers['meter'].port}::INSTR")
