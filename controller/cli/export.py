@@ -15,7 +15,7 @@ def export(
         Path,
         typer.Argument(
             metavar="SOURCE",
-            help="A plan, a channel file, a fitted link, or the folder of a sounding, a run or a scan.",
+            help="A plan, a channel file, a fitted link, or a run folder.",
             show_default=False,
         ),
     ],
@@ -28,7 +28,7 @@ def export(
     """Write a plan, channels or a scan for MATLAB, a spreadsheet or C.
 
     .mat is for MATLAB and Octave, .csv for spreadsheets, and .h, which only a plan can be, for your own firmware. A
-    sounding's folder gives its channels, a run's its plan, and a scan's its results.
+    sounding's folder gives its channels, that of focus its link, a run's its plan, and a scan's its results.
 
     \b
     Examples:

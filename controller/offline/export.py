@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.formats.export import export_channels, export_link, export_plan, export_suffix
+from controller.formats.export import PLAN_SUFFIXES, export_channels, export_link, export_plan, export_suffix
 from controller.formats.io.arrays import read_arrays
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
@@ -15,7 +15,7 @@ from controller.formats.io.table_header import Column, squeeze
 from controller.formats.io.text import read_bytes
 from controller.formats.multiport import Multiport
 from controller.formats.pattern_column import text_patterns
-from controller.formats.plan import load_plan
+from controller.formats.plan import load_plan, save_plan
 from controller.formats.touchstone import is_touchstone
 from controller.model.channels import Channels
 from controller.model.errors import InputError
@@ -34,13 +34,15 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
 
     Args:
         source: A plan or channels, or the file that holds them; a link that `fit` saved; or the folder of a sounding
-            (its channels), of a run (its plan) or of a scan (its results).
+            (its channels), of `focus` (its link), of a run or a play (its plan) or of a scan (its results).
         path: The file to write. It ends in `.mat` or `.csv` or, for a plan, in `.h`.
         overwrite: Replace a file of that name.
     """
     path = Path(path)
     if isinstance(source, Plan):
-        export_plan(source, path, overwrite=overwrite)
+        is_mat = export_suffix(path, "a plan", PLAN_SUFFIXES) == ".mat"
+        write = save_plan if is_mat else export_plan  # so that the MAT file can be run, as one from `plan` can
+        write(source, path, overwrite=overwrite)
         return "plan"
     if isinstance(source, Channels | Multiport):
         export_channels(source, path, overwrite=overwrite)
@@ -58,7 +60,9 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
         return export(load_plan(source), path, overwrite=overwrite)
     if source.suffix.lower() in (".json", ".csv", ".toml"):
         raise InputError(f"{source}: this is no plan or channel file; name one, or the folder of a sounding or a scan")
-    arrays = {} if is_touchstone(source) else read_arrays(source, _LINK_ARRAYS)[0]
+    arrays = {} if is_touchstone(source) else read_arrays(source, (*_LINK_ARRAYS, "plan_json"))[0]
+    if "plan_json" in arrays:
+        return export(load_plan(source), path, overwrite=overwrite)
     if "direct" in arrays and "cascade" in arrays:
         export_link({name: array.squeeze() for name, array in arrays.items()}, path, overwrite=overwrite)
         return "link"
@@ -72,6 +76,10 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
     if summary.command == "scan":
         _export_scan(folder.path / "results.csv", summary, path, overwrite)
         return "scan"
+    if summary.command == "focus":
+        if summary.status != "complete" or not summary.sounding:
+            raise InputError(f"{folder.path}: its link is not fitted yet; continue irsctl focus with --resume")
+        return export(folder.link_path("links", summary.sounding[0].link), path, overwrite=overwrite)
     source = load_channels(folder.path) if summary.command == "sound" else load_plan(folder.plan_path)
     return export(source, path, overwrite=overwrite)
 

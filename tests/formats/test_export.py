@@ -114,6 +114,20 @@ def test_octave_loads_beams_shared_slots_and_a_scan_and_hands_channels_back(tmp_
     assert all(np.array_equal(back[name], array) for name, array in channel_arrays(rich_channels).items())
 
 
+def test_a_plans_mat_file_is_still_a_plan(tmp_path, plan):
+    export(plan, tmp_path / "plan.mat")
+    assert export(tmp_path / "plan.mat", tmp_path / "again.csv") == export(plan, tmp_path / "first.csv") == "plan"
+    assert rows_of(tmp_path / "again.csv") == rows_of(tmp_path / "first.csv")
+
+
+def test_the_folder_of_focus_gives_its_link(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.reports.page._pictures", lambda *_: {})
+    controller.focus(small_lab(), tmp_path / "focus", dry_run=True)
+    assert export(tmp_path / "focus", tmp_path / "link.mat") == "link"
+    stored = np.load(tmp_path / "focus/links/wet-1.npz")["cascade"]
+    assert loadmat(tmp_path / "link.mat")["cascade"].ravel() == pytest.approx(stored)
+
+
 def test_scipy_loads_every_kind_of_value(tmp_path):
     cube = complex_normal(2, 3, 4)
     values = {"cube": cube, "texts": ["é", "", "abc"], "none": None, "no_texts": [], "flag": True, "whole": 3}
