@@ -68,13 +68,12 @@ class PlayResult(_Record):
 
 
 class PlayLog:
-    """Rows of running totals from the start to now. When it is full, every other row goes, and the period doubles."""
+    """Rows of running totals from the start to now. When it is full, it is thinned evenly to half."""
 
     def __init__(self, folder: Path, resumed: bool) -> None:
         self._path = folder / LOG_NAME
         self._rows = read_log(folder) if resumed else []
-        span_s = self._rows[-1]["time_s"] if self._rows else 0.0
-        self._period_s = max(_FIRST_PERIOD_S, span_s / MOST_LOG_ROWS)
+        self._period_s = _FIRST_PERIOD_S
 
     def add(self, row: Mapping[str, float]) -> None:
         """The last row is the newest. It gives way to the next until a period lies between it and the one before."""
@@ -82,8 +81,9 @@ class PlayLog:
         if len(rows) > 1 and rows[-1]["time_s"] - rows[-2]["time_s"] < self._period_s:
             rows.pop()
         if len(rows) >= MOST_LOG_ROWS:
-            del rows[1::2]
-            self._period_s *= 2
+            self._period_s = 2 * rows[-1]["time_s"] / MOST_LOG_ROWS + _FIRST_PERIOD_S
+            by_period = {kept["time_s"] // self._period_s: kept for kept in reversed(rows)}
+            rows[:] = reversed(by_period.values())
         rows.append(dict(row))
 
     def save(self) -> None:

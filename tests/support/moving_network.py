@@ -84,18 +84,20 @@ class History:
 
 
 def follow(network, duration, share=0.1, noise_db=0.2, seed=0):
-    """What `irsctl play --track` does, with no bench: probe, plan again, and play whole blocks."""
+    """What `irsctl play --track` does, with no bench: probe, and play whole blocks. A new plan is one block late."""
     trackers = link_trackers(network.problem, network.tracked, seed)
     schedule, history = ProbeSchedule(trackers, share, network.block), History(network, trackers)
     plan, planned_at, now = solve(network.problem), 0, 0
     while now < duration:
         end = now + network.block * max(1, int(np.ceil(schedule.idle_s(now) / network.block)))
+        if planned_at != (revision := sum(tracker.revision for tracker in trackers.values())):
+            history.stretches.append((now, now + network.block, history.readings, plan))
+            plan = solve(replace(network.problem, channels=tracked_channels(network.problem, trackers)))
+            planned_at, now = revision, now + network.block
         history.stretches.append((now, end, history.readings, plan))
         now = end
         while probes := schedule.due(now):
             schedule.update(network.read(probes.link, probes.codes, now, noise_db), len(probes.codes))
             now += len(probes.codes)
             history.readings += len(probes.codes)
-        if planned_at != (planned_at := sum(tracker.revision for tracker in trackers.values())):
-            plan = solve(replace(network.problem, channels=tracked_channels(network.problem, trackers)))
     return history

@@ -9,6 +9,8 @@ import numpy as np
 from controller.model.arrays import Complex, Real
 
 _OUTLIER_SIGMAS = 3.0
+_DIRECT_PHASES = 64
+_DIRECT_STEPS = 8
 
 
 class LinkFilter:
@@ -28,6 +30,19 @@ class LinkFilter:
     def amplitudes(self, rows: Complex) -> Real:
         """What the patterns with these rows (M, G + 1) should read."""
         return np.abs(rows @ self.x)
+
+    def best_direct(self, rows: Complex, amplitudes: Real) -> tuple[complex, Real]:
+        """The direct term that explains these readings best if the rest of x is right, and the misfits (M,) left."""
+        scattered = rows[:, 1:] @ self.x[1:]
+        turns = np.exp(1j * (np.angle(self.x[0]) + 2 * np.pi * np.arange(_DIRECT_PHASES) / _DIRECT_PHASES))[:, None]
+        sizes = np.full((_DIRECT_PHASES, 1), np.sqrt(max(np.mean(amplitudes**2 - np.abs(scattered) ** 2), 0)))
+        for _ in range(_DIRECT_STEPS):
+            fields = sizes * turns + scattered
+            misfits = amplitudes - np.abs(fields)
+            sizes = sizes + np.mean(misfits * np.cos(np.angle(fields * turns.conj())), axis=1, keepdims=True)
+        misfits = amplitudes - np.abs(sizes * turns + scattered)
+        best = np.sum(misfits**2, axis=1).argmin()
+        return complex(sizes[best, 0] * turns[best, 0]), misfits[best]
 
     def error(self, rows: Complex) -> float:
         """How far off the filter expects the amplitudes of these patterns to be, apart from what they all share."""

@@ -31,10 +31,12 @@ _STALE = 0.1
 _FOUND = 0.2
 _LOST = 0.4
 _LEAST_MISMATCH = 0.002
+_NOISY = 0.02
 _BEST_PATTERN_DROP = 0.7
 """In amplitude: 3 dB."""
 # A search, in readings for each unknown coefficient.
 _FIRST_FIT = 3.5
+_PATIENT_SEARCH = 5
 LONGEST_SEARCH = 10
 
 
@@ -98,9 +100,8 @@ class LinkTracker:
         if not self.calibrated and amplitudes.any():
             self._amplitude_scale = float(np.linalg.norm(predicted) / np.linalg.norm(amplitudes))
             amplitudes = amplitudes * self._amplitude_scale
-        first, self._anchors = amplitudes[1:].reshape(2, -1)
-        self._noise = float(np.sum((first - self._anchors) ** 2) / (np.sum(first**2 + self._anchors**2) + 1e-300))
-        self._best_ratio = amplitudes[0] / (predicted[0] + 1e-300)
+        self._anchor(patterns[0], amplitudes[: 1 + _SENTINELS])
+        self._learn_noise(amplitudes[1 + _SENTINELS :])
         error = self._unexplained(self._filter, patterns[1:], amplitudes[1:])
         self.checked, self.lost = True, error > _LOST or self._best_ratio < _BEST_PATTERN_DROP
         self._mismatch = float(np.clip(error, _LEAST_MISMATCH, _LOST))
@@ -111,19 +112,17 @@ class LinkTracker:
         """Read one sentinel. If it has changed, read them all and the best pattern, to learn by how much."""
         turn = next(self._turns)
         (seen,) = yield from self._read(self._sentinels[[turn]])
-        noise_variance = 2 * self._noise_variances(self._anchors)
+        noise_variance = 2 * self._noise_variances(self._anchors)[turn]
         if (seen - self._anchors[turn]) ** 2 <= max(
-            _ALARM_SIGMAS**2 * noise_variance[turn], _NOTICEABLE * self._filter.scattered / 2
+            _ALARM_SIGMAS**2 * noise_variance, _NOTICEABLE * self._filter.scattered / 2
         ):
             return
-        anchors, best_ratio = self._anchors, self._best_ratio
-        yield from self._anchor()
+        best, best_ratio = self.best_codes(), self._best_ratio
+        amplitudes = yield from self._read(np.vstack([best, self._sentinels]))
+        change = self._follow_sentinels(amplitudes[1:])
+        self._anchor(best, amplitudes)
         repeat = (seen - self._anchors[turn]) ** 2 / (seen**2 + np.mean(self._anchors**2) + 1e-300)
         self._noise += (min(repeat, 10 * self._noise + 1e-6) - self._noise) / _SENTINELS
-        # What all sentinels share comes from the direct path, and costs a pattern little.
-        shifts = self._anchors - anchors
-        change = 2 * float(np.var(shifts, ddof=1) - np.mean(noise_variance)) / self._filter.scattered
-        self._widen(float(np.clip(change, 0, 1)), 2 * float(np.mean(shifts)) ** 2)
         dropped = self._best_ratio < _BEST_PATTERN_DROP * best_ratio
         self.lost = dropped or self.error > _LOST or (self._mismatch > _LOST and change > _GOOD_ENOUGH)
 
@@ -139,7 +138,9 @@ class LinkTracker:
         amplitudes = yield from self._read(codes)
         while True:
             found = LinkFilter(self._model.fit(codes, amplitudes), self._surface.states, 1.0)
-            new_codes = self._surface.random_codes(self._batch, self._rng)
+            # Small steps while a fit is likely soon, and large ones after that, since each costs a fit.
+            count = min(len(codes) - _PATIENT_SEARCH * self.unknowns, LONGEST_SEARCH * self.unknowns - len(codes))
+            new_codes = self._surface.random_codes(max(self._batch, count), self._rng)
             new_amplitudes = yield from self._read(new_codes)
             error = self._unexplained(found, new_codes, new_amplitudes)
             if error < _FOUND or len(codes) >= LONGEST_SEARCH * self.unknowns:
@@ -153,8 +154,10 @@ class LinkTracker:
             for part in np.array_split(np.arange(len(codes)), 8):
                 self._remember(codes[part])
             self._update(new_codes, new_amplitudes)
-        self.lost = False
-        yield from self._anchor()
+        self.lost, best = False, self.best_codes()
+        self._anchor(best, (yield from self._read(np.vstack([best, self._sentinels]))))
+        if error >= _FOUND or self._noise > _NOISY:  # the link may have sunk into the meter's noise, or risen from it
+            self._learn_noise((yield from self._read(self._sentinels)))
 
     @property
     def _batch(self) -> int:
@@ -164,11 +167,31 @@ class LinkTracker:
         gains = yield codes
         return self._amplitude_scale * np.sqrt(np.maximum(gains, 0))
 
-    def _anchor(self) -> Task:
-        patterns = np.vstack([self.best_codes(), self._sentinels])
-        amplitudes = yield from self._read(patterns)
-        self._best_ratio = amplitudes[0] / (self._filter.amplitudes(self._model.rows(patterns[:1]))[0] + 1e-300)
+    def _anchor(self, best: Codes, amplitudes: Real) -> None:
+        """Keep what the best pattern and then the sentinels have read, for later readings to be compared with."""
+        self._best_ratio = amplitudes[0] / (np.sqrt(self.gains(best[None])[0]) + 1e-300)
         self._anchors = amplitudes[1:]
+
+    def _learn_noise(self, repeats: Real) -> None:
+        """From the sentinels, read again right after they were anchored."""
+        self._noise = float(np.sum((repeats - self._anchors) ** 2) / (np.sum(repeats**2 + self._anchors**2) + 1e-300))
+
+    def _follow_sentinels(self, amplitudes: Real) -> float:
+        """Allow for the change since the anchors, and return the elements' part of it.
+
+        The direct path is one unknown, which the sentinels themselves can follow, however strong it is.
+        """
+        fit = self._filter
+        direct_before, misfit_before = fit.best_direct(self._sentinel_rows, self._anchors)
+        direct, misfit = fit.best_direct(self._sentinel_rows, amplitudes)
+        shift_variance = np.sum((misfit - misfit_before) ** 2) / (_SENTINELS - 2)
+        change = 2 * float(shift_variance - 2 * np.mean(self._noise_variances(self._anchors))) / fit.scattered
+        direct_change = abs(direct - direct_before) ** 2
+        if direct_change > _STALE * fit.scattered and change < _LOST:
+            fit.x[0] = direct
+            self.revision += 1
+        self._widen(float(np.clip(change, 0, 1)), min(direct_change, _STALE * fit.scattered))
+        return change
 
     def _noise_variances(self, amplitudes: Real) -> Real:
         """Half of the noise is taken to grow with the reading, and half to be the same for all."""
@@ -188,7 +211,10 @@ class LinkTracker:
         self._filter.update(rows, predicted, self._misfit_variances(predicted))
 
     def _update(self, codes: Codes, amplitudes: Real) -> None:
-        unexplained = self._filter.update(self._model.rows(codes), amplitudes, self._misfit_variances(amplitudes))
+        rows = self._model.rows(codes)
+        # A strong direct path moves all readings by more than the patterns do, even from one batch to the next.
+        self._filter.widen(0.0, 2 * float(np.mean(amplitudes - self._filter.amplitudes(rows))) ** 2)
+        unexplained = self._filter.update(rows, amplitudes, self._misfit_variances(amplitudes))
         noise = 2 * float(np.mean(self._noise_variances(amplitudes))) / self._filter.scattered
         self._mismatch = max(_LEAST_MISMATCH, self._mismatch + (unexplained - noise - self._mismatch) / 8)
         self.error = self._filter.error(self._sentinel_rows)

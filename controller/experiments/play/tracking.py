@@ -23,6 +23,8 @@ from controller.optimiser.planner import solve
 from controller.runs.played import PlayResult, TrackedLink
 from controller.runs.recorder import Recorder
 
+_DRIFT_PER_S = 6.0
+"""Links that are tracked are expected to change, even within a capture."""
 _log = logging.getLogger(__name__)
 
 
@@ -31,6 +33,7 @@ class Tracking:
 
     def __init__(self, recorder: Recorder, station: Station, result: PlayResult, links: Sequence[str], plan: Plan):
         self._recorder, self._station, self._result, self._links = recorder, station, result, links
+        recorder.bench.drift_per_s = _DRIFT_PER_S
         for link in links:
             result.tracked.setdefault(link, TrackedLink())
         self._charged_s: float | None = None
