@@ -23,6 +23,7 @@ if sys.platform == "win32":
 else:
     from termios import error as _TerminalError
 
+_SHORTEST_WRITE_TIMEOUT_S = 1.0  # pyserial fails a write that went through, if the thread was held up for longer
 _BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
 
 
@@ -145,7 +146,7 @@ def open_line(name: str, baud: int, timeout_s: float, place: str = "[board]") ->
             line = serial.serial_for_url(name, do_not_open=True, exclusive=True)
         line.baudrate, line.timeout = baud, min(timeout_s / 20, 0.01)
         if not name.lower().startswith("rfc2217://"):  # which has no write timeout
-            line.write_timeout = timeout_s
+            line.write_timeout = max(timeout_s, _SHORTEST_WRITE_TIMEOUT_S)
         line.open()
     except (ValueError, NotImplementedError) as error:
         raise SettingsError(f"{place} port {name} cannot be used at {baud} baud: {error}") from error
