@@ -47,7 +47,7 @@ def report(
 def compare(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR...", help="Two or more folders of sound, run, scan or play.", show_default=False),
+        typer.Argument(metavar="DIR", help="Two or more folders of sound, run, scan or play.", show_default=False),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The report to write.")] = Path(
         "comparison.html"
