@@ -9,6 +9,7 @@ import logging
 import tempfile
 import time
 from pathlib import Path
+from sys import stderr
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -50,6 +51,7 @@ def sound_network(network, shape, bits, noise_db, best_db):
         climbed = greedy(link, 16 * link.elements, np.random.default_rng(0))
         losses = best_db(name, link) - link.gain_db(np.array([fit.best_codes, linear.best_codes, climbed]))
         records.append((*losses, fit.trusted, len(readings.roles) / link.elements, cpu_s))
+        print(name, f"{losses[0]:.2f} dB, {len(readings.roles)} readings, {cpu_s:.0f} s", *fit.warnings, file=stderr)
     return records, run_passes(network, shape, bits, fits)
 
 

@@ -6,10 +6,12 @@ A rectifier gives nothing below its threshold and no more above saturation, so a
 import numpy as np
 
 from controller.estimation.estimate import LinearEstimate
+from controller.estimation.identifiability import find_ties
 from controller.model.arrays import Codes, Complex, Mask, Real
 
 _MARGIN = 1.03
 _ROUNDS = 3
+_ENOUGH_A_GROUP = 3
 
 
 def beyond(powers: Real, limits: tuple[float, float]) -> tuple[Mask, Mask]:
@@ -17,11 +19,18 @@ def beyond(powers: Real, limits: tuple[float, float]) -> tuple[Mask, Mask]:
     return powers <= limits[0] * _MARGIN, powers >= limits[1] / _MARGIN
 
 
-def filled_in(codes: Codes, powers: Real, low: Mask, high: Mask, states: Complex, used: Mask, seed: int) -> Real:
-    """The powers, with those that are `low` or `high` moved as far past their limit as a linear fit puts them."""
-    filled = np.where(low, powers / 2, powers)
-    for _ in range(_ROUNDS):
-        link = LinearEstimate(codes, filled, states, used, seed).element_link()
+def filled_in(
+    codes: Codes, powers: Real, low: Mask, high: Mask, states: Complex, used: Mask, seed: int
+) -> tuple[Real, Mask]:
+    """The powers, with those that are `low` or `high` moved as far past their limit as a linear fit puts them.
+
+    Also returns the rows to keep. Filled-in ones only repeat the fit, so they are `used` only while others are few.
+    """
+    filled, inside = np.where(low, powers / 2, powers), ~(low | high)
+    are_enough = np.sum(used & inside) >= _ENOUGH_A_GROUP * (len(find_ties(codes).leaders) + 1)
+    kept = inside | ~used if are_enough else np.ones_like(used)
+    for _ in range(1 if are_enough else _ROUNDS):
+        link = LinearEstimate(codes, filled, states, used & kept, seed).element_link()
         predicted = np.abs(link.field(states[codes])) ** 2
         filled = np.where(low, np.minimum(predicted, powers), np.where(high, np.maximum(predicted, powers), powers))
-    return filled
+    return filled, kept

@@ -22,7 +22,7 @@ _SMALLEST_BUDGET = 24
 class SoundingGoal:
     surface: Surface
     budget: int | None = None
-    """The most readings to take, of all roles together. None: `most_readings`, or `most_if_coupled`."""
+    """The most readings to take, of all roles together. None: `most_readings`, or `most_if_extended`."""
     coherent: bool = False
     """Whether readings are complex."""
     seed: int = 0
@@ -59,7 +59,7 @@ class SoundingGoal:
         return self.budget or 6 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
 
     @property
-    def most_if_coupled(self) -> int:
+    def most_if_extended(self) -> int:
         """The budget, or else fifteen a group: the limit once the linear model has been found wanting."""
         return self.budget or 15 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
 

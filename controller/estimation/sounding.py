@@ -28,6 +28,8 @@ _GOOD_UNEXPLAINED = 0.05
 _GOOD_MISFIT = 0.005
 _GOOD_ERROR_DB = 0.15
 """How well a coupled fit should know its best pattern's gain. It is surer of which pattern that is than of its gain."""
+_MOST_BEYOND = 0.1
+"""With more of the readings beyond a rectifier's range, the sounding goes on until the fit can do without them."""
 _MOST_COMPARED = 2000
 Stages = FreeStages | BlockStages
 
@@ -60,8 +62,8 @@ def advise(goal: SoundingGoal, readings: Readings) -> Round | Outcome:
         return stages.next_round(fit_to)
 
     progress = _progress(goal, stages, readings, fitted)
-    if fitted < taken or progress.good_enough or stages.is_spent(fitted, coupled=progress.is_not_linear):
-        checks = min(len(goal.checks), max(goal.most_if_coupled - fitted, 1))
+    if fitted < taken or progress.good_enough or stages.is_spent(fitted, extended=progress.needs_more):
+        checks = min(len(goal.checks), max(goal.most_if_extended - fitted, 1))
         if taken - fitted < checks:
             best = readings.codes[fitted] if fitted < taken else progress.fit.best_codes
             rest = slice(taken - fitted, checks)
@@ -72,7 +74,7 @@ def advise(goal: SoundingGoal, readings: Readings) -> Round | Outcome:
         failed_the_check = progress.fit.trusted and not outcome.fit.trusted
         if progress.good_enough and outcome.fit.trusted and _is_sure_of_its_gain(outcome.fit):
             return outcome
-        if stages.is_spent(taken, coupled=progress.is_not_linear or failed_the_check):
+        if stages.is_spent(taken, extended=progress.needs_more or failed_the_check):
             return outcome
     return stages.next_round(fit_to)
 
@@ -103,8 +105,8 @@ class _Progress:
         if np.iscomplexobj(values) != goal.coherent:
             raise InputError("a sounding cannot mix power readings with complex ones: use the meter that it began with")
         references = np.flatnonzero(np.array(readings.roles[:count]) == REFERENCE)
-        if goal.limits:
-            references = references[~np.logical_or(*censored.beyond(values[references].real, goal.limits))]
+        beyond = np.logical_or(*censored.beyond(values.real, goal.limits)) if goal.limits else np.zeros(count, bool)
+        references = references[~beyond[references]]
         gain = track_gain(references, values[references], count)
         self.drift_db = float(np.ptp(to_db(np.abs(gain) ** (2 if goal.coherent else 1))))
         # Taking drift out also flattens the references' own noise, so that comes from them as they were read.
@@ -121,7 +123,8 @@ class _Progress:
         group_codes[goal.groups[switched]] = fit.best_codes[switched]
         self.fit = replace(fit, best_codes=np.where(switched, fit.best_codes, group_codes[goal.groups]))
         misfits = (choice.misfit or 0.0) > _GOOD_MISFIT and choice.free_states is None
-        self.is_not_linear = misfits or fit.coupling is not None
+        self.needs_more = misfits or fit.coupling is not None or _MOST_BEYOND < beyond.mean() < 1
+        """Than a linear link's budget allows."""
         self.good_enough = bool(
             choice.score
             and fit.trusted
@@ -129,6 +132,7 @@ class _Progress:
             and choice.score.unexplained < _GOOD_UNEXPLAINED
             and fit.expected_loss_db < goal.target_loss_db
             and _is_sure_of_its_gain(fit)
+            and (beyond.mean() < _MOST_BEYOND or len(choice.estimate.used) < count)
         )
 
     def outcome(self, readings: Readings, fitted: int) -> Outcome:

@@ -22,11 +22,11 @@ class FreeStages:
 
     def fit_is_due(self, count: int) -> bool:
         """Whether a stage ends after so many readings."""
-        return count == self._stage(count)[0] > OPENING or self.is_spent(count, coupled=True)
+        return count == self._stage(count)[0] > OPENING or self.is_spent(count, extended=True)
 
-    def is_spent(self, count: int, *, coupled: bool) -> bool:
+    def is_spent(self, count: int, *, extended: bool) -> bool:
         """Whether the budget has no room for more than the checks."""
-        return count + self._checks >= (self._goal.most_if_coupled if coupled else self._goal.most_readings)
+        return count + self._checks >= (self._goal.most_if_extended if extended else self._goal.most_readings)
 
     def fit(self, values: Real | Complex, noise: float | None) -> Choice:
         """The best model of `values`, which are the first readings with their drift taken out."""
@@ -37,7 +37,8 @@ class FreeStages:
         if goal.limits:
             low, high = censored.beyond(readings.values[: len(values)].real, goal.limits)
             if 0 < np.sum(low | high) < len(values):
-                values = censored.filled_in(codes, values.real, low, high, surface.states, used, goal.seed)
+                values, kept = censored.filled_in(codes, values.real, low, high, surface.states, used, goal.seed)
+                codes, values, used = codes[kept], values[kept], used[kept]
         linear = LinearEstimate(codes, values, surface.states, used, goal.seed)
         failed_a_check = BEST in roles
         return choose(linear, codes, values, surface.columns, noise, goal.surface_coupling, suspect=failed_a_check)
@@ -45,7 +46,7 @@ class FreeStages:
     def next_round(self, fit_to: Callable[[int], Estimate]) -> Round:
         """The rest of the current stage. `fit_to` gives the fit to so many readings."""
         goal, readings, taken = self._goal, self._readings, len(self._readings.roles)
-        states, groups, last = goal.surface.states, goal.switchable_groups, goal.most_if_coupled - self._checks
+        states, groups, last = goal.surface.states, goal.switchable_groups, goal.most_if_extended - self._checks
         start, end = self._stage(taken)
         length = min(end, last) - start
         designed, held_out, references = self._first_stage()

@@ -1,4 +1,5 @@
 import io
+import json
 import re
 from pathlib import Path
 
@@ -6,6 +7,9 @@ import numpy as np
 import pytest
 
 import controller
+from controller.formats.fitted import read_link
+from controller.formats.pattern import format_pattern
+from tests.support.coupled_link import CoupledLink, fullwave_network
 from tests.support.labs import rows, small_lab, small_tables, summary_json, write_lab
 from tests.support.needs import measured_data
 
@@ -82,3 +86,56 @@ def test_fit_warns_of_the_element_that_a_real_codebook_never_switched(irsctl):
     Path("codebook.csv").write_text("\n".join([header, *(n for n in lines if int(n.split(",")[position]) < 1000)]))
     result = irsctl("fit", "codebook.csv", "--elements", 16, "--bits", 1, "-o", "link.npz")
     assert result.code == 0 and "element 8 never switched" in result.err
+
+
+def test_strict_fails_on_a_fit_that_cannot_be_trusted(irsctl):
+    write_lab(Path("lab.toml"), small_tables(geometry={"sensors": 1}, simulation={"dead_elements": list(range(12))}))
+    sounded = irsctl("sound", "lab.toml", "--dry-run", "--link", "wet/1", "--strict", "--json", "-o", "sound")
+    assert sounded.code == 1 and not json.loads(sounded.out)["sounding"][0]["trusted"]
+    assert irsctl("sound", "lab.toml", "--dry-run", "--link", "wet/1", "--resume", "-o", "sound").code == 0
+    fitted = irsctl("fit", "sound", "--strict", "--json")
+    assert fitted.code == 1 and not json.loads(fitted.out)["trusted"]
+
+
+def test_focus_prints_the_pattern_and_its_gain(irsctl):
+    write_lab(Path("lab.toml"), small_tables())
+    result = irsctl("focus", "lab.toml", "--dry-run", "--strict", "-o", "focus")
+    (link,) = summary_json(Path("focus"))["sounding"]
+    assert result.code == 0 and f"Left on the board: {link['best_pattern']}" in result.out
+    assert f"all-zero, as measured: +{link['gain_over_all_zero_db']:.2f} dB" in result.out
+
+
+def test_fit_takes_the_surface_level_and_loss_from_a_scans_folder(irsctl):
+    Path("states.csv").write_text("code,magnitude_db,phase_deg\n0,-1,0\n1,-3,80\n2,-2,170\n3,0,290\n")
+    lab = small_lab(surface={"states": "states.csv"}, bench={"loss_db": 6})
+    setpoints = {"level_dbm": [-20, -10], "frequency_hz": [5.53e9, 5.6e9]}
+    controller.scan(lab, "random:60", "scan", dry_run=True, report=False, **setpoints)
+    Path("states.csv").unlink()
+    for options in ((), ("--level-dbm", -20, "--frequency-hz", 5.53e9)):
+        assert irsctl("fit", "scan", *options, "-o", "link.npz", "--force").code == 0
+        cascade = np.load("link.npz")["cascade"]
+        np.testing.assert_allclose(np.abs(cascade), np.abs(lab.draw_channels().wet_cascade[0]), rtol=0.05)
+    for options, message in (
+        (("--bits", 1), "is of 2 bits, not 1"),
+        (("--frequency-hz", 5.7e9), "no rows at 5.7 GHz"),
+        (("--position", "30"), "give each axis one number"),
+        (("--position", "azimuth_deg=30"), "has no column azimuth_deg"),
+        (("--coupling", "scan"), "has no coupling.npz"),
+    ):
+        refused = irsctl("fit", "scan", *options)
+        assert refused.code == 2 and message in refused.err
+
+
+def test_fit_finds_saves_and_reuses_the_coupling_of_a_log(irsctl):
+    link = CoupledLink(fullwave_network("8x8_pitch0.5_1"), "wet/1", np.array([1, -1 + 0j]))
+    codes = np.random.default_rng(0).integers(2, size=(400, 64))
+    levels_dbm = 10 * np.log10(link.read(codes))
+    lines = [f"{format_pattern(each, 1)},{level:.3f}" for each, level in zip(codes, levels_dbm, strict=True)]
+    Path("log.csv").write_text("\n".join(["pattern,power_dbm", *lines]))
+    surface = ("log.csv", "--rows", 8, "--columns", 8, "--bits", 1, "--strict")
+    assert irsctl("fit", *surface, "--save-coupling", "coupling.npz").code == 0
+    again = irsctl("fit", *surface, "--coupling", "coupling.npz", "--json", "-o", "link.npz")
+    assert again.code == 0 and json.loads(again.out)["model"] == "coupled"
+    predicted, truth = np.abs(read_link(Path("link.npz")).field(link.states[codes])), np.abs(link.field(codes))
+    assert predicted == pytest.approx(truth, abs=0.05 * truth.mean())
+    assert "do not make 64 elements" in irsctl("fit", "log.csv", "--elements", 64, "--rows", 7, "--bits", 1).err

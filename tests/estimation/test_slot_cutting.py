@@ -26,6 +26,8 @@ class PlantedRig:
     def play(self):
         return self.edges_s
 
+    confirms_arming = True
+
     def sample_period_s(self, duration_s, triggered=False):
         return 1e-5
 

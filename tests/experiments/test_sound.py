@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import controller
+from tests.support.coupled_link import FULLWAVE, fullwave_lab
 from tests.support.labs import ANALYSER, GENERATOR, rows, small_lab
 
 ONE = {"sensors": 1}
@@ -88,7 +89,8 @@ def test_a_sounding_and_its_plan_hold_only_for_their_carrier_and_shape(tmp_path)
 
 
 def test_a_reference_that_changes_by_more_than_drift_is_not_trusted(tmp_path):
-    lab = small_lab(geometry=ONE, bench={"capture": False}, simulation={"drift_db_per_s": -10, "noise_floor_dbm": -250})
+    drift = {"drift_db_per_s": -10, "seconds_per_pattern": 0.02, "noise_floor_dbm": -250}
+    lab = small_lab(geometry=ONE, bench={"capture": False}, simulation=drift)
     (link,) = sound(lab, tmp_path, links=["wet/1"]).sounding
     assert not link.trusted and "the reference pattern changed by" in link.warnings[-1]
 
@@ -128,3 +130,102 @@ def test_a_row_that_a_power_cut_tore_is_passed_over(tmp_path):
     assert controller.load_summary(tmp_path).readings == 5  # the floor, and four patterns
     assert all(link.trusted for link in sound(lab, tmp_path, resume=True).sounding)
     assert readings.read_bytes().startswith(torn)
+
+
+def test_an_uncalibrated_link_has_the_geometrys_mean_strength_whatever_the_seed(tmp_path):
+    lab = small_lab(geometry=ONE, instruments={"generator": GENERATOR, "meter": {"driver": "soapy"}})
+    sound(lab, tmp_path, links=["wit/1"])
+    strength = np.sum(np.abs(np.load(tmp_path / "links" / "wit-1.npz")["cascade"]) ** 2)
+    draws = [lab.changed(geometry={"seed": seed}).draw_channels().wit_cascade for seed in range(400)]
+    assert strength == pytest.approx(np.sum(np.abs(draws) ** 2) / 400, rel=0.04)
+    assert strength != pytest.approx(np.sum(np.abs(draws[lab.settings.geometry.seed]) ** 2), rel=0.01)
+
+
+def test_a_plan_for_a_sounded_coupled_surface_passes_its_run(tmp_path):
+    lab, truth = fullwave_lab(tmp_path, (8, 8), 2), controller.load_channels(FULLWAVE / "8x8_pitch0.5_0.npz")
+    first = sound(lab, tmp_path / "first", truth=truth, links=["wet/1"])
+    summary = sound(lab, tmp_path / "sound", truth=truth, coupling=tmp_path / "first")
+    assert all(link.model == "coupled" and link.trusted for link in (*first.sounding, *summary.sounding))
+    plan = controller.plan(lab, tmp_path / "sound")
+    assert controller.run(lab, plan, tmp_path / "run", dry_run=True, truth=truth, report=False).passed
+    with pytest.raises(controller.InputError, match="is of 8 × 8 elements, but the surface has 3 × 4"):
+        sound(small_lab(), tmp_path / "other", coupling=tmp_path / "first")
+    with pytest.raises(controller.InputError, match=r"was fitted at 5\.53 GHz, but the carrier is 2\.4 GHz"):
+        sound(lab.changed(network={"carrier_hz": 2.4e9}), tmp_path / "other", coupling=tmp_path / "first")
+
+
+@pytest.mark.parametrize("bench", ["triggered analyser", "VNA"])
+def test_each_antenna_is_a_link_and_only_a_vna_gives_their_phases(tmp_path, bench):
+    antennas = {"station_antennas": 2, "access_point_antennas": 2}
+    lab = small_lab(geometry=antennas, instruments=METERS[bench], network={"element_circuit_w": 0})
+    summary = sound(lab, tmp_path / "sound")
+    assert [link.link for link in summary.sounding[:3]] == ["wet/1/1", "wet/1/2", "wet/2/1"]
+    found = controller.load_channels(tmp_path / "sound")
+    assert found.origin.wet_phases_unknown == found.origin.wit_phases_unknown == (bench != "VNA")
+    plan = controller.plan(lab, found)
+    sending = max(np.count_nonzero(slot.beam) for slot in plan.slots if slot.beam is not None)
+    assert sending == (2 if bench == "VNA" else 1)
+    assert bench == "VNA" or all(len(slot.senders) <= 1 for slot in plan.slots)
+    assert controller.run(lab, plan, tmp_path / "run", dry_run=True, report=False).passed
+
+
+def test_the_stored_uncertainty_is_of_the_size_of_the_true_error(tmp_path):
+    lab = small_lab(geometry={"sensors": 3}, instruments=METERS["power sensor"], simulation={"reading_noise_db": 0.3})
+    summary = sound(lab, tmp_path)
+    found, truth = controller.load_channels(tmp_path), lab.draw_channels()
+    sigmas = []
+    for link in summary.sounding:
+        reflection = lab.surface.reflection(controller.named_pattern(lab, link.best_pattern))
+        error = abs(found.field(link.link, reflection)) - abs(truth.field(link.link, reflection))
+        sigmas.append(error / np.sqrt(found.field_variance[link.link] / 2))
+    assert 0.3 < np.sqrt(np.mean(np.square(sigmas))) < 2
+    careful = controller.plan(lab.changed(network={"outage": 0.05}), found)
+    assert careful.slots[-1].tx_power_w != controller.plan(lab, found).slots[-1].tx_power_w
+
+
+def dc_lab(folder, from_db, to_db):
+    """A rectifier that works between these levels, relative to what the best pattern of wet/1 brings it."""
+    direct, cascade = small_lab(geometry=ONE).draw_channels().link("wet/1")
+    top_dbm = 30 + 20 * np.log10(abs(direct) + 0.9 * np.abs(cascade).sum())
+    (folder / "curve.csv").write_text(f"level_dbm,efficiency\n{top_dbm + from_db},5\n{top_dbm + to_db},60\n")
+    dmm = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0, "nplc": 0.02}
+    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "dmm": dmm}
+    network = {"harvester": str(folder / "curve.csv")}
+    return small_lab(geometry=ONE, instruments=instruments, network=network, bench={"level_dbm": 30})
+
+
+@pytest.mark.parametrize("threshold_db", [-40, -11], ids=["all readings", "half below the threshold"])
+def test_a_dc_meter_alone_sounds_a_link_to_a_sensor(tmp_path, threshold_db):
+    lab = dc_lab(tmp_path, threshold_db, 5)
+    (link,) = sound(lab, tmp_path / "sound", links=["wet/1"]).sounding
+    assert link.trusted and link.calibrated
+    found, truth = np.load(tmp_path / "sound" / "links" / "wet-1.npz"), lab.draw_channels()
+    np.testing.assert_allclose(np.abs(found["cascade"]), np.abs(truth.wet_cascade[0]), rtol=0.1)
+    assert link.harvest_db == pytest.approx(20 * np.log10(abs(truth.wet_direct[0])), abs=1)
+
+
+@pytest.mark.parametrize(("levels_db", "remedy"), [((3, 20), "raise level_dbm"), ((-40, -4), "lower level_dbm")])
+def test_a_rectifier_out_of_its_range_is_named(tmp_path, levels_db, remedy):
+    (link,) = sound(dc_lab(tmp_path, *levels_db), tmp_path / "sound", links=["wet/1"]).sounding
+    assert not link.trusted and remedy in link.warnings[0] and "rectifier" in link.warnings[0]
+
+
+def test_a_dc_meter_needs_a_curve_and_a_rectifier(tmp_path):
+    lab = dc_lab(tmp_path, -40, 5)
+    with pytest.raises(controller.InputError, match="has only a DC meter for wit/1"):
+        sound(lab, tmp_path / "all")
+    with pytest.raises(controller.InputError, match="needs the rectifier's curve"):
+        sound(lab.changed(network={"harvester": None}), tmp_path / "bare", links=["wet/1"])
+
+
+def test_focus_leaves_the_best_pattern_on_the_board(tmp_path):
+    lab = small_lab(geometry=ONE, surface={"bits": 1})
+    every_pattern = (np.arange(4096)[:, None] >> np.arange(12)) & 1
+    gains_db = 20 * np.log10(np.abs(lab.draw_channels().field("wit/1", 1.0 - 2 * every_pattern)))
+    with controller.simulate(lab) as twins:
+        for resume in (False, True):
+            (link,) = controller.focus(twins.lab, tmp_path, "wit/1", resume=resume, report=False).sounding
+            assert np.array_equal(twins.scene.latched()[0], every_pattern[gains_db.argmax()])
+            assert np.array_equal(twins.scene.latched()[0], controller.named_pattern(lab, link.best_pattern))
+            controller.make_safe(twins.lab)
+    assert link.gain_over_all_zero_db == pytest.approx(gains_db.max() - gains_db[0], abs=0.3)

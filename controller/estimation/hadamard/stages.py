@@ -86,7 +86,7 @@ class BlockStages:
         blocks, into = divmod(int(np.sum(self._rows < count)), len(self._roles))
         return into == 0 and blocks >= self._first_blocks
 
-    def is_spent(self, count: int, *, coupled: bool) -> bool:
+    def is_spent(self, count: int, *, extended: bool) -> bool:
         """Whether the budget has no room for another block and the checks. Coupling is not fitted, so earns no more."""
         return count + len(self._roles) + len(self._goal.checks) > self._goal.most_readings
 
