@@ -1,6 +1,7 @@
 """What the names of a calibration's files say: which are references, which are repeats, and each one's bias."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,9 +73,11 @@ def read_names(paths: list[Path], states: int | None) -> NamedSweeps:
     stems = [_RUN_MARK.sub("", path.stem.lower()).strip("_ ") for path in paths]
     if len(set(stems)) < 2:  # The run numbers are all that tells them apart.
         stems = [path.stem.lower() for path in paths]
-    repeats: dict[tuple[Path, str], list[Path]] = {}
+    repeats: dict[tuple[Path, str, int], list[Path]] = {}
+    seen: Counter[str] = Counter()
     for path, stem in zip(paths, stems, strict=True):
-        repeats.setdefault((path.parent, stem), []).append(path)
+        seen[path.stem.lower()] += 1  # A name that is given twice stands for two codes.
+        repeats.setdefault((path.parent, stem, seen[path.stem.lower()]), []).append(path)
     must_choose = states is not None and len(repeats) > states
     voltages, doubts = _voltages(stems, must_choose)
     if voltages is None and must_choose:

@@ -41,7 +41,16 @@ def test_a_minus_sign_is_told_from_a_hyphen():
 
 @pytest.mark.parametrize(
     "names",
-    ["0_1|1_1|2_1", "0_0|0_1|1_0|1_1", "state0_1|state1_1", "phase_22.5|phase_45", "0.5pF|1.5pF", "run1|run2", "v0|v1"],
+    [
+        "0_1|1_1|2_1",
+        "0_0|0_1|1_0|1_1",
+        "state0_1|state1_1",
+        "phase_22.5|phase_45",
+        "0.5pF|1.5pF",
+        "run1|run2",
+        "a|b|a",
+        "v0|v1",
+    ],
 )
 def test_other_numbers_are_no_biases(names):
     named = read_names(paths(names), None)
