@@ -10,7 +10,7 @@ from controller.model.arrays import Codes, Real
 
 Purpose = Literal["check", "watch", "refine", "search"]
 
-_WATCH_SHARE = 0.015
+_WATCH_SHARE = 0.012
 _ALARM_PART = 1 / 3
 """The most of the share that goes to learning how much links have changed. The rest is for following them."""
 
@@ -39,6 +39,9 @@ class ProbeSchedule:
         self._now_s = self._credit_s = self._watch_credit_s = self._reading_s = 0.0
         self._watch_weight = 0.0
         """How much of the present probes' time counts against the watch."""
+        self._suspects: list[str] = []
+        """Links to look at out of turn, since whatever has moved another link may have moved them too."""
+        self._is_out_of_turn = False
         self._task: Task | None = None
         self._probes: Probes | None = None
 
@@ -53,7 +56,7 @@ class ProbeSchedule:
         """Take the power gains (M,) of the patterns that `due` last gave, and the time that reading them took."""
         assert self._probes is not None and self._task is not None
         self._watch_weight = 0.0
-        if self._probes.purpose == "watch":
+        if self._probes.purpose == "watch" and not self._is_out_of_turn:
             self._watch_weight = 1.0 if len(gains) == 1 else min(1.0, self._watch_share / self._share / _ALARM_PART)
         self.charge(spent_s)
         if len(gains) > 1:
@@ -61,7 +64,9 @@ class ProbeSchedule:
         try:
             self._probes = replace(self._probes, codes=self._task.send(gains))
         except StopIteration:
-            self._probes = None
+            link, self._probes = self._probes.link, None
+            if self.links[link].lost and not self._is_out_of_turn:
+                self._suspects = [name for name in self.links if name != link]
 
     def charge(self, spent_s: float) -> None:
         """Count more time that the last probes cost, such as that of stopping and starting the board."""
@@ -71,12 +76,14 @@ class ProbeSchedule:
     def idle_s(self, now_s: float) -> float:
         """How long it is until something is due."""
         self._earn(now_s)
-        if self._probes is not None or not all(link.checked for link in self.links.values()):
+        if self._probes is not None:
             return 0.0
-        waits_s = [-self._watch_credit_s / self._watch_share]
-        if any(link.lost for link in self.links.values()):
+        links, waits_s = self.links.values(), []
+        if any(link.checked for link in links):
+            waits_s.append(-self._watch_credit_s / self._watch_share)
+        if self._suspects or any(link.lost for link in links):
             waits_s.append(0.0)
-        if any(link.needs_refining for link in self.links.values()):
+        if any(link.needs_refining or not link.checked for link in links):
             waits_s.append(-self._credit_s / self._share)
         return max(0.0, min(waits_s), -(self._credit_s + self._loan_s) / self._share)
 
@@ -97,18 +104,27 @@ class ProbeSchedule:
         unchecked = [name for name, link in links.items() if not link.checked]
         lost = [name for name, link in links.items() if link.lost]
         worst = max(links, key=lambda name: links[name].error)
-        if unchecked:
-            self._begin(unchecked[0], "check", links[unchecked[0]].check())
-        elif self._credit_s < -self._loan_s:
+        self._is_out_of_turn = bool(lost or self._suspects)
+        if self._credit_s < -self._loan_s:
             return
-        elif lost:
+        if lost:
             name = min(lost, key=lambda name: links[name].searches)
             self._begin(name, "search", links[name].search())
-        elif self._watch_credit_s >= 0:
-            name = next(self._turns)
-            self._begin(name, "watch", links[name].watch())
+        elif self._suspects:
+            self._look_at(self._suspects.pop(0))
+        elif self._credit_s >= 0 and unchecked:
+            self._look_at(unchecked[0])
+        elif self._watch_credit_s >= 0 and len(unchecked) < len(links):
+            self._look_at(next(name for name in self._turns if links[name].checked))
         elif self._credit_s >= 0 and links[worst].needs_refining:
             self._begin(worst, "refine", links[worst].refine(int(self._credit_s / max(self._reading_s, 1e-9))))
+
+    def _look_at(self, name: str) -> None:
+        link = self.links[name]
+        if link.checked:
+            self._begin(name, "watch", link.watch())
+        else:
+            self._begin(name, "check", link.check())
 
     def _begin(self, link: str, purpose: Purpose, task: Task) -> None:
         self._task, self._probes = task, Probes(link, purpose, next(task))

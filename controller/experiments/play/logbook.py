@@ -17,6 +17,9 @@ from controller.runs.records import Ended, Record, Showing
 
 _REPORT_PERIOD_S = 0.2
 _SAVE_PERIOD_S = 10.0
+_NEW_PLAN_PERIOD_S = 1.0
+_AFTER_FAILURE_S = 60.0
+"""A save that fails is slow, and holds up a host-timed board."""
 _log = logging.getLogger(__name__)
 
 
@@ -48,11 +51,13 @@ class Logbook:
             self._reported_s = now_s
             self._add_row()
             self.tell_progress()
-        if now_s > self._saved_s + _SAVE_PERIOD_S:
+        period_s = _SAVE_PERIOD_S if self._plan is self._saved_plan else _NEW_PLAN_PERIOD_S
+        if now_s > self._saved_s + period_s:
             try:
                 self._save()
             except OSError as error:
-                _log.warning("the log cannot be written (%s), and the network plays on without it", error.strerror)
+                self._saved_s += _AFTER_FAILURE_S
+                _log.warning("%s cannot be written (%s); the network plays on", error.filename, error.strerror)
 
     def tell_progress(self) -> None:
         result, seconds = self._result, self._orders.seconds
@@ -66,7 +71,10 @@ class Logbook:
         """A listener, so that RF is off before the disk is waited for."""
         if isinstance(record, Ended) and self._is_open:
             self._add_row()
-            self._save_files()
+            try:
+                self._save_files()
+            except PermissionError as error:
+                _log.warning("%s lacks its last rows: another program, such as Excel, has it open", error.filename)
 
     def _note_plan(self, plan: Plan) -> None:
         self._plan, result = plan, self._result
@@ -101,7 +109,7 @@ class Logbook:
         self._save_files()
 
     def _save_files(self) -> None:
-        self._log.save()
         if self._plan is not None and self._plan is not self._saved_plan:
             replace_file(self._recorder.folder.path / PLAN_NAME, plan_json(self._plan))
             self._saved_plan = self._plan
+        self._log.save()

@@ -48,6 +48,8 @@ class Station:
                     "beam. The sensors get what is planned only if the station forms each slot's beam itself.",
                     self.link,
                 )
+            elif self.link in self._bench.moved_by_hand:
+                _log.warning("the plan needs the source on the station's antenna %d", link_antenna(self.link))
 
     def feeds(self, link: str) -> bool:
         """Whether the station radiates as it should while the bench is at this link."""

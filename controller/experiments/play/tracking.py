@@ -47,7 +47,7 @@ class Tracking:
         self._trackers = link_trackers(plan.problem, self._links)
         self._schedule = ProbeSchedule(self._trackers, self._result.probe_share, self._result.block_s)
         self._began_s = time.monotonic()
-        self._planned_revision = 0
+        self._planned_revision, self._has_failed_to_plan = 0, False
         self._planning: Future[Plan] | None = None
 
     def idle_blocks(self) -> int:
@@ -83,8 +83,10 @@ class Tracking:
         if self._planning is not None and self._planning.done():
             try:
                 plan = self._planning.result()
-            except InputError as error:
-                keep_old_plan(error)
+            except (ValueError, ArithmeticError) as error:  # such as a minimum rate that is now out of reach
+                if not self._has_failed_to_plan:  # once, since its figures differ each time
+                    keep_old_plan(error)
+                self._has_failed_to_plan = True
             self._planning = None
         revision = sum(tracker.revision for tracker in self._trackers.values())
         if self._planning is None and revision != self._planned_revision:

@@ -97,3 +97,13 @@ def test_a_link_that_goes_dark_is_found_when_it_returns():
             carry_out(tracker.search() if tracker.lost else tracker.watch(), gains_under(truth))
     codes = surface.random_codes(20, rng)
     assert tracker.gains(codes) == pytest.approx(gains_under(new)(codes), abs=0.5) and tracker.searches <= 4
+
+
+def test_many_links_are_first_checked_within_the_share():
+    history = follow(MovingNetwork(0, sensors=6), 1000)
+    assert 75 <= history.readings <= 100 + 25
+
+
+def test_when_one_link_has_moved_the_others_are_looked_at_at_once():
+    readings, time = follow(MovingNetwork(0, sensors=3, moves=[1500]), 4000).recovery(1500)
+    assert readings <= 3 * 6 * N and time <= 3 * 6 * N
