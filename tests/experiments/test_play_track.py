@@ -1,5 +1,7 @@
 """`play --track` at the wire. The plan is made for another channel than the true one, as after a move."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -98,3 +100,16 @@ def test_the_released_protocol_tracks_with_whole_blocks(tmp_path, monkeypatch):
     lab, plan = moved_lab()
     played = track(lab, lab, plan, tmp_path, dry_run=True).play
     assert not played.marks_blocks and played.torn_blocks <= 1  # the last, since it can only stop at once
+
+
+def test_with_several_antennas_it_stays_on_the_one_that_the_plan_needs(tmp_path):
+    lab = playing_lab(geometry={"sensors": 1, "station_antennas": 2}, network={"element_circuit_w": 0})
+    channels = lab.draw_channels()
+    weights = np.array([0.1, 1])
+    channels = replace(
+        channels, wet_direct=channels.wet_direct * weights, wet_cascade=channels.wet_cascade * weights[:, None]
+    )
+    plan = controller.plan(lab, channels)
+    summary = controller.play(lab, plan, tmp_path, blocks=2, track=True, dry_run=True, truth=channels, report=False)
+    assert list(summary.play.tracked) == list(summary.conditions) == ["wet/1/2"]
+    assert "sets no beam" in "".join(summary.warnings)

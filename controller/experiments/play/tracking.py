@@ -135,8 +135,8 @@ def links_to_track(recorder: Recorder, station: Station, chosen: Sequence[str] |
             obstacles[link] = "it has only a DC meter, and [network] has no harvester curve"
         elif link not in by_hand:
             continue
-        elif link.startswith("wit") and (not chosen or route.source == routes[station.link].source):
-            obstacles[link] = "a source would have to be carried to the sensor"
+        elif not station.feeds(link) and (not chosen or route.source == routes[station.link].source):
+            obstacles[link] = "a source would have to be carried to another antenna"
         elif placed.setdefault(ends, link) != link:
             obstacles[link] = f"it shares source and meter with {placed[ends]}; give it a meter or switch commands"
     links = [link for link in chosen or routes if link not in obstacles]
