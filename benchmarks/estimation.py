@@ -11,6 +11,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from math import isqrt
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +76,7 @@ def soundings(draws, elements, bits, budget, **bench):
     results = []
     for seed in range(draws):
         link = PlantedLink(elements, ideal_states(bits), seed, **bench)
-        goal = SoundingGoal(Surface(1, elements, link.states), budget, link.coherent, seed)
+        goal = SoundingGoal(Surface(isqrt(elements), isqrt(elements), link.states), budget, link.coherent, seed)
         outcome, readings = sound(goal, link.read)
         results.append((link.loss_db(outcome.fit.best_codes), len(readings.roles) / elements, outcome.fit.trusted))
     return map(np.array, zip(*results, strict=True))
@@ -142,26 +143,36 @@ def real(_):
         print("\nReal readings: skipped, since IRSCTL_REFERENCE_DATA is not set.")
         return
     splits = ("Rows 0, 3, 6…", "Rows 1, 4, 7…", "Rows 2, 5, 8…", "Greedy climb")
-    header("Real readings: RMS error in dB on the rows held out.", "File", *splits, "Codebook rows alone")
-    for name, elements in (("columns16.csv", 16), ("lab_log_256.csv", 256)):
+    header("Real readings: RMS error in dB on the rows held out.", "File", "Layout", *splits, "Codebook rows alone")
+    files = ("columns16.csv", 16), ("lab_log_256.csv", 256)
+    for (name, elements), columns in itertools.product(files, (None, 16)):
         path = Path(folder, "readings", name)
         codes, power_dbm = read_readings(path, elements, 1, 2)
         number, powers = read_table(path, [Column("n", ("n",))]).numbers("n"), from_db(power_dbm)
         fits = [
-            fit_link(codes, powers, ideal_states(1), held_out=mask)
+            fit_link(codes, powers, ideal_states(1), held_out=mask, columns=columns)
             for mask in (*(np.arange(len(codes)) % 3 == first for first in range(3)), number // 1000 == 1)
         ]
         codebook = fit_link(codes[number < 1000], powers[number < 1000], ideal_states(1))
         errors = (f"{fit.held_out_rms_db:.2f}" for fit in fits)
-        row(name, *errors, codebook.warnings[0].partition(":")[0].partition(",")[0])
+        row(
+            name, "given" if columns else "not given", *errors, codebook.warnings[0].partition(":")[0].partition(",")[0]
+        )
 
 
-def timed_sounding(elements, bits, direct_db, seed):
+def timed_sounding(elements, bits, direct_db, seed, noise_db=0.2):
     """The CPU seconds of all fits and designs of a sounding, its readings, and its loss."""
-    link = PlantedLink(elements, ideal_states(bits), seed, direct_db)
+    link, simulating_s = PlantedLink(elements, ideal_states(bits), seed, direct_db, noise_db), []
+
+    def read(codes):
+        start = time.process_time()
+        powers = link.read(codes)
+        simulating_s.append(time.process_time() - start)
+        return powers
+
     start = time.process_time()
-    outcome, readings = sound(SoundingGoal(Surface(1, elements, link.states), seed=seed), link.read)
-    return time.process_time() - start, len(readings.roles), link.loss_db(outcome.fit.best_codes)
+    outcome, readings = sound(SoundingGoal(Surface(1, elements, link.states), seed=seed), read)
+    return time.process_time() - start - sum(simulating_s), len(readings.roles), link.loss_db(outcome.fit.best_codes)
 
 
 def speed(_):
@@ -177,32 +188,31 @@ def speed(_):
         row(bits, path, *(f"{x:.2f}" for x in (cpu_s.mean(), reading_s.mean(), np.median(ratios), ratios.max())))
 
 
-def timed_fit(elements, bits, direct_db, seed):
-    """As `timed_sounding`, for one `fit_link` on a log of 6N random patterns."""
-    link = PlantedLink(elements, ideal_states(bits), seed, direct_db)
-    codes = np.random.default_rng(seed).integers(2**bits, size=(6 * elements, elements), dtype=np.uint8)
-    powers = link.read(codes)
-    start = time.process_time()
-    fit = fit_link(codes, powers, link.states)
-    return time.process_time() - start, len(codes), link.loss_db(fit.best_codes)
-
-
-def large(timed):
+def sounding_alone(*case):
+    """As `timed_sounding`, with the peak memory of the process in bytes."""
     with threadpool_limits(1):
-        result = timed(4096, 2, 0.0, 0)
+        result = timed_sounding(*case)
     return *result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def memory(_):
-    header("N = 4,096 at 2 bits.", "Job", "Readings", "Loss (dB)", "Computing (s)", "Peak of the process (GB)")
-    for job, timed in (("A whole sounding", timed_sounding), ("Fitting a log", timed_fit)):
+def large(_):
+    header(
+        f"Large surfaces: a whole sounding, against its readings at {READINGS_A_SECOND} a second.",
+        *("N", "Bits", "Direct path", "Noise (dB)", "Readings", "Loss (dB)", "Computing (s)", "Ratio", "Peak (GB)"),
+    )
+    cases = [(2, "equal", 0.05), (2, "equal", 0.2), (1, "none", 0.2), (1, "+15 dB", 0.2)]
+    for elements, (bits, path, noise_db) in [*itertools.product((4096, 16_384), cases), (65_536, cases[1])]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            cpu_s, readings, loss_db, peak_bytes = pool.submit(large, timed).result()
-        row(job, f"{readings / 4096:.1f}N", f"{loss_db:.2f}", f"{cpu_s:.0f}", f"{peak_bytes / 1e9:.2f}")
+            job = pool.submit(sounding_alone, elements, bits, DIRECT_PATHS[path], 0, noise_db)
+            cpu_s, readings, loss_db, peak_bytes = job.result()
+        row(
+            *(f"{elements:,}", bits, path, noise_db, f"{readings / elements:.1f}N", f"{loss_db:.2f}", f"{cpu_s:.1f}"),
+            *(f"{cpu_s * READINGS_A_SECOND / readings:.2f}", f"{peak_bytes / 1e9:.2f}"),
+        )
 
 
 def main():
-    tables = {table.__name__: table for table in (targets, degradation, vna, real, speed, memory)}
+    tables = {table.__name__: table for table in (targets, degradation, vna, real, speed, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}; all by default")
     parser.add_argument("--draws", type=int, default=100, help="links drawn for each row at N = 64")

@@ -119,6 +119,7 @@ def _facts(result: "FittedLog") -> dict[str, Any]:
         "held_out_rms_db": fitted.held_out_rms_db if math.isfinite(fitted.held_out_rms_db) else None,
         "best_pattern": format_pattern(fitted.best_codes, result.surface.bits),
         "best_power_dbm": float(to_db(fitted.best_power)) + result.offset_db,
+        "best_was_read": result.best_was_read,
         "expected_loss_db": fitted.expected_loss_db if math.isfinite(fitted.expected_loss_db) else None,
         "dead_elements": fitted.dead_elements,
         "outliers": fitted.outliers,
@@ -139,3 +140,5 @@ def _say(facts: dict[str, Any]) -> None:
     say(f"Best pattern: {facts['best_pattern']}")
     doubt = "" if facts["trusted"] else " (not to be trusted: see the warning)"
     say(f"Its predicted power: {facts['best_power_dbm']:.2f} dBm{doubt}")
+    if not facts["best_was_read"]:
+        say("No reading in the log is of that pattern: measure it before you rely on it.")

@@ -1,5 +1,6 @@
 """Choose between the linear model and the coupled one, by readings that neither has seen."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,8 @@ _NEGLIGIBLE = 0.03
 _FEWEST_GROUPS = 4
 _FEWEST_REPEATS = 3
 _MOST_FITTED_STATES = 16
+_QUICK_UP_TO = 400
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,8 @@ def choose(
     chosen = with_free_states(chosen)
     if columns is None or (chosen.free_states and judged(chosen.free_states, *held_out, noise).misfit == 0):
         return chosen
+    if len(problem.leaders) > _QUICK_UP_TO:
+        _log.warning("fitting the coupling of so many elements can take an hour; grouping them makes it far quicker")
     coupled = problem.solve(known)
     if not _is_better(coupled, chosen.free_states or linear, *held_out):
         return chosen

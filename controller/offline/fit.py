@@ -52,6 +52,8 @@ class FittedLog:
     frequency_hz: float | None
     offset_db: float
     """Add this to the fit's powers in dB to get what the meter reads."""
+    best_was_read: bool
+    """Whether the log holds the fit's best pattern."""
 
 
 def fit(
@@ -122,7 +124,7 @@ def fit_log(log: Log) -> FittedLog:
         fitted = fit_link(codes, powers, surface.states, columns=columns, surface_coupling=known)
     except InputError as error:
         raise InputError(f"{log.path}: {error}") from None
-    return FittedLog(fitted, surface, frequency_hz, offset_db)
+    return FittedLog(fitted, surface, frequency_hz, offset_db, bool((codes == fitted.best_codes).all(axis=1).any()))
 
 
 def _surface_as_given(log: Log) -> Surface:

@@ -202,3 +202,10 @@ def test_a_real_codebook_never_switches_element_8(real):
     fit = fit_link(codes[number < 1000], powers[number < 1000], ideal_states(1))
     assert not fit.trusted
     assert fit.warnings[0].startswith("element 8 never switched")
+
+
+def test_coupling_predicts_the_real_readings_far_better(real):
+    codes, powers = real[:2]
+    held_out = powers > np.quantile(powers, 0.9)
+    linear, coupled = (fit_link(codes, powers, ideal_states(1), held_out=held_out, columns=c) for c in (None, 16))
+    assert coupled.model == "coupled" and coupled.held_out_rms_db < linear.held_out_rms_db / 2
