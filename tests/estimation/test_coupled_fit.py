@@ -8,12 +8,15 @@ import pytest
 from controller.estimation.coupled.network import Layout, Network
 from controller.estimation.fit import fit_link
 from controller.estimation.sounding import SoundingGoal
+from controller.formats.fitted import read_coupling
 from controller.model.surface import Surface, ideal_states
-from tests.support.coupled_link import CoupledLink, best_known_db, fullwave_network, fullwave_states
+from tests.support.coupled_link import FULLWAVE, CoupledLink, best_known_db, fullwave_network, fullwave_states
 from tests.support.planted_link import PlantedLink, sound
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 NETWORK = "8x8_pitch0.5_0"
+STORED = FULLWAVE.parent / "version_2" / "coupling.npz"
+"""From a sounding of 8x8_pitch0.5_1: the same surface, with the antennas elsewhere."""
 
 
 def link_and_goal(name, bits, budget=None, **meter):
@@ -40,9 +43,18 @@ def test_a_budget_that_was_set_holds_and_too_small_a_one_is_not_trusted():
 
 def test_a_wrong_coupling_to_start_from_does_no_harm():
     link, goal = link_and_goal("wet/2", 2)
-    found = sound(goal, link.read)[0].fit.surface_coupling
+    found = read_coupling(STORED, (8, 8), 5.53e9)
     fit = sound(replace(goal, surface_coupling=replace(found, kernel=1j * found.kernel.T)), link.read)[0].fit
     assert fit.trusted and link.gain_db(fit.best_codes) > best_known_db(NETWORK, 2, "wet/2") - 0.2
+
+
+def test_a_stored_coupling_of_another_scene_lets_a_short_log_be_fitted():
+    link, _ = link_and_goal("wit/1", 2)
+    codes = np.random.default_rng(0).integers(4, size=(260, 64))
+    known = read_coupling(STORED, (8, 8), 5.53e9)
+    fit = fit_link(codes, link.read(codes), link.states, columns=8, surface_coupling=known)
+    assert fit.trusted and link.gain_db(fit.best_codes) > best_known_db(NETWORK, 2, "wit/1") - 0.2
+    assert fit.surface_coupling.kernel == pytest.approx(known.kernel, abs=0.03)
 
 
 def test_a_log_needs_its_layout_for_coupling_and_is_not_trusted_without():

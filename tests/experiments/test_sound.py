@@ -143,15 +143,15 @@ def test_an_uncalibrated_link_has_the_geometrys_mean_strength_whatever_the_seed(
 
 def test_a_plan_for_a_sounded_coupled_surface_passes_its_run(tmp_path):
     lab, truth = fullwave_lab(tmp_path, (8, 8), 2), controller.load_channels(FULLWAVE / "8x8_pitch0.5_0.npz")
-    first = sound(lab, tmp_path / "first", truth=truth, links=["wet/1"])
-    summary = sound(lab, tmp_path / "sound", truth=truth, coupling=tmp_path / "first")
-    assert all(link.model == "coupled" and link.trusted for link in (*first.sounding, *summary.sounding))
+    sound(lab, tmp_path / "sound", truth=truth, links=["wet/1"])
+    summary = sound(lab, tmp_path / "sound", truth=truth, resume=True)
+    assert [(link.model, link.trusted) for link in summary.sounding] == [("coupled", True)] * 4
     plan = controller.plan(lab, tmp_path / "sound")
     assert controller.run(lab, plan, tmp_path / "run", dry_run=True, truth=truth, report=False).passed
     with pytest.raises(controller.InputError, match="is of 8 × 8 elements, but the surface has 3 × 4"):
-        sound(small_lab(), tmp_path / "other", coupling=tmp_path / "first")
+        sound(small_lab(), tmp_path / "other", coupling=tmp_path / "sound")
     with pytest.raises(controller.InputError, match=r"was fitted at 5\.53 GHz, but the carrier is 2\.4 GHz"):
-        sound(lab.changed(network={"carrier_hz": 2.4e9}), tmp_path / "other", coupling=tmp_path / "first")
+        sound(lab.changed(network={"carrier_hz": 2.4e9}), tmp_path / "other", coupling=tmp_path / "sound")
 
 
 @pytest.mark.parametrize("bench", ["triggered analyser", "VNA"])
