@@ -79,7 +79,8 @@ def read_arrays(path: Path, names: Collection[str]) -> tuple[dict[str, Complex],
     for name in unfit:
         if _is_distinctive(name):
             raise InputError(
-                f"{path}: {name} is not a plain array of numbers; save it as one, not as a cell, struct or object"
+                f"{path}: {name} is not a plain array of numbers; save it as one, not as a cell, struct or object "
+                "(from Octave, use save -v7)"
             )
     present = [f"{name} (which is not a plain array of numbers)" for name in unfit]
     present += [name for name in variables if name not in unfit]
