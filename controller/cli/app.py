@@ -2,15 +2,15 @@
 
 import errno
 import os
-import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from controller.cli import bench, firmware, setup
 from controller.cli.calibrate import calibrate
-from controller.cli.console import note, printed_warnings, say
+from controller.cli.console import allow_any_code_page, note, printed_warnings, say
 from controller.cli.export import export
 from controller.cli.fit import fit
 from controller.cli.help import CommandsByJob, PlainUsage
@@ -66,9 +66,7 @@ def _irsctl(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, by default that of the command line, and return its exit code."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a Windows code page has no Γ
-            stream.reconfigure(errors="replace")
+    allow_any_code_page()
     try:
         with printed_warnings():
             app(arguments, prog_name="irsctl")
@@ -94,6 +92,8 @@ def _explain(error: Exception) -> tuple[int, str]:
         return DEVICE_FAULT, str(error)
     if isinstance(error, OSError):
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        if isinstance(error, PermissionError) and error.filename and Path(error.filename).is_file():
+            message += ". If another program, such as Excel, has it open, close it there and try again."
         return DEVICE_FAULT if error.errno in _STORAGE_FAULTS else BAD_INPUT, message
     if isinstance(error, MemoryError):
         return BAD_INPUT, "this needs more memory than the computer has; use fewer elements, groups or readings"

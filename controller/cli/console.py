@@ -1,6 +1,9 @@
 """The terminal: results on stdout; progress, warnings and errors on stderr. No text is ever read as markup."""
 
+import codecs
 import contextlib
+import errno
+import json
 import logging
 import os
 import sys
@@ -11,6 +14,21 @@ from typing import Any
 
 _LOG_PERIOD_S = 10.0
 _MOST_REMEMBERED = 1000
+_IN_ASCII = {"×": "x", "−": "-", "±": "+/-", "°": " deg", "µ": "u", "…": "...", "ᴴ": "^H"}
+
+
+def allow_any_code_page() -> None:
+    """Spell out what the output's encoding lacks. On Windows, a pipe or a file gets a legacy code page."""
+
+    def spelt(error: UnicodeError) -> tuple[str, int]:
+        assert isinstance(error, UnicodeEncodeError)
+        lacking = error.object[error.start : error.end]
+        return "".join(_IN_ASCII.get(char) or json.dumps(char)[1:-1] for char in lacking), error.end
+
+    codecs.register_error("irsctl", spelt)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="irsctl")
 
 
 def say(text: str = "") -> None:
@@ -143,7 +161,9 @@ def _write(text: str) -> None:
     """A reader that has gone, as `head` does, changes no exit code."""
     try:
         print(text, end="", flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the latter
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

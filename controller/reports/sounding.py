@@ -12,7 +12,7 @@ from controller.model.units import to_db
 from controller.reports import surface_maps, tables
 from controller.reports.document import Box, Caption, Facts, Part, Section
 from controller.reports.figures import BLUE, GREY, PAGE_WIDTH_IN, Plot, new_figure, paged
-from controller.runs.folder import RunFolder, _read_all
+from controller.runs.folder import RunFolder
 from controller.runs.summary import SoundedLink, Summary
 
 if TYPE_CHECKING:
@@ -70,9 +70,7 @@ def _agreement(run: RunFolder, links: Sequence[str]) -> "Figure":
     panel_in = min((PAGE_WIDTH_IN - 0.4) / across, 3.6)
     figure = new_figure(max(across * panel_in + 0.4, 5.0), down * (panel_in + 0.1) + 0.7)
     for index, link in enumerate(links):
-        arrays = _read_all(run.link_path("fits", link), ["measured_db", "predicted_db", "unseen"])
-        measured_db, predicted_db = arrays["measured_db"].real, arrays["predicted_db"].real
-        unseen = arrays["unseen"].real > 0
+        measured_db, predicted_db, unseen = run.read_fit(link)
         top_db = max(measured_db.max(), predicted_db.max()) + 2
         limits_db = max(min(measured_db.min(), predicted_db.min()) - 2, top_db - _DEPTH_DB), top_db
         panel = figure.add_subplot(down, across, index + 1, box_aspect=1, xlim=limits_db, ylim=limits_db)

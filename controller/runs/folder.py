@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.typing import NDArray
 
 from controller.formats.io.arrays import npz_bytes, read_arrays
 from controller.formats.io.json_file import read_record
@@ -154,6 +155,11 @@ class RunFolder:
         # Version 1 did not say who timed it. Only a host's edges differ from the planned ones by more than a tick.
         fields.setdefault("timed_by_host", np.abs(fields["edges_s"] - fields["planned_edges_s"]).max() > 1e-5)
         return Play(**fields)
+
+    def read_fit(self, link: str) -> tuple[Real, Real, NDArray[np.bool_]]:
+        """A sounded link's measured and predicted gains in dB, and which readings the fit had not seen; each (M,)."""
+        arrays = _read_all(self.link_path("fits", link), ["measured_db", "predicted_db", "unseen"])
+        return arrays["measured_db"].real, arrays["predicted_db"].real, arrays["unseen"].real > 0
 
     def read_link(self, link: str) -> tuple[complex, Complex]:
         """A sounded link's direct term and cascade."""

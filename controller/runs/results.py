@@ -44,7 +44,13 @@ def write_results(folder: RunFolder, summary: Summary) -> None:
         columns.append("phase_deg")
     if summary.scan.has_dc:
         columns.append("dc_power_w")
-    replace_file(folder.results_path, _lines(folder, columns))
+    try:
+        replace_file(folder.results_path, _lines(folder, columns))
+    except PermissionError as error:
+        raise InputError(
+            f"{folder.results_path} cannot be brought up to date: {error.strerror}. No reading is lost. If another "
+            f'program, such as Excel, has it open, close it there, and then run: irsctl report "{folder.path}"'
+        ) from None
 
 
 def refresh_results(folder: RunFolder, summary: Summary) -> None:
