@@ -46,9 +46,13 @@ class CoupledLink:
         self.reading_s = 0.0
 
     def field(self, codes):
-        loads = self.states[np.atleast_2d(codes)]
-        waves = (np.linalg.solve(np.eye(self.elements) - self.among * each, self.into) * each for each in loads)
-        return np.array([self.direct + self.out @ wave for wave in waves]).reshape(np.shape(codes)[:-1])
+        """The sum over all bounces, each weaker than the last since the network is passive."""
+        loads = self.states[codes]
+        wave = total = loads * self.into
+        while np.abs(wave).max() > 1e-7 * np.abs(self.into).max():
+            wave = loads * (wave @ self.among.T)
+            total = total + wave
+        return self.direct + total @ self.out
 
     def gain_db(self, codes):
         return 20 * np.log10(np.abs(self.field(codes)))
