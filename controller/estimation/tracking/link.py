@@ -23,7 +23,11 @@ Task = Generator[Codes, Real, None]
 """Yields patterns (M, N), and is sent their power gains (M,)."""
 
 _SENTINELS = 12
+_WORTH_A_PAUSE = 64
+"""Readings. With fewer at a time, much of the share goes to stopping the board and arming the meter."""
 _ALARM_SIGMAS = 4.0
+_CONFIRMED = 3.0
+"""An alarm was false unless the sentinels have shifted by this many times the variance of the noise."""
 # Errors and changes, as fractions of the power that patterns change. A pattern loses about that fraction of its gain.
 _GOOD_ENOUGH = 0.02
 _NOTICEABLE = 0.05
@@ -61,7 +65,8 @@ class LinkTracker:
         self._amplitude_scale = 1.0
         self._sentinels = self._surface.random_codes(_SENTINELS, self._rng)
         self._sentinel_rows = model.rows(self._sentinels)
-        self._turns = itertools.cycle(range(_SENTINELS))
+        self._turns = itertools.cycle([0, 1, 2, None, 3, 4, 5, None, 6, 7, 8, None, 9, 10, 11, None])
+        """Which sentinel is watched. None: the best pattern, which shows a move even where noise hides the others'."""
         self._anchors = np.zeros(_SENTINELS)
         """What each sentinel read when it was last compared."""
         self._best_ratio = 1.0
@@ -109,26 +114,34 @@ class LinkTracker:
             self._widen(error)
 
     def watch(self) -> Task:
-        """Read one sentinel. If it has changed, read them all and the best pattern, to learn by how much."""
-        turn = next(self._turns)
-        (seen,) = yield from self._read(self._sentinels[[turn]])
-        noise_variance = 2 * self._noise_variances(self._anchors)[turn]
-        if (seen - self._anchors[turn]) ** 2 <= max(
-            _ALARM_SIGMAS**2 * noise_variance, _NOTICEABLE * self._filter.scattered / 2
-        ):
+        """Read one sentinel, or now and then the best pattern. If it has changed, read all, to learn by how much."""
+        best, best_ratio, turn = self.best_codes(), self._best_ratio, next(self._turns)
+        if turn is None:
+            (seen,) = yield from self._read(best[None])
+            expected = best_ratio * np.sqrt(self.gains(best[None])[0])
+            is_alarm = expected - seen > expected * max(_ALARM_SIGMAS * np.sqrt(2 * self._noise), _STALE)
+        else:
+            (seen,) = yield from self._read(self._sentinels[[turn]])
+            noise_variance = 2 * self._noise_variances(self._anchors)[turn]
+            least = max(_ALARM_SIGMAS**2 * noise_variance, _NOTICEABLE * self._filter.scattered / 2)
+            is_alarm = (seen - self._anchors[turn]) ** 2 > least
+        if not is_alarm:
             return
-        best, best_ratio = self.best_codes(), self._best_ratio
         amplitudes = yield from self._read(np.vstack([best, self._sentinels]))
+        if turn is not None:
+            repeat = (seen - amplitudes[1 + turn]) ** 2 / (seen**2 + np.mean(amplitudes[1:] ** 2) + 1e-300)
+            self._noise += (min(repeat, 10 * self._noise + 1e-6) - self._noise) / _SENTINELS
+            shifts = amplitudes[1:] - self._anchors
+            if np.mean(shifts**2) < _CONFIRMED * 2 * np.mean(self._noise_variances(self._anchors)):
+                return
         change = self._follow_sentinels(amplitudes[1:])
         self._anchor(best, amplitudes)
-        repeat = (seen - self._anchors[turn]) ** 2 / (seen**2 + np.mean(self._anchors**2) + 1e-300)
-        self._noise += (min(repeat, 10 * self._noise + 1e-6) - self._noise) / _SENTINELS
         dropped = self._best_ratio < _BEST_PATTERN_DROP * best_ratio
         self.lost = dropped or self.error > _LOST or (self._mismatch > _LOST and change > _GOOD_ENOUGH)
 
-    def refine(self, affordable: int) -> Task:
-        """Read fresh random patterns, up to as many as are `affordable`, and move the fit toward them."""
-        codes = self._surface.random_codes(max(self._batch, min(affordable, self.unknowns)), self._rng)
+    def refine(self) -> Task:
+        """Read fresh random patterns, and move the fit toward them."""
+        codes = self._surface.random_codes(max(self._batch, min(self.unknowns, _WORTH_A_PAUSE)), self._rng)
         amplitudes = yield from self._read(codes)
         self._update(codes, amplitudes)
 
@@ -182,15 +195,17 @@ class LinkTracker:
         The direct path is one unknown, which the sentinels themselves can follow, however strong it is.
         """
         fit = self._filter
-        direct_before, misfit_before = fit.best_direct(self._sentinel_rows, self._anchors)
+        noise_variance = 2 * float(np.mean(self._noise_variances(self._anchors)))
+        _, misfit_before = fit.best_direct(self._sentinel_rows, self._anchors)
         direct, misfit = fit.best_direct(self._sentinel_rows, amplitudes)
-        shift_variance = np.sum((misfit - misfit_before) ** 2) / (_SENTINELS - 2)
-        change = 2 * float(shift_variance - 2 * np.mean(self._noise_variances(self._anchors))) / fit.scattered
-        direct_change = abs(direct - direct_before) ** 2
+        element_shifts = misfit - misfit_before
+        direct_shifts = amplitudes - self._anchors - element_shifts
+        change = 2 * float(np.sum(element_shifts**2) / (_SENTINELS - 2) - noise_variance) / fit.scattered
+        direct_change = 2 * float(np.mean(direct_shifts**2) - noise_variance)
         if direct_change > _STALE * fit.scattered and change < _LOST:
             fit.x[0] = direct
             self.revision += 1
-        self._widen(float(np.clip(change, 0, 1)), min(direct_change, _STALE * fit.scattered))
+        self._widen(float(np.clip(change, 0, 1)), float(np.clip(direct_change, 0, _STALE * fit.scattered)))
         return change
 
     def _noise_variances(self, amplitudes: Real) -> Real:

@@ -117,7 +117,7 @@ class ProbeSchedule:
         elif self._watch_credit_s >= 0 and len(unchecked) < len(links):
             self._look_at(next(name for name in self._turns if links[name].checked))
         elif self._credit_s >= 0 and links[worst].needs_refining:
-            self._begin(worst, "refine", links[worst].refine(int(self._credit_s / max(self._reading_s, 1e-9))))
+            self._begin(worst, "refine", links[worst].refine())
 
     def _look_at(self, name: str) -> None:
         link = self.links[name]

@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
+import scipy.optimize  # noqa: F401  A fit would load it on first use, while the sensors wait.
 
 from controller.bench.routes import Route, find_routes, moved_by_hand
 from controller.estimation.tracking.network import link_trackers, tracked_channels
