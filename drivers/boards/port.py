@@ -24,6 +24,7 @@ else:
     from termios import error as _TerminalError
 
 _SHORTEST_WRITE_TIMEOUT_S = 1.0  # pyserial fails a write that went through, if the thread was held up for longer
+_WINDOWS_TIMEOUT = ", 1460)"  # pyserial gives Windows's errors only as text
 _BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
 
 
@@ -47,6 +48,18 @@ class _SocketSerial(protocol_socket.Serial):
         if self.is_open:
             self.is_open = False
             self._socket.close()
+
+
+class _ComPort(serial.Serial):
+    """A COM port. Wine fails a read that times out, where Windows returns no bytes."""
+
+    def read(self, size: int = 1) -> bytes:
+        try:
+            return super().read(size)
+        except serial.SerialException as error:
+            if size == 1 and _WINDOWS_TIMEOUT in str(error):  # a longer read could have lost some
+                return b""
+            raise
 
 
 class Port:
@@ -142,6 +155,9 @@ def open_line(name: str, baud: int, timeout_s: float, place: str = "[board]") ->
                 raise ValueError("write it as socket://host:port")
             line: serial.Serial = _SocketSerial()  # type: ignore[assignment]
             line.port = name
+        elif os.name == "nt" and "://" not in name:
+            line = _ComPort()
+            line.port = name
         else:
             line = serial.serial_for_url(name, do_not_open=True, exclusive=True)
         line.baudrate, line.timeout = baud, min(timeout_s / 20, 0.01)
@@ -165,5 +181,7 @@ def _explain(error: OSError, name: str) -> str:
     if error.errno == errno.EACCES:
         return "may not be opened by this user. On Linux, join the dialout group and log in again."
     cause = os.strerror(error.errno) if error.errno else error.__context__ or error
+    if "FileNotFoundError(2" in str(error):  # on Windows
+        cause = "there is no such port"
     advice = "Check the address, and that its server is running." if "://" in name else ports_present()
     return f"cannot be opened ({cause}). {advice}"

@@ -12,7 +12,7 @@ import pytest
 import serial
 from serial import rfc2217
 
-from drivers.boards.port import Port
+from drivers.boards.port import Port, _ComPort
 from drivers.boards.registry import open_board
 from drivers.boards.settings import BoardSettings, Connection
 from drivers.errors import DeviceError, SettingsError
@@ -130,6 +130,7 @@ def test_a_malformed_url_is_bad_input(port):
     [
         (serial.SerialException(errno.EACCES, "could not open port"), "dialout group"),
         (serial.SerialException("could not open port 'COM5': PermissionError(13, 'Access is denied.')"), "in use"),
+        (serial.SerialException("could not open port 'COM5': FileNotFoundError(2, 'File not found.')"), "no such port"),
     ],
 )
 def test_a_refusal_by_the_system_is_explained(error, advice, monkeypatch, tmp_path):
@@ -139,6 +140,18 @@ def test_a_refusal_by_the_system_is_explained(error, advice, monkeypatch, tmp_pa
     monkeypatch.setattr(serial.Serial, "open", refuse)
     with pytest.raises(DeviceError, match=advice):
         opened("bridge", port=str(tmp_path / "tty"))
+
+
+def test_a_com_port_takes_a_read_that_timed_out_for_silence_and_no_other_failure(monkeypatch):
+    def fail(self, size):
+        raise serial.SerialException(f"GetOverlappedResult failed (OSError(22, '', None, {windows_error}))")
+
+    monkeypatch.setattr(serial.Serial, "read", fail)
+    windows_error = 1460
+    assert _ComPort().read(1) == b""
+    windows_error = 31
+    with pytest.raises(serial.SerialException):
+        _ComPort().read(1)
 
 
 @pytest.mark.parametrize(("asked", "listed"), [("D301", "D301"), ("d301", "D301A"), ("D301A", "D301")])
