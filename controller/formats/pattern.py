@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 
 def format_pattern(codes: Codes, bits: int) -> str:
-    stream = np.unpackbits(codes.astype(np.uint8)[:, None], axis=1)[:, -bits:].ravel()
+    stream = np.stack([codes.astype(np.uint8) >> bit & 1 for bit in reversed(range(bits))], axis=1).ravel()
     digits = np.packbits(np.concatenate([np.zeros(-len(stream) % 8, np.uint8), stream])).tobytes().hex().upper()
     return "0x" + digits[-((len(stream) + 3) // 4) :]
 
@@ -67,12 +67,13 @@ def shortfall(text: str, elements: int, bits: int) -> str | None:
 def numbers_to_codes(numbers: Sequence[int], elements: int, bits: int) -> Codes:
     """Shape (len(numbers), elements)."""
     size_bytes = (elements * bits + 7) // 8
-    codes = np.empty((len(numbers), elements), np.uint8)
+    codes = np.zeros((len(numbers), elements), np.uint8)
     step = max(1, _CODES_AT_A_TIME // elements)
     for start in range(0, len(numbers), step):
         packed = b"".join(number.to_bytes(size_bytes) for number in numbers[start : start + step])
         stream = np.unpackbits(np.frombuffer(packed, np.uint8).reshape(-1, size_bytes), axis=1)[:, -elements * bits :]
-        codes[start : start + step] = np.packbits(stream.reshape(-1, elements, bits), axis=2)[..., 0] >> (8 - bits)
+        for bit in range(bits):
+            codes[start : start + step] |= stream[:, bit::bits] << (bits - 1 - bit)
     return codes
 
 
