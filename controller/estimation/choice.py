@@ -5,7 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS, CoupledEstimate, CoupledProblem
+from controller.estimation.coupled.estimate import (
+    MOST_COUPLED_ELEMENTS,
+    MOST_COUPLED_GROUPS,
+    CoupledEstimate,
+    CoupledProblem,
+)
 from controller.estimation.estimate import Estimate, HeldOutScore
 from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Real
@@ -17,7 +22,9 @@ _NEGLIGIBLE = 0.03
 _FEWEST_GROUPS = 4
 _FEWEST_REPEATS = 3
 _MOST_FITTED_STATES = 16
-_QUICK_UP_TO = 400
+_QUICK_UP_TO, _SLOW_ABOVE = 100, 400
+"""Numbers of ports. The longer a search would take, the more reason is asked for before it is begun."""
+_SMALL_SHARE = 0.05
 _log = logging.getLogger(__name__)
 
 
@@ -80,6 +87,9 @@ def choose(
 
     good_error = max(0.7 * (noise or 0.0) / linear.scale, 0.5 * _NEGLIGIBLE * np.sqrt(linear.spread))
     problem = CoupledProblem(linear, codes, readings, columns or codes.shape[1], good_error)
+    ports, explains_most = len(problem.leaders), chosen.score.unexplained < _SMALL_SHARE and not suspect
+    if (ports > _SLOW_ABOVE or (ports > _QUICK_UP_TO and explains_most)) and not problem.is_promising():
+        return chosen
 
     def with_free_states(choice: Choice) -> Choice:
         if not 3 <= len(linear.states) <= _MOST_FITTED_STATES:
@@ -91,9 +101,11 @@ def choose(
         )
 
     chosen = with_free_states(chosen)
-    if columns is None or (chosen.free_states and judged(chosen.free_states, *held_out, noise).misfit == 0):
+    if columns is None or codes.shape[1] > MOST_COUPLED_ELEMENTS:
         return chosen
-    if len(problem.leaders) > _QUICK_UP_TO:
+    if chosen.free_states and judged(chosen.free_states, *held_out, noise).misfit == 0:
+        return chosen
+    if ports > _SLOW_ABOVE:
         _log.warning("fitting the coupling of so many elements can take an hour; grouping them makes it far quicker")
     coupled = problem.solve(known)
     if not _is_better(coupled, chosen.free_states or linear, *held_out):

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.estimation.censored import beyond
 from controller.estimation.choice import Choice
-from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS
+from controller.estimation.coupled.estimate import MOST_COUPLED_ELEMENTS
 from controller.estimation.estimate import MOST_OUTLIERS, Estimate
 from controller.estimation.identifiability import list_elements
 from controller.model.arrays import Codes, Complex, Real
@@ -63,8 +63,8 @@ def _remedy(choice: Choice) -> str:
         "take more readings, raise the level or group the elements, "
         "and check the state table and that the surface switches"
     )
-    if len(choice.estimate.ties.leaders) > MOST_COUPLED_GROUPS:
-        return f"{remedy}. Mutual coupling can be the cause, and is fitted for up to {MOST_COUPLED_GROUPS:,} groups"
+    if len(choice.estimate.ties.groups) > MOST_COUPLED_ELEMENTS:
+        return f"{remedy}. Mutual coupling can be the cause, and is fitted for up to {MOST_COUPLED_ELEMENTS:,} elements"
     if not choice.knows_layout:
         return f"{remedy}. Mutual coupling can be the cause: give the surface's rows and columns to have it fitted"
     return remedy

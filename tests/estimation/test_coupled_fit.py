@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.estimation.coupled.estimate import CoupledProblem
 from controller.estimation.coupled.network import Layout, Network
+from controller.estimation.estimate import LinearEstimate
 from controller.estimation.fit import fit_link
 from controller.estimation.sounding import SoundingGoal
 from controller.formats.fitted import read_coupling
@@ -75,6 +77,18 @@ def test_a_wrong_state_table_shows(true_states):
     link.true_states = np.array(true_states)
     fit = sound(SoundingGoal(Surface(4, 8, link.states)), link.read)[0].fit
     assert not fit.trusted and "the state table looks wrong" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+@pytest.mark.parametrize(("strength", "expected"), [(0, False), (0.2, True), (1, True)])
+def test_the_quick_test_tells_coupling_from_noise(bits, strength, expected):
+    network = fullwave_network("16x16_pitch0.4_2")
+    network[:256, :256] *= strength
+    link = CoupledLink(network, "wet/1", fullwave_states(bits), noise_db=0.2)
+    codes = np.random.default_rng(0).integers(2**bits, size=(850, 256), dtype=np.uint8)
+    powers = link.read(codes)
+    linear = LinearEstimate(codes, powers, link.states, np.ones(850, bool), 0)
+    assert CoupledProblem(linear, codes, powers, 16, 0.0).is_promising() == expected
 
 
 def test_the_derivatives_match_finite_differences():

@@ -8,6 +8,7 @@ import numpy as np
 from controller.estimation.coupled.climb import strongest_patterns
 from controller.estimation.coupled.descent import Descent, Sample
 from controller.estimation.coupled.network import Layout
+from controller.estimation.coupled.screen import has_structure
 from controller.estimation.coupled.search import Search
 from controller.estimation.estimate import Estimate
 from controller.estimation.link import Link, SurfaceCoupling
@@ -17,6 +18,8 @@ from controller.model.coupling import Coupling
 from controller.model.units import to_db
 
 MOST_COUPLED_GROUPS = 1024
+MOST_COUPLED_ELEMENTS = 1024
+"""However they are grouped, a coupled link is stored and planned with a matrix of N × N."""
 _RIVALS = 32
 _ROWS_AT_ONCE = 2048
 
@@ -43,7 +46,12 @@ class CoupledProblem:
         direct, coefficients = linear.link()
         cascade = np.zeros(layout.elements, complex)
         cascade[self.switched] = coefficients / linear.scale
-        self._search = Search(self.sample, direct / linear.scale, cascade)
+        self._linear_link = direct / linear.scale, cascade
+        self._search = Search(self.sample, *self._linear_link)
+
+    def is_promising(self) -> bool:
+        """Whether the linear fit's residuals have the marks of coupling, or of a wrong state table."""
+        return has_structure(self.sample, *self._linear_link)
 
     def solve(self, known: SurfaceCoupling | None) -> "CoupledEstimate":
         if known is not None and known.kernel.shape != self.sample.layout.kernel_shape:
