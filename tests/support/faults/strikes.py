@@ -17,7 +17,7 @@ _SIGNALS = {
 }
 FAULTS = (
     *(f"board {kind}" for kind in ("mute", "late", "rubbish", "unplug", "reset", "mute for good", "unplug for good")),
-    "board reset while the meter reads",
+    *(f"{role} reset while the meter reads" for role in ("board", "source", "dc")),
     *(f"{role} {kind}" for role in ("source", "meter", "dc", "positioner") for kind in _WIRE),
     "source unplug for good",
     "positioner jam for good",
@@ -66,7 +66,7 @@ class Strike:
             self.job.disk_limit.value = len(self.before) + int(rng.integers(200))
             threading.Thread(target=self._signal, args=rng.uniform(0, 0.004, 2)).start()
         elif fault.endswith("meter reads"):
-            self.rig.servers["board"].power_cycle()
+            self.rig.servers[role_of(fault)].power_cycle()
         elif "jam" not in fault:
             kind = fault.split()[1]
             lasting_s = TIMEOUT_S * (1.3 if kind == "late" else rng.uniform(0.3, 1.3))
