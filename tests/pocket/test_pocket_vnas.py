@@ -89,7 +89,7 @@ def test_a_weak_harmonic_and_a_level_that_cannot_be_set_are_warned_of(vna_bench,
 
 @pytest.mark.parametrize(("bandwidth_hz", "divider"), [(None, 3), (100, 39), (1e6, 0)])
 def test_the_bandwidth_is_sent_as_a_divider(vna_bench, bandwidth_hz, divider):
-    lit(vna_bench, "nanovna", bandwidth_hz=bandwidth_hz)
+    assert lit(vna_bench, "nanovna", bandwidth_hz=bandwidth_hz).if_bandwidth_hz == 4000 / (divider + 1)
     assert vna_bench.servers["vna"].divider == divider
 
 

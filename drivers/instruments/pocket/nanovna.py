@@ -20,6 +20,8 @@ _USEFUL_TOP_HZ = 1.5e9
 
 
 class NanoVna(PocketVna):
+    if_bandwidth_hz: float | None = None
+
     """`scan` measures afresh, and leaves the source paused on its last point."""
 
     _model = "NanoVNA-H"
@@ -39,7 +41,8 @@ class NanoVna(PocketVna):
         super().configure_meter(frequency_hz)
         widest_hz = self._set_divider(0)
         divider = round(widest_hz / (self._settings.bandwidth_hz or _DEFAULT_BANDWIDTH_HZ)) - 1
-        self._point_s = 0.01 + 2 / self._set_divider(min(max(divider, 0), _LARGEST_DIVIDER))
+        self.if_bandwidth_hz = self._set_divider(min(max(divider, 0), _LARGEST_DIVIDER))
+        self._point_s = 0.01 + 2 / self.if_bandwidth_hz
 
     def _set_divider(self, divider: int) -> int:
         """`bandwidth n` means the widest one over n + 1. Returns it in Hz."""
