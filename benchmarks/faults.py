@@ -5,8 +5,9 @@ import json
 import sys
 import tempfile
 import traceback
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -15,13 +16,18 @@ from tests.support.faults.strikes import FAULTS, role_of
 from tests.support.faults.trial import COMMANDS, Trial, draw_trial, run_trial
 
 
-def run_in_scratch(trials):
+def run_in_scratch(trials, log):
     for trial in trials:
         with tempfile.TemporaryDirectory() as folder:
             try:
                 run_trial(trial, Path(folder))
             except Exception:
                 trial.violations.append(f"it could not be judged: {traceback.format_exc()}")
+        if log:
+            with log.open("a") as file:
+                file.write(json.dumps(asdict(trial)) + "\n")
+        if trial.violations:
+            print(trial, file=sys.stderr, flush=True)
     return trials
 
 
@@ -71,14 +77,8 @@ def main():
     to_do = [draw_trial(seed, asked.command, asked.bench, asked.fault) for seed in sorted(seeds)]
     alike = grouped(to_do, lambda trial: (trial.command, trial.bench))  # these share one rehearsal with no fault
     with ProcessPoolExecutor(asked.workers, get_context("spawn")) as pool:
-        for done in as_completed([pool.submit(run_in_scratch, group) for group in alike.values()]):
-            for trial in done.result():
-                trials.append(trial)
-                if asked.log:
-                    with asked.log.open("a") as file:
-                        file.write(json.dumps(asdict(trial)) + "\n")
-                if trial.violations:
-                    print(trial, file=sys.stderr, flush=True)
+        for group in pool.map(partial(run_in_scratch, log=asked.log), alike.values()):
+            trials += group
     print_table("Job", trials, lambda trial: trial.command)
     print_table("Bench", trials, lambda trial: trial.bench)
     print_table("Fault", trials, kind_of_fault)

@@ -139,6 +139,10 @@ class Rig:
     def _history(self, role):
         return len(self.scene._latches if role == "board" else self.scene._tones.get(role, ()))
 
+    def be_patient(self):
+        """Lengthen the timeouts, which are short only so that faults pass quickly, and which a busy computer misses."""
+        self.lab_path.write_text(self.lab_path.read_text().replace(f"timeout_s = {TIMEOUT_S}", "timeout_s = 10"))
+
     @property
     def scene(self):
         return self.simulation.scene

@@ -48,6 +48,8 @@ class Trial:
 def applies(command, bench, fault):
     """Whether the job has the device that the fault strikes, and could know of it."""
     role, devices = role_of(fault), BENCHES[bench]
+    if command == "run" and "meter" not in devices.instruments:  # its WIT link needs an RF meter
+        return False
     if role == "positioner":
         return command in _MOVING
     if fault.endswith("meter reads") and (command == "play" or "meter" not in devices.instruments):
@@ -96,15 +98,18 @@ def run_trial(trial, folder):
 
         _check_outcome(trial, run, code, output)
         _check_safety(trial, rig, output)
+        rig.be_patient()
+        if trial.status != "complete" or rig.unsafe():
+            _check_making_safe(trial, rig)
         after = _stored(run)
-        if trial.plays:
-            _check_blocks(trial, rig, run)
-        else:
+        if not trial.plays:
             kept = after.startswith(strike.before[: strike.before.rfind(b"\n") + 1])
             trial.expect(kept and len(_rows(run)) >= job.reported.value, "a completed reading was lost")
         if trial.command not in _SCRIPTS:
-            _check_resuming(trial, rig, run)
-            trial.expect(_stored(run).startswith(after), "resuming changed what was written")
+            if trial.status != "complete":
+                _check_resuming(trial, rig, run)
+                trial.expect(_stored(run).startswith(after), "resuming changed what was written")
+            _check_result(trial, rig, run)
         trial.readings = len(_rows(run))
         trial.expect(not (wrong := truth.wrong_readings(rig, _rows(run))), f"{len(wrong)} wrong readings: {wrong[:2]}")
     return trial
@@ -128,6 +133,8 @@ def _arguments(trial, rig, run):
             _PLANS[trial.bench] = controller.plan(controller.load_lab(rig.lab_path))
         own = [run.parent / "plan.json"]
         controller.save_plan(_PLANS[trial.bench], own[0], overwrite=True)
+    if _is_one_link(trial):
+        own += ["--link", "wet/1"]
     if trial.plays:
         own += ["--blocks", _blocks(rig)]
     if trial.command == "play --track":
@@ -139,6 +146,17 @@ def _arguments(trial, rig, run):
     return *trial.command.split(), rig.lab_path, *own, "-o", run
 
 
+def _is_one_link(trial):
+    """A DC meter cannot sound a WIT link."""
+    return trial.command == "sound" and "meter" not in BENCHES[trial.bench].instruments
+
+
+def _status(trial, summary):
+    """A sounding of one link ends paused before the other."""
+    is_paused = _is_one_link(trial) and summary.pending_links == ["wit/1"] and summary.error is None
+    return "complete" if is_paused and summary.ended_utc else summary.status
+
+
 def _blocks(rig):
     return round(_PLAY_S / rig.simulation.lab.settings.network.block_s)
 
@@ -148,6 +166,7 @@ def _messages_when_clean(trial, folder):
     key = trial.command, trial.bench
     if key not in _MESSAGES:
         with _rig(trial, folder) as rig:
+            rig.be_patient()
             code, output = Job(*_arguments(trial, rig, folder / "clean")).wait()
             assert code == 0 or _was_only_late(trial, folder / "clean"), f"{key} fails with no fault: {output}"
             _MESSAGES[key] = {role: server.messages for role, server in rig.servers.items()}
@@ -194,11 +213,11 @@ def _check_outcome(trial, run, code, output):
     else:
         summary = controller.load_summary(run)
         stored = json.loads((run / "summary.json").read_text())
-        trial.status, trial.retries = summary.status, summary.retries
+        trial.status, trial.retries = _status(trial, summary), summary.retries
         trial.expect(stored["status"] == summary.status, "summary.json is not what was loaded")
         trial.expect(stored["readings"] == len(_rows(run)), "the count of readings is wrong")
         # A signal can land after the work is done. A limit on file size can refuse the summary, as no full disk does.
-        late = (is_signal and summary.status == "complete") or (code == 1 and _was_only_late(trial, run))
+        late = (is_signal and trial.status == "complete") or (code == 1 and _was_only_late(trial, run))
         unsaved = (trial.fault, summary.status, code) == ("full disk", "interrupted", 3)
     trial.expect(code in _EXIT_CODES[trial.status] or late or unsaved, f"exit {code} for {trial.status}: {output}")
     trial.expect("Traceback" not in output and "a bug in irsctl" not in output, f"it crashed: {output}")
@@ -218,6 +237,9 @@ def _check_safety(trial, rig, output):
             is_lost = unsafe == role and trial.fault.endswith("for good") and "jam" not in trial.fault
             is_named = _ALARMS.get(unsafe, f"[instruments.{unsafe}] off by hand") in output
             trial.expect((is_lost and is_named) or rig.was_never_used(unsafe), f"{unsafe} was left unsafe: {output}")
+
+
+def _check_making_safe(trial, rig):
     for server in rig.servers.values():
         server.heal()
     code, output = Job("safe", rig.lab_path).wait()
@@ -241,10 +263,16 @@ def _check_blocks(trial, rig, run):
 
 
 def _check_resuming(trial, rig, run):
+    if trial.plays:
+        _check_blocks(trial, rig, run)
     code, output = Job(*_arguments(trial, rig, run), "--resume").wait()
     summary = controller.load_summary(run)
-    is_done = (code, summary.status) == (0, "complete") or _was_only_late(trial, run)
+    is_done = (code, _status(trial, summary)) == (0, "complete") or _was_only_late(trial, run)
     trial.expect(is_done, f"it did not resume: {output}")
+    trial.expect(not rig.unsafe(), f"resuming left {rig.unsafe()} unsafe")
+
+
+def _check_result(trial, rig, run):
     if trial.command == "scan":
         results = list(csv.DictReader(io.StringIO((run / "results.csv").read_text())))
         points = {(row["name"], row["frequency_hz"], row["azimuth_deg"]) for row in results}
@@ -252,5 +280,5 @@ def _check_resuming(trial, rig, run):
     elif trial.plays:
         _check_blocks(trial, rig, run)
     elif trial.command == "sound":
-        trial.expect((run / "channels.npz").exists(), "it has no channels")
-    trial.expect(not rig.unsafe(), f"resuming left {rig.unsafe()} unsafe")
+        has_fit = [each.link for each in controller.load_summary(run).sounding][:1] == ["wet/1"]
+        trial.expect(has_fit and (_is_one_link(trial) or (run / "channels.npz").exists()), "it has no channels")

@@ -6,6 +6,7 @@ import pkgutil
 
 import controller
 import drivers
+from controller.reports import document
 
 _LIBRARIES = ("filelock", "jinja2", "pyvisa_py", "rich.console", "rich.table", "scipy.optimize", "scipy.stats")
 
@@ -16,4 +17,5 @@ for package in (controller, drivers):
         if not module.name.endswith("__main__"):
             importlib.import_module(module.name)
 controller.Lab({"instruments": {"meter": {"dialect": "rs-fs"}}})  # builds the schema, and reads the dialects
+document._template()
 gc.freeze()
