@@ -178,7 +178,7 @@ class LinearEstimate(Estimate):
             np.abs(direct + np.sum(self.states[codes] * coefficients, axis=1)) ** 2
             for codes in (StateHull(self.states).best_codes(direct, coefficients), self.best_group_codes())
         )
-        return float(np.mean(to_db(best) - to_db(ours)))
+        return max(float(np.mean(to_db(best) - to_db(ours))), 0.0)
 
     def dead_groups(self, optimism: float) -> Mask:
         """Groups at least 10 dB below the median beyond doubt, and either 20 dB below it or lost in the noise."""

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt descent on the coupled model, under Student noise and a Gaussian prior."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -130,15 +131,17 @@ class Descent:
         for _ in range(_MOST_TRIES):
             hessian[np.diag_indices_from(hessian)] = diagonal * (1 + self._damping)
             z = self.z.copy()
-            z[free] -= cho_solve(cho_factor(hessian, check_finite=False), gradient, check_finite=False).view(complex)
-            network = Network(sample.layout, sample.states, z)
-            forward = network.incident(sample.codes, self._forward)
-            fields = network.fields(sample.codes, forward)
-            gain = before - self._cost(fields, z)
-            if gain > 0:
-                self.network, self._forward, self._fields = network, forward, fields
-                self._damping /= 5
-                return gain
+            with contextlib.suppress(np.linalg.LinAlgError):  # A step into a resonance is only too long.
+                factor = cho_factor(hessian, check_finite=False)
+                z[free] -= cho_solve(factor, gradient, check_finite=False).view(complex)
+                network = Network(sample.layout, sample.states, z)
+                forward = network.incident(sample.codes, self._forward)
+                fields = network.fields(sample.codes, forward)
+                gain = before - self._cost(fields, z)
+                if gain > 0:
+                    self.network, self._forward, self._fields = network, forward, fields
+                    self._damping /= 5
+                    return gain
             self._damping = max(8 * self._damping, 1e-5)
         self._damping = 1e-2
         return 0.0

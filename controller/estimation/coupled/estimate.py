@@ -1,5 +1,7 @@
 """A coupled link as solved from readings, with what it predicts and how sure it is."""
 
+import contextlib
+import logging
 from copy import copy
 from functools import cached_property
 
@@ -22,6 +24,7 @@ MOST_COUPLED_ELEMENTS = 1024
 """However they are grouped, a coupled link is stored and planned with a matrix of N × N."""
 _RIVALS = 32
 _ROWS_AT_ONCE = 2048
+_log = logging.getLogger(__name__)
 
 
 class CoupledProblem:
@@ -54,9 +57,13 @@ class CoupledProblem:
         return has_structure(self.sample, *self._linear_link)
 
     def solve(self, known: SurfaceCoupling | None) -> "CoupledEstimate":
-        if known is not None and known.kernel.shape != self.sample.layout.kernel_shape:
-            known = None
-        return CoupledEstimate(self, self._search.best(known), self._search.free)
+        """The best coupled link that is found, starting from the `known` coupling if that can be done."""
+        if known is not None:
+            if known.kernel.shape == self.sample.layout.kernel_shape:
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    return CoupledEstimate(self, self._search.best(known), self._search.free)
+            _log.warning("the coupling to start from does not suit this surface as it is grouped, and is not used")
+        return CoupledEstimate(self, self._search.best(None), self._search.free)
 
     def solve_with_free_states(self, start: Estimate) -> "CoupledEstimate":
         """The model of `start`, coupled or not, with the state table fitted as well."""
