@@ -26,7 +26,7 @@ class PatternSearch:
         self.station, self._listed = station, station.listed
 
     @cached_property
-    def _bank(self) -> tuple[Complex, Real]:
+    def bank(self) -> tuple[Complex, Real]:
         """Places to start a search from, with their gains."""
         patterns = self.station.varied_patterns()
         return patterns, self.station.gains(patterns)
@@ -60,7 +60,7 @@ class PatternSearch:
     def several(self, relaxed: Budget, start: Complex) -> Draft | None:
         """Column generation: add the patterns whose energy is worth more than their time, until none is found."""
         station, sensors = self.station, self.station.sensors
-        bank, bank_gains = self._bank
+        bank, bank_gains = self.bank
         each_best = bank[np.unique(relaxed.charge(bank_gains).argmax(axis=0))]
         draft = self.draft(relaxed, np.concatenate([start[None], each_best]))
         for _ in range(_MAX_GENERATIONS):
@@ -85,7 +85,7 @@ class PatternSearch:
 
     def _improved(self, utility: Utility, current: Complex, breadth: int) -> Complex:
         """Distinct local optima, best first, from the current patterns and from the most promising of the bank."""
-        station, (bank, bank_gains) = self.station, self._bank
+        station, (bank, bank_gains) = self.station, self.bank
         found = bank[(-utility(bank_gains).sum(axis=1)).argsort(kind="stable")[:breadth]]
         if self._listed is not None:
             return found

@@ -61,7 +61,7 @@ def solo_patterns(links: Links, sensors: int) -> Complex:
             patterns.append(listed[own.gains(listed).sum(axis=1).argmax()])
             continue
         starts = np.concatenate([own.solo_patterns[:8], principal_beams(own, np.ones(len(rows)))])
-        patterns.append(climb(own, np.positive, ascend(own, np.positive, starts, keep=6)[0]))
+        patterns.append(climb(own, np.positive, ascend(own, np.positive, starts, keep=6)[0], own.peak_gains))
     return np.array(patterns)
 
 
@@ -113,9 +113,11 @@ def _ascend_coupled(links: CoupledLinks, utility: Utility, patterns: Complex, ke
     return best(np.array([tabu_search(links, score, pattern, patience) for pattern in best(patterns)]))
 
 
-def climb(links: Links, utility: Utility, pattern: Complex) -> Complex:
+def climb(links: Links, utility: Utility, pattern: Complex, peak_gains: Real) -> Complex:
     """Change groups one by one. Each round ranks every group's best change by the slopes, and makes the best run of
     them, or the best one alone, by the true utility; so the number of rounds hardly grows with G.
+
+    `peak_gains` (K,) only set the scale on which slopes are taken.
     """
     if isinstance(links, CoupledLinks):
         return tabu_search(links, lambda fields: utility(power(fields)).sum(axis=-1), pattern, patience=0)
@@ -124,7 +126,7 @@ def climb(links: Links, utility: Utility, pattern: Complex) -> Complex:
         fields = links.fields(pattern)
         gains = power(fields)
         value = utility(gains).sum()
-        targets, promise = _best_changes(links, pattern, slopes(utility, gains, links.peak_gains), fields)
+        targets, promise = _best_changes(links, pattern, slopes(utility, gains, peak_gains), fields)
         order = (-promise).argsort()[: max(int((promise > 0).sum()), _SINGLE_MOVES)]
         changes = links.cascade.T[order] * (targets - pattern)[order, None]
         singles = changes[:_SINGLE_MOVES]

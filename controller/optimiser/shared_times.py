@@ -18,7 +18,7 @@ from controller.optimiser.slots import Draft
 from controller.optimiser.ticks import RATE_MARGINS, Schedule, whole_ticks
 
 _MAX_STEPS = 150
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 _ACTIVE = 1e-5
 """A constraint this near to its limit may have a price."""
 _RATE_MARGIN = 1e-6

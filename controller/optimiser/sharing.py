@@ -8,15 +8,17 @@ most promising are timed in full, which also gives new energies and prices.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations, islice
+from typing import NamedTuple
 
 import numpy as np
 
-from controller.model.arrays import Complex, Indices, Real
+from controller.model.arrays import Complex, Indices, Mask, Real
 from controller.optimiser.budget import Budget
 from controller.optimiser.links import Links
 from controller.optimiser.mmse import SlotGoal, climb_shared, efficiencies
 from controller.optimiser.scheduler import Scheduler
 from controller.optimiser.search import every_pattern, mixed_beams
+from controller.optimiser.shared_roster import SharedRosters
 from controller.optimiser.shared_times import Group, SharedDraft, shared_draft
 from controller.optimiser.slots import CLOSE_ENOUGH, Draft
 
@@ -28,12 +30,23 @@ _MAX_REGROUPINGS = 5
 _MAX_REFINEMENTS = 12
 _MAX_NEIGHBOURS = 60
 _TIMED_IN_FULL = 3
+_FIRST_ROSTERS, _NEARBY_ROSTERS, _REFINED_ROSTERS = 4, 5, 2
 _MIXED_STARTS = 24
 _QUICK_SINGLES, _THOROUGH_SINGLES = 12, 96
 _LENGTHS = np.geomspace(1.5, 0.01, 24)
 """The slot lengths at which a group's profit is tried, as shares of all the time that sensors now send for."""
 _FAIRNESS = 4.0
 _WET_FAIRNESS = (0.9, 0.0, 3.0, 8.0)
+
+
+class _Trial(NamedTuple):
+    """A roster for the one shared slot, with its weighted sum rate at full powers and roughly the best times."""
+
+    roster: Mask
+    value: float
+    wet_pattern: Complex
+    wet_s: float
+    group: Group
 
 
 class SharingSearch:
@@ -54,8 +67,51 @@ class SharingSearch:
             return None
         profits = _Profits(self, self._budget, self._draft)
         best = self._timed(profits, frozenset([self._sensors]))
-        best = self._regrouped(best and self._refined(best, thorough=False), single=True, tried=set())
+        best = best and self._refined(best, thorough=False)
+        if not self._budget.max_min:
+            for found in self._other_rosters():
+                best = _better(best, self._refined(found, thorough=False))
+        if self._listed is not None or self._budget.max_min:
+            best = self._regrouped(best, single=True, tried=set())
         return best and self._refined(best, thorough=True)
+
+    def _other_rosters(self) -> Iterator[SharedDraft]:
+        """The best few drafts with one shared slot, and one WET pattern that is shaped for its senders."""
+        budget, station = self._budget, self._scheduler.wet
+        possible = budget.servable(budget.charge(station.peak_gains[None]))
+        rosters = SharedRosters(self._scheduler.search, budget, possible, self._antennas)
+        tried: dict[bytes, _Trial] = {}
+
+        def best_after(more: list[Mask]) -> _Trial | None:
+            for roster in more:
+                if roster.tobytes() not in tried:
+                    tried[roster.tobytes()] = self._trial(rosters, roster)
+            return max(tried.values(), key=lambda trial: trial.value, default=None)
+
+        best, before = best_after(rosters.promising(_FIRST_ROSTERS)), None
+        for _ in range(_MAX_REGROUPINGS):
+            if best is None or best is before:
+                break
+            before, best = best, best_after(rosters.near(best.roster, _NEARBY_ROSTERS))
+        for trial in sorted(tried.values(), key=lambda trial: -trial.value)[:_REFINED_ROSTERS]:
+            patterns = trial.wet_pattern[None]
+            charges = budget.charge(station.gains(patterns))
+            source_s = np.append(trial.wet_s, np.zeros(len(budget.sources(charges)) - 1))
+            if found := shared_draft(budget, patterns, charges, (trial.group,), source_s):
+                yield found
+
+    def _trial(self, rosters: SharedRosters, roster: Mask) -> "_Trial":
+        shaped, sensors = rosters.shaped(roster), np.flatnonzero(roster)
+        links, weights = self.links(sensors), self._budget.weights[sensors]
+        snr = shaped.snr[:, sensors]
+        goal = self.goal(sensors, snr[shaped.length], rosters.wit_s[shaped.length], lambda rates: weights * rates)
+        starts = self.starts(tuple(sensors.tolist()))
+        values = goal.value(links.fields(starts))
+        pattern = climb_shared(links, goal, starts[values.argmax()], _QUICK_SINGLES, 1e-3 * values.max())
+        values = rosters.wit_s * (efficiencies(np.sqrt(snr)[..., None] * self.fields(sensors, pattern)) @ weights)
+        length = int(values.argmax())
+        group = self.group(sensors, pattern, rosters.wit_s[length])
+        return _Trial(roster, float(values[length]), shaped.pattern, rosters.wet_s[length], group)
 
     def several_slots(self, one_slot: SharedDraft | None) -> SharedDraft | None:
         """Any grouping. It starts from runs of sensors of like energy, at the prices of both extremes."""
@@ -132,7 +188,7 @@ class SharingSearch:
         def moved(changes: dict[int, int | None]) -> Grouping:
             slots = slot_of | changes
             return frozenset(
-                tuple(k for k in self._sensors if slots[k] == slot) for slot in set(slots.values()) - {None}
+                tuple(k for k in sorted(slots) if slots[k] == slot) for slot in set(slots.values()) - {None}
             )
 
         groups = sorted(grouping)
@@ -156,7 +212,7 @@ class SharingSearch:
         for round_number in range(_MAX_REFINEMENTS if thorough else 1):
             before, widely = draft, thorough and round_number < 2
             draft = _without_silent(self._with_wit_patterns(draft, widely))
-            draft = self._with_wet_patterns(draft, widely)
+            draft = self._with_wet_patterns(draft, widely and (round_number == 0 or self._listed is not None))
             for budget in self._scheduler.harvest.other_budgets(draft.budget, draft.times):
                 found = _retimed(draft, budget=budget, charges=draft.charges)
                 if found and found.times.beats(draft.times):
@@ -193,13 +249,14 @@ class SharingSearch:
         scheduler, budget = self._scheduler, draft.budget
         search = scheduler.search
         for fairness in _WET_FAIRNESS if len(draft.patterns) else ():
-            patterns = search.reshaped(budget, draft, draft.patterns, draft.wet_s, fairness, breadth=3 if widely else 0)
+            breadth = 3 if widely and (fairness == _WET_FAIRNESS[0] or self._listed is not None) else 0
+            patterns = search.reshaped(budget, draft, draft.patterns, draft.wet_s, fairness, breadth)
             if not np.allclose(patterns, draft.patterns, atol=1e-4):
                 found = _retimed(
                     replace(draft, patterns=patterns), charges=budget.charge(scheduler.wet.gains(patterns))
                 )
                 draft = _better(draft, found) or draft
-            if not widely and (draft.budget.plain_sum or fairness > 1):
+            if (not widely or self._listed is None) and (draft.budget.plain_sum or fairness > 1):
                 break
         if len(draft.patterns) < scheduler.most_patterns:
             pattern = search.best_at_prices(budget, draft.times.energy_prices, draft.patterns)[None]

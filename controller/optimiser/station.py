@@ -17,7 +17,7 @@ from controller.optimiser.search import Utility
 
 _MIXED_BEAMS = 96
 _MAX_ROUNDS = 30
-_PROGRESS = 1e-5
+_PROGRESS = 1e-4
 _BEAM_STEPS = np.array([0.0, 1.0, 0.5, 0.25, 0.1, 0.03])
 """The shares of the way to a proposed beam that are tried."""
 
@@ -63,7 +63,7 @@ class Station:
 
     def climb(self, utility: Utility, pattern: Complex) -> Complex:
         """Improve a pattern in small steps."""
-        return search.climb(self.links, utility, pattern)
+        return search.climb(self.links, utility, pattern, self.links.peak_gains)
 
 
 class ArrayStation(Station):
@@ -127,7 +127,7 @@ class ArrayStation(Station):
         value = utility(self.gains(pattern)).sum()
         for _ in range(_MAX_ROUNDS):
             beam = pattern[-self.antennas :]
-            reflection = search.climb(self._under(beam), utility, pattern[: -self.antennas])
+            reflection = search.climb(self._under(beam), utility, pattern[: -self.antennas], self.peak_gains)
             pattern = self._rebeamed(utility, np.append(reflection, beam)[None])[0]
             before, value = value, utility(self.gains(pattern)).sum()
             if value - before <= _PROGRESS * abs(value):
@@ -153,7 +153,7 @@ class ArrayStation(Station):
 
     def _under(self, beam: Complex) -> Links:
         """The K links that one beam leaves."""
-        return self.links.combined(np.kron(np.eye(self.sensors), beam).astype(complex))
+        return self.links.combined((np.eye(self.sensors, dtype=complex)[..., None] * beam).reshape(self.sensors, -1))
 
     def _slopes(self, utility: Utility, gains: Real) -> Real:
         return np.maximum(search.slopes(utility, gains, self.peak_gains), 0.0)

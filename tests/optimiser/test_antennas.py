@@ -50,6 +50,13 @@ def test_every_rate_reaches_its_floor_and_auto_beats_both(name):
     assert sum(slot.kind == "wit" for slot in plans["always"].slots) == 1
 
 
+@pytest.mark.parametrize(("antennas", "seed", "floor"), [(8, 0, 13.210), (4, 1, 10.051)])
+def test_a_badly_fed_sensor_does_not_hold_the_shared_slot_short(antennas, seed, floor):
+    """The floors are from a search that changes one element at a time, from four random starts."""
+    plan = solve(problem_for(drawn_channels(seed=seed, access_point_antennas=antennas), sharing="always"))
+    assert rates_by_definition(plan).sum() >= 0.999 * floor
+
+
 def best_of_every_pattern(problem):
     """The best sum rates of two sensors: in turn, and at once. The surface has its own supply.
 
