@@ -37,7 +37,7 @@ def _climb(direct: complex, path: Coupling, states: Complex, tried: Codes, codes
     waves = Waves(path.scattering, path.incident[None], path.outgoing[None], states[codes])
     for _ in range(_MOST_CHANGES_AN_ELEMENT * len(codes)):
         field = direct + waves.fields[0]
-        sizes = free * np.abs(field + waves.slopes() * waves.steps(states[tried, None]))
+        sizes = np.where(free, np.abs(field + waves.slopes() * waves.steps(states[tried, None])), 0)
         choice, element = divmod(int(sizes.argmax()), len(codes))
         if not sizes[choice, element] > abs(field) * (1 + 1e-9):
             break

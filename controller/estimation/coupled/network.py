@@ -159,7 +159,7 @@ class _Medium:
         self.coupling = coupling - np.diag(coupling.diagonal())
 
 
-def _bounce(source: Complex, scattering: Complex, reflections: Array, guess: Array | None) -> Array:
+def _bounce(source: Array, scattering: Array, reflections: Array, guess: Array | None) -> Array:
     """Solve p = source + S·Γ·p for every row of `reflections` (M, N).
 
     Following the wave from bounce to bounce takes one matrix product for all patterns at once, where elimination costs

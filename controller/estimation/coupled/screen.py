@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.estimation.coupled.descent import Sample
+from controller.estimation.pattern_matrix import Array
 from controller.model.arrays import Complex
 
 _MOST_ROWS = 4000
@@ -24,6 +25,7 @@ def has_structure(sample: Sample, direct: complex, cascade: Complex) -> bool:
         own, other = np.nonzero((down == rows) & (across == columns))
         changes.append((swings[:, own] * swings[:, other]) @ cascade[own])
     slopes = np.column_stack(changes)
+    residuals: Array
     if np.iscomplexobj(values):
         residuals = values - fields
     else:
