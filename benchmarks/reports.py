@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import controller
+from controller.reports.live import LivePage
 from controller.reports.scan.digest import digest_scan
 from tests.support.labs import small_lab
 
@@ -60,12 +61,22 @@ def scan_s(listeners: list) -> float:
         return time.perf_counter() - started_s
 
 
+def listening_us() -> float:
+    """The CPU time that the live page takes from the measuring thread, for each reading of a captured scan."""
+    records: list = []
+    scan_s([records.append])
+    page, started_s = LivePage(""), time.thread_time()
+    for record in records:
+        page(record)
+    return 1e6 * (time.thread_time() - started_s) / records[-1].summary.readings
+
+
 def main() -> None:
     for rows in (100_000, 1_000_000):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             cpu_s, peak_mb = pool.apply(digest_cost, [rows])
         print(f"Reading {rows:,} rows for a report: {cpu_s:.1f} s of CPU, {peak_mb:.0f} MB at the peak", flush=True)
-    scan_s([])
+    print(f"The live page's listener: {listening_us():.1f} µs of CPU a reading")
     ratios = []
     for _ in range(_PAIRS):
         with watched_page() as listeners:

@@ -132,11 +132,14 @@ def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], valida
                 "switch commands of these links are swapped."
             )
             lost.remove(link)
-    if unsteady := [link for link in lost if link.repeat_error > 0.7 * fits[link].residual]:
-        worst_db = 20 * np.log10(1 + max(link.repeat_error for link in unsteady))
+    # A few repeats can agree by chance, so where most links are unsteady, all are taken to be.
+    is_noisy = np.median([link.repeat_error for link in links]) > 10 ** (tolerance_db / 20) - 1
+    if unsteady := [link for link in lost if is_noisy or link.repeat_error > 0.7 * fits[link].residual]:
+        worst_db = 20 * np.log10(1 + max(link.repeat_error for link in (links if is_noisy else unsteady)))
         causes.append(
-            f"Readings of one pattern differ by {worst_db:.1f} dB RMS on {_listed(unsteady, len(names))}. Look for "
-            "drift, interference or someone in the beam, or raise bench.repeats."
+            f"Readings of one pattern differ by up to {worst_db:.1f} dB RMS, which spoils "
+            f"{_listed(unsteady, len(names))}. Look for drift, interference or someone in the beam, or raise "
+            "bench.repeats."
         )
     if moved := [link for link in lost if link not in unsteady]:
         causes.append(_what_moved(moved, links, len(following)))
