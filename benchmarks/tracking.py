@@ -17,6 +17,7 @@ import numpy as np
 
 import controller
 from controller.model.single_link import StateHull
+from controller.runs import played
 from controller.runs.records import Showing
 from tests.support.moving_network import MovingNetwork, follow
 
@@ -120,12 +121,10 @@ def wire(scratch):
     for number, bench in enumerate(BENCHES):
         reading_s = reading_time_s(wire_lab(bench))
         half_life_s = 1000 * N * reading_s
-        played, rows = watched_play(
-            wire_lab(bench, fading_half_life_s=half_life_s), half_life_s, scratch / f"f{number}"
-        )
+        faded, rows = watched_play(wire_lab(bench, fading_half_life_s=half_life_s), half_life_s, scratch / f"f{number}")
         tracked, fixed = rows[:, 2:4].sum(axis=0) / rows[:, 4].sum()
-        playing = played.blocks * played.block_s / played.seconds
-        share = played.probe_s / played.seconds
+        playing = faded.blocks * faded.block_s / faded.seconds
+        share = faded.probe_s / faded.seconds
         _, rows = watched_play(wire_lab(bench, sudden_moves_s=[5]), 15, scratch / f"m{number}")
         short = np.flatnonzero(rows[:, 2] < rows[:, 4] / 10**0.05)
         before, back = rows[short[0] - 1], rows[min(short[-1] + 1, len(rows) - 1)]
@@ -142,18 +141,19 @@ def wire(scratch):
 def memory(scratch):
     """What the host's code holds, apart from the twins, whose histories have their own bounds."""
     lab, sizes = wire_lab(next(iter(BENCHES)), fading_half_life_s=30), {}
-    own = [tracemalloc.Filter(False, "*/twins/*"), tracemalloc.Filter(False, "*/firmware_bridge/model.py")]
+    simulation = ("*/twins/*", "*/firmware_bridge/model.py", "<string>")  # the last is the scene's named tuples
+    own = [tracemalloc.Filter(False, pattern) for pattern in simulation]
 
     def note(done, total, title):
-        if done in (30, 60, 120) and done not in sizes:
+        if done >= 30 * 2 ** len(sizes):
             gc.collect()
             traces = tracemalloc.take_snapshot().filter_traces(own).traces
             sizes[done] = sum(trace.size for trace in traces)
 
-    plan = controller.plan(lab)
+    plan, played.MOST_LOG_ROWS = controller.plan(lab), 20  # so that the log is full from the start, as after a day
     controller.play(lab, plan, scratch / "warm", seconds=5, track=True, dry_run=True, report=False)
     tracemalloc.start()
-    controller.play(lab, plan, scratch / "memory", seconds=121, track=True, dry_run=True, report=False, progress=note)
+    controller.play(lab, plan, scratch / "memory", seconds=241, track=True, dry_run=True, report=False, progress=note)
     print("| Seconds of tracking | Held by the host (kB) |\n|--:|--:|")
     for seconds, size in sizes.items():
         print(f"| {seconds} | {size / 1e3:.0f} |")
