@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -38,12 +39,14 @@ def link_names(sensors: int, station_antennas: int = 1, access_point_antennas: i
     ]
 
 
+@lru_cache(maxsize=4096)
 def split_link(name: str) -> tuple[str, int]:
     """The kind and the sensor of a link."""
     kind, sensor, *_ = name.split("/")
     return kind, int(sensor)
 
 
+@lru_cache(maxsize=4096)
 def link_antenna(name: str) -> int:
     """The antenna of a link, counted from 1; 1 where there is only one."""
     parts = name.split("/")
@@ -149,6 +152,10 @@ class Channels:
         return cascade.shape[1] if cascade.ndim == 3 else 1
 
     def links(self) -> list[str]:
+        return list(self._links)
+
+    @cached_property
+    def _links(self) -> list[str]:
         return link_names(self.sensors, self.antennas("wet"), self.antennas("wit"))
 
     def arrays(self, kind: str) -> tuple[Complex, Complex]:
@@ -160,8 +167,9 @@ class Channels:
     def link(self, name: str) -> tuple[complex, Complex]:
         """The direct term and the cascade (N,) of one link. They leave out coupling, which `field` includes."""
         kind, sensor = split_link(name)
-        direct, cascade = self.arrays(kind)
-        at = sensor - 1, link_antenna(name) - 1
+        antenna = link_antenna(name)
+        direct, cascade = (self.wet_direct, self.wet_cascade) if kind == "wet" else (self.wit_direct, self.wit_cascade)
+        at = (sensor - 1, antenna - 1) if cascade.ndim == 3 or antenna > 1 else (sensor - 1,)
         return complex(direct[at]), cascade[at]
 
     def field(self, name: str, reflection: Complex) -> Complex:
