@@ -1,5 +1,6 @@
 """A whole network's scattering matrix, as a field solver exports it."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,10 @@ from controller.model.arrays import Complex
 from controller.model.channels import Channels, link_antenna, link_names, split_link
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+
+_CLEAR_COUPLING = 0.03
+"""−30 dB."""
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,7 @@ class Multiport:
                 f"energy station and access point, and then one for each of 1 to {MAX_SENSORS} sensors; "
                 "check rows and columns under [surface]"
             )
+        self._warn_if_ports_are_misread(matrix, elements, station)
         among_elements = np.ascontiguousarray(matrix[:elements, :elements])
         links, coupling = {}, {}
         for name in link_names(sensors, station, access_point):
@@ -49,6 +55,23 @@ class Multiport:
                 coupling[name] = Coupling(among_elements, incident, outgoing)
         lit = matrix[:elements, elements : elements + station]
         return Channels.from_links(links, lit.conj().T @ lit, coupling=coupling)
+
+    def _warn_if_ports_are_misread(self, matrix: Complex, elements: int, station: int) -> None:
+        """Any size leaves some ports over as sensors. But neighbours on a surface couple far more than antennas do."""
+        sizes = np.abs(matrix[: elements + 1])
+        np.fill_diagonal(sizes, 0.0)
+        sizes[elements, elements : elements + station] = 0.0  # the station's own antennas may be neighbours too
+        strongest = sizes.max(axis=1)
+        usual, last_element, first_antenna = np.median(strongest[:-1]), strongest[-2], strongest[-1]
+        if usual < _CLEAR_COUPLING:
+            return
+        if first_antenna > usual / 2:
+            doubt = f"port {elements + 1} should be the energy station, but it couples as strongly as an element"
+        elif last_element < usual / 10:
+            doubt = f"port {elements} should be the last element, but it couples as weakly as a distant antenna"
+        else:
+            return
+        _log.warning("%s: %s; check rows and columns under [surface], and the order of the ports", self.path, doubt)
 
     def _at(self, carrier_hz: float) -> Complex:
         if not isinstance(self.scattering, Sweep):

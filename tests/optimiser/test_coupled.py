@@ -43,6 +43,16 @@ def test_a_small_surface_matches_every_pattern(objective, shared):
     assert plan.upper_bound_bit_per_hz is None
 
 
+@pytest.mark.parametrize("path", sorted(NETWORK.parent.glob("8x8*.npz")), ids=lambda path: path.stem)
+def test_a_network_read_for_another_size_of_surface_is_doubted(path, caplog):
+    network = Multiport(path, np.load(path)["scattering"].astype(complex))
+    network.channels(64, 1e9)
+    assert not caplog.text
+    for elements, doubt in ((30, "port 31 should be"), (56, "port 57 should be"), (65, "port 65 should be the last")):
+        network.channels(elements, 1e9)
+        assert doubt in caplog.text
+
+
 @pytest.mark.parametrize("bits", [1, 2])
 def test_a_full_wave_network_reaches_its_best_known_gains(bits):
     channels = Multiport(NETWORK, np.load(NETWORK)["scattering"].astype(complex)).channels(64, 1e9)
