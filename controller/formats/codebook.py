@@ -31,7 +31,7 @@ from controller.model.surface import Surface
 
 _NAME_STEMS = ("name", "names", "label", "labels", "description", "desc", "id")
 _PATTERN_KEYS = ("patterns", "pattern", "codebook", *OTHER_STEMS[:-1])
-_NAME = Column("name", _NAME_STEMS[:1], required=False, numeric=False, other_stems=_NAME_STEMS[1:])
+_NAME = Column("name", ("name",), required=False, numeric=False, other_stems=_NAME_STEMS[1:])
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f\ud800-\udfff]")
 _log = logging.getLogger(__name__)
 
@@ -124,7 +124,9 @@ class _Tree:
         if key is None and len(node) == 1:
             key = next(iter(node))
             names, codes = self.patterns(node[key], prefix + key)
-            return [key] if names == [""] and self.path.suffix.lower() == ".json" else names, codes
+            if names == [""] and self.path.suffix.lower() == ".json":
+                names = [key]
+            return names, codes
         if key is None:
             found = self._candidates(
                 {key: value for key, value in node.items() if squeeze(key) not in _NAME_STEMS}, where

@@ -9,7 +9,6 @@ from itertools import groupby
 import numpy as np
 
 from controller.formats.io.limits import MAX_CODES
-from controller.formats.io.table import Table
 from controller.formats.io.table_header import Column, has_column
 from controller.formats.pattern import full_width, hex_digits, numbers_to_codes, pattern_number, shortfall
 from controller.model.arrays import Codes
@@ -94,11 +93,6 @@ def _whole(cell: str) -> str:
         return f"{float(cell.replace(',', '.')):g}"
     except ValueError:
         return cell
-
-
-def table_patterns(table: Table, elements: int, bits: int) -> Codes:
-    """The pattern column as codes, shape (rows, elements)."""
-    return text_patterns(table.cells["pattern"], elements, bits, table.place)
 
 
 def text_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, *, typed: bool = False) -> Codes:

@@ -12,8 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from controller.formats.channel_arrays import channel_arrays, channels_from_arrays
 from controller.formats.export import PLAN_SUFFIXES, export_plan, plan_variables
-from controller.formats.io.arrays import read_arrays
-from controller.formats.io.json_file import read_record
+from controller.formats.io.arrays import read_arrays, read_variables
+from controller.formats.io.json_file import read_json, read_record
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_SLOTS
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
@@ -33,7 +33,7 @@ _PACKED = "<c16"
 _PER_SENSOR = ("sensor_circuit_w", "weights", "min_rate_bit_per_hz", "max_tx_power_w")
 _SINCE_VERSION_2 = ("sharing", "outage", "channel_error", "margin_db")
 """Keys of the network that are written only where they differ from their defaults."""
-_WHOLE = "plan_json"
+WHOLE_PLAN = "plan_json"
 """The variable of a MAT file that holds the bytes of the plan's JSON."""
 _log = logging.getLogger(__name__)
 
@@ -189,7 +189,7 @@ def save_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> None:
     suffix = path.suffix.lower()
     if suffix == ".mat":
         whole = np.frombuffer(plan_json(plan).encode(), np.uint8)
-        write_file(path, mat_bytes(plan_variables(plan) | {_WHOLE: whole}), overwrite=overwrite)
+        write_file(path, mat_bytes(plan_variables(plan) | {WHOLE_PLAN: whole}), overwrite=overwrite)
     elif suffix in PLAN_SUFFIXES:
         export_plan(plan, path, overwrite=overwrite)
         _log.warning("%s is for other programs; to run the plan with irsctl, save it as .json or .mat", path)
@@ -199,11 +199,22 @@ def save_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> None:
             _log.warning("%s holds JSON, whatever its name; plans can also be saved as .mat, .csv or .h", path)
 
 
+def is_plan_file(path: Path) -> bool:
+    """Whether a file that could also be a codebook holds a plan."""
+    suffix = path.suffix.lower()
+    if suffix == ".mat":
+        return WHOLE_PLAN in read_variables(path, lambda name: False)
+    if suffix != ".json":
+        return False
+    document = read_json(path, "codebook or plan")
+    return isinstance(document, dict) and "slots" in document and "version" in document
+
+
 def _stored_plan(path: Path) -> _Plan:
     """By its content, since older releases wrote JSON under any name."""
     if not (path.is_file() and read_bytes(path).startswith(b"MATLAB")):
         return read_record(path, "plan", _Plan)
-    whole = read_arrays(path, [_WHOLE])[0].get(_WHOLE, np.empty(0))
+    whole = read_arrays(path, [WHOLE_PLAN])[0].get(WHOLE_PLAN, np.empty(0))
     try:
         document = json.loads(whole.real.astype(np.uint8).tobytes())
         check_version(path, "plan", document["version"])
@@ -211,7 +222,7 @@ def _stored_plan(path: Path) -> _Plan:
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path}: {_WHOLE} is missing or damaged; name the file that irsctl plan wrote") from None
+        raise InputError(f"{path}: {WHOLE_PLAN} is missing or damaged; name the file that irsctl plan wrote") from None
 
 
 def _arrays(record: BaseModel, **dtypes: Any) -> dict[str, Any]:

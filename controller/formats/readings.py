@@ -11,8 +11,7 @@ import numpy as np
 from controller.formats.io.headerless import numbers_in
 from controller.formats.io.table import Table, read_table
 from controller.formats.io.table_header import FREQUENCY_UNITS, Column, has_column, likely_frequency_unit, squeeze
-from controller.formats.pattern_column import PATTERN as PATTERN
-from controller.formats.pattern_column import check_codes, guess_pattern_titles, pattern_column, table_patterns
+from controller.formats.pattern_column import PATTERN, check_codes, guess_pattern_titles, pattern_column, text_patterns
 from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
 
@@ -67,18 +66,19 @@ def read_readings(
         more_columns=lambda titles: _rarer_columns(titles) + _setpoint_columns(titles, position or {}),
     )
     if all(column.name in table for column in _JOURNAL):
-        table = table.select(rows_of_last_setups(table))
+        table = table.select(_rows_of_last_setups(table))
     table = _at_position(_at_frequency(_of_link(table, link), frequency_hz, carrier_hz), position or {})
     if level_dbm is not None:
         table = _rows_at(table, "level_dbm", level_dbm, 0.01)
-    codes, power_dbm = table_patterns(table, elements, bits), _powers_dbm(table)
+    codes = text_patterns(table.cells["pattern"], elements, bits, table.place)
+    power_dbm = _powers_dbm(table)
     if len(set(table.cells.get("level_dbm", ()))) > 1:
         source_dbm = table.numbers("level_dbm")
         power_dbm += source_dbm.max() - source_dbm
     return check_codes(codes, states, table.place), power_dbm
 
 
-def rows_of_last_setups(table: Table) -> list[int]:
+def _rows_of_last_setups(table: Table) -> list[int]:
     """In a run folder's log, the rows of each stage and link since its setup last changed."""
     setups, kept = table.cells["setup"], dict[tuple[str, str], list[int]]()
     for row, key in enumerate(zip(table.cells["stage"], table.cells["link"], strict=True)):
@@ -165,19 +165,17 @@ def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | 
     rows = np.flatnonzero(distance_hz == 0 if distance_hz.min() == 0 else distance_hz <= _SAME_FREQUENCY * logged_hz)
     if not len(rows):
         held = f"{_listing(logged_hz / 1e9)} GHz"
-        cause = f"no rows at {wanted_hz / 1e9:.9g} GHz; it has {held}" if wanted_hz < np.inf else ""
-        raise InputError(
-            f"{table.path}: {cause or f'holds several frequencies ({held})'}; "
-            f"choose one, as in --frequency-hz {logged_hz[0] / 1e9:.10g}e9"
-        )
+        cause = f"holds several frequencies ({held})"
+        if wanted_hz < np.inf:
+            cause = f"no rows at {wanted_hz / 1e9:.9g} GHz; it has {held}"
+        raise InputError(f"{table.path}: {cause}; choose one, as in --frequency-hz {logged_hz[0] / 1e9:.10g}e9")
     return table.select(rows)
 
 
 def _at_position(table: Table, position: Mapping[str, float]) -> Table:
     """The rows at one position. A channel holds at one only, so a scan's are never mixed; a log's earn a warning."""
-    fixed = {column.name for column in (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)} | {
-        "level_dbm"
-    }
+    known = (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)
+    fixed = {"level_dbm", *(column.name for column in known)}
     axes = {squeeze(name): name for name in table.cells if name not in fixed}
     for axis, value in position.items():
         if squeeze(axis) not in axes:

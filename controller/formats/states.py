@@ -1,7 +1,6 @@
 """State tables: each code's measured reflection, by frequency if need be."""
 
 import logging
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -31,36 +30,13 @@ _MOST_SCATTER = 0.2
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class StateCurves:
-    """Each code's reflection against frequency. Decibels and unwrapped phase are linear between the frequencies."""
-
-    frequency_hz: list[Real]
-    """For each code, rising; a single 0 if the table gives no frequency."""
-    reflection: list[Complex]
-
-    @property
-    def span_hz(self) -> tuple[float, float] | None:
-        """The band in which every code was measured. None: the table gives no frequency."""
-        low_hz, high_hz = max(each[0] for each in self.frequency_hz), min(each[-1] for each in self.frequency_hz)
-        return (float(low_hz), float(high_hz)) if high_hz else None
-
-    def at(self, frequency_hz: float) -> Complex:
-        """Γ[code], shape (L,). Outside the span, it is that of the nearer end."""
-        states = np.empty(len(self.reflection), complex)
-        for code, (measured_hz, curve) in enumerate(zip(self.frequency_hz, self.reflection, strict=True)):
-            logarithm = np.log(np.maximum(np.abs(curve), 1e-300)) + 1j * np.unwrap(np.angle(curve))
-            states[code] = np.exp(np.interp(frequency_hz, measured_hz, logarithm))
-        return states
-
-
 def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | None]:
     """Γ[code] at the carrier, and each code's bias if given. Only the rows beside the carrier have to be sound."""
     table = _read(path)
     frequency_hz = _frequencies_hz(table)
     beside = [_rows_beside(table, rows, frequency_hz, carrier_hz) for rows in _rows_by_code(table)]
     table = table.select(np.sort(np.concatenate(beside)))
-    states = _curves(table).at(carrier_hz or 0.0)
+    states = _states_at(table, carrier_hz or 0.0)
     if np.abs(states - states[0]).max() < 1e-9:
         raise InputError(f"{path}: every code has the same reflection, so switching would change nothing")
     if (gain_db := 20 * np.log10(np.abs(states).max())) > MAX_PASSIVE_DB:
@@ -70,14 +46,6 @@ def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | N
             *(path, np.abs(states).argmax(), gain_db),
         )
     return states, _biases_v(table, carrier_hz) if "bias_v" in table else None
-
-
-def read_state_curves(path: Path) -> StateCurves:
-    """The whole table, without the rows that hold no credible value."""
-    table = _read(path)
-    is_sound = table.readable_numbers("magnitude_db") <= _MAX_MAGNITUDE_DB
-    is_sound &= np.isfinite(table.readable_numbers("phase_deg"))
-    return _curves(table.select(np.flatnonzero(is_sound)) if is_sound.any() else table, strict=False)
 
 
 def _read(path: Path) -> Table:
@@ -145,18 +113,18 @@ def _rows_beside(table: Table, rows: Indices, frequency_hz: Real, carrier_hz: fl
     return rows[(measured_hz == below_hz) | (measured_hz == above_hz)]
 
 
-def _curves(table: Table, *, strict: bool = True) -> StateCurves:
-    """Repeated measurements are averaged. If `strict`, they must agree."""
+def _states_at(table: Table, carrier_hz: float) -> Complex:
+    """Γ[code], shape (L,). Repeats must agree, and are averaged. Decibels and phase are linear in frequency."""
     magnitude_db, frequency_hz = table.numbers("magnitude_db"), _frequencies_hz(table)
     table.refuse_rows(
         magnitude_db > _MAX_MAGNITUDE_DB, lambda row: f"a reflection of {magnitude_db[row]:+g} dB is not credible"
     )
     reflection = 10 ** (magnitude_db / 20) * np.exp(1j * np.radians(table.numbers("phase_deg")))
-    curves, most_scatter = StateCurves([], []), _MOST_SCATTER * np.abs(reflection).max()
+    states, most_scatter = [], _MOST_SCATTER * np.abs(reflection).max()
     for code, rows in enumerate(_rows_by_code(table)):
         measured_hz, means, point = average_repeats(frequency_hz[rows], reflection[rows])
         scatter = np.abs(reflection[rows] - means[point])
-        if strict and scatter.max() > most_scatter:
+        if scatter.max() > most_scatter:
             repeats = rows[point == point[scatter.argmax()]]
             other = repeats[np.abs(reflection[repeats] - reflection[repeats[0]]).argmax()]
             raise table.error(
@@ -164,9 +132,9 @@ def _curves(table: Table, *, strict: bool = True) -> StateCurves:
                 f"code {code} is already on line {table.lines[repeats[0]]}, and the two are too far apart to average; "
                 "keep the rows of one angle, polarisation and element",
             )
-        curves.frequency_hz.append(measured_hz)
-        curves.reflection.append(means)
-    return curves
+        logarithm = np.log(np.maximum(np.abs(means), 1e-300)) + 1j * np.unwrap(np.angle(means))
+        states.append(np.exp(np.interp(carrier_hz, measured_hz, logarithm)))
+    return np.array(states)
 
 
 def _biases_v(table: Table, carrier_hz: float | None) -> Real:

@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.formats.io.table import NO_VALUE
-from controller.formats.sweep import Sweep as Sweep
-from controller.formats.sweep import from_pairs, ordered_sweep
+from controller.formats.sweep import Sweep, from_pairs, ordered_sweep
 from controller.formats.touchstone_text import Options, TouchstoneText, resistances_ohm, split_touchstone
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
@@ -49,7 +48,7 @@ def read_touchstone(path: Path) -> Sweep:
     reference_ohm = _references_ohm(path, text, text.options, ports)
     if text.options.parameter != "s":
         is_normalised = not text.keywords.get("version", "1").startswith("2")
-        ohm = None if is_normalised and reference_ohm is not None else reference_ohm
+        ohm = None if is_normalised else reference_ohm
         if reference_ohm is None:
             ohm = reference_ohm = np.full(ports, 50.0)
         matrices = _scattering(path, matrices, text.options.parameter, ohm)

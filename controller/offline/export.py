@@ -15,7 +15,7 @@ from controller.formats.io.table_header import Column, squeeze
 from controller.formats.io.text import read_bytes
 from controller.formats.multiport import Multiport
 from controller.formats.pattern_column import text_patterns
-from controller.formats.plan import load_plan, save_plan
+from controller.formats.plan import WHOLE_PLAN, load_plan, save_plan
 from controller.formats.touchstone import is_touchstone
 from controller.model.channels import Channels
 from controller.model.errors import InputError
@@ -60,8 +60,8 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
         return export(load_plan(source), path, overwrite=overwrite)
     if source.suffix.lower() in (".json", ".csv", ".toml"):
         raise InputError(f"{source}: this is no plan or channel file; name one, or the folder of a sounding or a scan")
-    arrays = {} if is_touchstone(source) else read_arrays(source, (*_LINK_ARRAYS, "plan_json"))[0]
-    if "plan_json" in arrays:
+    arrays = {} if is_touchstone(source) else read_arrays(source, (*_LINK_ARRAYS, WHOLE_PLAN))[0]
+    if WHOLE_PLAN in arrays:
         return export(load_plan(source), path, overwrite=overwrite)
     if "direct" in arrays and "cascade" in arrays:
         export_link({name: array.squeeze() for name, array in arrays.items()}, path, overwrite=overwrite)
@@ -71,10 +71,10 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
 
 def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
     summary = folder.read_summary()
-    if path.resolve() in ((folder.path / name).resolve() for name in ("readings.csv", "results.csv")):
+    if path.resolve() in (folder.readings_path.resolve(), folder.results_path.resolve()):
         raise InputError(f"{path}: this file is part of the run folder; choose another name for the export")
     if summary.command == "scan":
-        _export_scan(folder.path / "results.csv", summary, path, overwrite)
+        _export_scan(folder.results_path, summary, path, overwrite)
         return "scan"
     if summary.command == "focus":
         if summary.status != "complete" or not summary.sounding:

@@ -157,13 +157,18 @@ class Table:
         return self.error(row, f"in {cell!r}, {mark!r} may mark decimals or thousands; use no thousands separator")
 
 
+def allow_long_cells() -> None:
+    """Raise the `csv` module's limit on a cell, which is shorter than the pattern of a large surface."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))  # twice the longest pattern
+
+
 def _rows(path: Path, lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and cells of each row. A quoted cell may run over several lines."""
     kept = ("" if line.endswith(TORN_MARK) or COMMENT.match(line) else line for line in lines[start:])
     if delimiter == " ":
         yield from enumerate((line.split() for line in kept), start + 1)
         return
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))  # twice the longest pattern
+    allow_long_cells()
     reader = csv.reader((line.rstrip(" ") for line in kept), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     first = start + 1
     try:
@@ -181,22 +186,20 @@ def read_table(
     path: Path,
     columns: Sequence[Column],
     *,
-    journal: bool = False,
     guess: Guess | None = None,
     more_columns: Callable[[list[str]], list[Column]] | None = None,
 ) -> Table:
     """Read `columns` from a delimited text file, and ignore its other columns. An empty optional one is absent.
 
-    A `journal` is one that irsctl appends to: it may have no rows, and a last line with no line end is unfinished.
     `guess` gives the titles of a table that has none. `more_columns` picks further columns once the titles are known.
     """
     text = read_text(path)
     if text.count("\n") > MAX_ROWS + MAX_TITLE_LINES:
         raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows")
-    if "\0" in text and not journal:
+    if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: holds NUL bytes, so it is damaged or is not a text table")
-    lines = text.split("\n")[: -1 if journal else None]
+    lines = text.split("\n")
     del text
     try:
         header = find_header(path, lines, columns)
@@ -231,7 +234,7 @@ def read_table(
             cells[name].append(" ".join([_clean(row[index]).replace(",", ".") or "(empty)" for index in indices]))
     if first_short and ends_in_numbers:  # remarks may be left off a row, but a lost number shifts the others
         raise InputError(f"{path}, line {first_short[0]}: {first_short[1]} cells under a header of {width}")
-    if not numbered and not journal:
+    if not numbered:
         raise InputError(f"{path}: no rows under the header on line {header.last_line}")
     for column in columns:
         if not column.required and not any(cells.get(column.name, ())):

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
+from controller.formats.io.table import allow_long_cells
+from controller.lab.patterns import ALL_ZERO
 from controller.model.errors import InputError
 
 FREQUENCY, LEVEL, STEERING = "frequency_hz", "level_dbm", "steer_deg"
-ALL_ZERO = "all-zero"
 _NEEDED = ("name", "pattern", "link", FREQUENCY, LEVEL, "power_dbm", "gain_db")
 _REMEDY = "delete the file, and irsctl report makes it again from readings.csv"
 
@@ -72,7 +72,7 @@ class Results:
                 yield Row(cells[link], cells[name], cells[pattern], setpoint, *values)
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))  # twice the longest pattern
+        allow_long_cells()
         with self.path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
             reader = csv.reader(file)
             try:
