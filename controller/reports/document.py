@@ -7,11 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from controller.formats.io.output import replace_file
 from controller.reports.figures import Plot, figure_bytes
 from controller.reports.tables import TextTable
 
 if TYPE_CHECKING:
     from jinja2 import Template
+
+_PRINT_DPI = 300
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,12 @@ def pictures(sections: Sequence[Section]) -> dict[str, str]:
     """Each plot, by its name, as an address that holds the image itself."""
     images = {plot.name: figure_bytes(plot.draw()) for plot in plots_in(sections)}
     return {name: "data:image/png;base64," + base64.b64encode(image).decode() for name, image in images.items()}
+
+
+def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> None:
+    """A file for each plot, fit for print."""
+    for plot in plots_in(sections):
+        replace_file(folder / f"{plot.name}.{plot_format}", figure_bytes(plot.draw(), plot_format, _PRINT_DPI))
 
 
 def render(title: str, sections: Sequence[Section], sources: Mapping[str, str], *, live: bool = False) -> bytes:

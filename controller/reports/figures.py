@@ -81,6 +81,14 @@ def file_stem(*parts: str) -> str:
     return re.sub(r"\W+", "-", "-".join(parts).lower()).strip("-")
 
 
+def check_plot_format(name: str) -> str:
+    """One of `FORMATS`, from a user's spelling of it: `.PDF` gives `pdf`."""
+    suffix = name.lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise InputError(f"plots can be written as png, pdf or svg, and not as {name!r}")
+    return suffix
+
+
 def plot_format(path: Path) -> str:
     """The format that a file's name asks for. Call it before the work, so that a wrong name costs nothing."""
     suffix = path.suffix.lower().removeprefix(".")

@@ -1,15 +1,13 @@
 """A run folder's `report.html`: one file that needs nothing else, made from the folder alone."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from controller.formats.io.output import replace_file
 from controller.formats.plan import load_plan
-from controller.model.errors import InputError
 from controller.reports import overview
-from controller.reports.document import Section, plots_in, render
+from controller.reports.document import Section, render, save_plots
 from controller.reports.document import pictures as _pictures
-from controller.reports.figures import FORMATS, figure_bytes
+from controller.reports.figures import check_plot_format
 from controller.reports.plan import plan_sections
 from controller.reports.play import play_sections
 from controller.reports.scan.sections import digest_folder, scan_sections
@@ -20,8 +18,6 @@ from controller.runs.folder import RunFolder
 from controller.runs.played import PLAN_NAME
 from controller.runs.results import refresh_results
 
-_PRINT_DPI = 300
-
 
 def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | None = None) -> Path:
     """Write the report of a run folder, finished or not, and return its path.
@@ -31,7 +27,8 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
         plots: False leaves the plots out of the page, which is much quicker.
         plot_format: "pdf", "svg" or "png" also writes each plot as a file in the folder's `plots`.
     """
-    plot_format = check_plot_format(plot_format)
+    if plot_format is not None:
+        plot_format = check_plot_format(plot_format)
     run = RunFolder(Path(folder))
     summary = run.read_summary()
     refresh_results(run, summary)
@@ -58,18 +55,3 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     if plot_format:
         save_plots(run.path / "plots", sections, plot_format)
     return run.report_path
-
-
-def check_plot_format(plot_format: str | None) -> str | None:
-    """The format as a file's suffix has it: `.PDF` gives `pdf`."""
-    if plot_format is None:
-        return None
-    if (suffix := plot_format.lower().removeprefix(".")) not in FORMATS:
-        raise InputError(f"plots can be written as png, pdf or svg, and not as {plot_format!r}")
-    return suffix
-
-
-def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> None:
-    """A file for each plot, fit for print."""
-    for plot in plots_in(sections):
-        replace_file(folder / f"{plot.name}.{plot_format}", figure_bytes(plot.draw(), plot_format, _PRINT_DPI))

@@ -26,7 +26,7 @@ def play_sections(run: RunFolder, summary: Summary) -> list[Section]:
     played = summary.play
     if played is None:
         return []
-    sections = [Section("", [*_boxes(played), Facts(_facts(played))])]
+    sections = [Section("", [_played_box(played), Facts(_facts(played))])]
     if played.sensors:
         caption = (
             "For one block of the newest plan, at the level that was played. These figures are computed from the "
@@ -38,9 +38,9 @@ def play_sections(run: RunFolder, summary: Summary) -> list[Section]:
     return sections
 
 
-def _boxes(played: PlayResult) -> list[Box]:
+def _played_box(played: PlayResult) -> Box:
     length = timedelta(seconds=round(played.seconds)) if played.seconds >= 60 else f"{played.seconds:.3g} s"
-    return [Box("plain", "Played", f"{played.blocks:,} whole blocks of {played.block_s * 1e3:g} ms in {length}.")]
+    return Box("plain", "Played", f"{played.blocks:,} whole blocks of {played.block_s * 1e3:g} ms in {length}.")
 
 
 def _facts(played: PlayResult) -> dict[str, str]:

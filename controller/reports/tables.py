@@ -86,8 +86,10 @@ def slot_table(plan: Plan) -> TextTable:
     for number, slot in enumerate(plan.slots, 1):
         if slot.codes is not None:
             pattern = format_pattern(slot.codes, plan.problem.surface.bits)
+        elif slot.phases_rad is not None:
+            pattern = "continuous"
         else:
-            pattern = "continuous" if slot.phases_rad is not None else "none" if plan.method == "no-irs" else "absorb"
+            pattern = "none" if plan.method == "no-irs" else "absorb"
         rows.append(
             (
                 str(number),

@@ -8,11 +8,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from controller.estimation.verdict import CLEARANCE_DB
-from controller.experiments.run.verdict import PLAYED
-from controller.model.arrays import Codes, Indices, Real
+from controller.experiments.run.verdict import HELD, PLAYED
+from controller.model.arrays import Codes, Indices, Mask, Real
 from controller.model.channels import split_link
 from controller.model.plan import Plan
 from controller.model.surface import Surface
@@ -42,7 +41,7 @@ class _Link:
     name: str
     codes: Codes
     amplitude: Real
-    is_random: NDArray[np.bool_]
+    is_random: Mask
     """Shape (M,): False for a slot's pattern."""
     floor: float
     repeat_error: float
@@ -77,7 +76,7 @@ def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Val
     causes = _too_near_the_floor(plan, [link for link in faint if link.name in failed])
 
     links = [link for link in links if link not in faint and len(link.codes) >= _LEAST_PATTERNS]
-    wrong = {check.link for check in validation.checks if check.mode == "held" and not check.passed}
+    wrong = {check.link for check in validation.checks if check.mode == HELD and not check.passed}
     right = [link.name for link in links if link.name not in wrong]
     causes += _wrong_when_played(right, validation) + _wrong_dc_power(right, validation)
     # With no calibration, a link also fails if its random patterns do not follow the prediction.
@@ -209,7 +208,7 @@ def _too_near_the_floor(plan: Plan, faint: Sequence[_Link]) -> list[str]:
 
 def _wrong_when_played(names: Sequence[str], validation: Validation) -> list[str]:
     """`names` are the links whose held readings passed. One that only just did says nothing against the playing."""
-    held_db = {(check.link, check.slot): check.measured_db for check in validation.checks if check.mode == "held"}
+    held_db = {(check.link, check.slot): check.measured_db for check in validation.checks if check.mode == HELD}
     differing = [
         check.link
         for check in validation.checks

@@ -15,9 +15,8 @@ from controller.model.errors import InputError
 from controller.reports import overview
 from controller.reports.comparison.folders import BestGain, Compared, read_folders
 from controller.reports.comparison.scans import scan_sections
-from controller.reports.document import Box, Caption, Facts, Part, Section, pictures, render
-from controller.reports.figures import Plot, legend_columns, line_style, new_figure, plain
-from controller.reports.page import check_plot_format, save_plots
+from controller.reports.document import Box, Caption, Facts, Part, Section, pictures, render, save_plots
+from controller.reports.figures import Plot, check_plot_format, legend_columns, line_style, new_figure, plain
 from controller.reports.tables import TextTable, cell
 
 if TYPE_CHECKING:
@@ -75,7 +74,9 @@ def compare(
         plot_format: "pdf", "svg" or "png" also writes each plot as a file: for `NAME.html`, in `NAME-plots`.
         overwrite: Replace a report of that name.
     """
-    plot_format, path = check_plot_format(plot_format), _report_path(Path(output))
+    if plot_format is not None:
+        plot_format = check_plot_format(plot_format)
+    path = _report_path(Path(output))
     compared = read_folders([Path(folders)] if isinstance(folders, str | Path) else [Path(each) for each in folders])
     gains = _with_changes([gain for folder in compared for gain in folder.best_gains()])
     simulated = [folder.name for folder in compared if folder.summary.simulated]
@@ -232,4 +233,5 @@ def _condition_parts(folders: Sequence[Compared]) -> list[Part]:
     header = ("what differs", *(folder.name for folder in folders))
     differing = TextTable(header, [row for row in rows if len(set(row[1:])) > 1], tuple(range(len(header))))
     shared = Facts({row[0]: row[1] for row in rows if len(set(row[1:])) == 1})
-    return [differing, "The same in every folder:", shared] if differing.rows else ["The same in every folder:", shared]
+    parts: list[Part] = [differing] if differing.rows else []
+    return [*parts, "The same in every folder:", shared]

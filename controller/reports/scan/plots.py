@@ -1,5 +1,6 @@
 """The plots that a scan's axes call for."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -47,15 +48,16 @@ def axis_plots(link: LinkDigest, axis: Axis) -> list[Plot]:
     all_zero = next((text.pattern_name(ranked) for ranked in shown if ranked.best.is_all_zero), None)
     others = (other for other in link.axes[2:] if other.varies and other is not axis)
     places = {text.setpoint_text(link, ranked.best.setpoint, [axis.name]) for ranked in shown}
-    title = places.pop() if len(places) == 1 else ""
-    if places:
+    if len(places) == 1:
+        title = places.pop()
+    else:
         held = text.setpoint_text(link, shown[0].best.setpoint, [axis.name, *(each.name for each in link.axes[2:])])
         title = f"{held}, " if held else ""
         title += f"each pattern at its own best {' and '.join(map(text.quantity, others))}"
     score, unit = text.score_title(link)
-    kinds = [(GAIN, score, f"{score} ({unit})"), (DC, "DC power", "DC power (µW)")]
-    if link.is_dc_only:
-        kinds.pop()
+    kinds = [(GAIN, score, f"{score} ({unit})")]
+    if not link.is_dc_only:
+        kinds.append((DC, "DC power", "DC power (µW)"))
     if axis.name == FREQUENCY:
         kinds.append((PHASE, "phase", "phase (degrees)"))
     plots = [
@@ -116,7 +118,7 @@ def curves(
         if name != reference:
             style = line_style(others.index(name))
         if column == PHASE:  # a line would join +180° to −180°
-            style |= {"linestyle": "none", "marker": "." if others and name in others[: len(COLOURS)] else "x"}
+            style |= {"linestyle": "none", "marker": "." if name in others[: len(COLOURS)] else "x"}
         elif len(across) <= _MOST_MARKED_POINTS:
             style["marker"] = "."
         axes.plot(across, values, label=plain(name), markersize=4, **style)
@@ -191,7 +193,7 @@ def _pattern_map(link: LinkDigest, axis: Axis, title: str) -> "Figure":
     axes = _mesh(
         figure, link, axis, patterns[0].cuts[axis.name].centres, np.arange(len(patterns), dtype=float), score_db
     )
-    named = range(0, len(patterns), -(-len(patterns) // _MOST_NAMES))
+    named = range(0, len(patterns), math.ceil(len(patterns) / _MOST_NAMES))
     axes.set_yticks(named, [plain(text.pattern_name(patterns[index])) for index in named], fontsize=8)
     axes.set_title(plain(title), loc="left", fontsize=10)
     return figure
