@@ -90,6 +90,10 @@ class InstrumentSettings(Settings):
     settle_s: float = Field(default=0.02, ge=0, le=600)
     """The wait before each DC reading, for the rectifier's capacitor."""
 
+    def latency_or(self, default_s: float) -> float:
+        """`latency_s` if the lab file gives it, even as 0, and otherwise the driver's own default."""
+        return default_s if self.latency_s is None else self.latency_s
+
     def check_level(self, name: str, level_dbm: float) -> None:
         if not level_dbm <= self.max_level_dbm:
             raise SettingsError(

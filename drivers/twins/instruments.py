@@ -100,5 +100,5 @@ def _start_radio(name: str, settings: InstrumentSettings, scene: Scene) -> tuple
     resource = f"{LOOPBACK}:{server.port}"
     if settings.driver == "soapy":
         resource = f"driver={LOOPBACK_DRIVER},port={server.port},timeout={settings.timeout_s:g}"
-    latency_s = _SDR_LATENCY_S if settings.latency_s is None else settings.latency_s
+    latency_s = settings.latency_or(_SDR_LATENCY_S)
     return settings.model_copy(update={"resource": resource, "latency_s": latency_s}), server

@@ -20,10 +20,9 @@ _USEFUL_TOP_HZ = 1.5e9
 
 
 class NanoVna(PocketVna):
+    """A NanoVNA-H or -H4. Its `scan` measures afresh, and leaves the source paused on the last point."""
+
     if_bandwidth_hz: float | None = None
-
-    """`scan` measures afresh, and leaves the source paused on its last point."""
-
     _model = "NanoVNA-H"
     _top_hz = 2.7e9
     _most_points = 101

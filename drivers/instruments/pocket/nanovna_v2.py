@@ -31,7 +31,7 @@ SIMULATED_MINOR = 0xEE
 
 
 class NanoVnaV2(PocketVna):
-    """Nothing in the protocol tells a LiteVNA from a V2, so the lab file's `driver` does."""
+    """A NanoVNA V2 or a LiteVNA. Nothing in the protocol tells them apart, so the lab file's `driver` does."""
 
     _most_points = 250  # one command reads at most 255 records
 

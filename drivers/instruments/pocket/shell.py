@@ -49,9 +49,9 @@ class Shell:
             if lines := self.ask(command, busy_s):
                 raise self._unexpected(command, lines)
 
-    def match(self, command: str, pattern: str, busy_s: float = 0.0) -> re.Match[str]:
+    def match(self, command: str, pattern: str) -> re.Match[str]:
         """The last line of the command's output, which must have this form."""
-        lines = self.ask(command, busy_s)
+        lines = self.ask(command)
         if lines and (found := re.fullmatch(pattern, lines[-1])):
             return found
         raise self._unexpected(command, lines)

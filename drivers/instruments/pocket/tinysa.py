@@ -206,7 +206,7 @@ class TinySaGenerator(_TinySa):
         self.set_output(False)
 
     def _settle(self) -> None:
-        time.sleep(_DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s)
+        time.sleep(self._settings.latency_or(_DEFAULT_LATENCY_S))
 
     def _check_tuning(self, frequency_hz: int) -> None:
         """With two commands that do not interrupt the tone."""

@@ -24,6 +24,8 @@ def _range(least: float, most: float) -> SimpleNamespace:
 
 
 class LoopbackDevice:
+    """A connection to a simulated radio. Any method of `SoapySDR.Device` that is not here is forwarded as it is."""
+
     def __init__(self, arguments: dict[str, str]) -> None:
         timeout_s = float(arguments.get("timeout", 5))
         self._socket = socket.create_connection(("127.0.0.1", int(arguments["port"])), timeout_s)

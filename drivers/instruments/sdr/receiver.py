@@ -22,6 +22,8 @@ _SMALLEST_POWER = 1e-30
 
 
 class Radio(Protocol):
+    """What `SdrReceiver` needs of a receiver, whether SoapySDR or rtl_tcp reaches it."""
+
     place: str
     identity: str
     rate_hz: float
@@ -40,6 +42,8 @@ class Radio(Protocol):
 
 
 class SdrReceiver:
+    """A meter made of a `Radio`. It can capture a table, but never on a trigger."""
+
     kind: InstrumentKind = "sdr-receiver"
     trigger_wired = False
     confirms_arming = False

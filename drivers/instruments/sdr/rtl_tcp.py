@@ -53,13 +53,15 @@ def check_rtl_tcp(name: str, settings: InstrumentSettings) -> None:
 
 
 class RtlTcpRadio:
+    """A `Radio` that is one connection to an rtl_tcp server."""
+
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         self.place = f"Instrument {name!r} at {settings.resource}"
         self.rate_hz: float = rtl_tcp_rate_hz(name, settings)
         self.retries = 0
         self._name = name
         self._settings = settings
-        self._latency_s = _DEFAULT_LATENCY_S if settings.latency_s is None else settings.latency_s
+        self._latency_s = settings.latency_or(_DEFAULT_LATENCY_S)
         self._connect()
 
     def tune(self, carrier_hz: float) -> float:

@@ -188,7 +188,7 @@ class SoapyChannel:
 
 
 class SoapyRadio(SoapyChannel):
-    """The stream is started anew for each recording, which empties the driver's queue."""
+    """A `Radio` behind SoapySDR. Its stream is started anew for each recording, which empties the driver's queue."""
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         self._stream: SampleStream | None = None
@@ -211,7 +211,7 @@ class SoapyRadio(SoapyChannel):
         self._activate()
         self._forgivable_overflows = _START_UP_OVERFLOWS
         self._read_size = self._chunk = max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256)
-        latency_s = _DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s
+        latency_s = self._settings.latency_or(_DEFAULT_LATENCY_S)
         self._stream = SampleStream(
             self.place, self._receive, self.rate_hz, time.monotonic(), latency_s, self._settings.timeout_s
         )

@@ -22,7 +22,7 @@ _QUEUED_TRANSFERS = 5  # a HackRF sends four empty ones first, and may add one b
 
 
 class SoapySource(SoapyChannel):
-    """The tone stands a quarter of the rate above the oscillator, so that its leakage misses the meter's band."""
+    """A source whose tone is a quarter of the rate above the oscillator, so that leakage misses the meter's band."""
 
     kind: InstrumentKind = "sdr-source"
 
@@ -104,7 +104,7 @@ class SoapySource(SoapyChannel):
         self._deactivate()
 
     def _wait_for_queue(self, queued_s: float = 0.0) -> None:
-        time.sleep(queued_s + (_DEFAULT_LATENCY_S if self._settings.latency_s is None else self._settings.latency_s))
+        time.sleep(queued_s + self._settings.latency_or(_DEFAULT_LATENCY_S))
 
     def _feed(self, tone: np.ndarray) -> None:
         sent, accepted_s = 0, time.monotonic()

@@ -108,7 +108,7 @@ class Analyser(ScpiInstrument):
             self._session.write("ABOR")
 
     def _latency_s(self) -> float:
-        return self._dialect.arming_s if self._settings.latency_s is None else self._settings.latency_s
+        return self._settings.latency_or(self._dialect.arming_s)
 
     def _is_armed(self) -> bool:
         if self._dialect.armed_mask:

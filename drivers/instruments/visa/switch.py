@@ -7,6 +7,8 @@ from drivers.instruments.visa.instrument import ScpiInstrument
 
 
 class RfSwitch(ScpiInstrument):
+    """An instrument that is only sent commands, each of which it must accept."""
+
     def send(self, commands: Sequence[str]) -> None:
         session = self._session
         lines = [one_line(command) for command in commands]

@@ -92,11 +92,13 @@ class Vna(Generator):
             for number, (start_hz, stop_hz, points) in enumerate(segments, 1)
         ]
         table = ",".join(self._dialect.segment.format(**each, segments="") for each in fields)
-        return [
-            template.format(**each, segments=table)
-            for template in templates
-            for each in (fields if "{number}" in template else fields[:1])
-        ]
+        commands = []
+        for template in templates:
+            if "{number}" in template:
+                commands += [template.format(**each, segments=table) for each in fields]
+            else:
+                commands.append(template.format(**fields[0], segments=table))
+        return commands
 
     def _check_axis(self, query: str, wanted_hz: Sequence[float]) -> None:
         """Some models move a frequency that they do not cover to their nearest, and report no error."""
