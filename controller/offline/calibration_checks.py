@@ -124,4 +124,4 @@ def _echo_delays_s(frequency_hz: Real, sweeps: Complex) -> Real:
     differs = largest >= largest.max() / 2
     peaks = [(response(sweep - mean) * differs).argmax() for sweep in sweeps]
     peaks += [(response(sweep) * differs).argmax() for sweep in sweeps]
-    return np.fft.fftfreq(size, float(np.diff(frequency_hz).mean()))[peaks]
+    return np.fft.fftfreq(size, float(np.diff(frequency_hz).mean()))[peaks].astype(float)
