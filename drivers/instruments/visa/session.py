@@ -116,7 +116,11 @@ class ScpiSession:
 
     def word(self, query: str, busy_s: float = 0.0) -> str:
         """The reply as a `value_text`."""
-        return replies.value_text(query, self.ask(query, busy_s))
+        reply = self.ask(query, busy_s)
+        text = replies.value_text(query, reply)
+        if not (text.isascii() and text.isprintable()):  # noise on the line, which says nothing of the setting
+            raise self._rubbish(query, reply)
+        return text
 
     def numbers(self, query: str, reply: str) -> NDArray[np.float64]:
         """The list of numbers in `reply`."""
