@@ -114,9 +114,9 @@ class ScpiSession:
             self._answers[query] = answered
         return self._answers.get(query, False)
 
-    def word(self, query: str, busy_s: float = 0.0) -> str:
+    def word(self, query: str) -> str:
         """The reply as a `value_text`."""
-        reply = self.ask(query, busy_s)
+        reply = self.ask(query)
         text = replies.value_text(query, reply)
         if not (text.isascii() and text.isprintable()):  # noise on the line, which says nothing of the setting
             raise self._rubbish(query, reply)
