@@ -88,7 +88,8 @@ def calibration_steps(lab: Lab | str | Path, bias_v: Sequence[float] | None, bit
         stepping = file.lab()
     elif outputs or "bits" in settings.surface.model_fields_set:
         count = len(outputs) if outputs else 2**settings.surface.bits
-        stepping = file.standing_in(scratch, _INVENTED_MAGNITUDE * np.exp(2j * np.pi * np.arange(count) / count))
+        phases = np.exp(2j * np.pi * np.arange(count) / count).astype(complex)
+        stepping = file.standing_in(scratch, _INVENTED_MAGNITUDE * phases)
     else:
         raise InputError(
             f"{file.path}: with no state table yet, bits under [surface] must say how many states there are"
@@ -149,5 +150,5 @@ def _bias_steps(
 
 def _resonant_cell(tuning: Real) -> Complex:
     """An invented varactor cell that resonates halfway along `tuning`, 0 to 1: Γ = (jδ + 0.6)/(jδ − 1)."""
-    detuning = 10j * (tuning - 0.5)
+    detuning = 10j * (tuning.astype(complex) - 0.5)
     return (detuning + 0.6) / (detuning - 1)
