@@ -153,6 +153,23 @@ def test_a_replaced_plan_file_takes_over_between_blocks_and_a_bad_one_does_not(t
     assert patterns_of(controller.load_plan(tmp_path / "run" / "plan.json")) == patterns_of(second)
 
 
+def test_a_board_that_cannot_hold_two_plans_pauses_between_whole_blocks(tmp_path):
+    lab, path = playing_lab(surface={"rows": 24, "columns": 24}, geometry={"sensors": 4}), tmp_path / "plan.json"
+    first, second = controller.plan(lab), other_plan(lab)
+    controller.save_plan(first, path)
+
+    def change_the_file(blocks):
+        if patterns_of(controller.load_plan(path)) == patterns_of(first):
+            controller.save_plan(second, path, overwrite=True)
+        return patterns_of(second) in blocks_seen(twins.scene, twins.boards[0].block_marks_s)
+
+    with controller.simulate(lab) as twins:
+        summary = play_until(twins.lab, path, tmp_path / "run", change_the_file)
+        seen = blocks_seen(twins.scene, twins.boards[0].block_marks_s)
+    assert seen.count(patterns_of(first)) + seen.count(patterns_of(second)) == len(seen) == summary.play.blocks
+    assert summary.play.plans == 2 and "cannot hold two plans" in "".join(summary.warnings)
+
+
 @pytest.mark.parametrize(("device", "kind"), [("board", "reset"), ("board", "hang-up"), ("generator", "reset")])
 def test_it_plays_on_after_a_passing_fault(tmp_path, device, kind):
     lab = playing_lab(board={"timeout_s": 1})

@@ -9,6 +9,7 @@ import controller
 from controller.runs.played import read_log
 from controller.runs.records import Measured
 from drivers.twins.server import Fault
+from tests.support.emulator import emulated_board
 from tests.support.labs import rows
 from tests.support.playing import blocks_seen, play_until, playing_lab, rf_windows_s
 
@@ -113,3 +114,11 @@ def test_with_several_antennas_it_stays_on_the_one_that_the_plan_needs(tmp_path)
     summary = controller.play(lab, plan, tmp_path, blocks=2, track=True, dry_run=True, truth=channels, report=False)
     assert list(summary.play.tracked) == list(summary.conditions) == ["wet/1/2"]
     assert "sets no beam" in "".join(summary.warnings)
+
+
+def test_the_real_firmware_is_stopped_probed_and_given_new_plans(tmp_path):
+    lab, plan = moved_lab(bench={"capture": False})
+    with controller.simulate(lab) as twins, emulated_board(lab.settings.board, lab.layout, twins.scene) as board:
+        summary = track(twins.lab.rewired(board=board.settings), lab, plan, tmp_path)
+        assert len(board.emulator._pins.block_marks_s) == summary.play.blocks and not board.emulator.rf_enabled
+    assert summary.play.torn_blocks == 0

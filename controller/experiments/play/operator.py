@@ -83,7 +83,6 @@ class Operator:
             self._attend()
             if self._orders.stop.is_set() or not station.feeds(self._recorder.bench.setpoint.link):
                 player.finish()
-        self._attend()
 
     def _probe(self, tracking: "Tracking") -> None:
         if self._blocks_left() > 0:

@@ -62,7 +62,7 @@ class Player(ABC):
 
     @abstractmethod
     def play(self, count: int | None) -> Iterator[None]:
-        """Play up to `count` blocks, and yield now and then, so that the caller can do its other work."""
+        """Play up to `count` blocks, and yield now and then and at the end, for the caller's other work."""
 
     def finish(self) -> None:
         """Make the stretch that is playing end at the end of a block."""
@@ -141,17 +141,18 @@ class BridgePlayer(Player):
             progress = bench.retrying(self._poll)
             if progress is None:
                 self._note_fault(made_progress=result.blocks > blocks_before)
-                return
+                break
             result.blocks = blocks_before + progress.blocks_done
             result.torn_blocks = torn_before + progress.blocks_torn
             if not progress.playing:
                 self.ended_s = max(self.ended_s, min(due_s, asked_s))
                 self._is_playing, self._fruitless = False, 0
-                return
+                break
             self.ended_s = asked_s
             yield
             left_s = due_s - time.monotonic()
             time.sleep(float(np.clip(max(left_s, -left_s / 4), *_POLL_S)))
+        yield
 
     def _start(self, count: int | None) -> None:
         """The block is loaded before RF comes on, since loading closes the gate."""
