@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 from controller import Lab
 from controller.formats.multiport import Multiport
@@ -55,7 +56,9 @@ def test_a_beam_counts_toward_the_surfaces_gain(caplog):
 
 
 def test_a_multiport_network_must_be_passive(caplog):
-    lossless = np.fft.fft(np.eye(8), norm="ortho")
+    couplings = np.full((8, 8), 0.02)
+    couplings[:4, :4] = 0.4  # among the elements
+    lossless = expm(1j * couplings)
     Lab(SMALL).problem(Multiport(Path("solver.npz"), lossless))
     assert not caplog.text
     Lab(SMALL).problem(Multiport(Path("solver.npz"), np.full((8, 8), 0.25 + 0j)))  # no entry or column is too large
