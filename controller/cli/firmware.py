@@ -15,19 +15,25 @@ app = typer.Typer(
     no_args_is_help=True,
 )
 
-_Board = Annotated[str, typer.Argument(help="uno, nano, nano-old (a Nano with the old bootloader) or mega.")]
+_Board = Annotated[
+    str, typer.Argument(metavar="BOARD", help="uno, nano, nano-old (a Nano with the old bootloader) or mega.")
+]
 _Force = Annotated[bool, typer.Option("--force", help="Replace files that differ.")]
 
 
 @app.command(cls=PlainUsage)
 def build(
     board: _Board,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the .hex and .elf files.")] = Path(),
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="The folder for the .hex and .elf files.")
+    ] = Path(),
     force: _Force = False,
 ) -> None:
     """Compile the firmware with avr-gcc, to flash it with a tool of your own.
 
-    Example: irsctl firmware build mega -o firmware
+    \b
+    Example:
+      irsctl firmware build mega -o firmware
     """
     from firmware_bridge import toolchain
 
@@ -41,11 +47,15 @@ def build(
 @app.command(cls=PlainUsage)
 def flash(
     board: _Board,
-    port: Annotated[str | None, typer.Option(help="The board's serial port, such as COM5 or /dev/ttyACM0.")] = None,
+    port: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The board's serial port, such as COM5 or /dev/ttyACM0.")
+    ] = None,
 ) -> None:
     """Compile the firmware, and write it with avrdude. Without --port, the error lists the ports that are there.
 
-    Example: irsctl firmware flash uno --port /dev/ttyACM0
+    \b
+    Example:
+      irsctl firmware flash uno --port /dev/ttyACM0
     """
     from drivers.boards.port import claimed, ports_present
     from drivers.errors import SettingsError
@@ -60,14 +70,18 @@ def flash(
 
 @app.command(cls=PlainUsage)
 def sketch(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The sketch's folder.")] = Path("irsctl_bridge"),
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FOLDER", help="The sketch's folder.")] = Path(
+        "irsctl_bridge"
+    ),
     force: _Force = False,
 ) -> None:
     """Export the firmware as a sketch for the Arduino IDE, which is the easiest way on Windows.
 
     Open the .ino file there, choose your board and press Upload.
 
-    Example: irsctl firmware sketch -o irsctl_bridge
+    \b
+    Example:
+      irsctl firmware sketch -o irsctl_bridge
     """
     from firmware_bridge import toolchain
 

@@ -60,7 +60,6 @@ class SupervisedPositioner:
         self._reached: dict[str, float] = {}  # the targets of the moves that ended well
         self.identity = str(driver.identity or settings.driver)
         self.limits: Limits = narrowed(name, driver.limits or limits, limits)
-        self.reads_back = type(driver).read is not PositionerDriver.read  # until the first reading tells
 
     def move_to(self, position: Mapping[str, float]) -> dict[str, float]:
         check_position(self._name, self.limits, position)
@@ -133,7 +132,6 @@ class SupervisedPositioner:
     def _read(self) -> dict[str, float] | None:
         with own_faults(self._settings.driver):
             given = self._driver.read()
-        self.reads_back = given is not None
         if given is None:
             return None
         with contextlib.suppress(LookupError, TypeError, ValueError):

@@ -16,8 +16,6 @@ UNLIMITED = (-math.inf, math.inf)
 @runtime_checkable
 class Positioner(Device, Protocol):
     limits: Limits
-    reads_back: bool
-    """True if positions are measured; False if they are only what was asked for."""
 
     def move_to(self, position: Mapping[str, float]) -> dict[str, float]:
         """Move these axes and leave the others. Returns the position as read back, once it has arrived and settled.

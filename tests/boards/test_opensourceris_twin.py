@@ -55,7 +55,7 @@ def converse(writes, version="1.1", pause_s=10):
 def test_the_receiver(writes, output, version):
     said, latched = converse(writes, version)
     assert said == output
-    assert latched == [int(P, 16)] * ("#OK" in output and "BT" not in writes[0])
+    assert latched == ([int(P, 16)] if "#OK" in output and "BT" not in writes[0] else [])
 
 
 @pytest.mark.parametrize(

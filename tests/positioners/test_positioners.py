@@ -90,7 +90,7 @@ def opened(table):
 
 def test_a_class_with_no_feedback_reports_its_targets_and_settles_once_for_each_move(opened, clock):
     positioner, log = opened("Blind", settle_s=1.5)
-    assert positioner.position() == {} and not positioner.reads_back
+    assert positioner.position() == {}
     assert positioner.move_to({"x_m": 1}) == {"x_m": 1}
     assert positioner.move_to({"x_m": 1}) == {"x_m": 1}
     assert positioner.move_to({"azimuth_deg": -90}) == {"x_m": 1, "azimuth_deg": -90}
@@ -107,7 +107,7 @@ def test_a_class_with_no_feedback_reports_its_targets_and_settles_once_for_each_
 def test_the_position_is_the_one_read_back_at_rest(opened, clock, readings):
     positioner, log = opened("Seeing", readings)
     assert positioner.move_to({"azimuth_deg": 10}) == {"x_m": 0, "azimuth_deg": 9.8}
-    assert positioner.reads_back and "stop" not in log
+    assert "stop" not in log
 
 
 @pytest.mark.parametrize(

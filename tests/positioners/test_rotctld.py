@@ -60,7 +60,7 @@ def twin():
 
 def test_a_move_returns_when_the_rotator_has_arrived_and_leaves_the_other_axis(rotctld):
     with connected(rotctld) as table:
-        assert table.identity == "rotctld, Dummy rotator" and table.reads_back
+        assert table.identity == "rotctld, Dummy rotator"
         assert table.move_to({"elevation_deg": 1.5}) == {"azimuth_deg": 0, "elevation_deg": 1.5}
         assert table.move_to({"azimuth_deg": -3}) == {"azimuth_deg": -3, "elevation_deg": 1.5}
         assert "Azimuth: -3.00\nElevation: 1.50\n" in ask(rotctld, "+p")
