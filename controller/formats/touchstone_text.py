@@ -62,9 +62,8 @@ def split_touchstone(path: Path) -> TouchstoneText:
                 raise InputError(f"{path}, line {number}: [{found[1][:40]}] is not a keyword of Touchstone 2.1")
             keyword, text.keywords[name] = name, found[2].strip()
         elif line[0] == "#":
-            text.options = text.options or _options(
-                line[:_LONGEST_OPTIONS], f"{path}, line {number}"
-            )  # Later ones are void.
+            if text.options is None:  # later ones are void
+                text.options = _options(line[:_LONGEST_OPTIONS], f"{path}, line {number}")
         elif keyword in _CONTINUED:
             text.keywords[keyword] += f" {line}"
         elif text.options is None:

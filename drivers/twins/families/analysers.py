@@ -19,6 +19,8 @@ def _one_three_ten(bandwidth_hz: float) -> float:
 
 
 class AnalyserTwin(ScpiTwin):
+    """What spectrum analysers share: single sweeps, free or triggered, of the power in the scene."""
+
     arming_s = 0.002
     shortest_sweep_s = 1e-6
     armed_status = 32

@@ -7,6 +7,8 @@ _DBUV_AT_0_DBM = 107.0
 
 
 class GeneratorTwin(ScpiTwin):
+    """What generators share: one tone, which is sent into the scene while the output is on."""
+
     lowest_dbm = -120.0
 
     def build(self) -> None:

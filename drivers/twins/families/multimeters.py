@@ -28,6 +28,8 @@ class DcTwin(ScpiTwin):
 
 
 class MultimeterTwin(DcTwin):
+    """What multimeters share: a function, a range, and the voltage across the load."""
+
     load_ohm = 1e3
     """The resistor on the bench, which `start_instrument_twin` takes from the lab file."""
     ranges_v: Sequence[float] = (0.1, 1, 10, 100, 1000)

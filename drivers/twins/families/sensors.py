@@ -11,6 +11,8 @@ _AUTOMATIC_AVERAGES = 4
 
 
 class SensorTwin(ScpiTwin):
+    """What power sensors share: a measurement that is started, takes its time, and is fetched."""
+
     def build(self) -> None:
         self._interval_s: tuple[float, float] | None = None
         self._result_w: float | None = None
@@ -83,8 +85,8 @@ class RohdeNrp(SensorTwin):
         self.choice("[:SENSe[1]]:FUNCtion", "function", "'POWer:AVG'")
         self.choice("[:SENSe[1]]:AVERage:TCONtrol", "control", "MOVing", "REPeat")
         self.number("[:SENSe[1]][:POWer][:AVG]:APERture", "aperture", 0.02, 8e-6, 2)
-        self.on(":STATus:OPERation:CONDition?", lambda _: str(self.summary_bit * self.busy()))
-        self.on(":STATus:OPERation:MEASuring:CONDition?", lambda _: str(self.measuring_bit * self.busy()))
+        self.on(":STATus:OPERation:CONDition?", lambda _: str(self.summary_bit if self.busy() else 0))
+        self.on(":STATus:OPERation:MEASuring:CONDition?", lambda _: str(self.measuring_bit if self.busy() else 0))
         self.on(":FETCh?", self._fetch)
 
     def one_average_s(self) -> float:

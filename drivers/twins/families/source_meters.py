@@ -13,6 +13,8 @@ _CURRENT = "[:SENSe[1]]:CURRent[:DC]"
 
 
 class SourceMeterTwin(DcTwin):
+    """What source meters share: a voltage that is held, up to a limit of current."""
+
     def build(self) -> None:
         self.choice(":SOURce[1]:FUNCtion[:MODE]", "source", "CURRent", "VOLTage")
         self.number(":SOURce[1]:VOLTage[:LEVel][:IMMediate][:AMPLitude]", "level", 0, -210, 210)

@@ -14,6 +14,8 @@ _TOP_OF_POWER_SWEEP_DBM = 0.0
 
 
 class VnaTwin(ScpiTwin):
+    """What VNAs share: a source, an axis of frequencies, and named traces of which one is selected."""
+
     most_points = 20_001
 
     def build(self) -> None:
