@@ -18,6 +18,7 @@ from controller.bench.readings import Readings, join, rectifier_input_dbm
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
+from controller.lab.network import check_link
 from controller.lab.patterns import as_codes
 from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
@@ -70,8 +71,7 @@ class Bench(Connection):
 
     def check(self, setpoint: Setpoint) -> None:
         """Refuse a setpoint that this bench cannot go to. Nothing is changed."""
-        if not isinstance(setpoint.link, str) or setpoint.link not in self.routes:
-            raise InputError(f"there is no link {setpoint.link!r} to measure; there are: {', '.join(self.routes)}")
+        check_link(setpoint.link, self.routes)
         if not isinstance(setpoint.position, Mapping):
             raise InputError('a position gives each axis its value, as in {"azimuth_deg": 30}')
         route, frequency_hz, level_dbm = self.routes[setpoint.link], setpoint.frequency_hz, setpoint.level_dbm

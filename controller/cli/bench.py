@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import controller
-from controller.cli.console import note, say, status_line, warn
+from controller.cli.console import note, say, say_json, status_line, warn
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, DryRun, Json, LabFile
 from controller.model.errors import InputError
 
@@ -58,7 +58,7 @@ def doctor(
     label = _label(dry_run, *(finding.text for finding in findings))
     if as_json:
         counts = {"problems": problems, "warnings": warnings, "simulated": bool(label)}
-        say(json.dumps(counts | {"findings": list(map(asdict, findings))}, indent=1))
+        say_json(counts | {"findings": list(map(asdict, findings))})
     else:
         for finding in findings:
             verdict = finding.verdict if finding.verdict == "ok" else finding.verdict.upper()

@@ -1,12 +1,11 @@
 """irsctl calibrate"""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.console import progress_bar, say, warn
+from controller.cli.console import progress_bar, say, say_json, warn
 from controller.cli.options import DryRun, Json
 from controller.formats.ranges import parse_values
 from controller.model.errors import InputError
@@ -127,7 +126,7 @@ def calibrate(
     result.save_table(output, overwrite=force)
     result.save_plot(plot, overwrite=force)
     if as_json:
-        say(json.dumps(result.as_dict() | {name: str(path) for name, path in written.items()}, indent=2))
+        say_json(result.as_dict() | {name: str(path) for name, path in written.items()})
         return
     say(result.describe())
     say(f"Wrote {output} and {plot}" + (", from a simulated bench" if result.simulated else ""))

@@ -35,6 +35,10 @@ def say(text: str = "") -> None:
     _write(_shown(text) + "\n")
 
 
+def say_json(result: Any) -> None:
+    say(json.dumps(result, indent=1))
+
+
 def note(text: str) -> None:
     """Never fails, since clean-up must go on when the terminal has gone."""
     with contextlib.suppress(OSError):

@@ -1,13 +1,12 @@
 """irsctl fit"""
 
-import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.console import say, warn
+from controller.cli.console import say, say_json, warn
 from controller.cli.options import FAILED, Force, Json
 from controller.cli.sound import Coupling, Strict
 from controller.model.errors import InputError
@@ -86,7 +85,7 @@ def fit(
         warn(f"no coupling was fitted, so {save_coupling} is not written")
     facts = _facts(result)
     if as_json:
-        say(json.dumps(facts, indent=1))
+        say_json(facts)
     else:
         _say(facts)
         say(f"Link: {output}" if output else "Not saved: name a file with -o.")

@@ -1,13 +1,12 @@
 """irsctl report and irsctl compare"""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import controller
-from controller.cli.console import say, warn
+from controller.cli.console import say, say_json, warn
 from controller.cli.options import Force, Json
 from controller.cli.results import say_text_table
 
@@ -33,7 +32,7 @@ def report(
     """
     path, summary = controller.write_report(folder, plot_format=plots), controller.load_summary(folder)
     if as_json:
-        say(json.dumps(json.loads(summary.to_json()) | {"report": str(path)}, indent=1))
+        say_json(summary.as_dict() | {"report": str(path)})
         return
     verdict = {True: ", passed", False: ", did not pass", None: ""}[summary.passed]
     count = f"{summary.play.blocks} blocks" if summary.play else f"{summary.readings} readings"

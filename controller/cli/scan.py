@@ -1,12 +1,11 @@
 """irsctl scan"""
 
-import json
 from typing import Annotated
 
 import typer
 
 import controller
-from controller.cli.console import say
+from controller.cli.console import say, say_json
 from controller.cli.options import DryRun, Folder, Json, LabFile, Live, Resume, Truth, channels_in
 from controller.cli.results import at_the_terminal, conclude, say_text_table
 from controller.model.errors import InputError
@@ -85,7 +84,7 @@ def scan(
         )
     links = digest_folder(RunFolder(output), summary)
     if as_json:
-        say(json.dumps(json.loads(summary.to_json()) | {"links": [text.link_json(each) for each in links]}, indent=1))
+        say_json(summary.as_dict() | {"links": [text.link_json(each) for each in links]})
         return
     for each in links:
         say_text_table(text.ranking_table(each, _RANKED))

@@ -18,6 +18,7 @@ from controller.formats.io.output import replace_file
 from controller.formats.touchstone import transmission_text
 from controller.formats.vna_csv import read_sweep
 from controller.lab.lab import Lab
+from controller.lab.network import check_link
 from controller.lab.network import links as links_of
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
@@ -109,8 +110,7 @@ def prompt_to_swap(kind: str) -> bool:
 @contextlib.contextmanager
 def _bench(lab: Lab, link: str, dry_run: bool, swap: Swap | None) -> Iterator[tuple[Bench, Swap]]:
     """The open bench, and what puts a reference in the surface's place."""
-    if link not in links_of(lab):
-        raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(links_of(lab))}")
+    check_link(link, links_of(lab))
     with contextlib.ExitStack() as stack:
         simulation = stack.enter_context(simulate(lab)) if dry_run else None
 

@@ -16,6 +16,7 @@ from controller.bench.opening import BenchBlock, UnsafeError
 from controller.bench.routes import level_for
 from controller.lab.lab import Lab
 from controller.lab.network import links as links_of
+from controller.lab.network import links_under
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.units import from_db, to_db
@@ -37,10 +38,7 @@ class Finding:
 
 def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Finding]:
     """All that is found, problems with their fixes. If every device answers, `link` is measured with RF on."""
-    links = links_of(lab)
-    link = next((each for each in links if f"{each}/".startswith(f"{link}/")), link)  # wet/1 finds its first antenna
-    if link not in links:
-        raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(links)}")
+    link = links_under(link, links_of(lab))[0]
     findings: list[Finding] = []
 
     def note(record: Record) -> None:
@@ -89,9 +87,8 @@ def _try_instrument(devices: DevicePool, name: str) -> Iterator[Finding]:
         instrument.configure_source(carrier_hz, level_for(devices.lab, name, None))
     if isinstance(instrument, Meter):
         instrument.configure_meter(carrier_hz)
-    if isinstance(instrument, DcMeter) and not isinstance(
-        instrument, Hazard
-    ):  # a source meter stays off until it is read
+    # A source meter stays off until it is read.
+    if isinstance(instrument, DcMeter) and not isinstance(instrument, Hazard):
         instrument.configure_dc()
     yield Finding(name, "ok", f"{instrument.identity} ({instrument.kind})")
     if instrument.kind in ("sdr-receiver", "sdr-source") and devices.lab.settings.instruments[name].offset_db is None:

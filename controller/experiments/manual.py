@@ -9,6 +9,7 @@ from controller.bench.bench import Bench
 from controller.bench.opening import BenchBlock
 from controller.bench.routes import level_for
 from controller.lab.lab import Lab
+from controller.lab.network import check_link
 from controller.lab.network import links as links_of
 from controller.lab.patterns import as_codes
 from controller.lab.schema import LinkSettings
@@ -109,8 +110,8 @@ class _Probe:
 
     def __init__(self, bench: Bench, meter: str | None, source: str | None, link: str | None) -> None:
         lab = bench.lab
-        if link is not None and link not in links_of(lab):
-            raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(links_of(lab))}")
+        if link is not None:
+            check_link(link, links_of(lab))
         for name in filter(None, (meter, source)):
             if name not in lab.settings.instruments:
                 known = ", ".join(lab.settings.instruments) or "none"

@@ -15,7 +15,6 @@ from controller.model.arrays import Complex
 from controller.model.channels import Channels
 from controller.model.coupling import Coupling
 
-__all__ = ["channel_arrays", "file_arrays", "read_channels", "save_channels", "save_link"]
 _FLAGS = ("simulated", "uncalibrated", "untrusted")
 _ORIGIN = ("carrier_hz", "columns", *_FLAGS)
 

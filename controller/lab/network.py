@@ -1,6 +1,7 @@
 """The network that a lab file describes: its sensors, its channels, and the problem to solve."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,21 @@ def links(lab: "Lab", channels: Channels | Multiport | None = None) -> list[str]
         return channels_for(lab, channels).links()
     geometry = lab.settings.geometry
     return link_names(lab.sensor_count(), geometry.station_antennas, geometry.access_point_antennas)
+
+
+def check_link(link: object, known: Iterable[str]) -> None:
+    """Refuse a link that is not one of those `known`."""
+    names = list(known)
+    if not isinstance(link, str) or link not in names:
+        raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(names)}")
+
+
+def links_under(name: str, known: Sequence[str]) -> list[str]:
+    """The links that a name stands for: `wet/1` is itself or each of its antennas, and `wet` is all of that kind."""
+    found = [link for link in known if f"{link}/".startswith(f"{name}/")]
+    if not found:
+        check_link(name, known)
+    return found
 
 
 def channels_for(lab: "Lab", given: Channels | Multiport | None = None) -> Channels:

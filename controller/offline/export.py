@@ -34,7 +34,7 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
 
     Args:
         source: A plan or channels, or the file that holds them; a link that `fit` saved; or the folder of a sounding
-            (its channels), of `focus` (its link), of a run or a play (its plan) or of a scan (its results).
+            (its channels), of `focus` (its link), of a run or a play (its last plan) or of a scan (its results).
         path: The file to write. It ends in `.mat` or `.csv` or, for a plan, in `.h`.
         overwrite: Replace a file of that name.
     """
@@ -80,8 +80,9 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
         if summary.status != "complete" or not summary.sounding:
             raise InputError(f"{folder.path}: its link is not fitted yet; continue irsctl focus with --resume")
         return export(folder.link_path("links", summary.sounding[0].link), path, overwrite=overwrite)
-    source = load_channels(folder.path) if summary.command == "sound" else load_plan(folder.plan_path)
-    return export(source, path, overwrite=overwrite)
+    if summary.command == "sound":
+        return export(load_channels(folder.path), path, overwrite=overwrite)
+    return export(load_plan(folder.last_plan_path(summary)), path, overwrite=overwrite)
 
 
 def _export_scan(results: Path, summary: Summary, path: Path, overwrite: bool) -> None:

@@ -15,7 +15,6 @@ from controller.reports.scan.text import extents
 from controller.reports.sounding import sounding_sections
 from controller.reports.validation import validation_sections
 from controller.runs.folder import RunFolder
-from controller.runs.played import PLAN_NAME
 from controller.runs.results import refresh_results
 
 
@@ -32,7 +31,7 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     run = RunFolder(Path(folder))
     summary = run.read_summary()
     refresh_results(run, summary)
-    newest = run.path / PLAN_NAME if summary.play and (run.path / PLAN_NAME).exists() else run.plan_path
+    newest = run.last_plan_path(summary)
     plan = load_plan(newest) if newest.exists() else None
     scans = digest_folder(run, summary)
     results = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.bench.bench import Bench
 from controller.bench.routes import instruments_needed
-from controller.formats.channels import channel_arrays
+from controller.formats.channel_arrays import channel_arrays
 from controller.lab.lab import Lab
 from controller.runs.job import Job
 

@@ -20,6 +20,7 @@ from controller.lab.schema import LabSettings
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 from controller.runs.journal import COLUMNS, Entry, append_entries, count_entries
+from controller.runs.played import PLAN_NAME
 from controller.runs.summary import Summary
 
 _RESERVE_BYTES = 1 << 16
@@ -139,6 +140,11 @@ class RunFolder:
                 finally:
                     self._lock.release()
         return summary
+
+    def last_plan_path(self, summary: Summary) -> Path:
+        """The plan that was given or, after `play`, the newest that took over from it."""
+        newest = self.path / PLAN_NAME
+        return newest if _has_played(summary) and newest.exists() else self.plan_path
 
     def link_path(self, folder: str, link: str, suffix: str = ".npz") -> Path:
         return self.path / folder / f"{link.replace('/', '-')}{suffix}"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from controller.bench.opening import check_dry_run
 from controller.lab.lab import Lab
+from controller.lab.network import check_link
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.runs.records import Listener
@@ -49,5 +50,4 @@ class Job:
         if self.redo and not self.links_now:
             raise InputError("--redo needs --link, to say which link to measure again")
         for link in self.links_now or ():
-            if link not in self.links:
-                raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(self.links)}")
+            check_link(link, self.links)

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
-from controller.formats.io.table import TORN_MARK
+from controller.formats.io.table import TORN_MARK, allow_long_cells
 from controller.formats.pattern import format_pattern, numbers_to_codes, pattern_number
 from controller.formats.readings import ABSORBING
 from controller.model.arrays import Codes
@@ -97,7 +96,7 @@ def count_entries(path: Path) -> int:
 
 def read_rows(path: Path) -> Iterator[tuple[int, Row]]:
     """Each whole row's line number, and its cells by column."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_ELEMENTS * MAX_BITS // 2))
+    allow_long_cells()
     with path.open("rb") as file:
         columns = _columns(path, file.readline().decode("utf-8-sig", errors="replace"))
         for number, line in enumerate(file, 2):

@@ -1,7 +1,8 @@
 """What a run folder's `summary.json` holds. Gains are in dB between the antennas, and rates in bit/Hz a block."""
 
+import json
 import re
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -172,6 +173,10 @@ class Summary(_Record):
                     timing.passed = timing.worst_error_s = None
             self.version = 2
         return self
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `to_json` gives, as plain values."""
+        return dict(json.loads(self.to_json()))
 
     def to_json(self) -> str:
         return self.model_dump_json(indent=1, exclude={"passed"} if self.passed is None else None) + "\n"

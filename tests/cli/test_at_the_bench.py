@@ -117,7 +117,7 @@ def test_safe_does_all_that_it_can_and_names_the_rest(irsctl, twins, lost):
         (twins.instruments.get(lost) or twins.boards[0]).inject(Fault("mute", lasting_s=1e3))
     result = irsctl("safe", "lab.toml")
     assert result.code == (3 if lost else 0)
-    assert twins.scene.radiating() == ["generator"] * (lost == "generator")
+    assert twins.scene.radiating() == (["generator"] if lost == "generator" else [])
     assert twins.scene.latched()[0].any() == (lost == "board")
     assert ("RF MAY STILL BE ON: switch [instruments.generator] off" in result.err) == (lost == "generator")
     assert ("THE BOARD MAY NOT BE SAFE" in result.err) == (lost == "board")
@@ -244,7 +244,8 @@ def test_an_enter_pressed_too_early_does_not_answer_the_prompt():
 
 def test_a_reader_that_has_gone_changes_no_exit_code(tmp_path):
     lab = write_lab(tmp_path / "lab.toml", small_tables())
-    command = [sys.executable, "-m", "controller", "plan", lab, "-o", tmp_path / "plan.json"]
+    controller.save_channels(controller.load_lab(lab).draw_channels(), tmp_path / "channels.npz")
+    command = [sys.executable, "-m", "controller", "plan", lab, "--channels", tmp_path / "channels.npz"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         child.stdout.close()
         assert (child.stderr.read(), child.wait()) == (b"", 0)

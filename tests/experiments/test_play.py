@@ -151,6 +151,8 @@ def test_a_replaced_plan_file_takes_over_between_blocks_and_a_bad_one_does_not(t
     assert np.diff(marks_s) == pytest.approx(BLOCK_S, abs=2e-6)
     assert (summary.play.plans, summary.play.blocks, summary.play.torn_blocks) == (2, len(seen), 0)
     assert patterns_of(controller.load_plan(tmp_path / "run" / "plan.json")) == patterns_of(second)
+    controller.export(tmp_path / "run", tmp_path / "last.mat")
+    assert patterns_of(controller.load_plan(tmp_path / "last.mat")) == patterns_of(second)
 
 
 def test_a_board_that_cannot_hold_two_plans_pauses_between_whole_blocks(tmp_path):

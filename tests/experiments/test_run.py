@@ -75,7 +75,7 @@ def test_the_tolerance_is_the_stated_one(tmp_path, loss_db, passes):
     truth = replace(channels, wit_direct=channels.wit_direct * scale, wit_cascade=channels.wit_cascade * scale[:, None])
     summary = dry_run(lab, tmp_path, truth=truth)
     assert summary.passed == passes
-    assert [link.link for link in summary.validation.links if not link.passed] == ["wit/2"] * (not passes)
+    assert [link.link for link in summary.validation.links if not link.passed] == ([] if passes else ["wit/2"])
 
 
 def test_the_window_widens_near_a_null_and_near_the_floor():

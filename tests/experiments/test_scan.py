@@ -60,11 +60,12 @@ def test_a_codebook_is_read_in_every_form(tmp_path, name):
     assert [codes_of(row) for row in scan(small_lab(), str(tmp_path / name), tmp_path / "scan")[1:]] == CODES.tolist()
 
 
-def test_names_plans_and_random_patterns_go_together(tmp_path):
+@pytest.mark.parametrize("plan_name", ["plan.json", "plan.mat"])
+def test_names_plans_and_random_patterns_go_together(tmp_path, plan_name):
     lab = small_lab()
     plan = controller.plan(lab)
-    controller.save_plan(plan, tmp_path / "plan.json")
-    table = scan(lab, ["stripes,all-zero", tmp_path / "plan.json", "random:2:7"], tmp_path / "scan", steer_deg=10)
+    controller.save_plan(plan, tmp_path / plan_name)
+    table = scan(lab, ["stripes,all-zero", tmp_path / plan_name, "random:2:7"], tmp_path / "scan", steer_deg=10)
     slots = ["slot-2-wet", "slot-3-wit", "slot-4-wit"]
     assert [row["name"] for row in table] == ["all-zero", "stripes", *slots, "random-1", "random-2", "steer 10"]
     assert [codes_of(row) for row in table[2:5]] == [slot.codes.tolist() for slot in plan.slots[1:]]

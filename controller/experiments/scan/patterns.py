@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from controller.formats.codebook import distinct_names, read_codebook
-from controller.formats.io.json_file import read_json
 from controller.formats.io.limits import MAX_CODES, MAX_ROWS
-from controller.formats.plan import load_plan
+from controller.formats.plan import is_plan_file, load_plan
 from controller.lab.lab import Lab
 from controller.lab.patterns import ALL_ZERO, as_codes, steered_pattern
 from controller.model.arrays import Codes
@@ -69,7 +68,7 @@ def _parts(lab: Lab, given: Any) -> Iterator[_Named]:
 def _from_text(lab: Lab, given: str | Path) -> Iterator[_Named]:
     if isinstance(given, Path) or _is_a_path(given):
         path = Path(given)
-        if path.suffix.lower() == ".json" and _is_a_plan(read_json(path, "codebook or plan")):
+        if is_plan_file(path):
             yield _slots(lab, load_plan(path), str(path))
         else:
             codebook = read_codebook(path, lab.surface)
@@ -90,10 +89,6 @@ def _from_text(lab: Lab, given: str | Path) -> Iterator[_Named]:
 def _is_a_path(text: str) -> bool:
     """No name or hex pattern has a suffix or a slash, so a misspelt file is reported as a file."""
     return bool(re.search(r"[/\\]|\.[A-Za-z]\w*$", text)) or (len(text) < 200 and Path(text).is_file())
-
-
-def _is_a_plan(document: Any) -> bool:
-    return isinstance(document, dict) and "slots" in document and "version" in document
 
 
 def _slots(lab: Lab, plan: Plan, name: str) -> _Named:

@@ -21,7 +21,7 @@ from controller.formats.io.limits import MAX_ROWS
 from controller.formats.multiport import Multiport
 from controller.formats.pattern import full_width
 from controller.lab.lab import Lab
-from controller.lab.network import channels_for
+from controller.lab.network import channels_for, links_under
 from controller.lab.network import links as links_of
 from controller.model.arrays import Indices
 from controller.model.channels import Channels
@@ -244,10 +244,7 @@ def _chosen_links(given: str | Sequence[str] | None, known: list[str]) -> list[s
     names = [name.strip() for each in ([given] if isinstance(given, str) else given or ()) for name in each.split(",")]
     chosen = []
     for name in names:
-        found = [link for link in known if name == "all" or f"{link}/".startswith(f"{name}/")]
-        if not found:
-            raise InputError(f"there is no link {name!r} to measure; there are: {', '.join(known)}")
-        chosen += found
+        chosen += known if name == "all" else links_under(name, known)
     return chosen or known[:1]
 
 

@@ -16,11 +16,10 @@ from controller.experiments.sound.result import keep_link
 from controller.formats.multiport import Multiport
 from controller.formats.pattern import format_pattern
 from controller.lab.lab import Lab
-from controller.lab.network import channels_for
+from controller.lab.network import channels_for, check_link
 from controller.lab.network import links as links_of
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
-from controller.model.errors import InputError
 from controller.model.units import to_db
 from controller.runs.folder import RunFolder, load_summary
 from controller.runs.job import Job
@@ -55,8 +54,8 @@ def focus(
     if dry_run or truth is not None:
         truth = channels_for(lab, truth)
     names = links_of(lab, truth)
-    if link is not None and link not in names:
-        raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(names)}")
+    if link is not None:
+        check_link(link, names)
     job = Job(
         command="focus",
         lab=lab,
