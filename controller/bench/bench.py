@@ -20,7 +20,7 @@ from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
 from controller.lab.network import check_link
 from controller.lab.patterns import as_codes
-from controller.model.arrays import Codes, Real
+from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
 from drivers.errors import LastingError
 from drivers.interfaces import (
@@ -262,13 +262,22 @@ class Bench(Connection):
             loss_db=self.route.loss_db,
             position=self.position,
         )
-        if readings.calibrated and readings.link not in self._above_one and (readings.gain_db > 0).any():
+        is_above_one = readings.calibrated and self.route.meter and (readings.gain_db > 0).any()
+        if is_above_one and readings.link not in self._above_one:
             self._above_one.add(readings.link)
             _log.warning(
                 f"{readings.link} reads a gain above 1, which no passive link has; check loss_db, which is negative "
                 "for an amplifier, and an SDR's offset_db"
             )
         return readings
+
+    def is_off_curve(self, level_db: Real) -> Mask:
+        """On a link with only a DC meter: which levels are an end of the rectifier's curve, and so only a bound."""
+        curve = self.lab.harvester
+        if self.route.meter or curve is None:
+            return np.zeros(len(level_db), bool)
+        least_dbm, most_dbm = rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, math.inf)
+        return (level_db <= least_dbm) | (level_db >= most_dbm)
 
     def _as_readings(self, readings: Sequence[Reading]) -> Readings:
         self._refuse_overload(any(reading.clipped for reading in readings))

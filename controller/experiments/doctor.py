@@ -114,6 +114,11 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
             "surface", "not measured", f"{link} has no RF meter; give the rectifier's curve as network.harvester"
         )
         return
+    if bench.is_off_curve(levels_db).all():
+        yield Finding(
+            "surface", "not measured", f"the level on {link} lies off the rectifier's curve; change level_dbm"
+        )
+        return
     strong, weak = patterns[levels_db.argmax()], patterns[levels_db.argmin()]
     repeats_db = np.array([_level_db(bench, strong) for _ in range(_REPEATS)])
     level_db, scatter_db = to_db(from_db(repeats_db).mean()), repeats_db.std(ddof=1)

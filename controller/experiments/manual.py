@@ -84,9 +84,12 @@ def watch(
     period_s: float = 0.1,
     count: int | None = None,
 ) -> None:
-    """Call `show` with a reading every `period_s`, `count` times or until Ctrl-C. The rest is as for `measure`."""
+    """Call `show` with a reading every `period_s`, `count` times or until Ctrl-C. The rest is as for `measure`.
+
+    If the board gates the source (`rf_line`), it is opened to raise that line, and so shows its safe pattern.
+    """
     with BenchBlock(lab, dry_run=dry_run) as bench:
-        probe, done = _Probe(bench, meter, source, link), 0
+        probe, done = _Probe(bench, meter, source, link, opens_gate=True), 0
         while count is None or done < count:
             next_s = time.monotonic() + period_s
             show(bench.retrying(probe.read))
@@ -108,7 +111,9 @@ def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:
 class _Probe:
     """A meter and perhaps a source, used with the board's port shut: opening that would reset an Arduino's pattern."""
 
-    def __init__(self, bench: Bench, meter: str | None, source: str | None, link: str | None) -> None:
+    def __init__(
+        self, bench: Bench, meter: str | None, source: str | None, link: str | None, opens_gate: bool = False
+    ) -> None:
         lab = bench.lab
         if link is not None:
             check_link(link, links_of(lab))
@@ -118,6 +123,8 @@ class _Probe:
                 raise InputError(f"{lab.path} has no [instruments.{name}]; there are: {known}")
         self._bench, self._source = bench, source
         self._link: LinkSettings = lab.settings.link(link) if link else lab.settings.bench
+        self._is_gated = bool(lab.settings.board and lab.settings.board.rf_line)
+        self._opens_gate = opens_gate and self._is_gated
         self._sends_commands = link is not None
         self._meter = meter or self._link.meter or bench.retrying(self._only_meter)
         self._ready: Instrument | None = None
@@ -125,7 +132,7 @@ class _Probe:
     def read(self) -> Measurement:
         devices, name = self._bench.devices, self._meter
         if self._source:
-            devices.lock_board()
+            self._hold_board()
         instrument = devices.instrument(name)
         if instrument is not self._ready:  # a retry has opened it anew
             self._set_up(instrument)
@@ -141,7 +148,15 @@ class _Probe:
             measurement = Measurement(name, dbm, dbfs, reading.s21, reading.clipped, simulated)
         if self._source:
             devices.source(self._source).set_output(True)  # confirms that it stayed on
+            if self._opens_gate:
+                devices.board().enable_rf(True)
         return measurement
+
+    def _hold_board(self) -> None:
+        if self._opens_gate:
+            self._bench.devices.board()
+        else:
+            self._bench.devices.lock_board()
 
     def _set_up(self, instrument: Instrument) -> None:
         devices, lab, link = self._bench.devices, self._bench.lab, self._link
@@ -152,7 +167,7 @@ class _Probe:
                     ("instruments", self._meter), f"is a VNA, which measures its own source and not {self._source}"
                 )
             self._source = self._meter
-            devices.lock_board()
+            self._hold_board()
         source = devices.source(self._source) if self._source else None
         if self._sends_commands and link.commands:
             switches = [name for name, each in lab.settings.instruments.items() if each.kind == "switch"]
@@ -164,9 +179,13 @@ class _Probe:
         else:
             devices.meter(self._meter).configure_meter(carrier_hz)
         if source and self._source:
-            if lab.settings.board and lab.settings.board.rf_line:
-                _log.warning("the board is left alone, so its RF-enable line stays down; irsctl scan raises it")
             source.configure_source(carrier_hz, level_for(lab, self._source, link.level_dbm))
+            if self._opens_gate:
+                _log.warning("the board is opened to raise its RF-enable line, so it shows its safe pattern")
+                devices.board().make_safe()
+                devices.board().enable_rf(True)
+            elif self._is_gated:
+                _log.warning("the board is left alone, so its RF-enable line stays down; --watch and scan raise it")
             source.set_output(True)
 
     def _only_meter(self) -> str:

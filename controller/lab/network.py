@@ -55,6 +55,8 @@ def channels_for(lab: "Lab", given: Channels | Multiport | None = None) -> Chann
     """What was loaded from a channel file, as this lab's channels and checked against it; None: the geometry's."""
     if given is None:
         return lab.draw_channels()
+    if not isinstance(given, Channels | Multiport):
+        raise InputError(f"channels must be loaded first, as by load_channels('channels.npz'), and not {given!r:.80}")
     if isinstance(given, Multiport):
         geometry, carrier_hz = lab.settings.geometry, lab.settings.network.carrier_hz
         ports = given

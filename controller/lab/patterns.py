@@ -1,6 +1,7 @@
 """Patterns to put on a board by hand: in hex, by name, from a plan, or steered."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -48,9 +49,11 @@ def as_codes(lab: Lab, patterns: Any) -> Codes:
     """Patterns as a script gives them, as checked codes (M, N).
 
     They may be an array (M, N) or (M, rows, columns) of whole numbers, names and hex strings, a list of any of these,
-    or one pattern alone.
+    or one pattern alone. Of a dict from names to patterns, the patterns are taken.
     """
     surface = lab.surface
+    if isinstance(patterns, Mapping):  # its keys, such as "1" or "beef", could pass for hex
+        patterns = list(patterns.values())
     if isinstance(patterns, str):
         return named_pattern(lab, patterns)[None]
     if not hasattr(patterns, "__array__") and hasattr(patterns, "__iter__"):

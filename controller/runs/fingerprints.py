@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.bench.routes import instruments_needed
+from controller.bench.routes import instruments_needed, level_for
 from controller.formats.channel_arrays import channel_arrays
 from controller.lab.lab import Lab
 from controller.runs.job import Job
+from drivers.instruments.registry import stated_kind
 
 _SCALE_KEYS = {"gain_db", "offset_db", "antenna", "channel", "bandwidth_hz", "setup"}
 
@@ -51,14 +52,13 @@ def link_setup(bench: Bench, stage: str) -> str:
 
 def scale_settings(lab: Lab, link: str) -> Any:
     """What in the lab file decides the size of a link's readings."""
-    instruments = {
-        name: lab.settings.instruments[name].model_dump(
-            include={*_SCALE_KEYS, "load_ohm", "hold_v"}, exclude_defaults=True
-        )
-        for name in sorted(instruments_needed(lab, [link]))
-    }
-    own = lab.settings.link(link)
-    return own.level_dbm, float(own.loss_db), [keys for keys in instruments.values() if keys]
+    own, instruments = lab.settings.link(link), []
+    for name in sorted(instruments_needed(lab, [link])):
+        settings = lab.settings.instruments[name]
+        keys = settings.model_dump(include={*_SCALE_KEYS, "load_ohm", "hold_v"}, exclude_defaults=True)
+        level_dbm = level_for(lab, name, None) if own.level_dbm is None else own.level_dbm  # a low cap sets the default
+        instruments.append((stated_kind(settings), float(level_dbm), keys))
+    return float(own.loss_db), tuple(own.commands), instruments
 
 
 def _wiring(lab: Lab) -> Any:

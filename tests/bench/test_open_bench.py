@@ -65,11 +65,17 @@ def test_the_same_script_runs_on_any_meter(instruments):
 def test_patterns_are_taken_in_every_form(twins):
     stripes = np.array([0, 2] * 6)
     forms = [stripes, [stripes], stripes.reshape(3, 4), stripes.reshape(1, 3, 4) * 1.0, "stripes", ["0x222222"]]
+    forms.append({"1": stripes})
     with controller.open_bench(twins.lab) as bench:
         bench.go_to("wet/1")
         gains_db = [bench.read(form).gain_db for form in forms]
         assert len(bench.read([])) == 0
-    assert np.concatenate(gains_db) == pytest.approx([true_gain_db(twins.lab, "wet/1", stripes)] * 6, abs=0.01)
+    assert np.concatenate(gains_db) == pytest.approx([true_gain_db(twins.lab, "wet/1", stripes)] * 7, abs=0.01)
+
+
+def test_a_truth_that_was_not_loaded_is_explained():
+    with pytest.raises(controller.InputError, match="load_channels"), controller.open_bench(small_lab(), True, "a.npz"):
+        pass
 
 
 @pytest.mark.parametrize(

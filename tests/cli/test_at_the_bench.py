@@ -251,6 +251,7 @@ def test_a_reader_that_has_gone_changes_no_exit_code(tmp_path):
         assert (child.stderr.read(), child.wait()) == (b"", 0)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows lets only administrators make symbolic links, and Wine makes none")
 def test_a_symbolic_link_is_written_through(irsctl):
     Path("real.json").write_text("old")
     Path("link.json").symlink_to("real.json")

@@ -31,6 +31,26 @@ def test_a_dc_meter_reads_what_the_rectifier_delivers():
     assert reading.dc_power_w == pytest.approx(reading.dc_voltage_v**2 / 2000) and reading.power_dbm is None
 
 
+def test_watching_raises_the_line_that_gates_the_source():
+    seen = []
+    with controller.simulate(small_lab(board={"driver": "bridge", "rf_line": True})) as twins:
+        controller.watch(twins.lab, seen.append, source="generator", period_s=0, count=2)
+        assert not twins.scene.radiating() and not twins.boards[0].rf_enabled
+    assert [each.power_dbm + 10 for each in seen] == pytest.approx(
+        [true_gain_db(twins.lab, "wet/1", ZERO)] * 2, abs=0.2
+    )
+
+
+def test_a_level_below_the_rectifiers_curve_is_not_passed_off_as_measured(tmp_path):
+    (tmp_path / "curve.csv").write_text("level_dbm,efficiency\n-20,10\n0,50\n20,60\n")
+    instruments = {"generator": GENERATOR, "dmm": {"kind": "dc-meter", "load_ohm": 2000, "settle_s": 0, "nplc": 0.1}}
+    lab = small_lab(instruments=instruments, network={"harvester": str(tmp_path / "curve.csv")})
+    verdicts = {finding.subject: finding.verdict for finding in controller.doctor(lab, dry_run=True)}
+    assert verdicts["surface"] == "not measured" and "repeatability" not in verdicts
+    (warning,) = controller.scan(lab, "stripes", tmp_path / "scan", dry_run=True, report=False).warnings
+    assert "off the rectifier's curve" in warning
+
+
 def test_watching_follows_the_power_and_ends_with_the_source_off():
     seen = []
     with controller.simulate(small_lab()) as twins:

@@ -112,6 +112,29 @@ def test_a_vna_takes_the_frequencies_in_one_sweep(tmp_path):
     assert float(table[201 + 106]["phase_deg"]) == pytest.approx(phase_deg, abs=0.1)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"links": {"wet/1": {"commands": "ROUT:CLOS (@2)"}}},
+        {"instruments": {"meter": {"kind": "power-sensor"}}},
+        {"instruments": {"generator": GENERATOR | {"max_level_dbm": -30}}},
+    ],
+    ids=["switch path", "kind of meter", "level by the cap"],
+)
+def test_a_scan_is_not_resumed_with_another_set_up(tmp_path, change):
+    instruments = {"generator": GENERATOR, "meter": ANALYSER, "matrix": {"kind": "switch"}}
+    lab = small_lab(instruments=instruments, links={"wet/1": {"commands": "ROUT:CLOS (@1)"}})
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        scan(lab, CODES[:2], tmp_path, progress=stop)
+    with pytest.raises(controller.InputError, match="set-up of the links is not what it was"):
+        scan(lab.changed(**change), CODES[:2], tmp_path, resume=True)
+    assert len(scan(lab.changed(bench={"retries": 1}), CODES[:2], tmp_path, resume=True)) == 3
+
+
 def test_a_stopped_scan_keeps_its_rows_and_resumes_with_each_row_once(tmp_path):
     lab, options = small_lab(simulation=QUIET), {"links": "wet", "level_dbm": [-20, -10]}
 

@@ -117,6 +117,7 @@ class _Scan:
         self._is_read = np.zeros((grid.size, len(book.codes)), bool)
         self._floor_db: dict[str, float | None] = {}
         self._strongest_db: dict[str, float] = {}
+        self._off_curve: set[str] = set()
         path = recorder.folder.readings_path
         for line, row in read_rows(path):
             if row["role"] != FLOOR:
@@ -211,6 +212,12 @@ class _Scan:
             for point, each in zip(points.tolist(), patterns, strict=True)
         ]
         self._recorder.store(readings, ["scanned"] * len(points), book.codes[patterns], more=cells)
+        if link not in self._off_curve and self._bench.is_off_curve(readings.level_db).any():
+            self._off_curve.add(link)
+            _log.warning(
+                f"some levels on {link} lie off the rectifier's curve. Their dc_power_w is measured, but their "
+                "power_dbm and gain_db are those of the curve's end"
+            )
         self._is_read.flat[points] = True
         self._done += len(points)
         self._strongest_db[link] = max(self._strongest_db.get(link, -np.inf), float(readings.level_db.max()))
