@@ -97,7 +97,7 @@ def watched_play(lab, seconds, folder):
     def sample():
         while not ended.wait(0.1):
             if shown:
-                age_s = time.monotonic() - twins.scene._started_s
+                age_s = time.perf_counter() - twins.scene._started_s
                 rows.append((age_s, probes[0], shown[-1], twins.scene._links["wet/1"].response._fading.at(age_s)))
 
     plan, ended = controller.plan(lab), threading.Event()

@@ -145,9 +145,9 @@ class GatingPlayer(BlockPlayer):
     def _await(self, reached: Callable[[BlockProgress], bool]) -> BlockProgress:
         """Poll until something has happened that is due within two blocks, or playback has ended."""
         block_s = max(self._block_s, self._block_before_s)
-        deadline_s = time.monotonic() + self._client.patience_s(2 * block_s)
+        deadline_s = time.perf_counter() + self._client.patience_s(2 * block_s)
         while True:
-            overdue = time.monotonic() > deadline_s
+            overdue = time.perf_counter() > deadline_s
             progress = self.progress()
             if not progress.playing or reached(progress):
                 return progress

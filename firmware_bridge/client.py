@@ -168,12 +168,12 @@ class BridgeClient:
         self.playing = True
         self.call(Command.PLAY, U16.pack(repeats))
         self._playing_s = self._table_s * repeats if repeats else float("inf")
-        self._ends_s = time.monotonic() + self._playing_s
+        self._ends_s = time.perf_counter() + self._playing_s
 
     def wait(self) -> Status:
         """Return when playback has ended, and raise if it was cut short."""
         while True:
-            left_s = self._ends_s - time.monotonic()
+            left_s = self._ends_s - time.perf_counter()
             time.sleep(min(max(left_s, -left_s / 4, 2e-4), self._silence_s / 4))
             status = self.status()
             self.check_trip(status.trip)

@@ -72,19 +72,19 @@ class Link:
 
         A notice that comes at once was kept by the USB adapter from an earlier boot, and does not count.
         """
-        began_s = time.monotonic()
+        began_s = time.perf_counter()
         with self._lock:
-            while self._exchange(b"", BOOT_NOTICE, began_s + patience_s - time.monotonic()):
-                if time.monotonic() > began_s + min(_STALE_NOTICE_S, patience_s):
+            while self._exchange(b"", BOOT_NOTICE, began_s + patience_s - time.perf_counter()):
+                if time.perf_counter() > began_s + min(_STALE_NOTICE_S, patience_s):
                     return
 
     def _exchange(self, packet: bytes, heading: bytes, patience_s: float) -> bytes | None:
         try:
             if packet:
                 self._line.write(packet)
-            deadline_s = time.monotonic() + patience_s
+            deadline_s = time.perf_counter() + patience_s
             while True:
-                overdue = time.monotonic() > deadline_s  # judged before the read, in case this thread was held up
+                overdue = time.perf_counter() > deadline_s  # judged before the read, in case this thread was held up
                 data = self._line.read(self._line.in_waiting or int(not overdue))
                 self._bytes_heard += len(data)
                 for body in self._reader.feed(data):

@@ -106,10 +106,10 @@ def capture_steps(
         if not is_loaded:
             board.load(table)
         is_loaded = False
-        began_s = time.monotonic()
+        began_s = time.perf_counter()
         meter.arm(duration_s, _resolution_s(board, table, settle_s), uses_trigger(board, meter))
         played_s = board.play()
-        taken_s = time.monotonic() - began_s
+        taken_s = time.perf_counter() - began_s
         next_table = _table(board, meter, following, markers, settle_s, 0.0)[0] if following else None
         try:
             with ThreadPoolExecutor(1) as loader:  # left only when the board is free again

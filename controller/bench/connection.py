@@ -185,13 +185,13 @@ class Connection:
         settings = self.lab.settings
         pause_s = (settings.board.timeout_s if settings.board else 0.0) / 8
         causes: list[str] = []
-        deadline_s = None if self.routes else time.monotonic() + _OPENING_PATIENCE_S
+        deadline_s = None if self.routes else time.perf_counter() + _OPENING_PATIENCE_S
         while True:
             try:
                 result = self._attempt(action, keeps_table)
             except DeviceError as error:
-                deadline_s = deadline_s or time.monotonic() + _PATIENCE_S
-                spent = len(causes) >= settings.bench.retries or time.monotonic() + pause_s > deadline_s
+                deadline_s = deadline_s or time.perf_counter() + _PATIENCE_S
+                spent = len(causes) >= settings.bench.retries or time.perf_counter() + pause_s > deadline_s
                 if spent or isinstance(error, LastingError):
                     raise
                 causes.append(str(error))

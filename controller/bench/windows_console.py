@@ -53,8 +53,8 @@ def on_console_event(event: int) -> bool:
         signal.raise_signal(signal.SIGINT)  # the one signal that wakes a sleeping thread on Windows
     if event == CTRL_BREAK and interruptible:
         return True
-    deadline_s = time.monotonic() + (_MAIN_THREAD_GRACE_S if interruptible else 0)
-    while _open_blocks and time.monotonic() < deadline_s:
+    deadline_s = time.perf_counter() + (_MAIN_THREAD_GRACE_S if interruptible else 0)
+    while _open_blocks and time.perf_counter() < deadline_s:
         time.sleep(_POLL_S)
     with _last_resorts_running:
         for block in list(_open_blocks):  # in another thread, or waiting for a reply, which no signal ends on Windows

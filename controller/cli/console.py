@@ -99,7 +99,7 @@ class ProgressBar:
         self._logged: tuple[float, str] = (0.0, "")
 
     def __call__(self, done: int, total: int, title: str | None = None) -> None:
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         self._title = title or self._title
         self._start = self._start if self._start and self._start[1] <= done else (now_s, done)
         status = f"{done}/{total}" if total else str(done)  # a total of 0: until it is stopped
@@ -115,10 +115,10 @@ class ProgressBar:
     def paused(self) -> Iterator[None]:
         """Make room for a prompt, and leave the wait for its answer out of the time remaining."""
         self.clear()
-        paused_s = time.monotonic()
+        paused_s = time.perf_counter()
         yield
         if self._start:
-            self._start = self._start[0] + time.monotonic() - paused_s, self._start[1]
+            self._start = self._start[0] + time.perf_counter() - paused_s, self._start[1]
 
     def clear(self) -> None:
         if self._bar:

@@ -91,10 +91,10 @@ def watch(
     with BenchBlock(lab, dry_run=dry_run) as bench:
         probe, done = _Probe(bench, meter, source, link, opens_gate=True), 0
         while count is None or done < count:
-            next_s = time.monotonic() + period_s
+            next_s = time.perf_counter() + period_s
             show(bench.retrying(probe.read))
             done += 1
-            time.sleep(max(next_s - time.monotonic(), 0.0))
+            time.sleep(max(next_s - time.perf_counter(), 0.0))
 
 
 def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:

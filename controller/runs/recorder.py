@@ -32,7 +32,7 @@ class Recorder:
         self.stage = self.setup = ""
         """What new entries are marked with."""
         self._link: str | None = None
-        self._saved_s = time.monotonic()
+        self._saved_s = time.perf_counter()
         if summary.readings and job.keeps_entries:
             self.entries |= read_entries(folder.readings_path, job.lab.surface.elements, job.lab.surface.bits)
 
@@ -134,9 +134,9 @@ class Recorder:
             if self.job.keeps_entries:
                 for entry in record.entries:
                     self.entries[entry.stage, entry.link].append(entry)
-            if time.monotonic() > self._saved_s + _SAVE_PERIOD_S:  # so that a power cut loses no more than that
+            if time.perf_counter() > self._saved_s + _SAVE_PERIOD_S:  # so that a power cut loses no more than that
                 self.folder.save_summary(self.summary)
-                self._saved_s = time.monotonic()
+                self._saved_s = time.perf_counter()
         elif isinstance(record, Warned):
             warnings = self.summary.warnings
             if record.text not in warnings and len(warnings) < _MOST_WARNINGS:

@@ -56,9 +56,9 @@ class LineConnection:
             self._socket = None
 
     def _receive(self, connection: socket.socket, is_last: Callable[[str], bool]) -> list[str]:
-        deadline_s, received = time.monotonic() + self._timeout_s, b""
+        deadline_s, received = time.perf_counter() + self._timeout_s, b""
         while len(received) < _LONGEST_REPLY:
-            connection.settimeout(max(deadline_s - time.monotonic(), 1e-3))
+            connection.settimeout(max(deadline_s - time.perf_counter(), 1e-3))
             if not (data := connection.recv(_LONGEST_REPLY)):
                 raise ConnectionError("it hung up")
             received += data

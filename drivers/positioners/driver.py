@@ -106,15 +106,15 @@ class SupervisedPositioner:
         """Nothing announces arrival, so poll until the position is within tolerance and has stopped changing."""
         if (resting := self._read()) is None:
             return
-        began_s = changed_s = time.monotonic()
+        began_s = changed_s = time.perf_counter()
         still_polls = 0
         while True:
-            time.sleep(min(_FIRST_POLL_S + (time.monotonic() - began_s) / 10, _LONGEST_POLL_S))
-            asked_s = time.monotonic()
+            time.sleep(min(_FIRST_POLL_S + (time.perf_counter() - began_s) / 10, _LONGEST_POLL_S))
+            asked_s = time.perf_counter()
             found = self._read() or resting
             still_polls += 1
             if not self._near(found, resting, _SAME):
-                resting, changed_s, still_polls = found, time.monotonic(), 0
+                resting, changed_s, still_polls = found, time.perf_counter(), 0
             if still_polls >= _STILL_POLLS and self._near(found, target):
                 if self._near(found, target, _SAME) or asked_s - changed_s >= _STILL_S:
                     return

@@ -27,14 +27,14 @@ class BridgeTwin(SerialTwin):
 
     @property
     def rf_enabled(self) -> bool:
-        self._catch_up(time.monotonic())
+        self._catch_up(time.perf_counter())
         return self._device.rf_enabled
 
     @property
     def block_marks_s(self) -> list[float]:
         """When the block line was last pulsed."""
         with self._lock:
-            self._device.advance(time.monotonic())
+            self._device.advance(time.perf_counter())
             return list(self._surface.block_marks_s)
 
     def _catch_up(self, time_s: float) -> None:

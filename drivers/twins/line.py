@@ -54,8 +54,8 @@ class LineTwin(SerialTwin):
         if names := [part for part in message.parts if isinstance(part, str)]:
             codes = self._decode(names[0], found[1], len(message.elements))
             used = message.elements != UNUSED
-            self._scene.latch(time.monotonic(), codes[used], elements=message.elements[used])
-        self._say(time.monotonic(), self._format.fill(self._format.reply_parts, codes))
+            self._scene.latch(time.perf_counter(), codes[used], elements=message.elements[used])
+        self._say(time.perf_counter(), self._format.fill(self._format.reply_parts, codes))
         return True
 
     def _shape(self, message: Message) -> re.Pattern[bytes]:

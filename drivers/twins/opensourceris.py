@@ -116,7 +116,7 @@ class TiledSurface:
         scene.follow(self._catch_up)
 
     def latch(self, time_s: float, pattern: int, elements: list[int]) -> None:
-        self._catch_up(time.monotonic())
+        self._catch_up(time.perf_counter())
         with self._lock:
             insort(self._pending, (time_s, pattern, elements))
 

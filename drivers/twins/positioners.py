@@ -41,7 +41,7 @@ class PositionerTwin(TwinServer, ABC):
     def position(self) -> dict[str, float]:
         """Where the axes are now, which the scene is told too."""
         with self._lock:
-            share = (time.monotonic() - self._started_s) / self.move_s
+            share = (time.perf_counter() - self._started_s) / self.move_s
             now = dict(self._target)
             if share < 1:
                 now = {axis: origin + share * (now[axis] - origin) for axis, origin in self._origin.items()}
@@ -55,7 +55,7 @@ class PositionerTwin(TwinServer, ABC):
 
     def _go(self, target: Mapping[str, float]) -> None:
         with self._lock:
-            self._origin, self._started_s = self.position(), time.monotonic()
+            self._origin, self._started_s = self.position(), time.perf_counter()
             self._target = self._target | dict(target)
             self._told = {}
 

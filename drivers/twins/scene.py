@@ -1,6 +1,6 @@
 """The hidden truth of a simulated bench: which tones are on, what the board has latched, and what each meter receives.
 
-Everything is stamped on `time.monotonic()`'s scale and kept as a history. A twin therefore answers for the instant at
+Everything is stamped on `time.perf_counter()`'s scale and kept as a history. So a twin answers for the instant at
 which something happened, however late its thread gets to run.
 """
 
@@ -85,7 +85,7 @@ class Scene:
         shape = elements // columns, columns, len(states)
         self._elements = TrueElements(states_at or (lambda _: states), shape, impairments, stuck or {})
         self._lock = threading.RLock()
-        self._started_s = time.monotonic()
+        self._started_s = time.perf_counter()
         self._latches_kept = min(_HISTORY_LENGTH, max(2048, _HISTORY_BYTES // elements))
         self._latches = [_Latch(-np.inf, np.zeros(elements, np.uint8), False, 0)]
         self._triggers: list[float] = []
@@ -149,7 +149,7 @@ class Scene:
         with self._lock:
             tones = self._tones.setdefault(source, [(-np.inf, 0.0, frequency_hz)])
             if tones[-1][1:] != (amplitude, frequency_hz):
-                tones.append((time.monotonic(), amplitude, frequency_hz))
+                tones.append((time.perf_counter(), amplitude, frequency_hz))
                 _forget_oldest(tones)
 
     def radiating(self) -> list[str]:
@@ -225,11 +225,13 @@ class Scene:
         """The power gain (M,) that each of the patterns (M, N) would have now, for a test to compare with."""
         with self._lock:
             latches = [self._latches[-1]._replace(codes=pattern, absorb=False) for pattern in codes]
-        return np.abs(self._gains(self._links[link], latches, np.full(len(codes), time.monotonic()), frequency_hz)) ** 2
+        return (
+            np.abs(self._gains(self._links[link], latches, np.full(len(codes), time.perf_counter()), frequency_hz)) ** 2
+        )
 
     def _catch_up(self) -> None:
         for catch_up in self._clocked:
-            catch_up(time.monotonic())
+            catch_up(time.perf_counter())
 
     def _with_reading_noise(self, meter: str, power: Real) -> Real:
         return power * 10 ** (self.rng(meter).normal(0, self.impairments.reading_noise_db, len(power)) / 10)

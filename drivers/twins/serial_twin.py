@@ -36,21 +36,21 @@ class SerialTwin(TwinServer, ABC):
     def _locked_power_cycle(self) -> None:
         with self._lock:
             self._outbox.clear()
-            self._power_cycle(time.monotonic())
+            self._power_cycle(time.perf_counter())
 
     def _converse(self, wire: Wire) -> None:
         with self._lock:
             self._wire = wire
             self._connect()
-            self._outbox = [entry for entry in self._outbox if entry[0] > time.monotonic()]
+            self._outbox = [entry for entry in self._outbox if entry[0] > time.perf_counter()]
         data = b""
         while True:
             with self._lock:
                 if self._wire is not wire:
                     return
                 if data:
-                    self._hear(data, time.monotonic())
-                wait_s = min(self._outbox[0][0] - time.monotonic(), _POLL_S) if self._outbox else _POLL_S
+                    self._hear(data, time.perf_counter())
+                wait_s = min(self._outbox[0][0] - time.perf_counter(), _POLL_S) if self._outbox else _POLL_S
                 due = self._outbox.pop(0)[1] if wait_s <= 0 else b""
             if due:
                 wire.send(due)

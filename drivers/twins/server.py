@@ -90,7 +90,7 @@ class TwinServer:
         if self._pending and self.messages > self._pending[0]:
             fault, self._pending = self._pending[1], None
             self.faults_struck += 1
-            self._active, self._active_until_s = fault, time.monotonic() + fault.lasting_s
+            self._active, self._active_until_s = fault, time.perf_counter() + fault.lasting_s
             if fault.kind == "reset":
                 self.power_cycle()
                 return b""
@@ -109,7 +109,7 @@ class TwinServer:
 
     def _suffering(self, kind: FaultKind) -> bool:
         fault = self._active
-        return fault is not None and fault.kind == kind and time.monotonic() < self._active_until_s
+        return fault is not None and fault.kind == kind and time.perf_counter() < self._active_until_s
 
     def _accept(self) -> None:
         while not self._closed:

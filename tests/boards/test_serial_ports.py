@@ -38,7 +38,7 @@ def genuine(driver):
     if driver == "bridge":
         pins = PinLog()
         model = DeviceModel(CHIPS["atmega328p"], pins)
-        return lambda data: model.receive(data, time.monotonic()), pins.latches
+        return lambda data: model.receive(data, time.perf_counter()), pins.latches
     latches, replies = [], []
     panel = PanelFirmware(lambda *latch: latches.append(latch), lambda _, reply: replies.append(reply))
     seconds = iter(range(10**9))
@@ -74,10 +74,10 @@ def test_a_wrong_device_is_named_within_its_timeouts(driver, kind):
         "half replies": lambda data: own(data)[:-3],
     }[kind]
     with serial_device(answer) as port:
-        started_s = time.monotonic()
+        started_s = time.perf_counter()
         with pytest.raises(DeviceError, match=f"Board on {port}: .*Check .*(irsctl firmware|an OpenSourceRIS)"):
             opened(driver, port=port)
-        assert time.monotonic() - started_s < 10
+        assert time.perf_counter() - started_s < 10
         Port(Connection(port=port), 115_200, 1).close()  # it was released
 
 

@@ -180,7 +180,7 @@ def test_it_plays_on_after_a_passing_fault(tmp_path, device, kind):
 
         def strike_once(blocks):
             if not struck_s:
-                struck_s.append(time.monotonic())
+                struck_s.append(time.perf_counter())
                 server.inject(Fault(kind))
             return len(twins.scene._tones["generator"]) > 3 and twins.scene._tones["generator"][-1][1] > 0
 
@@ -229,12 +229,12 @@ def test_the_bridge_cuts_rf_when_the_host_is_killed(tmp_path):
     with controller.simulate(lab) as twins:
         controller.save_lab(twins.lab, tmp_path / "lab.toml")
         arguments = ["play", tmp_path / "lab.toml", tmp_path / "plan.json", "-o", tmp_path / "run"]
-        deadline_s = time.monotonic() + PATIENT_S
+        deadline_s = time.perf_counter() + PATIENT_S
         with subprocess.Popen([sys.executable, "-m", "controller", *arguments]) as host:
-            while not twins.boards[0].block_marks_s and host.poll() is None and time.monotonic() < deadline_s:
+            while not twins.boards[0].block_marks_s and host.poll() is None and time.perf_counter() < deadline_s:
                 time.sleep(0.05)
             host.kill()
-        killed_s = time.monotonic()
+        killed_s = time.perf_counter()
         time.sleep(1.3)
         assert twins.boards[0].block_marks_s and not twins.boards[0].rf_enabled
         assert rf_windows_s(twins.scene)[-1, 1] < killed_s + 1.3 and not twins.scene.latched()[0].any()

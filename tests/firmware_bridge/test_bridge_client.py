@@ -155,19 +155,19 @@ def test_fields_that_later_firmware_appends_are_ignored():
 def test_nothing_is_sent_while_the_device_boots_and_the_notice_is_not_required(monkeypatch):
     monkeypatch.setattr("firmware_bridge.client._BOOT_S", 0.1)
     rig, written_s = Rig("model"), []
-    rig.garble = lambda data: written_s.append(time.monotonic()) or data
-    opened_s = time.monotonic()
+    rig.garble = lambda data: written_s.append(time.perf_counter()) or data
+    opened_s = time.perf_counter()
     BridgeClient(rig, FRAMES, b"\0\0", timeout_s=0.05).close()
     assert written_s[0] - opened_s >= 0.1
 
 
 def test_a_notice_left_from_an_earlier_boot_does_not_end_the_wait(monkeypatch):
     monkeypatch.undo()
-    began_s, notices_s = time.monotonic(), [0.0, 0.4]
+    began_s, notices_s = time.perf_counter(), [0.0, 0.4]
 
     def read(size):
         time.sleep(0.001)
-        if notices_s and time.monotonic() - began_s >= notices_s[0]:
+        if notices_s and time.perf_counter() - began_s >= notices_s[0]:
             notices_s.pop(0)
             return Rig("model").boot_notice
         return b""

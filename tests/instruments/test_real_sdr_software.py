@@ -35,9 +35,9 @@ def pitaya(bench):
 
 
 def wait_until(condition):
-    deadline_s = time.monotonic() + PATIENT_S
+    deadline_s = time.perf_counter() + PATIENT_S
     while not condition():
-        assert time.monotonic() < deadline_s
+        assert time.perf_counter() < deadline_s
         time.sleep(0.01)
 
 
@@ -152,21 +152,21 @@ class Rtl433(contextlib.ExitStack):
         self.callback(self._process.kill)
 
     def _feed(self):
-        tone, due_s = (1j ** (np.arange(self.CHUNK) % 4)).view(float), time.monotonic()
+        tone, due_s = (1j ** (np.arange(self.CHUNK) % 4)).view(float), time.perf_counter()
         with contextlib.suppress(OSError):
             while True:
                 self._process.stdin.write(np.rint(127.5 * (1 + self.amplitude * tone)).astype(np.uint8).tobytes())
                 due_s += self.CHUNK / self.RATE_HZ
-                time.sleep(max(0, due_s - time.monotonic()))
+                time.sleep(max(0, due_s - time.perf_counter()))
 
     def connect(self):
         settings = InstrumentSettings(driver="rtl_tcp", resource=self.resource, timeout_s=PATIENT_S)
-        deadline_s = time.monotonic() + PATIENT_S
+        deadline_s = time.perf_counter() + PATIENT_S
         while True:
             try:
                 return self.enter_context(contextlib.closing(open_instrument("dongle", settings)))
             except DeviceError:
-                assert time.monotonic() < deadline_s
+                assert time.perf_counter() < deadline_s
                 time.sleep(0.05)
 
 

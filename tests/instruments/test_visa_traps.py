@@ -209,7 +209,7 @@ def test_a_dsa800_is_asked_whether_it_is_armed(bench, monkeypatch):
     monkeypatch.setattr(RigolDsa815, "arming_s", 0.6)
     meter = bench.lit_meter("analyser", dialect="rigol-dsa815", trigger=True)
     meter.arm(0.01, 1e-4, triggered=True)
-    bench.scene.trigger(time.monotonic())
+    bench.scene.trigger(time.perf_counter())
     assert meter.confirms_arming
     assert 10 * np.log10(meter.fetch().power.mean()) == pytest.approx(true_dbm(STRONG), abs=0.05)
 

@@ -68,7 +68,7 @@ client.set_output_allowed(True), client.output("on")
 print(repr(client.get_last_status()))
 """
     assert run_client(bench.servers["source"], TSAPYTHON + script) == "ok"
-    field = bench.scene.field("meter", np.array([time.monotonic()]), 200e6, 1e3)
+    field = bench.scene.field("meter", np.array([time.perf_counter()]), 200e6, 1e3)
     assert abs(field[0]) == pytest.approx(10 ** (-30 / 20) * abs(true_s21(STRONG)))
 
 
@@ -111,7 +111,7 @@ def test_scikit_rf_reads_s21_but_keeps_the_record_that_was_under_way(vna_bench):
         def switch_then_hear(data):
             """The pattern changes just before the queue is emptied, and well into a record."""
             twin.incoming = hear
-            twin._run_until(time.monotonic())
+            twin._run_until(time.perf_counter())
             twin.record_s = 0.5
             vna_bench.show(WEAK)
             return hear(data)

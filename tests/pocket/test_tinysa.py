@@ -16,7 +16,7 @@ BOTH = ("tinysa", "tinysa-ultra")
 
 
 def sent_dbm(bench, frequency_hz):
-    field = bench.scene.field("meter", np.array([time.monotonic()]), frequency_hz, 1e3)
+    field = bench.scene.field("meter", np.array([time.perf_counter()]), frequency_hz, 1e3)
     return 20 * np.log10(abs(field[0])) - (true_dbm(STRONG) - LEVEL_DBM)
 
 

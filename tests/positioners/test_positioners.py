@@ -56,7 +56,7 @@ class Clock:
     def __init__(self):
         self.now_s = 0.0
 
-    def monotonic(self):
+    def perf_counter(self):
         return self.now_s
 
     def sleep(self, seconds):

@@ -99,7 +99,7 @@ def serial_device(answer):
 
 
 def eventually(condition, patience_s=PATIENT_S):
-    deadline_s = time.monotonic() + patience_s
+    deadline_s = time.perf_counter() + patience_s
     while not condition():
-        assert time.monotonic() < deadline_s, "it never happened"
+        assert time.perf_counter() < deadline_s, "it never happened"
         time.sleep(0.01)

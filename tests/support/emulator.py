@@ -189,7 +189,7 @@ class EmulatedBoard:
 
         elf = elf or firmware_elf(settings.chip)
         _library()
-        self.emulator = Emulator(settings.chip, WiredSurface(settings.wiring, layout, scene), elf, time.monotonic())
+        self.emulator = Emulator(settings.chip, WiredSurface(settings.wiring, layout, scene), elf, time.perf_counter())
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
         # A pseudo-terminal has no DTR. But pyserial flushes a port as it opens it, and packet mode tells the master.
@@ -206,7 +206,7 @@ class EmulatedBoard:
 
     def reset(self):
         with self._lock:
-            self.emulator.reset(time.monotonic())
+            self.emulator.reset(time.perf_counter())
 
     def close(self):
         """Unplug the board."""
@@ -229,7 +229,7 @@ class EmulatedBoard:
             if packet[0] & self._opened:
                 self.reset()
             with self._lock:
-                reply = self.emulator.receive(packet[1:], time.monotonic())
+                reply = self.emulator.receive(packet[1:], time.perf_counter())
             with contextlib.suppress(BlockingIOError):
                 os.write(self._master, reply)
 

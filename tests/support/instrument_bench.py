@@ -86,11 +86,11 @@ class InstrumentBench(contextlib.ExitStack):
         return meter
 
     def show(self, codes):
-        self.scene.latch(time.monotonic(), codes)
+        self.scene.latch(time.perf_counter(), codes)
 
     def level_dbm(self):
         """What reaches the meter at the carrier now, with no instrument."""
-        field = self.scene.field("meter", np.array([time.monotonic()]), CARRIER_HZ, 1e3)
+        field = self.scene.field("meter", np.array([time.perf_counter()]), CARRIER_HZ, 1e3)
         return 20 * np.log10(abs(field[0]) + 1e-15)
 
     def front_panel(self, name, *messages):
@@ -150,10 +150,10 @@ class SceneBoard:
 
     def play(self):
         edges_s = np.concatenate([[0], np.cumsum([step.duration_s for step in self.table])])
-        times_s = time.monotonic() + self.start_delay_s + edges_s * self.stretch
+        times_s = time.perf_counter() + self.start_delay_s + edges_s * self.stretch
         for index, step in enumerate(self.table):
             self.scene.latch(times_s[index] + self.late_s(index), step.codes, step.absorb)
             if self.pulses(index):
                 self.scene.trigger(times_s[index])
-        time.sleep(max(0, times_s[-1] - time.monotonic()))
+        time.sleep(max(0, times_s[-1] - time.perf_counter()))
         return edges_s

@@ -74,11 +74,11 @@ class RedPitaya(TwinServer):
         while (RX_CONTROL, "rate") not in self.tuning:
             wire.receive(0.001)
         centre_hz, rate_hz = self.tuning[RX_CONTROL, "centre"], self.tuning[RX_CONTROL, "rate"]
-        next_s, count = time.monotonic(), round(rate_hz * 0.005)
+        next_s, count = time.perf_counter(), round(rate_hz * 0.005)
         while True:
             times_s = next_s + np.arange(count) / rate_hz
             next_s += count / rate_hz
-            time.sleep(max(0, next_s - time.monotonic()))
+            time.sleep(max(0, next_s - time.perf_counter()))
             noise = self.scene.rng("meter").normal(0, 1e-6, 2 * count).view(complex)
             field = self.scene.field("meter", times_s, centre_hz, rate_hz)
             wire.send((field + noise + 0.05).astype("<c8").tobytes())

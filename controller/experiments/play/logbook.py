@@ -46,7 +46,7 @@ class Logbook:
         """Call it often, with the plan that is playing. It does its work a few times a second."""
         if plan is not self._plan:
             self._note_plan(plan)
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         if now_s > self._reported_s + _REPORT_PERIOD_S:
             self._reported_s = now_s
             self._add_row()
@@ -104,7 +104,7 @@ class Logbook:
         self._log.add(row)
 
     def _save(self) -> None:
-        self._saved_s = time.monotonic()
+        self._saved_s = time.perf_counter()
         self._recorder.folder.save_summary(self._recorder.summary)
         self._save_files()
 

@@ -44,7 +44,7 @@ class Operator:
         self._player = player_for(bench, block, result, tracks=self._tracking is not None)
         logbook.open(recorder, result)
         station.warn_of_shortfall(result, orders.plan)
-        self._zero_s = time.monotonic() - result.seconds
+        self._zero_s = time.perf_counter() - result.seconds
 
     def run(self) -> None:
         tracking, result = self._tracking, self._result
@@ -58,7 +58,7 @@ class Operator:
                     self._probe(tracking)
         finally:
             self._player.note_cut()
-            result.seconds = time.monotonic() - self._zero_s
+            result.seconds = time.perf_counter() - self._zero_s
         self._logbook.report(self._player.block.plan)
         self._logbook.tell_progress()
 
@@ -101,7 +101,7 @@ class Operator:
                 tracking.start_from(plan)
         if tracking and (plan := tracking.new_plan()):
             self._offer(plan)
-        self._result.seconds = time.monotonic() - self._zero_s
+        self._result.seconds = time.perf_counter() - self._zero_s
         self._logbook.report(self._player.block.plan)
 
     def _offer(self, plan: Plan) -> bool:

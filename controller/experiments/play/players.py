@@ -55,10 +55,10 @@ class Player(ABC):
         """What is playing, or was played last."""
         self.waiting: Block | None = None
         """What takes over as soon as it can."""
-        self.started_s = self.ended_s = time.monotonic()
+        self.started_s = self.ended_s = time.perf_counter()
         """Of the last stretch."""
         self._is_playing = self._is_finishing = False
-        self._source_checked_s = time.monotonic()
+        self._source_checked_s = time.perf_counter()
 
     @abstractmethod
     def play(self, count: int | None) -> Iterator[None]:
@@ -81,9 +81,9 @@ class Player(ABC):
 
     def _check_source(self) -> None:
         """A generator that was reset is silent, and the board cannot tell."""
-        if self._bench.rf_is_on and time.monotonic() > self._source_checked_s + _SOURCE_CHECK_PERIOD_S:
+        if self._bench.rf_is_on and time.perf_counter() > self._source_checked_s + _SOURCE_CHECK_PERIOD_S:
             self._bench.confirm()
-            self._source_checked_s = time.monotonic()
+            self._source_checked_s = time.perf_counter()
 
 
 class HostPlayer(Player):
@@ -102,12 +102,12 @@ class HostPlayer(Player):
             bench.rf_on(steps[0])
         board = bench.devices.board()
         board.load(steps)
-        self.started_s = time.monotonic()
+        self.started_s = time.perf_counter()
         self._is_playing = True
         edges_s = board.play()
         self._is_playing = False
         self._result.blocks += 1
-        self.ended_s = time.monotonic()
+        self.ended_s = time.perf_counter()
         late_s = edges_s - np.cumsum([0.0, *(step.duration_s for step in steps)])
         if late_s.max() > max(board.timing.guard_s, self.block.duration_s / 100):
             _log.warning("some slots began late, since this computer or the board was busy; a bridge keeps time itself")
@@ -137,7 +137,7 @@ class BridgePlayer(Player):
         blocks_before, torn_before = result.blocks, result.torn_blocks
         due_s = self.started_s + (count or np.inf) * self.block.duration_s
         while True:
-            asked_s = time.monotonic()
+            asked_s = time.perf_counter()
             progress = bench.retrying(self._poll)
             if progress is None:
                 self._note_fault(made_progress=result.blocks > blocks_before)
@@ -150,7 +150,7 @@ class BridgePlayer(Player):
                 break
             self.ended_s = asked_s
             yield
-            left_s = due_s - time.monotonic()
+            left_s = due_s - time.perf_counter()
             time.sleep(float(np.clip(max(left_s, -left_s / 4), *_POLL_S)))
         yield
 
@@ -164,7 +164,7 @@ class BridgePlayer(Player):
         bench.rf_on(None)
         self._board.start_blocks(count)
         self._is_playing = True
-        self.started_s = self.ended_s = time.monotonic()
+        self.started_s = self.ended_s = time.perf_counter()
 
     def _poll(self) -> BlockProgress | None:
         """None: a fault has stopped the board, and the bench has been opened again."""

@@ -30,7 +30,7 @@ _log = logging.getLogger(__name__)
 
 
 class Tracking:
-    """Follows `links`, starting from what a plan was made for. Times are those of `time.monotonic`."""
+    """Follows `links`, starting from what a plan was made for. Times are those of `time.perf_counter`."""
 
     def __init__(self, recorder: Recorder, station: Station, result: PlayResult, links: Sequence[str], plan: Plan):
         self._recorder, self._station, self._result, self._links = recorder, station, result, links
@@ -47,25 +47,25 @@ class Tracking:
         self._first = plan
         self._trackers = link_trackers(plan.problem, self._links)
         self._schedule = ProbeSchedule(self._trackers, self._result.probe_share, self._result.block_s)
-        self._began_s = time.monotonic()
+        self._began_s = time.perf_counter()
         self._planned_revision, self._has_failed_to_plan = 0, False
         self._planning: Future[Plan] | None = None
 
     def idle_blocks(self) -> int:
         """How many blocks to play before the next probe."""
-        return max(1, math.ceil(self._schedule.idle_s(time.monotonic() - self._began_s) / self._result.block_s))
+        return max(1, math.ceil(self._schedule.idle_s(time.perf_counter() - self._began_s) / self._result.block_s))
 
     def probe(self) -> Iterator[None]:
         """With the board stopped: read all that is due, and yield after each batch."""
         schedule = self._schedule
-        while probes := schedule.due(time.monotonic() - self._began_s):
-            began_s, gains = time.monotonic(), list[float]()
+        while probes := schedule.due(time.perf_counter() - self._began_s):
+            began_s, gains = time.perf_counter(), list[float]()
             for batch in self._read(probes):
                 gains += batch
                 yield
                 if schedule is not self._schedule:  # the user has given a new plan
                     return
-            spent_s = time.monotonic() - began_s
+            spent_s = time.perf_counter() - began_s
             self._update(probes, gains, spent_s)
             self._charged_s = (self._charged_s or 0.0) + spent_s
             self._result.probe_s += spent_s

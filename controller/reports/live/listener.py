@@ -26,21 +26,21 @@ class LivePage:
 
     def __init__(self, url: str) -> None:
         self.url = url
-        self._state, self._started_s = JobState(), time.monotonic()
+        self._state, self._started_s = JobState(), time.perf_counter()
         self._lock = threading.Lock()
 
     def __call__(self, record: Record) -> None:
         with self._lock:
             if isinstance(record, Started):
-                self._started_s = time.monotonic()
+                self._started_s = time.perf_counter()
                 if self._state.command:  # the page has served an earlier job
                     self._state = JobState()
-            self._state.take(record, time.monotonic() - self._started_s)
+            self._state.take(record, time.perf_counter() - self._started_s)
 
     def _snapshot(self) -> bytes:
         with self._lock:
             if self._state.summary is None:
-                self._state.elapsed_s = time.monotonic() - self._started_s
+                self._state.elapsed_s = time.perf_counter() - self._started_s
             return pickle.dumps(self._state)
 
 

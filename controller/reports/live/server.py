@@ -43,9 +43,9 @@ class _Server(socketserver.ThreadingTCPServer):
             return state, self._view.html(state)
 
     def wait_for_last_look(self) -> None:
-        deadline_s = time.monotonic() + LAST_LOOK_S
-        if time.monotonic() < self.asked_s + LAST_LOOK_S:
-            while self.sent is not self.state and time.monotonic() < deadline_s:
+        deadline_s = time.perf_counter() + LAST_LOOK_S
+        if time.perf_counter() < self.asked_s + LAST_LOOK_S:
+            while self.sent is not self.state and time.perf_counter() < deadline_s:
                 time.sleep(0.05)
 
 
@@ -63,7 +63,7 @@ class _Handler(BaseHTTPRequestHandler):
         if self.path.partition("?")[0] != "/":
             self.send_error(HTTPStatus.NOT_FOUND)
             return
-        self.server.asked_s = time.monotonic()
+        self.server.asked_s = time.perf_counter()
         state, page = self.server.page()
         self.send_response(HTTPStatus.OK)
         self.send_header("Content-Type", "text/html; charset=utf-8")
@@ -72,7 +72,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
         self.wfile.write(page)
-        self.server.sent, self.server.asked_s = state, time.monotonic()
+        self.server.sent, self.server.asked_s = state, time.perf_counter()
 
 
 def serve(port: int) -> None:

@@ -55,7 +55,7 @@ class Line:
             self._serial.write(data)
         except OSError as error:
             raise self._gone(error) from error
-        self._deadline_s = time.monotonic() + busy_s + self._timeout_s
+        self._deadline_s = time.perf_counter() + busy_s + self._timeout_s
 
     def allow(self, busy_s: float) -> None:
         """Give the rest of the answer this much longer."""
@@ -81,13 +81,13 @@ class Line:
 
     def _receive(self) -> None:
         """What has arrived is taken even past the deadline: it may be the host that was held up."""
-        late = time.monotonic() > self._deadline_s
+        late = time.perf_counter() > self._deadline_s
         try:
             data = self._serial.read(max(self._serial.in_waiting, 1))
         except OSError as error:
             raise self._gone(error) from error
         self._unread += data
-        if len(self._unread) > _MOST_BYTES or (late and (not data or time.monotonic() > self._deadline_s + 1)):
+        if len(self._unread) > _MOST_BYTES or (late and (not data or time.perf_counter() > self._deadline_s + 1)):
             heard, self._unread = self._unread, b""
             what = f"sent {heard[:40]!r}, which is not a whole answer" if heard else "does not answer"
             raise self.fault(

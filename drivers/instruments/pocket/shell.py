@@ -76,7 +76,7 @@ class Shell:
         if (echo := self.line.read_until(b"\n")) != f"{command}\r\n".encode():
             raise self.line.fault(f"echoed {command!r} as {echo[:60]!r}. Check its USB cable.")
         self.line.allow(busy_s)
-        self._busy_until_s = time.monotonic() + busy_s
+        self._busy_until_s = time.perf_counter() + busy_s
 
     def _output(self) -> list[str]:
         text = self.line.read_until(PROMPT, _ABANDONED).removesuffix(PROMPT).decode("ascii", "replace")
@@ -84,7 +84,7 @@ class Shell:
 
     def _synchronise(self) -> None:
         """It may still be busy with a command that was interrupted."""
-        self.line.send(b"version\r", max(self._busy_until_s - time.monotonic(), 0.0))
+        self.line.send(b"version\r", max(self._busy_until_s - time.perf_counter(), 0.0))
         self.line.read_until(b"version\r\n")
         self.version = ", ".join(self._output())
         self._in_step = True

@@ -93,7 +93,7 @@ class RtlTcpRadio:
         self._socket.close()
 
     def _connect(self) -> None:
-        asked_s = time.monotonic()
+        asked_s = time.perf_counter()
         with contextlib.ExitStack() as on_failure:
             try:
                 address = rtl_tcp_address(self._name, self._settings)

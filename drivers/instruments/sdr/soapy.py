@@ -213,7 +213,7 @@ class SoapyRadio(SoapyChannel):
         self._read_size = self._chunk = max(256, round(_CHUNK_S * self.rate_hz) // 256 * 256)
         latency_s = self._settings.latency_or(_DEFAULT_LATENCY_S)
         self._stream = SampleStream(
-            self.place, self._receive, self.rate_hz, time.monotonic(), latency_s, self._settings.timeout_s
+            self.place, self._receive, self.rate_hz, time.perf_counter(), latency_s, self._settings.timeout_s
         )
         self._stream.wait_for(1)
         return self._stream
@@ -234,8 +234,8 @@ class SoapyRadio(SoapyChannel):
 
     def _drain(self) -> None:
         """Throw away what was still on its way when the stream was stopped."""
-        samples, deadline_s = np.empty(self._chunk, np.complex64), time.monotonic() + self._settings.timeout_s
-        while time.monotonic() < deadline_s:
+        samples, deadline_s = np.empty(self._chunk, np.complex64), time.perf_counter() + self._settings.timeout_s
+        while time.perf_counter() < deadline_s:
             with self._translated("receiving"):
                 count = self._device.readStream(self._handle, [samples], len(samples), timeoutUs=_DRAIN_POLL_US).ret
             if count <= 0 and count != OVERFLOW:

@@ -107,16 +107,18 @@ class SoapySource(SoapyChannel):
         time.sleep(queued_s + self._settings.latency_or(_DEFAULT_LATENCY_S))
 
     def _feed(self, tone: np.ndarray) -> None:
-        sent, accepted_s = 0, time.monotonic()
+        sent, accepted_s = 0, time.perf_counter()
         try:
             while not self._stopping.is_set():
                 rest = tone[sent % len(tone) :]
                 with self._translated("transmitting"):
                     count = self._device.writeStream(self._handle, [rest], len(rest), timeoutUs=POLL_US).ret
                 if count > 0:
-                    sent, accepted_s = sent + count, time.monotonic()
+                    sent, accepted_s = sent + count, time.perf_counter()
                     self._flowing.set()
-                elif count not in (0, TIMEOUT, UNDERFLOW) or time.monotonic() - accepted_s > self._settings.timeout_s:
+                elif (
+                    count not in (0, TIMEOUT, UNDERFLOW) or time.perf_counter() - accepted_s > self._settings.timeout_s
+                ):
                     raise self._stream_error(count)
         except DeviceError as error:
             self._error = error

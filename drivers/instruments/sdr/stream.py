@@ -44,7 +44,7 @@ class SampleStream:
         self._changed = threading.Condition()
         self._received = 0
         self._origin_s = asked_s
-        self._arrived_s = time.monotonic()
+        self._arrived_s = time.perf_counter()
         self._kept: list[Samples] | None = None
         self._kept_from = self._keep_until = 0
         self._error: DeviceError | None = None
@@ -60,9 +60,9 @@ class SampleStream:
         """Wait until `count` samples have arrived since the stream began."""
         with self._changed:
             allowed_s = self._timeout_s + self._latency_s
-            deadline_s = time.monotonic() + allowed_s + 2 * (count - self._received) / self._rate_hz
+            deadline_s = time.perf_counter() + allowed_s + 2 * (count - self._received) / self._rate_hz
             while self._error is None and self._received < count:
-                wait_s = min(deadline_s, self._arrived_s + allowed_s) - time.monotonic()
+                wait_s = min(deadline_s, self._arrived_s + allowed_s) - time.perf_counter()
                 if wait_s <= 0:
                     raise DeviceError(
                         f"{self._place} sends too few samples, or none. Check its connection and that no other "
@@ -75,7 +75,7 @@ class SampleStream:
     def backlog_s(self) -> float:
         """How much has been sampled and has not yet arrived."""
         with self._changed:
-            return max(0.0, time.monotonic() - self._origin_s - self._received / self._rate_hz)
+            return max(0.0, time.perf_counter() - self._origin_s - self._received / self._rate_hz)
 
     def skip_to_now(self) -> None:
         """Wait until samples that were taken after this call arrive."""
@@ -120,7 +120,7 @@ class SampleStream:
             if self._kept is not None and self._received < self._keep_until:
                 self._kept.append(samples)
             self._received += len(samples)
-            now_s = time.monotonic()
+            now_s = time.perf_counter()
             drift_s = _CLOCK_TOLERANCE * (now_s - self._arrived_s)
             self._origin_s = min(self._origin_s + drift_s, now_s - self._received / self._rate_hz)
             self._arrived_s = now_s

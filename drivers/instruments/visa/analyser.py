@@ -130,7 +130,7 @@ class Analyser(ScpiInstrument):
     def _await_sweep(self) -> None:
         if self._triggered:
             self._await_trigger()
-        latest_start_s = time.monotonic() if self._triggered else self._started_s + self._latency_s()
+        latest_start_s = time.perf_counter() if self._triggered else self._started_s + self._latency_s()
         try:
             seen_to_end = self._wait(self._sweep_s) or self._dialect.trust_completion
         except ReplyTimeout:
@@ -138,13 +138,13 @@ class Analyser(ScpiInstrument):
                 raise self._session.fault(f"has gone silent, or {_NO_TRIGGER}") from None
             raise
         if not seen_to_end:
-            time.sleep(max(0.0, latest_start_s + self._sweep_s - time.monotonic()))
+            time.sleep(max(0.0, latest_start_s + self._sweep_s - time.perf_counter()))
 
     def _new_trace(self) -> str:
         """A trace fills from left to right, and noise never repeats: while its end is the old one, the sweep is on."""
-        deadline_s = time.monotonic() + self._settings.timeout_s
+        deadline_s = time.perf_counter() + self._settings.timeout_s
         while (reply := self._session.ask(self._dialect.data))[-_TAIL_CHARACTERS:] == self._old_tail:
-            if time.monotonic() > deadline_s:
+            if time.perf_counter() > deadline_s:
                 if self._triggered:
                     raise self._no_trigger()
                 raise self._session.fault("does not sweep: its trace stays the same. Check the dialect.")
@@ -185,14 +185,14 @@ class Analyser(ScpiInstrument):
             self._start()
         else:
             session.write(*dialect.start)  # `fetch` looks at the error queue
-        self._started_s = time.monotonic()
+        self._started_s = time.perf_counter()
 
 
 def _poll(condition: Callable[[], bool], patience_s: float) -> bool:
     """Ask until `condition` holds, ever less often. False if it never did."""
-    began_s = time.monotonic()
+    began_s = time.perf_counter()
     while not condition():
-        waited_s = time.monotonic() - began_s
+        waited_s = time.perf_counter() - began_s
         if waited_s > patience_s:
             return False
         time.sleep(min(max(waited_s / 8, POLL_S / 4), 10 * POLL_S))

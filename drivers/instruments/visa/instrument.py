@@ -105,11 +105,11 @@ class ScpiInstrument:
         session, dialect = self._session, self._dialect
         if dialect.complete:
             session.number(dialect.complete, busy_s=busy_s)
-        deadline_s = time.monotonic() + busy_s + self._settings.timeout_s
+        deadline_s = time.perf_counter() + busy_s + self._settings.timeout_s
         seen_busy = False
         while dialect.busy_mask and self._status() & dialect.busy_mask:
             seen_busy = True
-            if time.monotonic() > deadline_s:
+            if time.perf_counter() > deadline_s:
                 raise session.fault("does not finish its measurement. Check its trigger settings, or raise timeout_s.")
             time.sleep(POLL_S)
         return seen_busy

@@ -133,10 +133,10 @@ class VisaPort:
 
     def _first_line(self, timeout_s: float) -> bytes:
         """Read byte by byte up to a CR or an LF. A CR that no LF follows is this instrument's line end."""
-        line, deadline_s = b"", time.monotonic() + timeout_s
+        line, deadline_s = b"", time.perf_counter() + timeout_s
         while not line.endswith((b"\r", b"\n")):
             line += self._resource.read_bytes(1)
-            if time.monotonic() > deadline_s and len(line) > _SERIAL_CHUNK_BYTES:
+            if time.perf_counter() > deadline_s and len(line) > _SERIAL_CHUNK_BYTES:
                 return line
         if line.endswith(b"\r"):
             self._set_timeout(_LINE_END_WAIT_S)

@@ -66,12 +66,12 @@ class ScpiSession:
         """Send `commands`, and return once no reply is outstanding. True if one had to be thrown away."""
         self._in_step = False
         self.write(*commands, "*IDN?")
-        deadline_s = time.monotonic() + self._settings.timeout_s + busy_s
+        deadline_s = time.perf_counter() + self._settings.timeout_s + busy_s
         line = self._read("*IDN?", self._settings.timeout_s + busy_s)
         discarded = not self._is_identity(line)
         while not self._is_identity(line):
             unexpected = self._rubbish("*IDN?", line)
-            if (wait_s := deadline_s - time.monotonic()) <= 0:
+            if (wait_s := deadline_s - time.perf_counter()) <= 0:
                 raise unexpected
             try:
                 line = self._read("*IDN?", wait_s if self.identity else self._short_wait_s)
@@ -85,9 +85,9 @@ class ScpiSession:
     def go_on_unidentified(self) -> None:
         """For switching off an instrument that gives no usable identity: drop what it has sent, until it is silent."""
         self.port.clear()
-        deadline_s = time.monotonic() + self._settings.timeout_s
+        deadline_s = time.perf_counter() + self._settings.timeout_s
         with contextlib.suppress(ReplyTimeout):
-            while time.monotonic() < deadline_s:
+            while time.perf_counter() < deadline_s:
                 self.port.read("*IDN?", self._short_wait_s)
             raise self.fault("never stops sending. Check that this is its SCPI port.")
         self._in_step = True
@@ -212,7 +212,7 @@ class ScpiSession:
 
     def _read(self, query: str, timeout_s: float, ignored: str = "") -> str:
         """The next line that is neither empty, nor the echo of what was sent, nor a command's "OK"."""
-        deadline_s = time.monotonic() + timeout_s
+        deadline_s = time.perf_counter() + timeout_s
         sent, self._sent = self._sent, []
         acknowledgements = sum("?" not in message for message in sent)
         while True:
@@ -221,7 +221,7 @@ class ScpiSession:
                 acknowledgements -= 1
             elif line not in ("", ignored, query, *sent):
                 return line
-            if time.monotonic() > deadline_s:
+            if time.perf_counter() > deadline_s:
                 raise self._rubbish(query, line)
 
     def _is_identity(self, line: str) -> bool:

@@ -51,16 +51,18 @@ class AnalyserTwin(ScpiTwin):
 
     def awaits_trigger(self) -> bool:
         initiated_s = self._initiated_s
-        return initiated_s is not None and time.monotonic() >= initiated_s + self.arming_s and self._start_s() is None
+        return (
+            initiated_s is not None and time.perf_counter() >= initiated_s + self.arming_s and self._start_s() is None
+        )
 
     def status(self, _: str) -> str:
-        if not self._sweeping() or time.monotonic() < (self._initiated_s or 0) + self.arming_s:
+        if not self._sweeping() or time.perf_counter() < (self._initiated_s or 0) + self.arming_s:
             return "0"
         return str(self.armed_status) if self._start_s() is None else "8"
 
     def trace(self) -> np.ndarray:
         if self.state["continuous"]:
-            self._measure(time.monotonic() - self.state["sweep"])
+            self._measure(time.perf_counter() - self.state["sweep"])
         self._sweeping()
         return self._trace_dbm if self.state["unit"] == "DBM" else 10 ** (self._trace_dbm / 10 - 3)
 
@@ -71,7 +73,7 @@ class AnalyserTwin(ScpiTwin):
     def _initiate(self, _: str) -> None:
         if self.state["continuous"] or self._sweeping():
             raise Rejected(-213)
-        self._initiated_s = time.monotonic()
+        self._initiated_s = time.perf_counter()
 
     def _start_s(self) -> float | None:
         if self._initiated_s is None:
@@ -81,7 +83,7 @@ class AnalyserTwin(ScpiTwin):
 
     def _sweeping(self) -> bool:
         start_s = self._start_s()
-        if start_s is not None and time.monotonic() >= start_s + self.state["sweep"]:
+        if start_s is not None and time.perf_counter() >= start_s + self.state["sweep"]:
             self._measure(start_s)
             self._initiated_s = None
         return self._initiated_s is not None
@@ -245,8 +247,8 @@ class RigolRsa(RigolDsa815):
     def changed(self, key: str) -> None:
         super().changed(key)
         if key == "mode":
-            self._mode_ready_s = time.monotonic() + self.mode_change_s
-        elif key and time.monotonic() < self._mode_ready_s:  # the new mode will start from its own presets
+            self._mode_ready_s = time.perf_counter() + self.mode_change_s
+        elif key and time.perf_counter() < self._mode_ready_s:  # the new mode will start from its own presets
             self.state[key] = self._presets[key]
         if key == "span" and self.state["mode"] == "RTSA":
             self.state["span"] = max(self.state["span"], 5e3)

@@ -22,7 +22,7 @@ class DcTwin(ScpiTwin):
 
     def integrate_w(self, cycles: float) -> float:
         """Take this many cycles of the mains, and give the rectifier's mean power over them."""
-        start_s = time.monotonic()
+        start_s = time.perf_counter()
         self.hold_until(start_s + cycles * MAINS_PERIOD_S)
         return self.scene.dc_power_w(self.name, start_s, start_s + cycles * MAINS_PERIOD_S)
 
@@ -169,5 +169,5 @@ class RigolDm3058(MultimeterTwin):
 
     def _latest(self, _: str) -> str:
         period_s = 1 / {"S": 2.5, "M": 20, "F": 123}[self.state["rate"]]
-        end_s = time.monotonic() // period_s * period_s
+        end_s = time.perf_counter() // period_s * period_s
         return self.shown(self.scene.dc_power_w(self.name, end_s - period_s, end_s))

@@ -28,7 +28,7 @@ class _Tuner:
 
     def __init__(self, name: str, settings: InstrumentSettings, scene: Scene, rate_hz: float) -> None:
         self.centre_hz, self.rate_hz, self.gain_db, self.automatic = 100e6, rate_hz, 0.0, True
-        self.next_s = time.monotonic()
+        self.next_s = time.perf_counter()
         self._name, self._settings, self._scene = name, settings, scene
 
     def samples(self, count: int, dither: float = 0.0) -> np.ndarray:
@@ -36,7 +36,7 @@ class _Tuner:
         scene, settings = self._scene, self._settings
         times_s = self.next_s + np.arange(count) / self.rate_hz
         self.next_s += count / self.rate_hz
-        time.sleep(max(0.0, self.next_s - time.monotonic()))
+        time.sleep(max(0.0, self.next_s - time.perf_counter()))
         error_hz = min(_CRYSTAL_ERROR * self.centre_hz, self.rate_hz / 20)
         field = scene.field(self._name, times_s, self.centre_hz + error_hz, self.rate_hz)
         full_scale_dbm = _RX_FULL_SCALE_DBM - self.gain_db if settings.offset_db is None else settings.offset_db
@@ -73,8 +73,8 @@ class RtlTcpTwin(_RadioTwin):
     def serve(self, wire: Wire) -> None:
         power_cycles = self._power_cycles
         wire.send(b"RTL0" + self.tuner_type + struct.pack(">I", len(self.gain_steps) or 29))
-        unread, start_s = b"", time.monotonic() + self._START_S
-        while not unread and time.monotonic() < start_s:
+        unread, start_s = b"", time.perf_counter() + self._START_S
+        while not unread and time.perf_counter() < start_s:
             unread = wire.receive()
         tuner = _Tuner(self._name, self._settings, self._scene, 2.048e6)
         while power_cycles == self._power_cycles:
@@ -146,7 +146,7 @@ class _SoapyRadio:
         return direction
 
     def activateStream(self, stream: int) -> int:
-        self._active, self._tuner.next_s = True, time.monotonic()
+        self._active, self._tuner.next_s = True, time.perf_counter()
         return 0
 
     def deactivateStream(self, stream: int) -> int:
@@ -157,8 +157,8 @@ class _SoapyRadio:
     def readStream(self, stream: int, count: int, timeout_us: int) -> tuple[int, str]:
         if not self._active:
             return -2, ""
-        if time.monotonic() - self._tuner.next_s > _QUEUE_S:
-            self._tuner.next_s = time.monotonic()
+        if time.perf_counter() - self._tuner.next_s > _QUEUE_S:
+            self._tuner.next_s = time.perf_counter()
             return -4, ""
         return count, base64.b64encode(self._tuner.samples(count).tobytes()).decode()
 

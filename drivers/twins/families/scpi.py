@@ -169,7 +169,7 @@ class ScpiTwin:
 
     def hold_until(self, time_s: float) -> None:
         """Hold this client until that time. Other clients are served meanwhile."""
-        while (wait_s := time_s - time.monotonic()) > 0:
+        while (wait_s := time_s - time.perf_counter()) > 0:
             self._lock.wait(wait_s)
 
     def serve(self, wire: Wire) -> None:

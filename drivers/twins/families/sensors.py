@@ -31,11 +31,11 @@ class SensorTwin(ScpiTwin):
         if self.state["continuous"] or self.busy():
             raise Rejected(-213)
         averages = _AUTOMATIC_AVERAGES if self.state["automatic"] else self.state["averages"]
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         self._interval_s = now_s, now_s + self.one_average_s() * (averages if self.state["averaging"] else 1)
 
     def busy(self) -> bool:
-        if self._interval_s and time.monotonic() >= self._interval_s[1]:
+        if self._interval_s and time.perf_counter() >= self._interval_s[1]:
             power_mw = self.scene.measure_mw(self.name, np.array(self._interval_s), 0.0, math.inf)[0]
             # Zeroing takes the floor's mean away, which leaves readings near it on either side of 0 W.
             self._result_w, self._interval_s = (power_mw - self.scene.noise_floor_mw) / 1e3, None

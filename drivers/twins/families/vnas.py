@@ -82,13 +82,13 @@ class VnaTwin(ScpiTwin):
         return [fields[first : first + width] for first in range(0, len(fields), width)]
 
     def sweep(self) -> None:
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         waits_for_trigger = self.state["trigger"] in ("EXT", "MAN")
         duration_s = math.inf if waits_for_trigger else len(self.axis_hz()) / self.state["bandwidth"]
         self._sweep_s = now_s, now_s + duration_s
 
     def busy(self) -> bool:
-        if self._sweep_s and time.monotonic() >= self._sweep_s[1]:
+        if self._sweep_s and time.perf_counter() >= self._sweep_s[1]:
             self._data, self._sweep_s = self._measure(*self._sweep_s), None
         return self._sweep_s is not None
 

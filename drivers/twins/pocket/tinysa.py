@@ -170,7 +170,7 @@ class TinySaTwin(ShellTwin):
             return "frequency range is invalid"
         self._take(points * _POINT_S)
         lowest_hz, top_hz = self._range_hz()
-        edges_s = time.monotonic() + np.linspace(-1e-6, 0, points + 1)
+        edges_s = time.perf_counter() + np.linspace(-1e-6, 0, points + 1)
         axis_hz = start_hz + (stop_hz - start_hz) // max(points, 1) * np.arange(points)
         power_mw = np.full(points, self.scene.noise_floor_mw)
         for tuned_hz in np.unique(axis_hz):

@@ -89,7 +89,7 @@ class NanoVnaTwin(ShellTwin):
         axis_hz = self._axis_hz = np.linspace(start_hz, stop_hz, points).round().astype(int).tolist()
         if mask & 6 or not words[3:]:
             self._front_end.tune(axis_hz[-1])
-        s21 = self._front_end.raw_s21(time.monotonic(), axis_hz)
+        s21 = self._front_end.raw_s21(time.perf_counter(), axis_hz)
         if not mask & 8:
             s21 = (s21 - 0.002j) * 1.7
         if not mask & 16:
@@ -131,7 +131,7 @@ class NanoVnaV2Twin(PocketTwin):
         self._registers = bytearray(256 + 8)
         self._unread = b""
         self._queue: deque[_Record] = deque()
-        self._under_way = _Record(time.monotonic(), 0, _WAKING_SPAN_HZ[0])
+        self._under_way = _Record(time.perf_counter(), 0, _WAKING_SPAN_HZ[0])
         self._sweep_as_on_screen()
 
     def _sweep_as_on_screen(self) -> None:
@@ -199,7 +199,7 @@ class NanoVnaV2Twin(PocketTwin):
 
     def _read_queue(self, count: int) -> bytes:
         records = [self._queue.popleft() if self._queue else self._finish_records(1) for _ in range(count)]
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         past = [each for each in records if each.began_s < now_s]
         s21 = [self._front_end.raw_s21(each.began_s, [each.frequency_hz])[0] for each in past]
         s21.extend(self._front_end.raw_s21(now_s, [each.frequency_hz for each in records[len(past) :]]))

@@ -228,8 +228,8 @@ def _check_outcome(trial, run, code, output):
 def _check_safety(trial, rig, output):
     role = role_of(trial.fault)
     if trial.fault == "SIGKILL" or role == "board":
-        deadline_s = time.monotonic() + 5
-        while rig.rf_enabled and time.monotonic() < deadline_s:
+        deadline_s = time.perf_counter() + 5
+        while rig.rf_enabled and time.perf_counter() < deadline_s:
             time.sleep(0.02)
         trial.expect(not rig.rf_enabled, "the firmware's timeout left RF-enable up")
     if trial.fault != "SIGKILL":
