@@ -1,6 +1,7 @@
 """The simulated benches on which faults strike."""
 
 import contextlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +38,7 @@ _LINE = {"driver": "line", "guard_s": 0.004, "options": {"send": "SET {digits}\n
 _UNFRAMED = _LINE | {"options": {"send": "01{codes}", "expect": "a", "separator": " ", "banner": "UP\n"}}
 _GENERATOR = {"kind": "generator"}
 _ANALYSER = {"kind": "analyser", "bandwidth_hz": 1e6}
+_FREE_RUNNING = _ANALYSER | {"dialect": "rs-fs", "timeout_s": 1.5}  # its twin is slow to work out a long trace
 _SENSOR = {"kind": "power-sensor"}
 _MULTIMETER = {"kind": "dc-meter", "load_ohm": 2000, "nplc": 0.02, "settle_s": 0}
 _SOURCE_METER = {"kind": "source-meter", "hold_v": 1.8, "nplc": 0.02, "settle_s": 0}
@@ -56,7 +58,7 @@ class Bench:
 
 BENCHES = {
     "bridge, triggered analyser": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _ANALYSER | {"trigger": True}}),
-    "bridge, free-running analyser": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _ANALYSER | {"dialect": "rs-fs"}}),
+    "bridge, free-running analyser": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _FREE_RUNNING}),
     "bridge, power sensor": Bench(_BRIDGE, {"source": _GENERATOR, "meter": _SENSOR}, has_turntable=True),
     "bridge, VNA": Bench(_BRIDGE, {"meter": {"kind": "vna"}}),
     "OpenSourceRIS, analyser": Bench({"driver": "opensourceris"}, {"source": _GENERATOR, "meter": _ANALYSER}),
@@ -92,7 +94,7 @@ def lab_of(bench, folder, moves):
             "geometry": {"sensors": 1, "direct_loss_db": 10, "reference_gain_db": -10},
             "board": bench.board | {"timeout_s": TIMEOUT_S, "safe_code": SAFE_CODE},
             "instruments": {
-                name: keys | {"timeout_s": TIMEOUT_S, "measure_s": 0.001} for name, keys in bench.instruments.items()
+                name: {"timeout_s": TIMEOUT_S, "measure_s": 0.001} | keys for name, keys in bench.instruments.items()
             },
             "positioners": {"positioner": positioner} if moves else {},
             "bench": {
@@ -141,7 +143,11 @@ class Rig:
 
     def be_patient(self):
         """Lengthen the timeouts, which are short only so that faults pass quickly, and which a busy computer misses."""
-        self.lab_path.write_text(self.lab_path.read_text().replace(f"timeout_s = {TIMEOUT_S}", "timeout_s = 10"))
+        self.lab_path.write_text(re.sub(r"\btimeout_s = [\d.]+", "timeout_s = 10", self.lab_path.read_text()))
+
+    def timeout_s(self, role):
+        instruments = self.simulation.lab.settings.instruments
+        return instruments[role].timeout_s if role in instruments else TIMEOUT_S
 
     @property
     def scene(self):

@@ -4,7 +4,6 @@ import threading
 import time
 
 from drivers.twins.server import Fault
-from tests.support.faults.benches import TIMEOUT_S
 
 _WIRE = ("mute", "late", "rubbish", "hang-up", "reset", "mute for good")
 _SIGNALS = {
@@ -69,7 +68,7 @@ class Strike:
             self.rig.servers[role_of(fault)].power_cycle()
         elif "jam" not in fault:
             kind = fault.split()[1]
-            lasting_s = TIMEOUT_S * (1.3 if kind == "late" else rng.uniform(0.3, 1.3))
+            lasting_s = self.rig.timeout_s(role_of(fault)) * (1.3 if kind == "late" else rng.uniform(0.3, 1.3))
             self._server.inject(Fault(kind, 0, 1e6 if fault.endswith("for good") else lasting_s))
 
     def _signal(self, delay_s, gap_s):
