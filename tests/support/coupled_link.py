@@ -39,7 +39,7 @@ class CoupledLink:
         self.elements = count = len(network) - 4
         sensor = count + 1 + int(link[-1])
         start, end = (count, sensor) if link.startswith("wet") else (sensor, count + 1)
-        self.direct, self.among = network[end, start], network[:count, :count]
+        self.direct, self.among = network[end, start], network[:count, :count].copy()
         self.into, self.out = network[:count, start], network[end, :count]
         self.states, self.noise_db, self.coherent = states, noise_db, coherent
         self.rng = np.random.default_rng([seed, 78])
