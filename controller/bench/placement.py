@@ -12,6 +12,7 @@ import numpy as np
 
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex, Real
+from controller.model.channels import split_link
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S, Deployment
 from drivers.positioners.registry import stated_axes
 from drivers.twins.settings import MOTIONS
@@ -143,8 +144,8 @@ def element_positions_m(lab: Lab) -> Real:
 
 def _ends_m(deployment: Deployment, link: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The transmitter and the receiver. A channel file may have more sensors than the geometry: they share places."""
-    kind, sensor = link.split("/")[:2]
-    sensor_m = deployment.sensors_m[(int(sensor) - 1) % len(deployment.sensors_m)]
+    kind, sensor = split_link(link)
+    sensor_m = deployment.sensors_m[(sensor - 1) % len(deployment.sensors_m)]
     return (deployment.source_m, sensor_m) if kind == "wet" else (sensor_m, deployment.access_point_m)
 
 

@@ -217,7 +217,7 @@ def test_ctrl_c_leaves_all_safe_and_resume_plays_the_rest(tmp_path):
         with pytest.raises(controller.InputError, match="already holds a run"):
             controller.play(twins.lab, plan, tmp_path, blocks=1)
         total = stopped.play.blocks + 2
-        summary = controller.play(twins.lab, plan, tmp_path, blocks=total, resume=True, report=False)
+        summary = controller.play(twins.lab, other_plan(lab), tmp_path, blocks=total, resume=True, report=False)
         assert len(twins.boards[0].block_marks_s) == marks + 2
     assert (summary.status, summary.play.blocks) == ("complete", total) and not rows(tmp_path)
     assert np.all(np.diff([row["time_s"] for row in read_log(tmp_path)]) >= 0)

@@ -89,7 +89,8 @@ def play(
         truth=truth_for(lab, first, name, dry_run, truth),
         resume=resume,
         inputs={"plan.json": plan_json(first).encode()},
-        fingerprints={"number of links": every_link},  # so that a later sitting may track other links, or none
+        # A later sitting may track other links, and have any plan for the same ones, since the file can be replaced.
+        fingerprints={"number of links": every_link, "plan.json": None},
         keeps_entries=False,
         writes_entries=False,
         uses_meters=track,
