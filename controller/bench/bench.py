@@ -166,8 +166,17 @@ class Bench(Connection):
         self.retrying(self.restore)
         return route.is_vna and isinstance(self.devices.meter(str(route.meter)), SweepingMeter)
 
-    def sweep(self, codes: Codes, frequencies_hz: Sequence[float]) -> Readings:
-        """A VNA's readings at each of these rising frequencies, under one pattern (N,)."""
+    def sweep(self, codes: Any, frequencies_hz: Sequence[float]) -> Readings:
+        """A VNA's readings at each of these rising frequencies, under one pattern in any form that `read` takes."""
+        codes = self._one_pattern(codes)
+        if np.ndim(frequencies_hz) != 1:
+            raise InputError(f"a sweep takes a list of frequencies, such as [5.7e9, 5.8e9], not {frequencies_hz!r:.60}")
+        for frequency_hz in (*frequencies_hz[:1], *frequencies_hz[-1:]):
+            self.check(replace(self.setpoint, frequency_hz=frequency_hz))
+        if not self.can_sweep(self.route.link):
+            raise InputError(
+                f"only a VNA sweeps, and {self.route.link} has none; call go_to and read at each frequency"
+            )
 
         def sweep() -> Readings:
             self._show(codes)
@@ -177,8 +186,9 @@ class Bench(Connection):
 
         return self.retrying(sweep)
 
-    def leave(self, codes: Codes | None) -> None:
-        """Switch RF off, and show a pattern that stays when the block ends well. With no codes, the surface absorbs."""
+    def leave(self, codes: Any) -> None:
+        """Switch RF off, and show a pattern that stays when the block ends well. With None, the surface absorbs."""
+        codes = None if codes is None else self._one_pattern(codes)
 
         def show() -> None:
             self.rf_off()
@@ -278,6 +288,12 @@ class Bench(Connection):
             return np.zeros(len(level_db), bool)
         least_dbm, most_dbm = rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, math.inf)
         return (level_db <= least_dbm) | (level_db >= most_dbm)
+
+    def _one_pattern(self, given: Any) -> Codes:
+        patterns = as_codes(self.lab, given)
+        if len(patterns) != 1:
+            raise InputError(f"the board shows one pattern at a time, and these are {len(patterns)}")
+        return patterns[0]
 
     def _as_readings(self, readings: Sequence[Reading]) -> Readings:
         self._refuse_overload(any(reading.clipped for reading in readings))

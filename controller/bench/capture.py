@@ -270,6 +270,7 @@ def _align_to_words(power: Real, played: Real, wanted: slice, guard: float) -> s
     if alignment is None:
         raise SyncError(
             "The patterns that mark the start and end of the table cannot be found in the capture. Check that the "
-            "source is on and that the surface changes the received power, or raise the meter's latency_s."
+            "source is on, that the surface changes the received power, and that the board's clock is within "
+            f"{slots.MAX_CLOCK_ERROR:.0%}; or raise the meter's latency_s."
         )
     return alignment

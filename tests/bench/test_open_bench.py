@@ -192,6 +192,25 @@ def test_a_source_that_cannot_be_switched_off_is_an_error():
         assert not twins.boards[0].rf_enabled
 
 
+def test_sweep_and_leave_take_a_pattern_in_any_form():
+    lab, stripes = small_lab(instruments={"meter": {"kind": "vna"}}, simulation=QUIET), [0, 2] * 6
+    with controller.simulate(lab) as twins:
+        with controller.open_bench(twins.lab) as bench:
+            gain_db = bench.sweep("stripes", [lab.settings.network.carrier_hz, 6e9]).gain_db
+            with pytest.raises(controller.InputError, match="no radio frequency"):
+                bench.sweep("stripes", [5.7, 5.8])
+            bench.leave(np.reshape(stripes, (3, 4)) * 1.0)
+        assert twins.scene.latched()[0].tolist() == stripes
+    assert gain_db[0] == pytest.approx(true_gain_db(lab, "wet/1", stripes), abs=0.01)
+
+
+def test_a_sweep_with_no_vna_is_refused_with_rf_still_off(twins):
+    with controller.open_bench(twins.lab) as bench:
+        with pytest.raises(controller.InputError, match="only a VNA"):
+            bench.sweep("stripes", [5.7e9, 5.8e9])
+        assert not twins.scene.radiating()
+
+
 def test_measure_leaves_the_generator_of_an_open_bench_alone(twins):
     with controller.open_bench(twins.lab) as bench:
         bench.read("all:1")
