@@ -25,7 +25,7 @@ def sweep(
         ),
     ] = None,
     values: Annotated[
-        str | None, typer.Option(metavar="A,B,...", help="The values of one study, in its unit above.")
+        str | None, typer.Option(metavar="RANGE", help="One study's values, in its unit: A,B,... or START:STOP:STEP.")
     ] = None,
     draws: Annotated[
         int, typer.Option(metavar="N", help="Channel draws for each value; all methods get the same.")
@@ -58,20 +58,18 @@ def sweep(
       irsctl sweep lab.toml --study elements --values 64,128,256 --plots pdf
     """
     from controller.cli.console import progress_bar, say
+    from controller.formats.ranges import parse_values
     from controller.lab.lab import Lab, load_lab
     from controller.model.errors import InputError
     from controller.offline import sweep as experiment
 
     studies = list(dict.fromkeys(study or experiment.default_studies(method)))
-    formats = [name.lower() for name in plot_format or ["png"]]
+    formats = plot_format or ["png"]
     numbers = None
     if values is not None:
         if len(studies) > 1:
             raise InputError("--values belongs to one study; name it with --study")
-        try:
-            numbers = [float(value) for value in values.split(",")]
-        except ValueError:
-            raise InputError(f"--values: {values!r} is not a list of numbers such as 10,20,30") from None
+        numbers = parse_values("--values", values)
     lab = load_lab(lab_file) if lab_file else Lab()
     for name in studies:
         experiment.sweep_paths(name, output, overwrite=force, formats=formats)

@@ -12,14 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.model.arrays import Codes, Complex
+from controller.model.arrays import Complex
 from controller.model.errors import InputError
 
 _ENTRIES_AT_ONCE = 1 << 20
 _DIRECT_UP_TO = 128
 """The number of elements up to which factorising each pattern's matrix is faster than iterating."""
 _SETTLED = 1e-12
-_MAX_CHANGES_PER_ELEMENT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +73,6 @@ class Waves:
         self.reaching += np.outer(step * self.reaching[:, element], row)
         self.echo += np.outer(column, row)
         self.reflection[element] = reflection
-
-
-def climb_codes(direct: complex, coupling: Coupling, states: Complex, start: Codes) -> Codes:
-    """Codes (N,) at which no change of one element raises |y|, reached from `start` by the best change each time."""
-    codes = np.array(start, dtype=np.uint8)
-    waves = Waves(coupling.scattering, coupling.incident[None], coupling.outgoing[None], states[codes])
-    for _ in range(_MAX_CHANGES_PER_ELEMENT * len(codes)):
-        field = direct + waves.fields[0]
-        sizes = np.abs(field + waves.slopes() * waves.steps(states[:, None]))
-        code, element = divmod(int(sizes.argmax()), len(codes))
-        if not sizes[code, element] > abs(field) * (1 + 1e-9):
-            break
-        waves.change(element, states[code])
-        codes[element] = code
-    return codes
 
 
 def leaving_waves(scattering: Complex, incident: Complex, reflection: Complex) -> Complex:

@@ -48,6 +48,10 @@ class Network:
         """True if sensors are told to spend less than they are predicted to harvest."""
         return self.outage is not None or self.margin_db > 0
 
+    def rectified_w(self, received_w: Real) -> Real:
+        """The DC power that a sensor makes of this RF power: by the measured curve, or else at a fixed efficiency."""
+        return self.harvester.output_w(received_w) if self.harvester else self.efficiency * received_w
+
     def trusting(self) -> "Network":
         """The same network, with no allowance for channel error."""
         return replace(self, outage=None, margin_db=0.0)

@@ -20,7 +20,7 @@ from controller.model.problem import Problem, Sharing
 from controller.model.surface import Surface, ideal_states
 from controller.offline.studies import STUDY_BY_NAME, AntennaStudy, Scenario, Study
 from controller.optimiser.planner import METHODS, PAPER_METHODS, Planner, check_method
-from controller.reports.figures import FORMATS, figure_bytes
+from controller.reports.figures import check_plot_format, figure_bytes
 from controller.reports.sweep_plots import Curve, Point, points_csv, study_figure
 from controller.runs.records import Progress, no_progress
 
@@ -43,9 +43,7 @@ def sweep_paths(study: str, folder: Path, *, overwrite: bool = False, formats: S
     """The study's CSV and plots. Asking first spares a long run whose results could not be written."""
     if study not in STUDIES:
         raise InputError(f"there is no study {study!r}; choose from {', '.join(STUDIES)}")
-    for name in formats:
-        if name not in FORMATS:
-            raise InputError(f"there is no plot format {name!r}; choose from {', '.join(FORMATS)}")
+    formats = [check_plot_format(name) for name in formats]
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise InputError(f"{existing}: this is a file; name a folder")

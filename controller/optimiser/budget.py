@@ -21,8 +21,7 @@ _TICK_ROUNDING = 1e-6
 
 def harvested_w(network: Network, gains: Real) -> Real:
     """A sensor's DC power under WET power gains of any shape."""
-    received_w = network.source_power_w * gains
-    return network.harvester.output_w(received_w) if network.harvester else network.efficiency * received_w
+    return network.rectified_w(network.source_power_w * gains)
 
 
 def shortest_slot_s(switching: Switching) -> float:

@@ -112,9 +112,7 @@ def deliver(plan: Plan, gains: Real) -> Delivery:
     for slot, gain in zip(plan.slots, gains, strict=True):
         active_s = max(slot.duration_s - guard_s, 0.0)
         if slot.kind != "wit":
-            received_w = network.source_power_w * gain
-            harvester = network.harvester
-            harvested_j += active_s * (harvester.output_w(received_w) if harvester else network.efficiency * received_w)
+            harvested_j += active_s * network.rectified_w(network.source_power_w * gain)
         elif active_s > 0:
             for sensor, power_w in slot.senders.items():
                 k = sensor - 1

@@ -43,7 +43,7 @@ def shortfall_faults(plan: Plan, needed_j: Real) -> Iterator[str]:
         if network.outage is not None:
             drawn = drawn + noise @ _error_factor(plan, slots, [fields[index] for index in charging], k + 1)
         received_w = network.source_power_w * np.abs(drawn) ** 2 * 10 ** (-network.margin_db / 10)
-        harvested_w = network.harvester.output_w(received_w) if network.harvester else network.efficiency * received_w
+        harvested_w = network.rectified_w(received_w)
         short = np.count_nonzero(harvested_w @ active_s < needed_j[k] * (1 - 1e-7))
         if network.outage is None:
             if short:

@@ -161,7 +161,7 @@ def test_sdp_is_left_out_of_a_large_surface_with_a_warning(tmp_path, caplog):
         ("elements", {"values": [2.5]}, "2.5 elements"),
         ("sensors", {"values": [0]}, "0 sensors"),
         ("antennas", {"values": [1.5]}, "1.5 antennas"),
-        ("sensors", {"formats": "jpg"}, "no plot format 'jpg'"),
+        ("sensors", {"formats": "jpg"}, "and not as 'jpg'"),
         ("surface-circuit", {"values": [-1]}, "-1 W"),
         ("surface-position", {"values": [0, 10]}, "surface_x_m = 10: two things stand at the same position"),
     ],
@@ -194,9 +194,9 @@ def test_the_command_takes_values_for_one_study(tmp_path):
     quick = ["-o", tmp_path, "--method", "no-irs", "--draws", 1, "--workers", 1]
     with pytest.raises(InputError, match="name it with --study"):
         command(*quick, "--values", "1,2")
-    with pytest.raises(InputError, match="not a list of numbers"):
+    with pytest.raises(InputError, match="'1;2' is not a number"):
         command(*quick, "--study", "sensors", "--values", "1;2")
-    command(*quick, "--study", "source-power", "--values", "-10, 25")
+    command(*quick, "--study", "source-power", "--values", "-10:25:35")
     assert [row["source_power_dbm"] for row in rows(tmp_path / "source-power.csv", case="general")] == ["-10", "25"]
 
 
