@@ -66,7 +66,6 @@ def fit(
       irsctl fit my-scan --frequency-hz 5.5e9 --position azimuth_deg=30
     """
     from controller.formats import fitted as files
-    from controller.formats.channels import save_link
     from controller.offline.fit import Log, fit_log
 
     for path in (output, save_coupling):
@@ -76,7 +75,7 @@ def fit(
     result = fit_log(Log(readings, elements, bits, rows, columns, states, carrier_hz, source_dbm, *setpoint, coupling))
     fitted, shape = result.fit, (result.surface.rows, result.surface.columns)
     if output:
-        save_link(fitted.direct, fitted.cascade, output, overwrite=force, coupling=fitted.coupling)
+        files.save_link(fitted.direct, fitted.cascade, output, overwrite=force, coupling=fitted.coupling)
     for text in fitted.warnings:
         warn(text)
     if save_coupling and fitted.surface_coupling:

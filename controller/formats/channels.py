@@ -1,19 +1,15 @@
-"""Channel files: the cascaded form, the paper's six arrays, or a multiport network. Also fitted links."""
+"""Channel files: the cascaded form, the paper's six arrays, or a multiport network."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from controller.formats.channel_arrays import CASCADED, OPTIONAL, PAPER, Arrays, channel_arrays, channels_from_arrays
-from controller.formats.io.arrays import npz_bytes, read_arrays
-from controller.formats.io.matlab_writer import mat_bytes
-from controller.formats.io.output import write_file
+from controller.formats.io.arrays import read_arrays, save_arrays
 from controller.formats.io.versions import check_version
 from controller.formats.multiport import Multiport
 from controller.formats.touchstone import is_touchstone, read_touchstone
-from controller.model.arrays import Complex
 from controller.model.channels import Channels
-from controller.model.coupling import Coupling
 
 _FLAGS = ("simulated", "uncalibrated", "untrusted")
 _ORIGIN = ("carrier_hz", "columns", *_FLAGS)
@@ -47,18 +43,4 @@ def file_arrays(channels: Channels) -> dict[str, Any]:
 
 def save_channels(channels: Channels, path: str | Path, *, overwrite: bool = False) -> None:
     """Write the cascaded form: for MATLAB if the name ends in `.mat`, and otherwise as `.npz`."""
-    _save(Path(path), file_arrays(channels), overwrite)
-
-
-def save_link(
-    direct: complex, cascade: Complex, path: Path, *, overwrite: bool = False, coupling: Coupling | None = None
-) -> None:
-    """Write one fitted link as `.npz` or `.mat`; a coupled one also has `scattering`, `incident` and `outgoing`."""
-    arrays = {"direct": direct, "cascade": cascade, "version": 1}
-    if coupling is not None:
-        arrays |= vars(coupling) | {"version": 2}
-    _save(path, arrays, overwrite)
-
-
-def _save(path: Path, arrays: dict[str, Any], overwrite: bool) -> None:
-    write_file(path, mat_bytes(arrays) if path.suffix.lower() == ".mat" else npz_bytes(arrays), overwrite=overwrite)
+    save_arrays(Path(path), file_arrays(channels), overwrite=overwrite)

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from controller.estimation.link import Link, SurfaceCoupling
 from controller.formats.channel_arrays import Arrays
-from controller.formats.io.arrays import npz_bytes, read_arrays
+from controller.formats.io.arrays import npz_bytes, read_arrays, save_arrays
 from controller.formats.io.output import write_file
 from controller.formats.io.versions import CURRENT, check_version
+from controller.model.arrays import Complex
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
 
@@ -15,6 +16,16 @@ COUPLING_NAME = "coupling.npz"
 """Of the file in a sounding's folder."""
 _PATH = ("scattering", "incident", "outgoing")
 _COUPLING = ("kernel", "alpha", "rows", "columns")
+
+
+def save_link(
+    direct: complex, cascade: Complex, path: Path, *, overwrite: bool = False, coupling: Coupling | None = None
+) -> None:
+    """Write one fitted link as `.npz` or `.mat`; a coupled one also has `scattering`, `incident` and `outgoing`."""
+    arrays = {"direct": direct, "cascade": cascade, "version": 1}
+    if coupling is not None:
+        arrays |= vars(coupling) | {"version": 2}
+    save_arrays(path, arrays, overwrite=overwrite)
 
 
 def read_link(path: Path) -> Link:

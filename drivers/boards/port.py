@@ -147,8 +147,8 @@ def _lock_path(name: str) -> Path:
     return Path(tempfile.gettempdir()) / f"irsctl-port-{hashlib.sha256(address.encode()).hexdigest()[:16]}.lock"
 
 
-def open_line(name: str, baud: int, timeout_s: float, place: str = "[board]") -> serial.Serial:
-    """Open a port, with no claim on it. `place` is the table of the lab file that names it."""
+def open_line(name: str, baud: int, timeout_s: float) -> serial.Serial:
+    """Open a port, with no claim on it."""
     try:
         if is_socket(name):
             if not urlsplit(name).port:
@@ -165,7 +165,7 @@ def open_line(name: str, baud: int, timeout_s: float, place: str = "[board]") ->
             line.write_timeout = max(timeout_s, _SHORTEST_WRITE_TIMEOUT_S)
         line.open()
     except (ValueError, NotImplementedError) as error:
-        raise SettingsError(f"{place} port {name} cannot be used at {baud} baud: {error}") from error
+        raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
     except OSError as error:
         if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError(13" in str(error):  # the latter on Windows
             raise BusyError(f"{name} {_BUSY_ADVICE}") from error

@@ -12,7 +12,8 @@ import pytest
 from scipy.io import savemat
 from scipy.sparse import csc_array
 
-from controller.formats.channels import save_channels, save_link
+from controller.formats.channels import save_channels
+from controller.formats.fitted import save_link
 from controller.model.channels import Origin
 from controller.model.errors import InputError
 from controller.runs.channels import load_channels

@@ -15,7 +15,7 @@ from scipy.io import loadmat
 import controller
 from controller.cli import main
 from controller.formats.channel_arrays import channel_arrays
-from controller.formats.channels import save_link
+from controller.formats.fitted import save_link
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.model.channels import Channels
 from controller.model.coupling import Coupling

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from controller.model.arrays import Real
 from controller.model.plan import Plan
 from controller.model.units import dbm_to_w
 from controller.runs.journal import Entry
@@ -12,12 +11,6 @@ from controller.runs.summary import DcCheck
 
 _METER_SHARE = 0.005
 """Of the link's highest predicted power: an allowance for the DC meter's own noise and offset."""
-
-
-def rectified_w(plan: Plan, input_w: Real) -> Real:
-    """By the rectifier that the plan assumes."""
-    network = plan.problem.network
-    return network.harvester.output_w(input_w) if network.harvester else network.efficiency * input_w
 
 
 def judge_dc(plan: Plan, held: Sequence[Entry], windows: Mapping[int, tuple[float, float, float]]) -> list[DcCheck]:
@@ -29,7 +22,7 @@ def judge_dc(plan: Plan, held: Sequence[Entry], windows: Mapping[int, tuple[floa
     if not read:
         return []
     sent_w = float(dbm_to_w((read[0].source_dbm or 0.0) - read[0].loss_db))
-    outputs_w = {slot: rectified_w(plan, sent_w * np.array(gains)) for slot, gains in windows.items()}
+    outputs_w = {slot: plan.problem.network.rectified_w(sent_w * np.array(gains)) for slot, gains in windows.items()}
     slack_w = _METER_SHARE * max(output_w[1] for output_w in outputs_w.values())
     checks = []
     for slot, output_w in outputs_w.items():

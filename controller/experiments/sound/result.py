@@ -7,8 +7,8 @@ import numpy as np
 from controller.estimation.sounding import Outcome
 from controller.estimation.trust import UNTRUSTED
 from controller.estimation.verdict import CLEARANCE_DB
-from controller.formats.channels import save_channels, save_link
-from controller.formats.fitted import COUPLING_NAME, read_link, save_coupling
+from controller.formats.channels import save_channels
+from controller.formats.fitted import COUPLING_NAME, read_link, save_coupling, save_link
 from controller.formats.io.arrays import npz_bytes
 from controller.formats.io.output import replace_file
 from controller.formats.pattern import format_pattern

@@ -11,6 +11,8 @@ import numpy as np
 
 from controller.formats.io.limits import MAX_FILE_BYTES
 from controller.formats.io.matlab import Budget, TooLarge, Wanted, is_matlab, read_matlab
+from controller.formats.io.matlab_writer import mat_bytes
+from controller.formats.io.output import write_file
 from controller.formats.io.text import read_bytes
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
@@ -96,3 +98,8 @@ def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     return buffer.getvalue()
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Any], *, overwrite: bool) -> None:
+    """Write them for MATLAB if the name ends in `.mat`, and otherwise as `.npz`."""
+    write_file(path, mat_bytes(arrays) if path.suffix.lower() == ".mat" else npz_bytes(arrays), overwrite=overwrite)
