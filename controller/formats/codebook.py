@@ -31,7 +31,7 @@ from controller.model.surface import Surface
 
 _NAME_STEMS = ("name", "names", "label", "labels", "description", "desc", "id")
 _PATTERN_KEYS = ("patterns", "pattern", "codebook", *OTHER_STEMS[:-1])
-_NAME = Column("name", ("name",), required=False, numeric=False, other_stems=_NAME_STEMS[1:])
+_NAME = Column("name", ("name",), required=False, numeric=False, other_stems=_NAME_STEMS[1:], verbatim=True)
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f\ud800-\udfff]")
 _log = logging.getLogger(__name__)
 

@@ -100,6 +100,12 @@ def test_names_are_made_distinct(tmp_path):
     assert read(tmp_path, "book.csv", "name,pattern\na,0x01\na,0x02\n,0x03\n").names == ["a", "a (2)", "pattern-3"]
 
 
+def test_names_stay_as_they_were_written(tmp_path):
+    cells = ["=best", "m²", "m2", "30'", "'-30", '"=""007"""']
+    text = "name,pattern\n" + "".join(f"{cell},0x01\n" for cell in cells)
+    assert read(tmp_path, "book.csv", text).names == ["=best", "m²", "m2", "30'", "-30", "007"]
+
+
 def test_signs_and_short_patterns_earn_a_warning(tmp_path, caplog):
     assert read(tmp_path, "book.json", json.dumps((1 - 2 * CODES).tolist())).codes.tolist() == CODES.tolist()
     assert "+1 is taken as code 0" in caplog.text

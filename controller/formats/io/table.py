@@ -45,6 +45,15 @@ def _clean(cell: str) -> str:
     return cell.lstrip("=").strip("'\" ") if cell.startswith(("=", "'", '"')) else cell
 
 
+def _as_written(cell: str) -> str:
+    """Without padding, and without one ="...", pair of quotes or leading ' around it."""
+    cell = cell.strip()
+    for opening, closing in (('="', '"'), ('"', '"'), ("'", "'"), ("'", "")):
+        if cell.startswith(opening) and cell.endswith(closing):
+            return cell.removeprefix(opening).removesuffix(closing)
+    return cell
+
+
 @dataclass(frozen=True)
 class Table:
     path: Path
@@ -215,6 +224,7 @@ def read_table(
     needed = max([*places.values(), *map(max, header.parts.values())]) + 1
     numbered: list[int] = []
     cells: dict[str, list[str]] = {name: [] for name in (*places, *header.parts)}
+    cleaner = {column.name: _as_written if column.verbatim else _clean for column in columns}
     first_short: tuple[int, int] | None = None
     ends_in_numbers = False
     for line, row in _rows(path, lines, header.last_line, delimiter):
@@ -229,7 +239,7 @@ def read_table(
             ends_in_numbers = ends_in_numbers or bool(_NUMBER_AND_UNIT.fullmatch(row[width - 1].strip()))
         numbered.append(line)
         for name, index in places.items():
-            cells[name].append(sys.intern(_clean(row[index])))  # Most columns repeat a few values.
+            cells[name].append(sys.intern(cleaner[name](row[index])))  # Most columns repeat a few values.
         for name, indices in header.parts.items():
             cells[name].append(" ".join([_clean(row[index]).replace(",", ".") or "(empty)" for index in indices]))
     if first_short and ends_in_numbers:  # remarks may be left off a row, but a lost number shifts the others

@@ -35,6 +35,8 @@ class Column:
     """For a value that may be spread over many columns: their places among the squeezed titles, or none."""
     otherwise: str = ""
     """What else would do, for the message that it is missing."""
+    verbatim: bool = False
+    """The cells are somebody's own words, so their signs and superscripts are kept."""
 
 
 class NoHeader(InputError):
