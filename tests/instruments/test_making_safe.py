@@ -1,10 +1,13 @@
 """`make_instrument_safe`: the output goes off, whatever the instrument calls itself and whatever else is wrong."""
 
+import socket
+
 import pytest
 
 from controller.cli import main
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.registry import make_instrument_safe
+from drivers.instruments.settings import InstrumentSettings
 from tests.support.instrument_bench import expect_silence
 
 IDENTITIES = [b"Acme,SG-1,1,2", b"Rohde&Schwarz,FSV-7,1,2", b"SMB100A", b"1", b"\xfe\xff", b""]
@@ -103,3 +106,12 @@ def test_the_command_switches_off_though_the_lab_file_does_not_load(bench, radia
     lab.write_text(f'[instruments.source]\nresource = "{bench.settings["source"].resource}"\n{keys}')
     assert main(["safe", str(lab)]) == 2
     assert "source: output off" in capsys.readouterr().out and not bench.scene.radiating()
+
+
+def test_a_source_that_cannot_be_reached_is_not_said_to_have_got_a_command(caplog):
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        resource = f"TCPIP::127.0.0.1::{unheard.getsockname()[1]}::SOCKET"
+        with pytest.raises(DeviceError) as failure:
+            make_instrument_safe("source", InstrumentSettings(kind="generator", resource=resource))
+    assert "OUTP OFF" not in caplog.text + str(failure.value)

@@ -58,12 +58,15 @@ def make_visa_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
             try:
                 session.synchronise()
                 dialect = dialect or dialect_for(name, loose, session.identity)
-            except (DeviceError, SettingsError):
+            except (DeviceError, SettingsError) as unknown:
                 if settings.kind not in _RF_SOURCES:
                     raise
-                _log.warning("%s is of no known dialect, so it gets SCPI's standard OUTP OFF.", session.place)
                 dialect = Dialect(name="standard", family=None, kind=settings.kind, output="OUTP")
-                _send_off(session, dialect)
+                try:
+                    _send_off(session, dialect)
+                except DeviceError:
+                    raise unknown from None  # the first failure names the cause, such as a refused connection
+                _log.warning("%s is of no known dialect, so it got SCPI's standard OUTP OFF.", session.place)
         instrument = _instrument(name, settings, dialect, session)
         if isinstance(instrument, Hazard):
             instrument.make_safe()

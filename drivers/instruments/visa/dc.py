@@ -109,7 +109,7 @@ class SourceMeter(_DcInstrument, OutputInstrument):
         pairs = [self._voltage_and_current(busy_s) for _ in range(self._settings.averages)]
         session.check("a reading")
         voltage_v, drawn_a = (sum(column) / len(pairs) for column in zip(*pairs, strict=True))
-        return DcReading(-voltage_v * drawn_a, voltage_v, -drawn_a)
+        return DcReading(0.0 - voltage_v * drawn_a, voltage_v, 0.0 - drawn_a)  # a plain minus would give -0.0
 
     def _voltage_and_current(self, busy_s: float) -> tuple[float, float]:
         session, query = self._session, self._fresh_query()
