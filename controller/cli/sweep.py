@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from controller.cli.options import Json
+
 
 def sweep(
     lab_file: Annotated[
@@ -37,6 +39,7 @@ def sweep(
         typer.Option("--plots", metavar="FORMAT", help="pdf or svg for a paper, or png, the default. Repeatable."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace tables and plots that exist.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Run the paper's studies, and write tables and plots.
 
@@ -57,7 +60,7 @@ def sweep(
       irsctl sweep --study antennas --draws 3 -o studies
       irsctl sweep lab.toml --study elements --values 64,128,256 --plots pdf
     """
-    from controller.cli.console import progress_bar, say
+    from controller.cli.console import progress_bar, say, say_json
     from controller.formats.ranges import parse_values
     from controller.lab.lab import Lab, load_lab
     from controller.model.errors import InputError
@@ -73,6 +76,7 @@ def sweep(
     lab = load_lab(lab_file) if lab_file else Lab()
     for name in studies:
         experiment.sweep_paths(name, output, overwrite=force, formats=formats)
+    written = {}
     for name in studies:
         with progress_bar(name) as progress:
             table, *plots = experiment.sweep(
@@ -88,4 +92,8 @@ def sweep(
                 progress=progress,
                 formats=formats,
             )
-        say(f"Wrote {table} and {', '.join(map(str, plots))}")
+        written[name] = {"table": str(table), "plots": [str(plot) for plot in plots]}
+        if not as_json:
+            say(f"Wrote {table} and {', '.join(map(str, plots))}")
+    if as_json:
+        say_json(written)

@@ -13,6 +13,7 @@ from controller.formats.io.output import write_file
 from controller.lab.lab import Lab
 from controller.lab.toml import parse_toml
 from controller.model.errors import InputError
+from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 
 BOARDS = {
     "none": "no board yet, so only --dry-run",
@@ -21,7 +22,6 @@ BOARDS = {
     "opensourceris": "the OpenSourceRIS, which brings its own size and states",
     "line": "a board of your own that takes a pattern as one message",
 }
-_LIGHT_M_PER_S = 299_792_458.0
 _ANTENNA_GAIN_DB = 10.0
 _VISA = "TCPIP::192.0.2.10::INSTR"
 
@@ -99,7 +99,7 @@ def _lab_text(starter: Starter, states_name: str) -> str:
     _check(starter)
     is_paper = starter.board == "none" and not starter.instruments
     rows, columns = starter.size or ((1, 30) if is_paper else (16, 16) if starter.board == "opensourceris" else (8, 8))
-    wavelength_m = _LIGHT_M_PER_S / starter.carrier_hz
+    wavelength_m = SPEED_OF_LIGHT_M_PER_S / starter.carrier_hz
     pitch_m = starter.pitch_m or float(f"{wavelength_m / 2:.3g}")
     distance_m = max(1.0, round(3 * pitch_m * max(rows, columns), 1))
     sensors = starter.sensors or (6 if is_paper else 1)

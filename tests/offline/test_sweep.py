@@ -1,6 +1,7 @@
 """The studies: what they vary, what they write, and that nothing but the seed changes the result."""
 
 import csv
+import json
 import subprocess
 import sys
 
@@ -196,7 +197,8 @@ def test_the_command_takes_values_for_one_study(tmp_path):
         command(*quick, "--values", "1,2")
     with pytest.raises(InputError, match="'1;2' is not a number"):
         command(*quick, "--study", "sensors", "--values", "1;2")
-    command(*quick, "--study", "source-power", "--values", "-10:25:35")
+    written = json.loads(command(*quick, "--study", "source-power", "--values", "-10:25:35", "--json").stdout)
+    assert written["source-power"]["table"] == str(tmp_path / "source-power.csv")
     assert [row["source_power_dbm"] for row in rows(tmp_path / "source-power.csv", case="general")] == ["-10", "25"]
 
 
