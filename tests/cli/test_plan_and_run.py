@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -163,13 +164,17 @@ def test_nothing_is_overwritten_unasked(irsctl):
     assert files == {path: path.read_bytes() for path in files}
 
 
-def test_the_initial_lab_file_is_the_default_scenario_and_its_comments_are_valid(irsctl):
+def test_the_initial_lab_file_is_the_default_scenario_with_a_supply_and_an_outage_and_has_valid_comments(irsctl):
     assert irsctl("init").code == 0
-    default = controller.plan(controller.Lab()).sum_throughput_bit_per_hz
+    network = {"element_circuit_w": 0, "outage": 0.05, "channel_error_db": -20}
+    default = controller.plan(controller.Lab({"network": network})).sum_throughput_bit_per_hz
     assert f"Sum throughput: {default:.6g}" in irsctl("plan", "lab.toml").out
-    head, devices = Path("lab.toml").read_text().split("# [board]")
-    Path("lab.toml").write_text(head + "[board]" + devices.replace("\n# ", "\n"))
-    assert list(controller.load_lab("lab.toml").settings.instruments) == ["generator", "analyser"]
+    Path("curve.csv").write_text("level_dbm,efficiency\n-20,0.1\n0,0.5\n")
+    Path("states.csv").write_text("code,magnitude_db,phase_deg\n0,-1,0\n1,-1,170\n")
+    uncommented = re.sub(r"^# (\w+ = )", r"\1", Path("lab.toml").read_text(), flags=re.M)
+    Path("lab.toml").write_text(uncommented.replace("bits = 2", ""))
+    lab = controller.load_lab("lab.toml")
+    assert lab.harvester and lab.settings.surface.pitch_m and lab.surface.bits == 1
 
 
 def test_help_and_plan_load_neither_cvxpy_nor_matplotlib(tmp_path):
