@@ -24,6 +24,7 @@ _POWER = Column(
     {"": 1.0, "dbm": 1.0},
     other_stems=("measuredpower", "rxlevel", "prx", "pwr", "rssi", "rsrp", "rss", *_RELATIVE.stems),
 )
+_GAIN = Column("gain_db", ("gaindb",), required=False)
 _UNCALIBRATED = Column("power_dbfs", ("powerdbfs",), required=False)
 _FREQUENCY = Column(
     "frequency_hz", ("frequency",), FREQUENCY_UNITS | {"": 1.0}, required=False, other_stems=("freq", "carrier", "f")
@@ -32,7 +33,7 @@ _JOURNAL = [Column(name, (name,), required=False, numeric=False) for name in ("s
 _LEVEL_RANGE_DBM = (-300.0, 100.0)
 _SAME_FREQUENCY = 2e-5
 """Relative. A logged marker wanders by less, and a sweep's steps are wider."""
-_FREQUENCY_TITLE = re.compile(r"(\w*(?:freq|carrier)\w*?|f[c0]|\w+?(?=[kmg]?hz))(?:in)?([kmg]?hz)?")
+_FREQUENCY_TITLE = re.compile(r"(\w*(?:freq|carrier)\w*?|f[c0]|cf|[kmg]?hz|\w+?(?=[kmg]?hz))(?:in)?([kmg]?hz)?")
 _NO_CARRIER = re.compile(
     r"peak|mark|off|err|bw|band|span|rate|sampl|clock|res|step|start|stop|idx|index|power|^(lo|if|fs)"
 )
@@ -73,7 +74,8 @@ def read_readings(
     codes = text_patterns(table.cells["pattern"], elements, bits, table.place)
     power_dbm = _powers_dbm(table)
     if len(set(table.cells.get("level_dbm", ()))) > 1:
-        source_dbm = table.numbers("level_dbm")
+        # `level_dbm` is what was asked for. A source may have only coarse steps, or one level, and the gain shows that.
+        source_dbm = power_dbm - table.numbers(_GAIN.name) if _GAIN.name in table else table.numbers("level_dbm")
         power_dbm += source_dbm.max() - source_dbm
     return check_codes(codes, states, table.place), power_dbm
 
@@ -124,7 +126,7 @@ def _setpoint_columns(titles: list[str], position: Mapping[str, float]) -> list[
     """The source's level and the axes: in a scan's results, all that stands between the frequency and the power."""
     names = [title.strip() for title in titles]
     if _is_scan(names):
-        wanted = names[names.index("frequency_hz") + 1 : names.index("power_dbm")]
+        wanted = [*names[names.index("frequency_hz") + 1 : names.index("power_dbm")], _GAIN.name]
     else:
         asked = set(map(squeeze, position))
         wanted = [name for name in names if squeeze(name) in asked or _AXIS_TITLE.search(squeeze(name))]
@@ -174,7 +176,7 @@ def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | 
 
 def _at_position(table: Table, position: Mapping[str, float]) -> Table:
     """The rows at one position. A channel holds at one only, so a scan's are never mixed; a log's earn a warning."""
-    known = (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)
+    known = (PATTERN, _POWER, _RELATIVE, _GAIN, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)
     fixed = {"level_dbm", *(column.name for column in known)}
     axes = {squeeze(name): name for name in table.cells if name not in fixed}
     for axis, value in position.items():

@@ -178,12 +178,16 @@ def _surface_of_folder(log: Log) -> tuple[Surface, float]:
 
 def _offset_of_folder(log: Log) -> float:
     """The source's level less the cables' loss. Of several levels, `read_readings` brings all to the highest."""
-    levels_dbm: set[float] = set()
+    sent_dbm: dict[float | None, float] = {}  # by the level that a scan asked for
     loss_db, setup = 0.0, None
     for _, row in read_rows(RunFolder(log.path).readings_path):
         if log.link in (None, row["link"]):
             if row["setup"] != setup:
-                levels_dbm, loss_db, setup = set(), number_in(row, "loss_db") or 0.0, row["setup"]
-            levels_dbm.add(number_in(row, "source_dbm") or 0.0)
-    level_dbm = next(each for each in (log.source_dbm, log.level_dbm, max(levels_dbm, default=0.0)) if each is not None)
-    return level_dbm - loss_db
+                sent_dbm, loss_db, setup = {}, number_in(row, "loss_db") or 0.0, row["setup"]
+            sent_dbm[number_in(row, "level_dbm")] = number_in(row, "source_dbm") or 0.0
+    if log.source_dbm is not None:
+        return log.source_dbm - loss_db
+    if (wanted_dbm := log.level_dbm) is not None:
+        nearest = min(sent_dbm, key=lambda asked: np.inf if asked is None else abs(asked - wanted_dbm))
+        return sent_dbm[nearest] - loss_db
+    return max(sent_dbm.values(), default=0.0) - loss_db
