@@ -45,13 +45,22 @@ def test_forms(log, header, form):
     assert log(header, form) == (CODES, list(READINGS.values()))
 
 
-@pytest.mark.parametrize("title", ["frequency_ghz", "Freq", "Center Freq [GHz]", "fc", "tx_freq", "rf_GHz", None])
+@pytest.mark.parametrize(
+    "title", ["frequency_ghz", "Freq", "Center Freq [GHz]", "fc", "CF", "tx_freq", "rf_GHz", "GHz", "频率(GHz)", None]
+)
 def test_frequencies_are_never_mixed_and_only_the_chosen_one_must_be_sound(log, title):
     header = title and f"pattern,{title},power_dbm"
     forms = "0x{hex},5.6," + ("n/a" if title else "-50"), "0x{hex},5.5,{dbm}"
     with pytest.raises(InputError, match=r"several frequencies \(5.5, 5.6 GHz\); choose one"):
         log(header, *forms)
     assert log(header, *forms, frequency_hz=5.5e9) == (CODES, list(READINGS.values()))
+
+
+def test_a_row_that_ends_before_its_power_matters_only_at_its_own_frequency(log):
+    arguments = "pattern,frequency_ghz,power_dbm", "0x{hex},5.6", "0x{hex},5.5,{dbm}"
+    assert log(*arguments, frequency_hz=5.5e9) == (CODES, list(READINGS.values()))
+    with pytest.raises(InputError, match="line 2: power_dbm is empty"):
+        log(*arguments, frequency_hz=5.6e9)
 
 
 @pytest.mark.parametrize("title", ["peak_freq_hz", "freq_offset_hz", "rbw_hz"])

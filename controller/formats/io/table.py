@@ -222,6 +222,9 @@ def read_table(
     delimiter, places = header.delimiter, header.places
     width = max(index for index, title in enumerate(header.titles) if title.strip()) + 1
     needed = max([*places.values(), *map(max, header.parts.values())]) + 1
+    numeric = [column for column in columns if column.numeric and column.name in places]
+    chooser = min((places[column.name] for column in numeric if not column.required), default=width)
+    last_value = max((places[column.name] for column in numeric if column.required), default=0)
     numbered: list[int] = []
     cells: dict[str, list[str]] = {name: [] for name in (*places, *header.parts)}
     cleaner = {column.name: _as_written if column.verbatim else _clean for column in columns}
@@ -230,6 +233,8 @@ def read_table(
     for line, row in _rows(path, lines, header.last_line, delimiter):
         if not any(cell.strip().strip("-") for cell in row) or row == header.titles:
             continue
+        if chooser < len(row) <= last_value:  # Its frequency may show that nobody needs the value that it lacks.
+            row += [""] * (width - len(row))
         if len(row) < needed or any(cell.strip() for cell in row[width:]):
             hint = "; decimal commas need ; between the columns" if delimiter == "," and len(row) > width else ""
             raise InputError(f"{path}, line {line}: {len(row)} cells under a header of {width}{hint}")
