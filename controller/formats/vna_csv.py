@@ -1,5 +1,6 @@
 """Sweeps that a network analyser or a field solver exported as a table: a frequency, and two columns a parameter."""
 
+import logging
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,14 +22,20 @@ _PARTS = {
     "re": {"re", "real"},
     "im": {"im", "imag", "imaginary"},
     "rad": {"rad", "radians"},
-    "deg": {"deg", "degree", "degrees", "°", "ang", "angle", "phase", "arg", "pha"},
+    "deg": {"deg", "degree", "degrees", "°"},
+    "phase": {"ang", "angle", "phase", "arg", "pha"},
     "db": {"db", "log", "logmag", "mlog"},
     "ma": {"mag", "magnitude", "lin", "linear", "linmag", "abs", "amplitude", "amp"},
 }
-_OTHER_QUANTITY = re.compile(r"ohm|ω|(?<![a-z])([zy]t?|theta|phi|impedance|v?swr|delay|loss|memory)(?![a-z])|/[a-z]\d")
+_OTHER_QUANTITY = re.compile(
+    r"ohm|ω|(?<![a-z])([zy]t?|theta|phi|imp|impedance|v?swr|delay|loss|memory)(?![a-z])|/[a-z]\d"
+)
+_JOINED_UNIT = re.compile(r"(?<![a-z])(mag|magnitude|phase|angle)(?=db|deg|rad)")
+_UNIT = re.compile(r"[\s\"(\[]*([kmg]?hz|db|deg|degrees?|°|rad|radians|lin|linear|-?)[\s\")\]]*")
 _OPTION_LINE = re.compile(r"^[ \t]*+(#[ \t]*[kmgt]?hz\b|#.*\b(ri|ma|db)[ \t]+r\b|\[version\])", re.MULTILINE)
 _STARTS_WITH_NUMBER = re.compile(r"[\s\"]*[-+−]?[.,]?\d")
 _EXPORT = "export the sweep as Touchstone (.s1p or .s2p)"
+_log = logging.getLogger(__name__)
 Ports = tuple[int, int]
 
 
@@ -80,6 +87,11 @@ def _read_table(path: Path, text: str) -> Sweep:
             f"{path}, line {blocks[0].line}: the columns ({titles}) do not name both the magnitude and the phase, or "
             f"the real and the imaginary part, of an S-parameter; {_EXPORT}"
         )
+    bare = [
+        parts["phase"] for parts in columns.values() if "phase" in parts and not parts.keys() & {"re", "deg", "rad"}
+    ]
+    if np.any(bare) and not (np.abs(bare) > 2 * np.pi).any():
+        _log.warning("%s: its phases have no unit and are taken as degrees; if they are radians, head them rad", path)
     size = max(map(max, traces))
     s = np.full((len(frequency_hz), size, size), np.nan, complex)
     for (out_port, in_port), trace in traces.items():
@@ -95,13 +107,23 @@ def _blocks(text: str) -> list[_Block]:
             is_repeat = block and blocks and block.titles == blocks[-1].titles
             if block and not is_repeat:
                 blocks.append(block)
+            elif blocks and not blocks[-1].rows:
+                _add_units(blocks[-1], line)
         elif blocks:
             blocks[-1].rows.append((number, split_line(line.strip(), blocks[-1].delimiter)))
     return blocks
 
 
+def _add_units(block: _Block, line: str) -> None:
+    """If the line under a header is a row of units, they join the titles."""
+    units = split_line(line, block.delimiter)
+    if len(units) == len(block.titles) and all(map(_UNIT.fullmatch, units)):
+        block.titles = [f"{title} {unit}".strip() for title, unit in zip(block.titles, units, strict=True)]
+
+
 def _header(number: int, line: str) -> _Block | None:
     line = _NAMED_PORTS.sub(_numbered, _NUMBERED_PORTS.sub(r"s\1\2", line.strip()))
+    line = _JOINED_UNIT.sub(r"\1_", re.sub(r"\|(s\d\d)\|", r"\1_mag", line))
     delimiter = next((mark for mark in DELIMITERS[::-1] if mark in line), " ")
     titles = [title.strip(' "') for title in split_line(line.lstrip("!#% "), delimiter)]
     at = next((at for at, title in enumerate(titles) if _FREQUENCY.fullmatch(title)), None)
@@ -153,7 +175,7 @@ def _trace(parts: dict[str, Real]) -> Complex | None:
     """Complex values from whichever two parts make them."""
     if "re" in parts and "im" in parts:
         return from_pairs(parts["re"], parts["im"], "ri")
-    phase_deg = np.degrees(parts["rad"]) if "rad" in parts else parts.get("deg")
+    phase_deg = np.degrees(parts["rad"]) if "rad" in parts else parts.get("deg", parts.get("phase"))
     magnitude = parts.get("db", parts.get("ma"))
     if phase_deg is None or magnitude is None:
         return None

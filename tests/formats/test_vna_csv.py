@@ -18,6 +18,11 @@ EXPORTS = {
     "1,.1,1.570796\n2,1,3.141593",
     "librevna": "Frequency,S11_Real,S11_Imag,S21_Real,S21_Imag\n1e9,0.5,0,0,0.1\n2e9,0.5,0,-1,0\n",
     "scikit-rf": "Freq(MHz)\tS21 Log Mag(dB)\tS21 Phase(deg)\n2000\t0\t180\n1000\t-20\t90\n",
+    "cst": '#"Frequency / GHz"\t"S2,1 [Real Part]"\t"S2,1 [Imaginary Part]"\t"Ref.Imp. [Real Part]"\n#---\n'
+    "1\t0\t0.1\t50\n2\t-1\t0\t50\n",
+    "a row of units": "Frequency,S21,S21 Phase\nMHz,dB,rad\n1000,-20,1.570796\n2000,0,3.141593\n",
+    "bars": "f (GHz),|S21|,∠S21 (°)\n1,0.1,90\n2,1,180\n",
+    "joined units": "FreqHz,S21MagDb,S21PhaseRad\n1e9,-20,1.570796\n2e9,0,3.141593\n",
     "touchstone": "! saved as .csv\n# GHz S MA R 50\n1,0,0,0.1,90,0,0,0,0\n2,0,0,1,180,0,0,0,0\n",
 }
 
@@ -32,6 +37,14 @@ def test_every_layout_gives_the_same_trace(tmp_path, layout):
     sweep = read(tmp_path, EXPORTS[layout])
     assert sweep.frequency_hz.tolist() == [1e9, 2e9]
     assert sweep.s[:, 1, 0] == pytest.approx([0.1j, -1], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("title", "phase", "is_doubted"), [("Phase", 3, True), ("Phase", 30, False), ("Deg", 3, False)]
+)
+def test_small_phases_with_no_unit_may_be_radians(tmp_path, caplog, title, phase, is_doubted):
+    read(tmp_path, f"Frequency,Magnitude,{title}\n1e9,0.5,-1\n2e9,0.5,{phase}\n")
+    assert ("if they are radians" in caplog.text) == is_doubted
 
 
 @pytest.mark.parametrize(
