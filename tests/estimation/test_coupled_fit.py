@@ -79,6 +79,12 @@ def test_a_wrong_state_table_shows(true_states):
     assert not fit.trusted and "the state table looks wrong" in fit.warnings[0]
 
 
+def test_a_trial_step_that_overflows_on_a_noisy_link_is_dropped_quietly():
+    link = PlantedLink(64, ideal_states(1), seed=22, direct_db=-3, floor_db=-5)
+    fit = sound(SoundingGoal(Surface(1, 64, link.states)), link.read)[0].fit
+    assert fit.model == "linear" and link.loss_db(fit.best_codes) < 0.5
+
+
 @pytest.mark.parametrize("bits", [1, 2])
 @pytest.mark.parametrize(("strength", "expected"), [(0, False), (0.2, True), (1, True)])
 def test_the_quick_test_tells_coupling_from_noise(bits, strength, expected):

@@ -131,7 +131,8 @@ class Descent:
         for _ in range(_MOST_TRIES):
             hessian[np.diag_indices_from(hessian)] = diagonal * (1 + self._damping)
             z = self.z.copy()
-            with contextlib.suppress(np.linalg.LinAlgError):  # A step into a resonance is only too long.
+            # A step into a resonance, or past the range of single precision, is only too long.
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
                 factor = cho_factor(hessian, check_finite=False)
                 z[free] -= cho_solve(factor, gradient, check_finite=False).view(complex)
                 network = Network(sample.layout, sample.states, z)
