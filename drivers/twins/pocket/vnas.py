@@ -131,11 +131,13 @@ class NanoVnaV2Twin(PocketTwin):
         self._registers = bytearray(256 + 8)
         self._unread = b""
         self._queue: deque[_Record] = deque()
-        self._under_way = _Record(time.perf_counter(), 0, _WAKING_SPAN_HZ[0])
+        self._under_way = _Record(time.perf_counter(), 0, 0)
         self._sweep_as_on_screen()
 
     def _sweep_as_on_screen(self) -> None:
-        self._start_sweep(_WAKING_SPAN_HZ[0], (_WAKING_SPAN_HZ[1] - _WAKING_SPAN_HZ[0]) // 100, 101, 1)
+        """It radiates, but its records hold only noise: the scene is not asked about frequencies that nobody chose."""
+        self._start_sweep(0, 0, 101, 1)
+        self._front_end.tune(_WAKING_SPAN_HZ[1])
 
     def _start_sweep(self, start_hz: int, step_hz: int, points: int, repeats: int) -> None:
         self._sweep = start_hz, step_hz, min(max(points, 1), 1024), max(repeats, 1)
