@@ -82,7 +82,7 @@ def fit(
         files.save_coupling(fitted.surface_coupling, save_coupling, shape, result.frequency_hz, overwrite=force)
     elif save_coupling:
         warn(f"no coupling was fitted, so {save_coupling} is not written")
-    facts = _facts(result)
+    facts = _facts(result, knows_level=readings.is_dir() or source_dbm is not None)
     if as_json:
         say_json(facts)
     else:
@@ -106,7 +106,7 @@ def _position(options: list[str]) -> dict[str, float]:
     return position
 
 
-def _facts(result: "FittedLog") -> dict[str, Any]:
+def _facts(result: "FittedLog", knows_level: bool) -> dict[str, Any]:
     from controller.formats.pattern import format_pattern
     from controller.model.units import to_db
 
@@ -117,6 +117,7 @@ def _facts(result: "FittedLog") -> dict[str, Any]:
         "held_out_rms_db": fitted.held_out_rms_db if math.isfinite(fitted.held_out_rms_db) else None,
         "best_pattern": format_pattern(fitted.best_codes, result.surface.bits),
         "best_power_dbm": float(to_db(fitted.best_power)) + result.offset_db,
+        "best_gain_db": float(to_db(fitted.best_power)) if knows_level else None,
         "best_was_read": result.best_was_read,
         "expected_loss_db": fitted.expected_loss_db if math.isfinite(fitted.expected_loss_db) else None,
         "dead_elements": fitted.dead_elements,
@@ -137,6 +138,7 @@ def _say(facts: dict[str, Any]) -> None:
         say(f"Elements that look dead: {', '.join(map(str, facts['dead_elements']))}")
     say(f"Best pattern: {facts['best_pattern']}")
     doubt = "" if facts["trusted"] else " (not to be trusted: see the warning)"
-    say(f"Its predicted power: {facts['best_power_dbm']:.2f} dBm{doubt}")
+    gain = "" if facts["best_gain_db"] is None else f", a gain of {facts['best_gain_db']:.2f} dB"
+    say(f"Its predicted power: {facts['best_power_dbm']:.2f} dBm{gain}{doubt}")
     if not facts["best_was_read"]:
         say("No reading in the log is of that pattern: measure it before you rely on it.")

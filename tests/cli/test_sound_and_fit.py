@@ -74,7 +74,7 @@ def test_fit_predicts_a_planted_log(irsctl):
     Path("log.csv").write_text("\n".join(["pattern,power_dbm", *lines]))
     result = irsctl("fit", "log.csv", "--elements", 8, "--bits", 1, "-o", "link.npz")
     assert f"Best pattern: 0x{np.argmax(power_mw):02X}" in result.out
-    predicted_dbm = float(re.search(r"power: (\S+) dBm", result.out)[1])
+    predicted_dbm = float(re.search(r"power: (\S+) dBm$", result.out, re.M)[1])
     assert predicted_dbm == pytest.approx(10 * np.log10(max(power_mw)), abs=0.05)
     link = np.load("link.npz")
     assert abs(link["direct"] + link["cascade"].sum()) ** 2 == pytest.approx(power_mw[0], rel=0.02)
@@ -115,6 +115,8 @@ def test_fit_takes_the_surface_level_and_loss_from_a_scans_folder(irsctl):
         assert irsctl("fit", "scan", *options, "-o", "link.npz", "--force").code == 0
         cascade = np.load("link.npz")["cascade"]
         np.testing.assert_allclose(np.abs(cascade), np.abs(lab.draw_channels().wet_cascade[0]), rtol=0.05)
+    power_dbm, gain_db = map(float, re.search(r"(\S+) dBm, a gain of (\S+) dB", irsctl("fit", "scan").out).groups())
+    assert power_dbm - gain_db == pytest.approx(-10 - 6, abs=0.011)
     for options, message in (
         (("--bits", 1), "is of 2 bits, not 1"),
         (("--frequency-hz", 5.7e9), "no rows at 5.7 GHz"),
