@@ -139,10 +139,17 @@ def measure(
       irsctl measure lab.toml
       irsctl measure lab.toml --source generator --watch
     """
+    from drivers.instruments.kinds import kinds_for
+    from drivers.instruments.registry import stated_kind
+
     lab = controller.load_lab(lab_file)
     options: dict[str, Any] = {"source": source, "link": link, "dry_run": dry_run}
     if count is not None and count < 1:
         raise InputError(f"--count {count}: give 1 or more")
+    kinds = {name: stated_kind(each) for name, each in lab.settings.instruments.items()}
+    sources = [name for name, kind in kinds.items() if kind in kinds_for("source")]
+    if source is None and sources and "vna" not in kinds.values():
+        note(f"irsctl switches no source on for this reading; --source {sources[0]} does that.")
     if not (watch or count):
         reading = controller.measure(lab, meter, **options)
         if reading.clipped:

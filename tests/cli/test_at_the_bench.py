@@ -102,6 +102,13 @@ def test_measure_reads_the_true_power_and_leaves_the_source_off(irsctl, twins):
     assert "which is no meter" in irsctl("measure", "lab.toml", "--meter", "generator").err
 
 
+def test_measure_says_when_it_switches_no_source_on(irsctl, twins):
+    assert "--source generator" in irsctl("measure", "lab.toml").err
+    assert irsctl("measure", "lab.toml", "--source", "generator").err == ""
+    write_lab(Path("vna.toml"), small_tables(instruments={"vna": {"kind": "vna"}}))
+    assert irsctl("measure", "vna.toml", "--dry-run").err == ""
+
+
 def test_an_uncalibrated_reading_is_not_called_dbm(irsctl):
     write_lab(Path("lab.toml"), small_tables(instruments={"sdr": {"driver": "rtl_tcp"}}, network={"carrier_hz": 915e6}))
     reading = json.loads(irsctl("measure", "lab.toml", "--meter", "sdr", "--json", "--dry-run").out)
