@@ -37,6 +37,15 @@ def test_the_commands_that_it_suggests_work(irsctl):
     assert min(controller.load_plan("plan.json").rates_bit_per_hz) > 1
 
 
+def test_its_positioner_works_once_the_comment_marks_are_gone(irsctl):
+    irsctl("init", "--size", "3x4", "--board", "bridge", "--instrument", "vna")
+    scan = ("scan", "lab.toml", "--steer-deg", 0, "--position", "azimuth_deg=0,20", "-o", "beams", "--dry-run")
+    assert "has no positioner" in irsctl(*scan).err
+    text = Path("lab.toml").read_text()
+    Path("lab.toml").write_text(text.replace("# [positioners", "[positioners").replace("# driver", "driver"))
+    assert irsctl(*scan).code == 0
+
+
 @pytest.mark.parametrize("board", BOARDS)
 def test_every_board_shows_a_pattern_in_a_dry_run(irsctl, board):
     biases = ["--bias-v", "0,2.5,5,12"] if board == "varactor" else []
