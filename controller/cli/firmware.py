@@ -21,7 +21,7 @@ _Board = Annotated[
 _Force = Annotated[bool, typer.Option("--force", help="Replace files that differ.")]
 
 
-@app.command(cls=PlainUsage)
+@app.command(cls=PlainUsage, short_help="Compile it, to flash it with a tool of your own.")
 def build(
     board: _Board,
     output: Annotated[
@@ -44,7 +44,7 @@ def build(
         typer.echo(output / name)
 
 
-@app.command(cls=PlainUsage)
+@app.command(cls=PlainUsage, short_help="Compile it and write it. Needs avr-gcc and avrdude.")
 def flash(
     board: _Board,
     port: Annotated[
@@ -68,7 +68,7 @@ def flash(
     typer.echo(f"Flashed and verified the {board} on {port}.")
 
 
-@app.command(cls=PlainUsage)
+@app.command(cls=PlainUsage, short_help="Export it for the Arduino IDE; easiest on Windows.")
 def sketch(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FOLDER", help="The sketch's folder.")] = Path(
         "irsctl_bridge"

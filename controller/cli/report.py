@@ -18,7 +18,7 @@ PlotFormat = Annotated[
 
 def report(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="What sound, run, scan or play wrote.", show_default=False)
+        Path, typer.Argument(metavar="DIR", help="What scan, focus, sound, run or play wrote.", show_default=False)
     ],
     plots: PlotFormat = None,
     as_json: Json = False,
@@ -46,7 +46,7 @@ def report(
 def compare(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR", help="Two or more folders of sound, run, scan or play.", show_default=False),
+        typer.Argument(metavar="DIR", help="Folders of scan, focus, sound, run or play.", show_default=False),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The report to write.")] = Path(
         "comparison.html"

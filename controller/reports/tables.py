@@ -274,4 +274,4 @@ def dead_lines(summary: Summary) -> list[str]:
     trusted = [link for link in summary.sounding if link.trusted]
     counts = Counter(element for link in trusted for element in link.dead_elements)
     dead = sorted(element for element, count in counts.items() if count > len(trusted) / 2)
-    return [f"Elements that look dead on most links: {', '.join(map(str, dead))}"] if dead else []
+    return [f"Looks dead on most links: element {', '.join(map(str, dead))}"] if dead else []

@@ -15,6 +15,11 @@ def test_every_command_belongs_to_a_job():
     assert sorted(TOP) == sorted(name for names in JOBS.values() for name in names)
 
 
+@pytest.mark.parametrize("group", [[], ["firmware"]])
+def test_no_summary_is_cut_short(irsctl, group):
+    assert re.findall(r".*[a-z]\.\.\.$", irsctl(*group, "--help").out, re.M) == []
+
+
 @pytest.mark.parametrize("command", COMMANDS, ids=" ".join)
 def test_help_has_an_example_whose_flags_exist_and_leaks_no_python(irsctl, command):
     text = irsctl(*command, "--help").out

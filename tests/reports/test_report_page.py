@@ -38,7 +38,7 @@ def test_the_demo_finds_its_hidden_channel_and_reports_in_one_file(tmp_path):
     assert delivered == pytest.approx(controller.plan(lab).sum_throughput_bit_per_hz, rel=0.03)
 
     page = Page(tmp_path / "demo" / "report.html")
-    assert all(text in page.text for text in ("Simulated.", "Validation passed", "look dead on most links: 42"))
+    assert all(text in page.text for text in ("Simulated.", "Validation passed", "on most links: element 42"))
     assert not any(tag in ("script", "link") or "href" in attributes for tag, attributes in page.tags)
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
     assert len(images) == 7
