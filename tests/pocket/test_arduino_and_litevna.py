@@ -58,3 +58,11 @@ def test_the_example_goes_from_calibration_to_a_passing_run(tmp_path, monkeypatc
     assert summary.passed and first_link.calibrated
     assert first_link.best_db == pytest.approx(true_db, abs=0.2)
     assert all(link.best_db > link.baseline_db + 3 for link in summary.validation.links)
+
+
+def test_the_sweep_on_the_vnas_own_screen_asks_nothing_of_the_state_table(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
+    table = "code,magnitude_db,phase_deg,frequency_hz\n0,-1,0,2.45e9\n1,-2,155,2.45e9\n"
+    Path("arduino_litevna_states.csv").write_text(table)
+    controller.measure(controller.load_lab(LAB), dry_run=True)
+    assert "outside the state table" not in caplog.text
