@@ -55,9 +55,14 @@ def instruments_needed(lab: Lab, links: Sequence[str], uses_meters: bool = True)
     return [name for name in instruments if name in needed]
 
 
-def find_routes(lab: Lab, kinds: Mapping[str, str], links: Sequence[str], uses_meters: bool = True) -> dict[str, Route]:
-    """Each link's route. `kinds` says what each needed instrument is."""
-    return {link: _route(lab, kinds, link, uses_meters) for link in links}
+def find_routes(
+    lab: Lab, kinds: Mapping[str, str], links: Sequence[str], uses_meters: bool = True, *, takes_first: bool = False
+) -> dict[str, Route]:
+    """Each link's route. `kinds` says what each needed instrument is.
+
+    A role that several instruments could fill is refused, unless `takes_first`.
+    """
+    return {link: _route(lab, kinds, link, uses_meters, takes_first) for link in links}
 
 
 def moved_by_hand(routes: Mapping[str, Route]) -> set[str]:
@@ -80,7 +85,7 @@ def level_for(lab: Lab, source: str, asked_dbm: float | None) -> float:
     return level_dbm
 
 
-def _route(lab: Lab, kinds: Mapping[str, str], link: str, uses_meters: bool) -> Route:
+def _route(lab: Lab, kinds: Mapping[str, str], link: str, uses_meters: bool, takes_first: bool) -> Route:
     given = lab.settings.link(link)
     vnas = [name for name, kind in kinds.items() if kind in kinds_for("source") and kind in kinds_for("meter")]
 
@@ -90,7 +95,7 @@ def _route(lab: Lab, kinds: Mapping[str, str], link: str, uses_meters: bool) -> 
                 raise lab.error(("instruments", named), f"is of kind {kinds[named]}, so it cannot be {link}'s {role}")
             return str(named)
         found = [name for name, kind in kinds.items() if kind in kinds_for(role) and name not in passed_over]
-        if len(found) > 1:
+        if len(found) > 1 and not takes_first:
             cause = f'{" and ".join(found)} could each be the {role} of {link}; choose with {role} = "{found[0]}"'
             raise lab.error(("bench",), f'{cause}, here or in [links."{link}"]')
         return found[0] if found else None

@@ -152,10 +152,10 @@ def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
 
 
 def _routes(lab: Lab, kinds: Mapping[str, InstrumentKind], links: list[str]) -> dict[str, Route]:
-    """A lab with no meter can play a plan. For any other work, the bench refuses it."""
+    """A lab with no meter, or two that no link chooses between, is served. The bench refuses it where that matters."""
     has_meter = any(kind in (*kinds_for("meter"), *kinds_for("dc_meter")) for kind in kinds.values())
     needed = {name: kinds[name] for name in instruments_needed(lab, links, has_meter)}
-    return find_routes(lab, needed, links, has_meter)
+    return find_routes(lab, needed, links, has_meter, takes_first=True)
 
 
 def _is_drawn(lab: Lab, truth: Channels) -> bool:
