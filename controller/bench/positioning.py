@@ -22,7 +22,8 @@ def check_position(lab: Lab, position: Mapping[str, float]) -> None:
     axes = axes_of(lab)
     for axis, value in position.items():
         if axis not in axes:
-            advice = f"its axes are {', '.join(axes)}" if axes else "add a [positioners.NAME] table"
+            add = 'add a table such as [positioners.arm], with driver = "manual" to move it by hand, or "rotctld"'
+            advice = f"its axes are {', '.join(axes)}" if axes else add
             raise InputError(f"{lab.path} has no positioner with the axis {axis!r}; {advice}")
         low, high = stated_axes(lab.settings.positioners[axes[axis]])[axis]
         if not (math.isfinite(value) and low <= value <= high):

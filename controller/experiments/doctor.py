@@ -174,7 +174,7 @@ def _tuning(bench: Bench, analyser: FilteredMeter, codes: Codes, tolerance_db: f
             return Finding("tuning", "not measured", "a passing fault came between the readings; try again")
     analyser.configure_meter(carrier_hz)
     share = (levels_db[0] - levels_db[1]) / 24
-    text = f"the tone is about {share * analyser.rbw_hz / 1e3:+.1f} kHz off, which loses {12 * share**2:.2f} dB"
+    text = f"the tone is about {share * analyser.rbw_hz / 1e3:+z.1f} kHz off, which loses {12 * share**2:.2f} dB"
     advice = "share a 10 MHz reference between source and analyser, or widen the analyser's bandwidth_hz"
     return _judged("tuning", text, 12 * share**2 <= tolerance_db / 4, advice)
 

@@ -39,7 +39,7 @@ class SurfaceSettings(Settings):
     columns: int = Field(default=30, ge=1, le=MAX_ELEMENTS)
     bits: int = Field(default=2, ge=1, le=MAX_BITS)
     states: LabPath | None = None
-    pitch_m: tuple[Pitch, Pitch] | None = None
+    pitch_m: tuple[Pitch, Pitch] | None = Field(default=None, description="write it as [0.025, 0.025]")
     group_rows: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
     group_columns: int = Field(default=1, ge=1, le=MAX_ELEMENTS)
     stuck: dict[int, int] = Field(default_factory=dict)

@@ -18,4 +18,7 @@ def load_channels(path: str | Path) -> Channels | Multiport:
     summary = folder.read_summary() if folder.summary_path.exists() else None
     if summary and summary.command == "sound" and (links := ", ".join(summary.pending_links)):
         raise InputError(f"{path}: this sounding has yet to measure {links}; continue it with --resume")
+    if not folder.channels_path.exists():
+        holds = f"was written by irsctl {summary.command}, and has" if summary else "has"
+        raise InputError(f"{path} {holds} no channels.npz; give the folder of irsctl sound, or a channel file")
     return read_channels(folder.channels_path)
