@@ -203,6 +203,9 @@ def test_each_antenna_is_a_link_and_only_a_vna_checks_their_phases(tmp_path, met
     truth = replace(channels, wet_direct=channels.wet_direct * turn, wet_cascade=channels.wet_cascade * turn[:, None])
     summary = dry_run(lab, tmp_path / "turned", truth=truth)
     assert summary.passed == (meter != "VNA") and all(link.passed for link in summary.validation.links)
+    if meter == "VNA":
+        (cause,) = summary.validation.causes
+        assert "the phases between the antennas are not" in cause
 
 
 def test_a_slot_with_too_few_trace_points_for_its_noise_is_judged_as_held(tmp_path):

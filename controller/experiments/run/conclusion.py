@@ -13,6 +13,9 @@ from controller.model.units import from_db, to_db
 from controller.optimiser.delivery import deliver, needs_phases, slot_fields, slot_gains
 from controller.runs.summary import SensorResult, Validation
 
+WRONG_PHASES = "with the measured phases between the antennas, "
+"""How the failure of a slot begins whose links are each right, but no longer add up."""
+
 
 def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
     """Energy and throughput are recomputed once the `whole` plan has been measured."""
@@ -87,7 +90,7 @@ def _judge_antennas(plan: Plan, judged: Mapping[str, LinkVerdict], gains: Real, 
             planned, found = predicted[index, sensor - 1], gains[index, sensor - 1]
             if found < gain_window(planned, in_phase, 0.0, validation.tolerance_db)[0]:
                 validation.failures.append(
-                    f"with the measured phases between the antennas, sensor {sensor} would have "
+                    f"{WRONG_PHASES}sensor {sensor} would have "
                     f"{to_db(found) - to_db(planned):+.1f} dB in slot {index + 1}"
                 )
     if unknown:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.estimation.verdict import CLEARANCE_DB
+from controller.experiments.run.conclusion import WRONG_PHASES
 from controller.experiments.run.verdict import HELD, PLAYED
 from controller.model.arrays import Codes, Indices, Mask, Real
 from controller.model.channels import split_link
@@ -98,7 +99,12 @@ def _wrong_with_right_gains(validation: Validation) -> list[str]:
             "The gains are right and the slots' edges are not. The board may switch more slowly than board.guard_s "
             "says, or its clock may be off; a board that this computer times needs an idle computer or a longer block."
         )
-    if any(each.harvested_j * from_db(validation.tolerance_db) < each.needed_j for each in validation.sensors):
+    if any(failure.startswith(WRONG_PHASES) for failure in validation.failures):
+        causes.append(
+            "Each antenna's gain is right, and the phases between the antennas are not. A cable or a switch path is "
+            f"not the one that was sounded, or has been bent, or the VNA has drifted; put it back, or {_RESOUND}."
+        )
+    elif any(each.harvested_j * from_db(validation.tolerance_db) < each.needed_j for each in validation.sensors):
         causes.append(
             "Every gain is within the tolerance and energy still falls short, as where the rectifier's curve is "
             "steep. Plan again with network.margin_db or outage."
