@@ -10,6 +10,7 @@ from types import FrameType
 from typing import Any, Self
 
 from controller.bench.windows_console import OpenBlock, hold_console, release_console
+from controller.model.errors import hides_ctrl_c
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
@@ -37,6 +38,10 @@ class GuardedStack(contextlib.ExitStack):
 
     def __exit__(self, *failure: Any) -> bool | None:
         """`_interrupt` looks for this frame. A flag would leave a gap, since a signal can come before it is set."""
+        if hides_ctrl_c(failure[1]):
+            interrupt = KeyboardInterrupt()
+            super().__exit__(KeyboardInterrupt, interrupt, failure[2])
+            raise interrupt from failure[1]
         return super().__exit__(*failure)
 
     def on_exit(self, clean_up: Callable[[BaseException | None], None]) -> None:

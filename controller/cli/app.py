@@ -23,7 +23,7 @@ from controller.cli.run import run
 from controller.cli.scan import scan
 from controller.cli.sound import focus, sound
 from controller.cli.sweep import sweep
-from controller.model.errors import InputError
+from controller.model.errors import InputError, hides_ctrl_c
 from drivers.errors import DeviceError, SettingsError
 
 _STORAGE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
@@ -77,6 +77,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except Exception as error:
+        if hides_ctrl_c(error):
+            return INTERRUPTED
         if os.environ.get("IRSCTL_TRACEBACK"):
             raise
         code, message = _explain(error)

@@ -7,8 +7,10 @@ import threading
 
 import numpy as np
 import pytest
+from pydantic_core import SchemaError, SchemaValidator
 
 import controller
+from controller.runs.records import Measured
 from drivers import DeviceError
 from drivers.errors import BusyError, SettingsError
 from drivers.twins.server import Fault
@@ -154,6 +156,21 @@ def test_the_bench_is_safe_however_the_block_is_left(twins, failure, in_thread):
     else:
         script()
     assert seen == [["generator"], True]
+
+
+def test_a_ctrl_c_that_compiled_code_disguises_is_still_an_interruption(twins, tmp_path):
+    class Struck:
+        def __repr__(self):
+            raise KeyboardInterrupt
+
+    def build_a_validator(record):
+        if isinstance(record, Measured):
+            SchemaValidator({"type": "literal", "expected": [Struck()]})
+
+    with pytest.raises(KeyboardInterrupt) as raised:
+        controller.scan(twins.lab, "random:3", tmp_path / "scan", report=False, listeners=[build_a_validator])
+    assert isinstance(raised.value.__cause__, SchemaError)
+    assert controller.load_summary(tmp_path / "scan").status == "interrupted" and is_safe(twins)
 
 
 @pytest.mark.parametrize(
