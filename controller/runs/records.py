@@ -9,6 +9,7 @@ from pathlib import Path
 
 from controller.lab.lab import Lab
 from controller.model.arrays import Codes
+from controller.model.errors import hides_ctrl_c
 from controller.runs.journal import Entry
 from controller.runs.summary import Summary
 
@@ -100,6 +101,8 @@ def dispensable(listener: Listener) -> Listener:
             if not has_failed:
                 listener(record)
         except Exception as error:
+            if hides_ctrl_c(error):
+                raise
             has_failed = True
             _log.warning("a listener failed with %r, so the measurement goes on without it", error)
 
