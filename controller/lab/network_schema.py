@@ -19,11 +19,20 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
+def _three_numbers(value: Any) -> Any:
+    if len(_listed(value)) != 3:
+        raise ValueError(
+            f"must be [x, y, z], not {value!r:.60}; write source_m = [0, 2, 1], and sensors_m = [[0, 2, 1]] even for "
+            "one sensor"
+        )
+    return value
+
+
 Level = Annotated[float, Field(ge=-250, le=100)]
 Amount = Annotated[float, Field(ge=0, le=1e3)]
 Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
 Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
-Position = tuple[Coordinate, Coordinate, Coordinate]
+Position = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_three_numbers)]
 OneOrList = BeforeValidator(_listed)
 
 

@@ -38,6 +38,8 @@ def test_backslashes_in_single_quotes_work_on_every_system(path):
         ("[network]\nnoise_dbm = −90", "line 2", "typographic minus"),
         ("[network]\nnoise_dbm = -90 dBm", "line 2", "number alone"),
         ("[board]\nport = COM5", "line 2", "quotation marks"),
+        ("[geometry]\nsensors_m = [1, 2, 3]", "line 2", "sensors_m = [[0, 2, 1]] even for one sensor"),
+        ("[geometry]\nsource_m = [1, 2]", "line 2", "must be [x, y, z], not [1, 2]"),
         ("[network]\nblock_s = nan", "line 2", "finite"),
         ("[network]\nblock_s = true", "line 2", "number"),
         ("[network]\nefficiency = 80", "line 2", "less than or equal to 1"),
