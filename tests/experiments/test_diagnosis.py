@@ -59,6 +59,18 @@ def test_a_poor_rectifier_is_told_from_a_poor_link(tmp_path):
     assert "measured DC uW" in controller.write_report(tmp_path, plots=False).read_text(encoding="utf-8")
 
 
+def test_a_curve_that_ends_too_soon_is_named(tmp_path):
+    dmm = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0}
+    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "analyser": ANALYSER, "dmm": dmm}
+    links = {"wet": {"level_dbm": 30}}
+    lab = small_lab(geometry={"sensors": 1}, instruments=instruments, links=links, bench={"max_play_s": 0})
+    (tmp_path / "curve.csv").write_text("level_dbm,efficiency\n-60,80\n-40,80\n")
+    with controller.simulate(lab) as twins:
+        believed = twins.lab.changed(network={"harvester": str(tmp_path / "curve.csv"), "sensor_circuit_w": 0})
+        (cause,) = controller.run(believed, controller.plan(believed), tmp_path / "run", report=False).validation.causes
+    assert "gets more than -40.0 dBm" in cause
+
+
 def test_a_steep_rectifier_is_named_when_only_the_energy_fails(tmp_path):
     tables = {"geometry": {"sensors": 1}, "network": {"element_circuit_w": 0}}
     ideal = run_with(Fault(""), tmp_path / "ideal", **tables)

@@ -79,7 +79,7 @@ def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Val
     links = [link for link in links if link not in faint and len(link.codes) >= _LEAST_PATTERNS]
     wrong = {check.link for check in validation.checks if check.mode == HELD and not check.passed}
     right = [link.name for link in links if link.name not in wrong]
-    causes += _wrong_when_played(right, validation) + _wrong_dc_power(right, validation)
+    causes += _wrong_when_played(right, validation) + _wrong_dc_power(plan, right, validation)
     # With no calibration, a link also fails if its random patterns do not follow the prediction.
     for link in links:
         is_doubted = link.name in failed and not link.calibrated
@@ -229,11 +229,20 @@ def _wrong_when_played(names: Sequence[str], validation: Validation) -> list[str
     ]
 
 
-def _wrong_dc_power(names: Sequence[str], validation: Validation) -> list[str]:
+def _wrong_dc_power(plan: Plan, names: Sequence[str], validation: Validation) -> list[str]:
     """`names` are the links whose held readings passed."""
-    wrong = dict.fromkeys(check.link for check in validation.dc if check.passed is False and check.link in names)
-    if not wrong:
+    failed = [check for check in validation.dc if check.passed is False and check.link in names]
+    if not failed:
         return []
+    wrong, curve = dict.fromkeys(check.link for check in failed), plan.problem.network.harvester
+    if curve is not None:
+        top_w = curve.output_w(np.array(np.inf))
+        if all(check.measured_w > check.predicted_w >= top_w * (1 - 1e-9) for check in failed):
+            return [
+                f"The rectifier on {', '.join(wrong)} gets more than {curve.level_dbm[-1]:.1f} dBm, where the curve of "
+                "network.harvester ends and its output is taken to stay level. Measure the curve up to a higher level, "
+                "or lower level_dbm."
+            ]
     return [
         f"The RF power on {', '.join(wrong)} is right and the DC power is not, so look behind the antenna: "
         "network.harvester or efficiency may not be this rectifier's, or load_ohm not its load."
