@@ -40,7 +40,8 @@ for _command in (
     *(setup.demo, init, setup.sim, bench.doctor, bench.set_, bench.measure, bench.safe),
     *(scan, focus, sound, calibrate, plan, run, play, report, compare, fit, export, sweep),
 ):
-    app.command(_command.__name__.rstrip("_"), cls=PlainUsage)(_command)
+    _parser = bench.ElevationOptional if _command is bench.set_ else PlainUsage
+    app.command(_command.__name__.rstrip("_"), cls=_parser)(_command)
 app.add_typer(firmware.app, name="firmware")
 
 

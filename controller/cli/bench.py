@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,11 +12,15 @@ import typer
 
 import controller
 from controller.cli.console import note, say, say_json, status_line, warn
+from controller.cli.help import PlainUsage
 from controller.cli.options import BAD_INPUT, DEVICE_FAULT, DryRun, Json, LabFile
 from controller.model.errors import InputError
 
 if TYPE_CHECKING:
     from controller.experiments.manual import Measurement
+
+
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def _label(dry_run: bool, *identities: str) -> str:
@@ -69,6 +74,18 @@ def doctor(
         raise typer.Exit(DEVICE_FAULT if "fault" in verdicts else BAD_INPUT)
 
 
+class ElevationOptional(PlainUsage):
+    """Lets --steer-deg go without its second value, which the parser has no way to say."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for index, word in enumerate(args):
+            if word.partition("=")[0] == "--steer-deg":
+                elevation = index + (1 if "=" in word else 2)
+                if len(args) == elevation or (len(args) > elevation and not _NUMBER.fullmatch(args[elevation])):
+                    return super().parse_args(ctx, [*args[:elevation], "0", *args[elevation:]])
+        return super().parse_args(ctx, args)
+
+
 def set_(
     lab_file: LabFile,
     pattern: Annotated[
@@ -79,7 +96,9 @@ def set_(
     slot: Annotated[int | None, typer.Option(metavar="N", help="The slot, counted from 1.")] = None,
     steer_deg: Annotated[
         tuple[float, float] | None,
-        typer.Option(metavar="AZ EL", help="Reflect the geometry's source into this direction from the normal."),
+        typer.Option(
+            metavar="AZ [EL]", help="Reflect the geometry's source into this azimuth and elevation from the normal."
+        ),
     ] = None,
     dry_run: DryRun = False,
     as_json: Json = False,

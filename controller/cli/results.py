@@ -93,7 +93,10 @@ def _say_outcome(summary: "Summary", folder: Path) -> None:
         say(f"Results: {folder / 'results.csv'}")
     outcome = {True: "PASSED", False: "FAILED", None: "Paused" if summary.pending_links else "Done"}[summary.passed]
     where = " on a simulated bench" if summary.simulated else ""
-    say(f"{outcome}{where}, with {summary.readings} readings. Report: {folder / 'report.html'}")
+    count = f"{summary.readings} readings"
+    if summary.scan and summary.readings > summary.scan.rows:
+        count = f"{summary.scan.rows} readings, and {summary.readings - summary.scan.rows} of the noise floor"
+    say(f"{outcome}{where}, with {count}. Report: {folder / 'report.html'}")
 
 
 def say_text_table(table: "TextTable") -> None:

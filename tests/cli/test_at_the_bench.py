@@ -56,6 +56,22 @@ def test_set_leaves_the_pattern_on_the_board(irsctl, twins, pattern, codes):
     assert "".join(map(str, twins.scene.latched()[0])) == codes.replace(" ", "")
 
 
+def test_set_steers_to_an_azimuth_alone(irsctl, twins):
+    level = irsctl("set", "lab.toml", "--steer-deg", -30, 0, "--json")
+    assert level.code == 0 and level.out != irsctl("set", "lab.toml", "--steer-deg", -30, -25, "--json").out
+    for words in (
+        "lab.toml --steer-deg -30 --json",
+        "--json --steer-deg=-30 lab.toml",
+        "--json lab.toml --steer-deg -30",
+    ):
+        assert irsctl("set", *words.split()) == level
+
+
+def test_a_scan_ends_with_the_count_that_it_announced(irsctl, twins):
+    result = irsctl("scan", "lab.toml", "--patterns", "stripes,rows", "-o", "scan")
+    assert "3 readings to take" in result.err and "with 3 readings, and 1 of the noise floor" in result.out
+
+
 def test_set_refuses_what_is_no_pattern(irsctl, twins):
     for pattern in ("1FFFFFF", "zebra", "all:4", "all:256", "element:12", "element", "stripes:0", ""):
         assert irsctl("set", "lab.toml", "--pattern", pattern).code == 2
