@@ -10,6 +10,7 @@ from controller.lab.network import check_link
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.runs.records import Listener
+from controller.runs.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +29,8 @@ class Job:
     resume: bool = False
     redo: bool = False
     """`links_now` are measured afresh, finished or not."""
+    asks_for_more: Callable[[Summary], bool] = lambda finished: False
+    """Whether a folder that was finished is to be resumed all the same."""
     inputs: Mapping[str, bytes] = field(default_factory=dict)
     """Files to keep beside the lab file. Like the surface, they must be the same when the job is resumed."""
     fingerprints: Mapping[str, object] = field(default_factory=dict)

@@ -20,7 +20,7 @@ def check_resume(job: Job, summary: Summary, fingerprints: Mapping[str, str]) ->
         _reopen(summary, job.links, job.links_now or ())
     for link in sorted(set(job.links_now or ()) - set(summary.pending_links)):
         _log.warning("%s has been measured already; --redo measures it again", link)
-    if summary.status != "complete" or job.redo:
+    if summary.status != "complete" or job.redo or job.asks_for_more(summary):
         return True
     if summary.validation and summary.validation.tolerance_db != job.lab.settings.bench.tolerance_db:
         _log.warning("%s is finished, so its verdict stands with the earlier tolerance_db", job.folder)

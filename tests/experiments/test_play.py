@@ -191,6 +191,30 @@ def test_it_plays_on_after_a_passing_fault(tmp_path, device, kind):
     assert summary.status == "complete" and summary.retries >= 1 and summary.play.torn_blocks >= 1
 
 
+def test_a_source_that_stays_dead_is_no_fault_overcome(tmp_path, monkeypatch):
+    def fail(*_):
+        raise DeviceError("dead")
+
+    def kill(blocks):
+        monkeypatch.setattr("controller.bench.devices.DevicePool.source", fail)
+
+    monkeypatch.setattr("controller.experiments.play.players._SOURCE_CHECK_PERIOD_S", 0)
+    lab = playing_lab(board=LINE_BOARD, bench={"retries": 1})
+    with controller.simulate(lab) as twins, pytest.raises(DeviceError, match="dead"):
+        play_until(twins.lab, controller.plan(lab), tmp_path, kill)
+    assert controller.load_summary(tmp_path).retries == 0
+
+
+def test_a_finished_play_is_resumed_only_if_more_is_asked_for(tmp_path):
+    lab = playing_lab()
+    plan, options = controller.plan(lab), {"resume": True, "report": False}
+    with controller.simulate(lab) as twins:
+        for asked, total in [({"blocks": 2}, 2), ({"blocks": 2}, 2), ({"seconds": 0.01}, 2), ({"blocks": 5}, 5)]:
+            assert controller.play(twins.lab, plan, tmp_path, **asked, **options).play.blocks == total
+            assert len(twins.boards[0].block_marks_s) == total
+        assert play_until(twins.lab, plan, tmp_path, lambda blocks: blocks > 5, resume=True).play.blocks > 5
+
+
 def test_a_board_that_fails_at_every_start_ends_the_play(tmp_path):
     lab = playing_lab(network={"block_s": 50}, board={"timeout_s": 0.2}, bench={"retries": 1})
     with controller.simulate(lab) as twins:

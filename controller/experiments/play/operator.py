@@ -19,8 +19,6 @@ from drivers.errors import SettingsError
 if TYPE_CHECKING:
     from controller.experiments.play.tracking import Tracking
 
-_ROUNDING_BLOCKS = 1e-3
-
 
 class Operator:
     """One sitting. Whatever cannot be played is refused as this is made, with RF still off."""
@@ -49,7 +47,7 @@ class Operator:
     def run(self) -> None:
         tracking, result = self._tracking, self._result
         try:
-            while (left := self._blocks_left()) > 0:
+            while (left := self._orders.blocks_left(self._result)) > 0:
                 last_block = result.blocks + left
                 self._play(min(left, tracking.idle_blocks()) if tracking else left)
                 if result.blocks >= last_block:  # by the board's clock, which may be a little fast
@@ -61,16 +59,6 @@ class Operator:
             result.seconds = time.perf_counter() - self._zero_s
         self._logbook.report(self._player.block.plan)
         self._logbook.tell_progress()
-
-    def _blocks_left(self) -> float:
-        """A whole number, or infinity."""
-        orders, result = self._orders, self._result
-        if orders.stop.is_set():
-            return 0
-        if orders.seconds is not None:
-            left = (orders.seconds - result.seconds) / result.block_s
-            return math.ceil(left - _ROUNDING_BLOCKS) if result.blocks else max(1, math.ceil(left - _ROUNDING_BLOCKS))
-        return math.inf if orders.blocks is None else orders.blocks - result.blocks
 
     def _play(self, count: float) -> None:
         player, station = self._player, self._station
@@ -85,10 +73,10 @@ class Operator:
                 player.finish()
 
     def _probe(self, tracking: "Tracking") -> None:
-        if self._blocks_left() > 0:
+        if self._orders.blocks_left(self._result) > 0:
             for _ in tracking.probe():
                 self._attend()
-                if self._blocks_left() <= 0:
+                if self._orders.blocks_left(self._result) <= 0:
                     return
             self._attend()
 

@@ -1,5 +1,6 @@
 """What the user asked `play` to do, and whether that makes sense."""
 
+import math
 import numbers
 import threading
 from dataclasses import dataclass
@@ -7,11 +8,13 @@ from dataclasses import dataclass
 from controller.experiments.play.plan_file import PlanFile
 from controller.model.errors import InputError
 from controller.model.plan import Plan
+from controller.runs.played import PlayResult
 
 DEFAULT_PROBE_SHARE = 0.1
 _MOST_PROBE_SHARE = 0.9
 _LONGEST_S = 1e9
 _MOST_BLOCKS = 1e15
+_ROUNDING_BLOCKS = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +29,15 @@ class Orders:
     level_dbm: float | None
     probe_share: float | None
     links: list[str]
+
+    def blocks_left(self, played: PlayResult) -> float:
+        """A whole number, or infinity."""
+        if self.stop.is_set():
+            return 0
+        if self.seconds is not None:
+            left = math.ceil((self.seconds - played.seconds) / played.block_s - _ROUNDING_BLOCKS)
+            return left if played.blocks else max(1, left)
+        return math.inf if self.blocks is None else self.blocks - played.blocks
 
     def check(self, track: bool) -> None:
         if self.seconds is not None and self.blocks is not None:

@@ -92,8 +92,12 @@ class HostPlayer(Player):
     def play(self, count: int | None) -> Iterator[None]:
         self._take_over()
         self._bench.retrying(self._play_one)
-        self._bench.retrying(self._check_source)
+        self._bench.retrying(self._check_bench)
         yield
+
+    def _check_bench(self) -> None:
+        self._bench.restore()  # a fault counts as overcome only once the devices answer again
+        self._check_source()
 
     def _play_one(self) -> None:
         bench, steps = self._bench, self.block.steps

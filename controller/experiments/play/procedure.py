@@ -88,6 +88,7 @@ def play(
         dry_run=dry_run,
         truth=truth_for(lab, first, name, dry_run, truth),
         resume=resume,
+        asks_for_more=lambda finished: finished.play is not None and orders.blocks_left(finished.play) > 0,
         inputs={"plan.json": plan_json(first).encode()},
         # A later sitting may track other links, and have any plan for the same ones, since the file can be replaced.
         fingerprints={"number of links": every_link, "plan.json": None},
