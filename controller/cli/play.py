@@ -33,7 +33,10 @@ def play(
     ] = False,
     probe_share: Annotated[
         float | None,
-        typer.Option(metavar="SHARE", help="The most of the time that --track spends on measuring.  [default: 0.1]"),
+        typer.Option(
+            metavar="SHARE",
+            help="The most of the time that --track spends on measuring, in the long run.  [default: 0.1]",
+        ),
     ] = None,
     link: Annotated[
         list[str] | None,
@@ -94,7 +97,7 @@ def play(
 
 
 def _say_result(summary: "Summary", folder: Path, as_json: bool) -> None:
-    from controller.reports.tables import sensor_table
+    from controller.reports.tables import probe_lines, sensor_table
 
     played = summary.play
     if as_json or played is None:
@@ -103,9 +106,9 @@ def _say_result(summary: "Summary", folder: Path, as_json: bool) -> None:
     if played.sensors:
         say("What a block gives each sensor at the level that was played, as worked out from the channels:")
         say_text_table(sensor_table(played))
-    if played.probe_share is not None and played.seconds:
+    if lines := probe_lines(played):
         searches = sum(link.searches for link in played.tracked.values())
-        say(f"Probes of {', '.join(played.tracked)} took {played.probe_s / played.seconds:.1%} of the time.")
+        say("\n".join(lines))
         say(f"Links found anew after a large change: {searches}.")
     say(f"Plans played: {played.plans}. Faults overcome: {summary.retries}. Blocks cut short: {played.torn_blocks}.")
     blocks = f"{played.blocks} block" if played.blocks == 1 else f"{played.blocks} blocks"

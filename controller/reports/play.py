@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.reports.document import Box, Caption, Facts, Part, Section
 from controller.reports.figures import BLUE, Plot, legend_columns, line_style, new_figure, paged, plain, time_unit
-from controller.reports.tables import TextTable, cell, sensor_table
+from controller.reports.tables import TextTable, cell, probe_lines, sensor_table
 from controller.runs.folder import RunFolder
 from controller.runs.played import PlayResult, read_log
 from controller.runs.summary import Summary
@@ -58,13 +58,12 @@ def _facts(played: PlayResult) -> dict[str, str]:
 
 
 def _tracking_parts(played: PlayResult, log: _Log) -> list[Part]:
-    share = played.probe_s / played.seconds if played.seconds else 0.0
     rows = [
         (link, f"{each.probes:,}", str(each.searches), str(each.failed_searches), cell(each.gain_db, absent="unused"))
         for link, each in played.tracked.items()
     ]
     parts: list[Part] = [
-        f"Probes took {share:.1%} of the time, and were allowed {played.probe_share or 0:.0%}.",
+        *probe_lines(played),
         TextTable(("link", "probes", "fresh fits", "of which failed", "last gain dB"), rows),
     ]
     if len(log) < 2:

@@ -197,6 +197,28 @@ def sensor_table(result: Validation | PlayResult) -> TextTable:
     return TextTable(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
 
 
+def probe_lines(played: PlayResult) -> list[str]:
+    """What tracking cost, and which links it did not get to. Empty if nothing was tracked."""
+    if played.probe_share is None or not played.seconds:
+        return []
+    probed = [link for link, each in played.tracked.items() if each.probes]
+    lines = []
+    if probed:
+        share = played.probe_s / played.seconds
+        lines.append(
+            f"Probes of {', '.join(probed)} took {share:.1%} of the time, and their share is "
+            f"{100 * played.probe_share:g}%."
+        )
+        if round(share, 3) > played.probe_share:
+            lines.append(
+                "A link's first check and a search after a large change borrow time, which later probes pay back; "
+                "this play ended before that."
+            )
+    if missed := [link for link in played.tracked if link not in probed]:
+        lines.append(f"Not probed before the play ended: {', '.join(missed)}.")
+    return lines
+
+
 def dc_table(validation: Validation) -> TextTable:
     """What each rectifier delivered under each held pattern, at the bench's level."""
     rows = [

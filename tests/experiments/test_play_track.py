@@ -1,12 +1,14 @@
 """`play --track` at the wire. The plan is made for another channel than the true one, as after a move."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import controller
-from controller.runs.played import read_log
+from controller.reports.tables import probe_lines
+from controller.runs.played import PlayResult, TrackedLink, read_log
 from controller.runs.records import Measured
 from drivers.twins.server import Fault
 from tests.support.emulator import emulated_board
@@ -70,6 +72,29 @@ def test_it_finds_the_link_again(tmp_path, bench):
     assert played.plans > 1 and played.tracked["wet/1"].searches >= 1 and 0 < played.probe_s < played.seconds
     probes = sum(len(record.entries) for record in records if isinstance(record, Measured))
     assert probes == played.tracked["wet/1"].probes == read_log(tmp_path)[-1]["probes"] and not rows(tmp_path)
+
+
+def test_probes_that_the_end_cuts_short_are_counted(tmp_path):
+    lab, plan = moved_lab(**BENCHES["host-timed board and power sensor"])
+    stop = threading.Event()
+
+    def stop_at_a_probe(record):
+        if isinstance(record, Measured):
+            stop.set()
+
+    options = {"track": True, "dry_run": True, "report": False, "listeners": [stop_at_a_probe]}
+    played = controller.play(lab, plan, tmp_path, stop=stop, **options).play
+    assert played.tracked["wet/1"].probes == 1 and 0 < played.probe_s < played.seconds
+
+
+def test_the_user_is_told_of_borrowed_time_and_of_links_not_reached():
+    tracked = {"wet/1": TrackedLink(probes=300), "wit/1": TrackedLink()}
+    played = PlayResult(block_s=1, planned_dbm=0, seconds=30, probe_share=0.1, probe_s=9.6, tracked=tracked)
+    took, why, missed = probe_lines(played)
+    assert took == "Probes of wet/1 took 32.0% of the time, and their share is 10%."
+    assert "pay back" in why and missed == "Not probed before the play ended: wit/1."
+    played.seconds = 100
+    assert "pay back" not in "".join(probe_lines(played))
 
 
 def test_with_a_switch_it_follows_every_link_and_tears_no_block(tmp_path):

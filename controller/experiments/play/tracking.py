@@ -59,16 +59,17 @@ class Tracking:
         """With the board stopped: read all that is due, and yield after each batch."""
         schedule = self._schedule
         while probes := schedule.due(time.perf_counter() - self._began_s):
-            began_s, gains = time.perf_counter(), list[float]()
+            began_s, spent_s, gains = time.perf_counter(), 0.0, list[float]()
             for batch in self._read(probes):
                 gains += batch
+                batch_s = time.perf_counter() - began_s - spent_s  # counted now, since the play may end at the yield
+                spent_s += batch_s
+                self._charged_s = (self._charged_s or 0.0) + batch_s
+                self._result.probe_s += batch_s
                 yield
                 if schedule is not self._schedule:  # the user has given a new plan
                     return
-            spent_s = time.perf_counter() - began_s
             self._update(probes, gains, spent_s)
-            self._charged_s = (self._charged_s or 0.0) + spent_s
-            self._result.probe_s += spent_s
 
     def end_pause(self, pause_s: float) -> None:
         """Count the rest of the time between two stretches: for stopping, fitting, switching back and starting."""
