@@ -42,6 +42,8 @@ def list_sweeps(files: Iterable[Path | str]) -> list[Path]:
     """The files, with each folder's sweeps in its place. A folder's tables count only if it has no Touchstone file."""
     paths = []
     for path in _undo_wildcard_order([Path(file) for file in files]):
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
         if not path.is_dir():
             paths.append(path)
             continue

@@ -202,6 +202,11 @@ def test_bad_input_is_named(fixture, names, options, message):
         calibrate(fixture, **{"carrier_hz": CARRIER_HZ} | options)
 
 
+def test_a_mistyped_folder_is_named(tmp_path):
+    with pytest.raises(InputError, match="sweps: no such file or folder"):
+        calibrate(tmp_path / "sweps", 5e9)
+
+
 def test_files_from_different_sweeps_are_refused(fixture):
     measure(fixture, {"a": 1j, "b": -1j}, frequency_hz=FREQUENCY_HZ + 1e6)
     with pytest.raises(InputError, match="its frequencies differ"):
