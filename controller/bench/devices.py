@@ -132,9 +132,14 @@ class DevicePool:
 
         Returns the places that were made safe, and an alarm for each that could not be.
         """
+        was_open = set(self._open)
+        causes = {place: self._make_safe(place, reopen=True) for place in _in_safe_order(self._hazards)}
         done, alarms = [], {}
-        for place in _in_safe_order(self._hazards):
-            if cause := self._make_safe(place, reopen=True):
+        for place, cause in causes.items():
+            if cause and place in was_open:  # it worked until now, so its fault may have passed
+                cause = self._make_safe(place, reopen=True)
+                self._closed_retries += cause is None
+            if cause:
                 alarms[place] = f"{_ALARMS[place.partition('.')[0]].format(place=place)} {cause}"
             elif (kind := self.kinds.get(place.removeprefix("instruments."))) is None or KINDS[kind].can_do_harm:
                 done.append(place)

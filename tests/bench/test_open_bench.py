@@ -158,6 +158,21 @@ def test_the_bench_is_safe_however_the_block_is_left(twins, failure, in_thread):
     assert seen == [["generator"], True]
 
 
+def test_rf_goes_off_though_a_passing_fault_outlasts_the_first_new_connection_at_the_end(twins):
+    generator = twins.instruments["generator"]
+    hear, drops = generator.incoming, [ConnectionError()] * 4
+
+    def hang_up_for_a_while(data):
+        if drops:
+            raise drops.pop()
+        return hear(data)
+
+    with controller.open_bench(twins.lab) as bench:
+        bench.read("all:1")
+        generator.incoming = hang_up_for_a_while
+    assert not drops and is_safe(twins) and bench.retries
+
+
 def test_a_ctrl_c_that_compiled_code_disguises_is_still_an_interruption(twins, tmp_path):
     class Struck:
         def __repr__(self):
