@@ -4,8 +4,6 @@ import contextlib
 import math
 
 import pytest
-from pymeasure.instruments.hp import HP34401A
-from pymeasure.instruments.keithley import Keithley2000, Keithley2400, Keithley2450, KeithleyDMM6500
 
 from drivers.errors import DeviceError, LastingError, SettingsError
 from drivers.instruments.registry import check_together, make_instrument_safe, may_do_harm
@@ -13,6 +11,7 @@ from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import DcMeter, Hazard
 from drivers.twins.server import Fault
 from tests.support.instrument_bench import CARRIER_HZ, LEVEL_DBM, STRONG, WEAK, InstrumentBench, true_dbm
+from tests.support.needs import module
 
 MULTIMETERS = ["keysight-3446x", "hp-34401a", "keithley-2000", "keithley-dmm6500", "rigol-dm3058", "siglent-sdm"]
 SOURCE_METERS = ["keithley-2400", "keithley-2450"]
@@ -154,8 +153,11 @@ def test_a_hand_on_the_source_meter_gives_no_reading(bench, command, message):
 @contextlib.contextmanager
 def pymeasure_client(bench, client, kind, **keys):
     """Afterwards, the twin must have rejected nothing."""
+    vendor = module("pymeasure.instruments." + ("hp" if client.startswith("HP") else "keithley"))
     bench.start("dc", kind, **keys)
-    meter = client(bench.settings["dc"].resource, visa_library="@py", read_termination="\n", timeout=20_000)
+    meter = getattr(vendor, client)(
+        bench.settings["dc"].resource, visa_library="@py", read_termination="\n", timeout=20_000
+    )
     with contextlib.closing(meter.adapter):
         yield meter
     assert int(bench.front_panel("dc", "SYST:ERR?").split(b",")[0]) == 0
@@ -164,7 +166,7 @@ def pymeasure_client(bench, client, kind, **keys):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 class TestPyMeasureReadsTheTwins:
     @pytest.mark.parametrize(
-        ("family", "client"), [("keithley-2000", Keithley2000), ("keithley-dmm6500", KeithleyDMM6500)]
+        ("family", "client"), [("keithley-2000", "Keithley2000"), ("keithley-dmm6500", "KeithleyDMM6500")]
     )
     def test_keithley_multimeters(self, bench, family, client):
         with pymeasure_client(bench, client, "dc-meter", dialect=family, load_ohm=LOAD_OHM) as meter:
@@ -175,21 +177,21 @@ class TestPyMeasureReadsTheTwins:
 
     @pytest.mark.parametrize("family", ["keysight-3446x", "hp-34401a"])
     def test_keysight_multimeters(self, bench, family):
-        with pymeasure_client(bench, HP34401A, "dc-meter", dialect=family, load_ohm=LOAD_OHM) as meter:
+        with pymeasure_client(bench, "HP34401A", "dc-meter", dialect=family, load_ohm=LOAD_OHM) as meter:
             if family == "hp-34401a":
                 meter.remote_control_enabled = True
             meter.function_, meter.range_, meter.nplc = "DCV", 10, 0.2
             assert meter.reading**2 / LOAD_OHM == pytest.approx(true_w(STRONG), rel=1e-5)
 
     def test_2400(self, bench):
-        with pymeasure_client(bench, Keithley2400, "source-meter", dialect="keithley-2400") as meter:
+        with pymeasure_client(bench, "Keithley2400", "source-meter", dialect="keithley-2400") as meter:
             meter.source_mode, meter.output_off_state = "voltage", "disconnected"
             meter.compliance_current, meter.current_range, meter.current_nplc = 0.01, 0.01, 0.1
             meter.source_voltage, meter.source_enabled = HOLD_V, True
             assert -meter.current * HOLD_V == pytest.approx(true_w(STRONG), rel=1e-5)
 
     def test_2450(self, bench):
-        with pymeasure_client(bench, Keithley2450, "source-meter", dialect="keithley-2450") as meter:
+        with pymeasure_client(bench, "Keithley2450", "source-meter", dialect="keithley-2450") as meter:
             meter.apply_voltage(compliance_current=0.01)
             meter.measure_current(nplc=0.1, current=0.01, auto_range=False)
             meter.source_voltage, meter.voltage_output_off_state = HOLD_V, "HIMP"

@@ -8,20 +8,19 @@ from urllib.parse import urlsplit
 import numpy as np
 import psutil
 import pytest
-from selenium.webdriver.support.ui import WebDriverWait
 
 import controller
 from controller.reports.live import live_page
 from controller.reports.live.history import History, Trace
 from controller.reports.live.state import JobState
 from controller.runs.records import Progressed, Warned
-from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen
+from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen, wait_until
 from tests.support.labs import small_lab
 from tests.support.needs import posix
 
 
 def wait_for(browser, text):
-    WebDriverWait(browser, 120).until(lambda _: text in page_text(browser))
+    wait_until(lambda: text in page_text(browser))
 
 
 def status(page, method="GET", path="/", **headers):
@@ -87,7 +86,7 @@ def test_it_is_read_only_and_on_loopback_and_a_frozen_or_dead_server_stops_nothi
         page(Warned("more than a pipe holds " * 50_000))
         assert scan(tmp_path / "frozen", page).status == "complete"
         server.kill()
-        WebDriverWait(None, 120, 0.1).until(lambda _: "the live page has stopped" in caplog.text)
+        wait_until(lambda: "the live page has stopped" in caplog.text)
         assert scan(tmp_path / "dead", page).status == "complete"
     assert not server.is_running()
 

@@ -1,5 +1,6 @@
-"""What a test needs from outside the Python environment."""
+"""What a test needs besides irsctl, pytest and hypothesis."""
 
+import importlib.util
 import os
 import shutil
 from pathlib import Path
@@ -10,7 +11,7 @@ DATA = Path(__file__).parents[1] / "data"
 
 
 def missing(what):
-    """Skip for want of a system package; in CI, which must install it, fail."""
+    """Skip for want of a package; in CI, which must install it, fail."""
     if os.environ.get("CI"):
         pytest.fail(f"{what} is missing, and CI must install it")
     pytest.skip(f"{what} is not installed")
@@ -18,6 +19,14 @@ def missing(what):
 
 def program(name):
     return shutil.which(name) or missing(name)
+
+
+def module(name):
+    """Other people's Python, which only some tests use."""
+    package = name.partition(".")[0]
+    if importlib.util.find_spec(package) is None:
+        missing(package)
+    return importlib.import_module(name)
 
 
 def posix(what):
