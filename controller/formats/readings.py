@@ -10,14 +10,15 @@ import numpy as np
 
 from controller.formats.io.headerless import numbers_in
 from controller.formats.io.table import Table, read_table
-from controller.formats.io.table_header import FREQUENCY_UNITS, Column, has_column, likely_frequency_unit, squeeze
+from controller.formats.io.table_header import FREQUENCY_UNITS, Column, Header, likely_frequency_unit, squeeze
+from controller.formats.mixed_settings import listing, several_values, warn_if_mixed
 from controller.formats.pattern_column import PATTERN, check_codes, guess_pattern_titles, pattern_column, text_patterns
 from controller.model.arrays import Codes, Real
 from controller.model.errors import InputError
 
 ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
-_RELATIVE = Column("level_db", ("powerdb", "rxpowerdb", "receivedpowerdb", "s21db"), required=False)
+_RELATIVE = Column("power_db", ("powerdb", "rxpowerdb", "receivedpowerdb", "s21db"), required=False)
 _POWER = Column(
     "power_dbm",
     ("power", "rxpower", "receivedpower"),
@@ -35,9 +36,9 @@ _SAME_FREQUENCY = 2e-5
 """Relative. A logged marker wanders by less, and a sweep's steps are wider."""
 _FREQUENCY_TITLE = re.compile(r"(\w*(?:freq|carrier)\w*?|f[c0]|cf|[kmg]?hz|\w+?(?=[kmg]?hz))(?:in)?([kmg]?hz)?")
 _NO_CARRIER = re.compile(
-    r"peak|mark|off|err|bw|band|span|rate|sampl|clock|res|step|start|stop|idx|index|power|^(lo|if|fs)"
+    r"peak|delta|off|err|bw|band|span|rate|sampl|clock|res|step|start|stop|idx|index|power|^(lo|if|fs)"
 )
-_AXIS_TITLE = re.compile(r"angle|azimuth|elevation|position|distance")
+_SETTING_UNITS = dict.fromkeys(("", "deg", "dbm", "db", "m", "cm", "mm"), 1.0)
 _log = logging.getLogger(__name__)
 
 
@@ -64,16 +65,17 @@ def read_readings(
         path,
         [pattern_column(elements, states), _POWER, _UNCALIBRATED, _FREQUENCY, *_JOURNAL],
         guess=lambda columns: _guess_titles(columns, elements, states),
-        more_columns=lambda titles: _rarer_columns(titles) + _setpoint_columns(titles, position or {}),
+        more_columns=_further_columns,
     )
     if all(column.name in table for column in _JOURNAL):
         table = table.select(_rows_of_last_setups(table))
-    table = _at_position(_at_frequency(_of_link(table, link), frequency_hz, carrier_hz), position or {})
+    table = _at_frequency(_of_link(table, link), frequency_hz, carrier_hz)
     if level_dbm is not None:
         table = _rows_at(table, "level_dbm", level_dbm, 0.01)
+    table = _at_position(table, position or {})
     codes = text_patterns(table.cells["pattern"], elements, bits, table.place)
     power_dbm = _powers_dbm(table)
-    if len(set(table.cells.get("level_dbm", ()))) > 1:
+    if _is_scan(table.titles) and len(set(table.cells.get("level_dbm", ()))) > 1:
         # `level_dbm` is what was asked for. A source may have only coarse steps, or one level, and the gain shows that.
         source_dbm = power_dbm - table.numbers(_GAIN.name) if _GAIN.name in table else table.numbers("level_dbm")
         power_dbm += source_dbm.max() - source_dbm
@@ -104,34 +106,37 @@ def _guess_titles(columns: list[list[str]], elements: int, states: int) -> list[
     titles[powers[0]] = "power_dbm"
     for at, values in numbers.items():
         is_in_hz = values.min() >= 1e8 and values.max() < 1e12 and not (values % 1e3).any()
-        repeats = 2 <= len(np.unique(values)) <= len(values) / 2
+        may_be_degrees = values.max() <= 360 and not (values % 1).any()
+        repeats = 2 <= len(np.unique(values)) <= len(values) / 2 and not may_be_degrees
         if not titles[at] and (is_in_hz or (repeats and values.max() / 2 < values.min() and values.max() < 1e8)):
             titles[at] = f"frequency_{likely_frequency_unit(values)}"
             break
     return titles
 
 
-def _rarer_columns(titles: list[str]) -> list[Column]:
-    """A frequency under a title such as `Center Freq [GHz]`, whose rows must not be mixed; and a level in plain dB."""
-    squeezed = [squeeze(title) for title in titles]
-    columns = [_RELATIVE] if sum(title in _RELATIVE.stems for title in squeezed) == 1 else []
-    if not has_column(squeezed, _FREQUENCY):
-        found = (_FREQUENCY_TITLE.fullmatch(title) for title in squeezed if not _NO_CARRIER.search(title))
-        if stems := tuple(match[1] for match in found if match):
-            columns.append(replace(_FREQUENCY, stems=stems[:1], other_stems=()))
-    return columns
-
-
-def _setpoint_columns(titles: list[str], position: Mapping[str, float]) -> list[Column]:
-    """The source's level and the axes: in a scan's results, all that stands between the frequency and the power."""
-    names = [title.strip() for title in titles]
-    if _is_scan(names):
-        wanted = [*names[names.index("frequency_hz") + 1 : names.index("power_dbm")], _GAIN.name]
-    else:
-        asked = set(map(squeeze, position))
-        wanted = [name for name in names if squeeze(name) in asked or _AXIS_TITLE.search(squeeze(name))]
+def _further_columns(header: Header) -> list[Column]:
+    """Those that can only be told once the header is found, and that may show the rows to be of several setpoints."""
+    names = [title.strip() for title in header.titles]
     squeezed = [squeeze(name) for name in names]
-    return [Column(name, (squeeze(name),), required=False) for name in wanted if squeezed.count(squeeze(name)) == 1]
+    if all(column.name in header.places for column in _JOURNAL):
+        return []
+    if _is_scan(names):  # Its level and axes stand between the frequency and the power.
+        wanted = [*names[names.index("frequency_hz") + 1 : names.index("power_dbm")], _GAIN.name]
+        return [Column(name, (squeeze(name),), required=False) for name in wanted if squeezed.count(squeeze(name)) == 1]
+    columns = [_RELATIVE] if sum(title in _RELATIVE.stems for title in squeezed) == 1 else []
+    taken = {*header.places.values(), *header.parts.get(PATTERN.name, ())}
+    has_frequency = _FREQUENCY.name in header.places
+    for place, (name, title) in enumerate(zip(names, squeezed, strict=True)):
+        if place in taken or title in (*_RELATIVE.stems, PATTERN.name):
+            continue
+        if not title or squeezed.count(title) > 1:
+            name = f"column_{place + 1}"
+        if not has_frequency and not _NO_CARRIER.search(title) and (match := _FREQUENCY_TITLE.fullmatch(title)):
+            columns.append(replace(_FREQUENCY, stems=(match[1],), other_stems=()))
+            has_frequency = True
+        else:
+            columns.append(Column(name, (), _SETTING_UNITS, required=False, numeric=False, place=place))
+    return columns
 
 
 def _is_scan(names: list[str]) -> bool:
@@ -164,9 +169,11 @@ def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | 
         return table
     wanted_hz = frequency_hz or carrier_hz or np.inf
     distance_hz = np.abs(logged_hz - wanted_hz)
-    rows = np.flatnonzero(distance_hz == 0 if distance_hz.min() == 0 else distance_hz <= _SAME_FREQUENCY * logged_hz)
+    rows, exact = np.flatnonzero(distance_hz <= _SAME_FREQUENCY * logged_hz), np.flatnonzero(distance_hz == 0)
+    if set(table.select(exact).cells[PATTERN.name]) == set(table.select(rows).cells[PATTERN.name]):
+        rows = exact  # The others are fine steps of a sweep, and not a marker that wanders.
     if not len(rows):
-        held = f"{_listing(logged_hz / 1e9)} GHz"
+        held = f"{listing(logged_hz / 1e9)} GHz"
         cause = f"holds several frequencies ({held})"
         if wanted_hz < np.inf:
             cause = f"no rows at {wanted_hz / 1e9:.9g} GHz; it has {held}"
@@ -176,8 +183,10 @@ def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | 
 
 def _at_position(table: Table, position: Mapping[str, float]) -> Table:
     """The rows at one position. A channel holds at one only, so a scan's are never mixed; a log's earn a warning."""
-    known = (PATTERN, _POWER, _RELATIVE, _GAIN, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)
-    fixed = {"level_dbm", *(column.name for column in known)}
+    is_scan = _is_scan(table.titles)
+    fixed = {column.name for column in (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)}
+    if is_scan:
+        fixed |= {"level_dbm", _GAIN.name}
     axes = {squeeze(name): name for name in table.cells if name not in fixed}
     for axis, value in position.items():
         if squeeze(axis) not in axes:
@@ -187,13 +196,10 @@ def _at_position(table: Table, position: Mapping[str, float]) -> Table:
         step = np.diff(stops).max() if len(stops) > 1 else max(abs(value), 1) / 10
         table = _rows_at(table, name, value, step / 4)
     for name in axes.values():
-        if len(set(table.cells[name])) > 1:
-            stops = table.readable_numbers(name)
-            advice = f"holds several values of {name} ({_listing(stops)}); choose one, as in --position "
-            advice += f"{re.sub(r'[^a-z0-9]+', '_', name.lower()).strip('_')}={stops[0]:g}"
-            if "level_dbm" in table.columns:
-                raise InputError(f"{table.path}: {advice}")
-            _log.warning("%s %s", table.path, advice)
+        if not is_scan:
+            warn_if_mixed(table, name)
+        elif len(set(table.cells[name])) > 1:
+            raise InputError(f"{table.path}: {several_values(table, name)}")
     return table
 
 
@@ -204,13 +210,8 @@ def _rows_at(table: Table, name: str, wanted: float, tolerance: float) -> Table:
     values = table.numbers(name)
     distance = np.abs(values - wanted)
     if not distance.min() <= tolerance:
-        raise InputError(f"{table.path}: no rows with {name} = {wanted:g}; it has {_listing(values)}")
+        raise InputError(f"{table.path}: no rows with {name} = {wanted:g}; it has {listing(values)}")
     return table.select(np.flatnonzero(distance <= distance.min() + tolerance / 10))
-
-
-def _listing(values: Real) -> str:
-    texts = [f"{value:.9g}" for value in np.unique(values)]
-    return ", ".join(texts if len(texts) <= 8 else [*texts[:4], "...", texts[-1]])
 
 
 def _powers_dbm(table: Table) -> Real:

@@ -11,7 +11,7 @@ from controller.formats.io.arrays import read_arrays
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
 from controller.formats.io.table import read_table
-from controller.formats.io.table_header import Column, squeeze
+from controller.formats.io.table_header import Column, Header, squeeze
 from controller.formats.io.text import read_bytes
 from controller.formats.multiport import Multiport
 from controller.formats.pattern_column import text_patterns
@@ -99,8 +99,8 @@ def _scan_variables(results: Path, summary: Summary) -> dict[str, Any]:
     """A variable for each column, and the distinct patterns as codes: row r showed codebook(codebook_row(r), :)."""
     titles: list[str] = []
 
-    def other_columns(header: list[str]) -> list[Column]:
-        titles.extend(title.strip() for title in header if title.strip().isidentifier() and title.isascii())
+    def other_columns(header: Header) -> list[Column]:
+        titles.extend(title.strip() for title in header.titles if title.strip().isidentifier() and title.isascii())
         return [Column(title, (squeeze(title),)) for title in titles if title not in _TEXT_COLUMNS]
 
     texts = [Column(name, (name,), numeric=False) for name in _TEXT_COLUMNS]

@@ -46,7 +46,11 @@ def test_forms(log, header, form):
 
 
 @pytest.mark.parametrize(
-    "title", ["frequency_ghz", "Freq", "Center Freq [GHz]", "fc", "CF", "tx_freq", "rf_GHz", "GHz", "频率(GHz)", None]
+    "title",
+    [
+        *("frequency_ghz", "Freq", "Center Freq [GHz]", "fc", "CF", "tx_freq", "rf_GHz", "GHz", "频率(GHz)", None),
+        *("Marker Freq", "Marker 1 Frequency (GHz)", "Center Frequency (GHz)", "f_GHz"),
+    ],
 )
 def test_frequencies_are_never_mixed_and_only_the_chosen_one_must_be_sound(log, title):
     header = title and f"pattern,{title},power_dbm"
@@ -72,6 +76,41 @@ def test_positions_earn_a_warning_until_one_is_chosen(log, caplog):
     arguments = "pattern,Angle (deg),power_dbm", "0x{hex},10,-50", "0x{hex},30,{dbm}"
     assert log(*arguments, position={"angle_deg": 30})[1] == list(READINGS.values()) and not caplog.text
     assert len(log(*arguments)[1]) == 8 and "--position angle_deg=10" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("title", "key", "first", "second"),
+    [
+        ("theta", "theta", "10°", "30°"),
+        ("Tx Power (dBm)", "tx_power_dbm", "0", "10"),
+        ("level_dbm", "level_dbm", "0", "10"),
+        ("Winkel", "winkel", "30", "45"),
+        ("角度", "column_2", "30", "45"),
+        ("Peak Freq (Hz)", "peak_freq_hz", "5600000000", "5500000000"),
+        ("Stimulus", "stimulus", "5600", "5500"),
+        (None, "column_2", "30", "45"),
+        (None, "column_2", "-20", "0"),
+    ],
+)
+def test_no_setting_is_mixed_in_silence(log, caplog, title, key, first, second):
+    header = title and f"pattern,{title},power_dbm"
+    forms = f"0x{{hex}},{first},-50.5", f"0x{{hex}},{second},{{dbm}}"
+    assert log(header, *forms, position={key: float(second.strip("°"))})[1] == list(READINGS.values())
+    assert "several" not in caplog.text
+    assert log(header, *forms)[1] == [-50.5] * 4 + list(READINGS.values())
+    assert f"--position {key}={first.strip('°')}," in caplog.text
+
+
+def test_a_setting_in_words_earns_a_warning_and_bookkeeping_does_not(log, caplog):
+    header = "repeat,pattern,power_dbm,rx2_dbm,Polarisation,remark"
+    assert len(log(header, "1,0x{hex},{dbm},{dbm}1,H,ok", "2,0x{hex},{dbm},{dbm}2,H")[1]) == 8 and not caplog.text
+    log(header, "1,0x{hex},{dbm},0,H,ok", "2,0x{hex},{dbm},0,V,redone")
+    assert "several values of Polarisation (H, V)" in caplog.text and "remark" not in caplog.text
+
+
+def test_a_marker_that_wanders_loses_no_rows(tmp_path):
+    (tmp_path / "log.csv").write_text("pattern,Marker (MHz),power_dbm\n1,5500,-41\n2,5500.002,-42\n1,5600,-50\n")
+    assert read_readings(tmp_path / "log.csv", 2, 1, 2, frequency_hz=5.5e9)[1].tolist() == [-41, -42]
 
 
 @pytest.mark.parametrize("first", ["0x11,", "#DIV/0!,-60.5"])

@@ -22,7 +22,6 @@ from controller.model.errors import InputError
 
 Guess = Callable[[list[list[str]]], list[str] | None]
 """From the first cells of each column, its title ("" to ignore it); None if the values do not tell."""
-UNUSED = "other"
 _ROWS_SAMPLED = 2_000
 _VALUE = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)? ?(%|°|dBm?)?|(0[xX])?[a-fA-F]*+\d[\da-fA-F]*+|0[xX]\S+|[fF]+")
 _log = logging.getLogger(__name__)
@@ -49,12 +48,12 @@ def supply_header(
     titles = guess([list(cells) for cells in zip(*rows, strict=True)]) if guess else None
     if titles is None:
         example = [column.name for column in columns if column.required]
-        example += [UNUSED] * min(len(rows[0]) - len(example), 3)
+        example += ["other"] * min(len(rows[0]) - len(example), 3)
         raise InputError(
             f"{absence}; above line {first + 1}, add a line that names each column in its own place, "
             f"such as {delimiter.join(example)}"
         )
-    titles = [title or UNUSED for title in titles]
+    titles = [title or f"column_{place}" for place, title in enumerate(titles, 1)]
     if len(titles) > 1:
         shown = titles if len(titles) <= 10 else [*titles[:4], "...", *titles[-4:]]
         _log.warning("%s has no header row; its columns are taken as %s", path, delimiter.join(shown))

@@ -6,7 +6,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from controller.formats.io.table_header import (
     COMMENT,
     MAX_TITLE_LINES,
     Column,
+    Header,
     NoHeader,
     find_header,
     place_columns,
@@ -63,6 +64,8 @@ class Table:
     units: dict[str, str]
     """The unit that each column's header gives; "" if none."""
     columns: dict[str, Column]
+    titles: list[str]
+    """Of every column in the file."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.cells
@@ -79,7 +82,7 @@ class Table:
 
     def select(self, rows: Sequence[int] | Indices) -> "Table":
         cells = {name: [column[row] for row in rows] for name, column in self.cells.items()}
-        return Table(self.path, [self.lines[row] for row in rows], cells, self.units, self.columns)
+        return replace(self, lines=[self.lines[row] for row in rows], cells=cells)
 
     def numbers(self, name: str, *, blank_as_nan: bool = False) -> Real:
         """The column as finite numbers in the unit of its name."""
@@ -196,7 +199,7 @@ def read_table(
     columns: Sequence[Column],
     *,
     guess: Guess | None = None,
-    more_columns: Callable[[list[str]], list[Column]] | None = None,
+    more_columns: Callable[[Header], list[Column]] | None = None,
 ) -> Table:
     """Read `columns` from a delimited text file, and ignore its other columns. An empty optional one is absent.
 
@@ -214,14 +217,14 @@ def read_table(
         header = find_header(path, lines, columns)
     except NoHeader as absence:
         header = supply_header(path, lines, columns, guess, absence)
-    if more_columns and (more := more_columns(header.titles)):
+    needed = max([*header.places.values(), *map(max, header.parts.values())]) + 1
+    if more_columns and (more := more_columns(header)):
         columns = [*columns, *more]
         found = place_columns(path, [], more, header.last_line - 1, header.delimiter, header.titles)
         header.places.update(found.places)
         header.units.update(found.units)
     delimiter, places = header.delimiter, header.places
     width = max(index for index, title in enumerate(header.titles) if title.strip()) + 1
-    needed = max([*places.values(), *map(max, header.parts.values())]) + 1
     numeric = [column for column in columns if column.numeric and column.name in places]
     chooser = min((places[column.name] for column in numeric if not column.required), default=width)
     last_value = max((places[column.name] for column in numeric if column.required), default=0)
@@ -240,6 +243,7 @@ def read_table(
             raise InputError(f"{path}, line {line}: {len(row)} cells under a header of {width}{hint}")
         if len(row) < width:
             first_short = first_short or (line, len(row))
+            row += [""] * (width - len(row))
         else:
             ends_in_numbers = ends_in_numbers or bool(_NUMBER_AND_UNIT.fullmatch(row[width - 1].strip()))
         numbered.append(line)
@@ -254,4 +258,5 @@ def read_table(
     for column in columns:
         if not column.required and not any(cells.get(column.name, ())):
             cells.pop(column.name, None)
-    return Table(path, numbered, cells, header.units, {column.name: column for column in columns})
+    titles = [title.strip() for title in header.titles]
+    return Table(path, numbered, cells, header.units, {column.name: column for column in columns}, titles)

@@ -37,6 +37,8 @@ class Column:
     """What else would do, for the message that it is missing."""
     verbatim: bool = False
     """The cells are somebody's own words, so their signs and superscripts are kept."""
+    place: int | None = None
+    """Where it stands, counted from 0, if that is known without its title."""
 
 
 class NoHeader(InputError):
@@ -123,6 +125,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def _match(squeezed: Sequence[str], column: Column) -> list[tuple[int, str]]:
     """Where `column` stands and in which unit. Its exact name wins over its other spellings."""
+    if column.place is not None:
+        return [(column.place, "")]
     for stems in (column.stems, *((stem,) for stem in column.other_stems)):
         spellings = {stem + filler + unit: unit for stem in stems for filler in ("", "in") for unit in column.units}
         if found := [(index, spellings[title]) for index, title in enumerate(squeezed) if title in spellings]:
