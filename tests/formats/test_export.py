@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +22,7 @@ from controller.model.errors import InputError
 from controller.model.plan import Slot
 from controller.offline.export import export
 from tests.support.labs import small_lab
-from tests.support.needs import program
+from tests.support.needs import copy_folder, program
 
 RESULTS = """name,pattern,link,frequency_hz,level_dbm,azimuth_deg,power_dbm,gain_db,steer_deg
 all-zero,0x00,wet/1,5800000000,-10,-30,-60.5,-50.5,
@@ -255,7 +254,7 @@ def test_nothing_is_replaced_unasked_and_a_wrong_name_is_refused(tmp_path, plan,
 
 def test_the_matlab_page_can_be_followed(tmp_path, monkeypatch):
     root = Path(__file__).parents[2]
-    monkeypatch.chdir(shutil.copytree(root / "examples", tmp_path / "examples"))
+    monkeypatch.chdir(copy_folder(root / "examples", tmp_path / "examples"))
     monkeypatch.setattr("controller.reports.page._pictures", lambda *_: {})
     printed = ""
     page = (root / "docs/how-to/matlab.md").read_text(encoding="utf-8")

@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -19,6 +18,7 @@ from controller.formats.io.schema_errors import models_in
 from controller.lab.schema import LabSettings
 from controller.reports import page as report_page
 from tests.support.labs import results
+from tests.support.needs import copy_folder
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.relative_to(ROOT / "docs").as_posix(): path for path in sorted((ROOT / "docs").rglob("*.md"))}
@@ -30,7 +30,7 @@ EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.toml"))
 
 @pytest.fixture
 def in_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
+    monkeypatch.chdir(copy_folder(ROOT / "examples", tmp_path / "examples"))
     monkeypatch.setattr(report_page, "_pictures", lambda *_: {})
 
 

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -12,13 +11,14 @@ import pytest
 import controller
 from controller.cli import main
 from controller.reports import page
+from tests.support.needs import copy_folder
 
 ROOT = Path(__file__).parents[2]
 LAB = Path("arduino_litevna.toml")
 
 
 def test_the_example_goes_from_calibration_to_a_passing_run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
+    monkeypatch.chdir(copy_folder(ROOT / "examples", tmp_path / "examples"))
     monkeypatch.setattr(page, "_pictures", lambda *_: {})
     text = LAB.read_text(encoding="utf-8")
     hidden = tomllib.loads(text)
@@ -61,7 +61,7 @@ def test_the_example_goes_from_calibration_to_a_passing_run(tmp_path, monkeypatc
 
 
 def test_the_sweep_on_the_vnas_own_screen_asks_nothing_of_the_state_table(tmp_path, monkeypatch, caplog):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
+    monkeypatch.chdir(copy_folder(ROOT / "examples", tmp_path / "examples"))
     table = "code,magnitude_db,phase_deg,frequency_hz\n0,-1,0,2.45e9\n1,-2,155,2.45e9\n"
     Path("arduino_litevna_states.csv").write_text(table)
     controller.measure(controller.load_lab(LAB), dry_run=True)

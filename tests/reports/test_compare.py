@@ -1,5 +1,4 @@
 import json
-import shutil
 
 import pytest
 
@@ -7,6 +6,7 @@ import controller
 from controller.cli import main
 from controller.reports.comparison import page
 from tests.support.labs import GENERATOR, small_lab
+from tests.support.needs import copy_folder
 from tests.support.planted_faults import Fault, moved, run_with, weaker
 
 
@@ -64,7 +64,7 @@ def test_soundings_show_which_link_has_moved(tmp_path):
 
 
 def test_what_makes_a_comparison_doubtful_is_said(runs, tmp_path):
-    real = shutil.copytree(runs[0], tmp_path / "real")
+    real = copy_folder(runs[0], tmp_path / "real")
     summary = json.loads((real / "summary.json").read_text())
     (real / "summary.json").write_text(json.dumps(summary | {"simulated": False, "status": "interrupted"}))
     instruments = {"generator": GENERATOR, "meter": {"driver": "rtl_tcp", "gain_db": 40}}

@@ -1,18 +1,16 @@
 """What users stored with version 1 of each format opens, whole, in every later release. Never edit the samples."""
 
-import shutil
-
 import numpy as np
 import pytest
 
 import controller
 from controller.formats.io.versions import CURRENT
-from tests.support.needs import DATA
+from tests.support.needs import DATA, copy_folder
 
 
 @pytest.fixture
 def stored(tmp_path):
-    return shutil.copytree(DATA / "version_1", tmp_path / "stored")
+    return copy_folder(DATA / "version_1", tmp_path / "stored")
 
 
 def test_every_version_has_its_samples():

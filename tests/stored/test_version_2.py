@@ -1,17 +1,15 @@
 """Run folders of version 2 open, whole, in every later release. Never edit the samples."""
 
-import shutil
-
 import pytest
 
 import controller
 from tests.support.labs import results
-from tests.support.needs import DATA
+from tests.support.needs import DATA, copy_folder
 
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(DATA / "version_2" / "bench", tmp_path / "stored"))
+    monkeypatch.chdir(copy_folder(DATA / "version_2" / "bench", tmp_path / "stored"))
     truth = controller.load_channels("truth.npz")
     return controller.load_lab("lab.toml"), {"dry_run": True, "truth": truth, "resume": True, "report": False}
 

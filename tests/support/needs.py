@@ -45,3 +45,8 @@ def measured_data(relative):
     if not folder:
         pytest.skip("IRSCTL_REFERENCE_DATA does not name the folder of other labs' measurements")
     return Path(folder) / relative
+
+
+def copy_folder(source, target):
+    """Without the files' dates and modes: for those Python calls CopyFile2 on Windows, which aborts Wine 8."""
+    return shutil.copytree(source, target, copy_function=shutil.copyfile)
