@@ -11,14 +11,13 @@ from controller.reports.document import Box, Caption, Facts, Part, Section
 from controller.reports.figures import BLUE, Plot, legend_columns, line_style, new_figure, paged, plain, time_unit
 from controller.reports.tables import TextTable, cell, probe_lines, sensor_table
 from controller.runs.folder import RunFolder
-from controller.runs.played import PlayResult, read_log
-from controller.runs.summary import Summary
+from controller.runs.played import read_log
+from controller.runs.summary import PlayResult, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GAIN, _RATE = " gain_db", "sum_bit_per_hz"
-_LEAST_SHORTFALL_DB = 0.05
 _Log = Sequence[Mapping[str, float]]
 
 
@@ -45,7 +44,7 @@ def _played_box(played: PlayResult) -> Box:
 
 def _facts(played: PlayResult) -> dict[str, str]:
     level = "not known" if played.level_dbm is None else f"{played.level_dbm:g} dBm"
-    if played.shortfall_db is not None and played.shortfall_db > _LEAST_SHORTFALL_DB:
+    if played.is_short:
         level += f", {played.shortfall_db:.1f} dB short"
     return {
         "station's level": f"{level}; the plan is for {played.planned_dbm:g} dBm",

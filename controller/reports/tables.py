@@ -9,8 +9,7 @@ import numpy as np
 from controller.formats.pattern import format_pattern
 from controller.model.plan import Plan, Slot
 from controller.model.units import w_to_dbm
-from controller.runs.played import PlayResult
-from controller.runs.summary import Summary, Validation
+from controller.runs.summary import PlayResult, Summary, Validation
 
 _LONGEST_CELL = 18
 

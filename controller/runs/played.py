@@ -1,11 +1,9 @@
-"""What `play` keeps: its part of the summary, and a log that stays small however long it runs."""
+"""The files of `play`: the newest plan, and a log that stays small however long it runs."""
 
 import csv
 import math
 from collections.abc import Mapping
 from pathlib import Path
-
-from pydantic import BaseModel, ConfigDict, Field
 
 from controller.formats.io.output import replace_file
 from controller.model.errors import InputError
@@ -15,56 +13,6 @@ PLAN_NAME = "plan.json"
 """The newest plan that was played. The first one is in the folder's `inputs`."""
 MOST_LOG_ROWS = 1000
 _FIRST_PERIOD_S = 0.2
-
-
-class _Record(BaseModel):
-    model_config = ConfigDict(defer_build=True)
-
-
-class PlayedSensor(_Record):
-    """One block of the newest plan at the level that was played. It is worked out from the channels, not measured."""
-
-    sensor: int
-    needed_j: float
-    harvested_j: float
-    planned_bit_per_hz: float
-    delivered_bit_per_hz: float
-
-
-class TrackedLink(_Record):
-    probes: int = 0
-    searches: int = 0
-    """How often the link had changed so much that it was fitted afresh."""
-    failed_searches: int = 0
-    gain_db: float | None = None
-    """What the newest fit expects in the link's best slot. None: no slot uses the link."""
-
-
-class PlayResult(_Record):
-    block_s: float
-    seconds: float = 0.0
-    """From the first block's start, over all sittings."""
-    blocks: int = 0
-    """Whole blocks that the board confirmed. A fault or Ctrl-C can leave the last few uncounted."""
-    torn_blocks: int = 0
-    """Cut short by a fault or Ctrl-C, or by firmware that cannot stop at a block's end."""
-    plans: int = 1
-    """The first, and each that took over."""
-    timed_by_host: bool = False
-    gated: bool = False
-    """The energy station was silent in the WIT slots."""
-    marks_blocks: bool = False
-    planned_dbm: float
-    level_dbm: float | None = None
-    """At the station's connector. None: unknown."""
-    shortfall_db: float | None = None
-    """How far the station was below the plan's power. None: unknown."""
-    sensors: list[PlayedSensor] = Field(default_factory=list)
-    probe_share: float | None = None
-    """The share of the time that probes were allowed. None: nothing was tracked."""
-    probe_s: float = 0.0
-    """All the time without a block that probes caused."""
-    tracked: dict[str, TrackedLink] = Field(default_factory=dict)
 
 
 class PlayLog:

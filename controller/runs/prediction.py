@@ -1,11 +1,12 @@
-"""What a plan predicts on one link."""
+"""What a plan predicts on one link, and what it gives each sensor."""
 
 import numpy as np
 
 from controller.model.arrays import Codes, Real
 from controller.model.channels import link_antenna, split_link
 from controller.model.plan import Plan
-from controller.optimiser.delivery import slot_links
+from controller.optimiser.delivery import deliver, slot_links
+from controller.runs.summary import SensorResult
 
 
 def served_slots(plan: Plan, link: str) -> list[int]:
@@ -34,3 +35,18 @@ def scattered_gain(plan: Plan, link: str) -> float:
     """Σₙ |cascade[n]|²·mean|Γ|²: the power that the elements give when their phases are unrelated."""
     _, cascade = plan.problem.channels.link(link)
     return float(np.sum(np.abs(cascade) ** 2) * np.mean(np.abs(plan.problem.surface.states) ** 2))
+
+
+def sensor_results(plan: Plan, gains: Real) -> list[SensorResult]:
+    """What a block gives each sensor under these gains, which are laid out as `slot_gains` gives them."""
+    delivery = deliver(plan, gains)
+    return [
+        SensorResult(
+            sensor=k + 1,
+            needed_j=delivery.needed_j[k],
+            harvested_j=delivery.harvested_j[k],
+            planned_bit_per_hz=plan.rates_bit_per_hz[k],
+            delivered_bit_per_hz=delivery.rates_bit_per_hz[k],
+        )
+        for k in range(plan.problem.channels.sensors)
+    ]

@@ -7,18 +7,19 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from controller.formats.io.versions import CURRENT
-from controller.runs.played import PlayResult
-from controller.runs.sounded import SoundedLink
+from controller.model.units import from_db
 from drivers.interfaces import LevelUnit
 
 Status = Literal["running", "complete", "interrupted", "failed"]
+NEGLIGIBLE_DB = 0.05
+"""A difference of level that is only an instrument's rounding."""
 
 
-class _Record(BaseModel):
+class _Part(BaseModel):
     model_config = ConfigDict(defer_build=True)
 
 
-class LinkConditions(_Record):
+class LinkConditions(_Part):
     """How a link was measured. Instruments go by their names in the lab file; `Summary.devices` says what they are."""
 
     source: str | None
@@ -32,7 +33,7 @@ class LinkConditions(_Record):
     unit: LevelUnit
 
 
-class GainCheck(_Record):
+class GainCheck(_Part):
     link: str
     slot: int
     mode: Literal["held", "played"]
@@ -48,7 +49,7 @@ class GainCheck(_Record):
         return abs(self.measured_db - self.predicted_db)
 
 
-class LinkResult(_Record):
+class LinkResult(_Part):
     link: str
     passed: bool
     calibrated: bool
@@ -63,7 +64,7 @@ class LinkResult(_Record):
     """The gain with code 0 on every element, as from a plain reflector. None in a run of version 1."""
 
 
-class DcCheck(_Record):
+class DcCheck(_Part):
     """What a rectifier delivered while a slot's pattern was held, at the bench's level."""
 
     link: str
@@ -76,7 +77,9 @@ class DcCheck(_Record):
     """None: no power was predicted and none came, which proves nothing."""
 
 
-class SensorResult(_Record):
+class SensorResult(_Part):
+    """What one block gives a sensor."""
+
     sensor: int
     needed_j: float
     harvested_j: float
@@ -84,7 +87,7 @@ class SensorResult(_Record):
     delivered_bit_per_hz: float
 
 
-class TimingResult(_Record):
+class TimingResult(_Part):
     link: str
     edges_seen: int
     """How many slot edges could be seen in the captured trace; the others are as the board reported them."""
@@ -94,7 +97,7 @@ class TimingResult(_Record):
     """None, as is the error: the board times itself and no edge was seen, so nothing was measured."""
 
 
-class Validation(_Record):
+class Validation(_Part):
     tolerance_db: float
     checks: list[GainCheck] = Field(default_factory=list)
     links: list[LinkResult] = Field(default_factory=list)
@@ -110,8 +113,12 @@ class Validation(_Record):
     notes: list[str] = Field(default_factory=list)
     """What was worked out from the measured links, and not measured itself."""
 
+    def starved_sensors(self) -> list[SensorResult]:
+        """Those that harvest less than they are told to spend, by more than the tolerance."""
+        return [each for each in self.sensors if each.harvested_j * from_db(self.tolerance_db) < each.needed_j]
 
-class ScanResult(_Record):
+
+class ScanResult(_Part):
     """What a scan set out to measure."""
 
     patterns: int
@@ -124,7 +131,77 @@ class ScanResult(_Record):
     has_dc: bool
 
 
-class Summary(_Record):
+class SoundedLink(_Part):
+    """What a sounding found on one link."""
+
+    link: str
+    readings: int
+    held_out_rms_db: float | None
+    trusted: bool
+    calibrated: bool
+    predicted_best_db: float
+    measured_best_db: float | None
+    harvest_db: float | None
+    """A WET link's gain during the harvest slot."""
+    drift_db: float | None
+    stopped_because: str
+    dead_elements: list[int]
+    warnings: list[str]
+    model: Literal["linear", "coupled"] = "linear"
+    """This and the rest are missing from a folder of version 1."""
+    best_pattern: str | None = None
+    """In hex. After `focus`, the pattern that was left on the board."""
+    field_variance: float | None = None
+    """E|δy|²: how uncertain the field of a strong pattern is."""
+    has_phase: bool = False
+    """A VNA read it."""
+    gain_over_all_zero_db: float | None = None
+    """Of `best_pattern`, as `focus` measured it."""
+
+
+class TrackedLink(_Part):
+    probes: int = 0
+    searches: int = 0
+    """How often the link had changed so much that it was fitted afresh."""
+    failed_searches: int = 0
+    gain_db: float | None = None
+    """What the newest fit expects in the link's best slot. None: no slot uses the link."""
+
+
+class PlayResult(_Part):
+    block_s: float
+    seconds: float = 0.0
+    """From the first block's start, over all sittings."""
+    blocks: int = 0
+    """Whole blocks that the board confirmed. A fault or Ctrl-C can leave the last few uncounted."""
+    torn_blocks: int = 0
+    """Cut short by a fault or Ctrl-C, or by firmware that cannot stop at a block's end."""
+    plans: int = 1
+    """The first, and each that took over."""
+    timed_by_host: bool = False
+    gated: bool = False
+    """The energy station was silent in the WIT slots."""
+    marks_blocks: bool = False
+    planned_dbm: float
+    level_dbm: float | None = None
+    """At the station's connector. None: unknown."""
+    shortfall_db: float | None = None
+    """How far the station was below the plan's power. None: unknown."""
+    sensors: list[SensorResult] = Field(default_factory=list)
+    """For the newest plan at the level that was played. They are worked out from the channels, not measured."""
+    probe_share: float | None = None
+    """The share of the time that probes were allowed. None: nothing was tracked."""
+    probe_s: float = 0.0
+    """All the time without a block that probes caused."""
+    tracked: dict[str, TrackedLink] = Field(default_factory=dict)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the station is known to send less than the plan's power, by more than rounding."""
+        return self.shortfall_db is not None and self.shortfall_db > NEGLIGIBLE_DB
+
+
+class Summary(_Part):
     version: int = CURRENT["run folder"]
     status: Status = "running"
     simulated: bool

@@ -8,8 +8,9 @@ import pytest
 
 import controller
 from controller.reports.tables import probe_lines
-from controller.runs.played import PlayResult, TrackedLink, read_log
+from controller.runs.played import read_log
 from controller.runs.records import Measured
+from controller.runs.summary import PlayResult, TrackedLink
 from drivers.twins.server import Fault
 from tests.support.emulator import emulated_board
 from tests.support.labs import rows

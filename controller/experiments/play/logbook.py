@@ -10,10 +10,11 @@ from controller.formats.io.output import replace_file
 from controller.formats.plan import plan_json
 from controller.model.plan import Plan
 from controller.model.units import to_db
-from controller.runs.played import PLAN_NAME, PlayLog, PlayResult
+from controller.runs.played import PLAN_NAME, PlayLog
 from controller.runs.prediction import gains_by_slot, served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Record, Showing
+from controller.runs.summary import PlayResult
 
 _REPORT_PERIOD_S = 0.2
 _SAVE_PERIOD_S = 10.0

@@ -11,9 +11,9 @@ from controller.experiments.play.players import block_of, player_for
 from controller.experiments.play.station import Station, planned_dbm
 from controller.model.errors import InputError
 from controller.model.plan import Plan
-from controller.runs.played import PlayResult
 from controller.runs.recorder import Recorder
 from controller.runs.records import Noted
+from controller.runs.summary import PlayResult
 from drivers.errors import SettingsError
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from controller.experiments.play.plan_file import PlanFile
 from controller.model.errors import InputError
 from controller.model.plan import Plan
-from controller.runs.played import PlayResult
+from controller.runs.summary import PlayResult
 
 DEFAULT_PROBE_SHARE = 0.1
 _MOST_PROBE_SHARE = 0.9

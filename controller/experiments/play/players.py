@@ -13,7 +13,7 @@ from controller.bench.bench import Bench
 from controller.experiments.run.playback import block_steps
 from controller.model.errors import InputError
 from controller.model.plan import Plan
-from controller.runs.played import PlayResult
+from controller.runs.summary import PlayResult
 from drivers.boards.blocks import BlockBoard, BlockProgress, BlockStep
 from drivers.errors import DeviceError
 

@@ -12,10 +12,10 @@ from controller.model.channels import link_antenna, sensor_links
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.units import from_db, w_to_dbm
-from controller.optimiser.delivery import deliver, slot_gains
-from controller.runs.played import PlayedSensor, PlayResult
+from controller.optimiser.delivery import slot_gains
+from controller.runs.prediction import sensor_results
+from controller.runs.summary import NEGLIGIBLE_DB, PlayResult, SensorResult
 
-_NEGLIGIBLE_DB = 0.05
 _log = logging.getLogger(__name__)
 
 
@@ -82,10 +82,10 @@ class Station:
         if result.level_dbm is None or result.shortfall_db is None:
             _log.warning("the station's level is not known, and the plan needs %g dBm", self._planned_dbm)
             return
-        if result.shortfall_db <= _NEGLIGIBLE_DB:
+        if not result.is_short:
             return
         cause = ""
-        if source and result.level_dbm >= self._bench.lab.settings.instruments[source].max_level_dbm - _NEGLIGIBLE_DB:
+        if source and result.level_dbm >= self._bench.lab.settings.instruments[source].max_level_dbm - NEGLIGIBLE_DB:
             cause = f", which is the cap max_level_dbm of [instruments.{source}]"
         lacks = [
             f"sensor {each.sensor} will lack {(each.needed_j - each.harvested_j) * 1e6:.4g} of the "
@@ -109,17 +109,10 @@ class Station:
         return max(0.0, -self._bench.routes[self.link].loss_db)
 
 
-def played_sensors(plan: Plan, shortfall_db: float | None) -> list[PlayedSensor]:
+def played_sensors(plan: Plan, shortfall_db: float | None) -> list[SensorResult]:
     """What a block gives each sensor when the station is so far below the plan's power; none if that is unknown."""
     if shortfall_db is None:
         return []
     network = plan.problem.network
     weaker = replace(network, source_power_w=network.source_power_w * float(from_db(-shortfall_db)))
-    delivery = deliver(replace(plan, problem=replace(plan.problem, network=weaker)), slot_gains(plan))
-    rows = zip(delivery.needed_j, delivery.harvested_j, plan.rates_bit_per_hz, delivery.rates_bit_per_hz, strict=True)
-    return [
-        PlayedSensor(
-            sensor=sensor, needed_j=needed, harvested_j=harvested, planned_bit_per_hz=planned, delivered_bit_per_hz=rate
-        )
-        for sensor, (needed, harvested, planned, rate) in enumerate(rows, 1)
-    ]
+    return sensor_results(replace(plan, problem=replace(plan.problem, network=weaker)), slot_gains(plan))

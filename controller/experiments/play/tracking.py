@@ -21,8 +21,8 @@ from controller.model.plan import Plan
 from controller.model.problem import Problem
 from controller.model.units import from_db
 from controller.optimiser.planner import solve
-from controller.runs.played import PlayResult, TrackedLink
 from controller.runs.recorder import Recorder
+from controller.runs.summary import PlayResult, TrackedLink
 
 _DRIFT_PER_S = 6.0
 """Links that are tracked are expected to change, even within a capture."""

@@ -10,8 +10,9 @@ from controller.model.arrays import Real
 from controller.model.channels import link_antenna, split_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
-from controller.optimiser.delivery import deliver, needs_phases, slot_fields, slot_gains
-from controller.runs.summary import SensorResult, Validation
+from controller.optimiser.delivery import needs_phases, slot_fields, slot_gains
+from controller.runs.prediction import sensor_results
+from controller.runs.summary import Validation
 
 WRONG_PHASES = "with the measured phases between the antennas, "
 """How the failure of a slot begins whose links are each right, but no longer add up."""
@@ -100,18 +101,9 @@ def _judge_antennas(plan: Plan, judged: Mapping[str, LinkVerdict], gains: Real, 
 
 
 def _judge_sensors(plan: Plan, gains: Real, validation: Validation) -> None:
-    delivery = deliver(plan, gains)
-    for k, (needed_j, harvested_j) in enumerate(zip(delivery.needed_j, delivery.harvested_j, strict=True)):
-        validation.sensors.append(
-            SensorResult(
-                sensor=k + 1,
-                needed_j=needed_j,
-                harvested_j=harvested_j,
-                planned_bit_per_hz=plan.rates_bit_per_hz[k],
-                delivered_bit_per_hz=delivery.rates_bit_per_hz[k],
-            )
+    validation.sensors = sensor_results(plan, gains)
+    for each in validation.starved_sensors():
+        share = each.harvested_j / each.needed_j
+        validation.failures.append(
+            f"sensor {each.sensor} would harvest {share:.0%} of the energy that it is told to spend"
         )
-        if harvested_j * from_db(validation.tolerance_db) < needed_j:
-            validation.failures.append(
-                f"sensor {k + 1} would harvest {harvested_j / needed_j:.0%} of the energy that it is told to spend"
-            )

@@ -104,7 +104,7 @@ def _wrong_with_right_gains(validation: Validation) -> list[str]:
             "Each antenna's gain is right, and the phases between the antennas are not. A cable or a switch path is "
             f"not the one that was sounded, or has been bent, or the VNA has drifted; put it back, or {_RESOUND}."
         )
-    elif any(each.harvested_j * from_db(validation.tolerance_db) < each.needed_j for each in validation.sensors):
+    elif validation.starved_sensors():
         causes.append(
             "Every gain is within the tolerance and energy still falls short, as where the rectifier's curve is "
             "steep. Plan again with network.margin_db or outage."

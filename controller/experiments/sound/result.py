@@ -16,7 +16,7 @@ from controller.model.channels import KINDS, Channels, Origin, split_link
 from controller.model.errors import InputError
 from controller.model.units import from_db, to_db
 from controller.runs.recorder import Recorder
-from controller.runs.sounded import SoundedLink
+from controller.runs.summary import SoundedLink
 
 _COMPARED_PATTERNS = 64
 _ALIKE = 0.15
