@@ -19,9 +19,10 @@ from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
 from controller.lab.network import check_link
-from controller.lab.patterns import as_codes
+from controller.lab.patterns import as_codes, one_pattern
 from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
+from controller.model.units import is_radio_frequency
 from drivers.errors import LastingError
 from drivers.interfaces import (
     Board,
@@ -35,7 +36,6 @@ from drivers.interfaces import (
 )
 from drivers.positioners.interface import check_position as check_limits
 
-_FREQUENCY_RANGE_HZ = (1e5, 1e13)
 _log = logging.getLogger(__name__)
 
 
@@ -79,7 +79,7 @@ class Bench(Connection):
             is_default = value is None and name not in setpoint.position
             if not is_default and not (isinstance(value, numbers.Real) and math.isfinite(value)):
                 raise InputError(f"{name} must be one number, not {value!r}")
-        if frequency_hz is not None and not _FREQUENCY_RANGE_HZ[0] <= frequency_hz <= _FREQUENCY_RANGE_HZ[1]:
+        if frequency_hz is not None and not is_radio_frequency(frequency_hz):
             raise InputError(f"{frequency_hz:g} Hz is no radio frequency; write 5.8 GHz as 5.8e9")
         carrier_hz = self.lab.settings.network.carrier_hz
         if route.source:
@@ -168,7 +168,7 @@ class Bench(Connection):
 
     def sweep(self, codes: Any, frequencies_hz: Sequence[float]) -> Readings:
         """A VNA's readings at each of these rising frequencies, under one pattern in any form that `read` takes."""
-        codes = self._one_pattern(codes)
+        codes = one_pattern(self.lab, codes)
         if np.ndim(frequencies_hz) != 1:
             raise InputError(f"a sweep takes a list of frequencies, such as [5.7e9, 5.8e9], not {frequencies_hz!r:.60}")
         for frequency_hz in (*frequencies_hz[:1], *frequencies_hz[-1:]):
@@ -188,7 +188,7 @@ class Bench(Connection):
 
     def leave(self, codes: Any) -> None:
         """Switch RF off, and show a pattern that stays when the block ends well. With None, the surface absorbs."""
-        codes = None if codes is None else self._one_pattern(codes)
+        codes = None if codes is None else one_pattern(self.lab, codes)
 
         def show() -> None:
             self.rf_off()
@@ -203,6 +203,11 @@ class Bench(Connection):
         """The open board. A retry opens it anew, so ask again after each."""
         self.retrying(self.restore)
         return self.devices.board()
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the readings at this setpoint will be `calibrated`."""
+        return self.readings_of(np.zeros(0)).calibrated
 
     @property
     def bandwidth_hz(self) -> float | None:
@@ -281,19 +286,18 @@ class Bench(Connection):
             )
         return readings
 
-    def is_off_curve(self, level_db: Real) -> Mask:
-        """On a link with only a DC meter: which levels are an end of the rectifier's curve, and so only a bound."""
+    def curve_ends_dbm(self) -> Real | None:
+        """On a link with only a DC meter, the least and the greatest level that its rectifier tells apart."""
         curve = self.lab.harvester
         if self.route.meter or curve is None:
-            return np.zeros(len(level_db), bool)
-        least_dbm, most_dbm = rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, math.inf)
-        return (level_db <= least_dbm) | (level_db >= most_dbm)
+            return None
+        return np.array([rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, math.inf)])
 
-    def _one_pattern(self, given: Any) -> Codes:
-        patterns = as_codes(self.lab, given)
-        if len(patterns) != 1:
-            raise InputError(f"the board shows one pattern at a time, and these are {len(patterns)}")
-        return patterns[0]
+    def is_off_curve(self, level_db: Real) -> Mask:
+        """Which levels lie at one of the `curve_ends_dbm`, and so are only a bound."""
+        if (ends_dbm := self.curve_ends_dbm()) is None:
+            return np.zeros(len(level_db), bool)
+        return (level_db <= ends_dbm[0]) | (level_db >= ends_dbm[1])
 
     def _as_readings(self, readings: Sequence[Reading]) -> Readings:
         self._refuse_overload(any(reading.clipped for reading in readings))

@@ -18,6 +18,8 @@ from drivers.interfaces import Board, CapturingMeter, Step, Trace
 
 _OPENING_CHIPS = (2, 1, 1, 3)
 _CLOSING_CHIPS = (1, 2, 1, 1)
+"""The two words that mark a table: the length of each of their steps, in a unit of time that is called a chip."""
+MARKER_STEPS = len(_OPENING_CHIPS) + len(_CLOSING_CHIPS)
 _SAMPLES_PER_STEP = 16
 _FEWEST_SAMPLES_PER_STEP = 6
 _FEWEST_SAMPLES = 1000
@@ -183,8 +185,8 @@ def _table(
 ) -> tuple[list[Step], slice]:
     """The table to play, and where `steps` are in it."""
     durations_s = [step.duration_s for step in steps]
-    opening, added = len(_OPENING_CHIPS), len(_OPENING_CHIPS) + len(_CLOSING_CHIPS)
-    if markers is not None and len(steps) + added <= board.max_steps and not _trusts_trigger(board, meter):
+    opening = len(_OPENING_CHIPS)
+    if markers is not None and len(steps) + MARKER_STEPS <= board.max_steps and not _trusts_trigger(board, meter):
         chips_s = _chips_s(board, meter, durations_s, settle_s, late_s)
         words = [Step(markers[index % 2], duration_s) for index, duration_s in enumerate(chips_s)]
         return [*words[:opening], *steps, *words[opening:]], slice(opening, opening + len(steps))
@@ -198,7 +200,7 @@ def _table(
     if markers is None:
         raise SettingsError("Without a trigger cable, a capture needs a strong and a weak pattern to mark its start.")
     raise SettingsError(
-        f"The board holds {board.max_steps} steps, too few for {len(steps)} and the {added} that mark them."
+        f"The board holds {board.max_steps} steps, too few for {len(steps)} and the {MARKER_STEPS} that mark them."
     )
 
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex, Real
-from controller.model.channels import split_link
-from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S, Deployment
+from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 from drivers.positioners.registry import stated_axes
 from drivers.twins.settings import MOTIONS
 
@@ -70,7 +69,7 @@ class Placement:
         self._carrier_hz = lab.settings.network.carrier_hz
         self._wavelength_m = SPEED_OF_LIGHT_M_PER_S / self._carrier_hz
         self._elements_m = element_positions_m(lab)
-        self._rest_m = [deployment.axes() @ np.subtract(end, deployment.surface_m) for end in _ends_m(deployment, link)]
+        self._rest_m = [deployment.axes() @ np.subtract(end, deployment.surface_m) for end in deployment.ends_m(link)]
 
     def incident(self) -> Complex:
         """The transmitter's wave on each element (N,) at rest, with magnitude 1."""
@@ -140,13 +139,6 @@ def element_positions_m(lab: Lab) -> Real:
     row, column = np.divmod(np.arange(rows * columns), columns)
     right_m, up_m = (column - (columns - 1) / 2) * pitch_m[0], ((rows - 1) / 2 - row) * pitch_m[1]
     return np.column_stack([right_m, up_m, np.zeros(rows * columns)])
-
-
-def _ends_m(deployment: Deployment, link: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The transmitter and the receiver. A channel file may have more sensors than the geometry: they share places."""
-    kind, sensor = split_link(link)
-    sensor_m = deployment.sensors_m[(sensor - 1) % len(deployment.sensors_m)]
-    return (deployment.source_m, sensor_m) if kind == "wet" else (sensor_m, deployment.access_point_m)
 
 
 def _turn(azimuth: float, elevation: float) -> Real:

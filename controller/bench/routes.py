@@ -29,6 +29,11 @@ class Route:
     dc_meter: str | None = None
 
     @property
+    def ends(self) -> tuple[str | None, str | None]:
+        """What sends and what receives. Links that share both are told apart by a switch, or by a person."""
+        return self.source, self.meter or self.dc_meter
+
+    @property
     def is_vna(self) -> bool:
         """One instrument is both source and meter, so it reads phase, and reads nothing with its source off."""
         return self.meter is not None and self.meter == self.source
@@ -67,13 +72,12 @@ def find_routes(
 
 def moved_by_hand(routes: Mapping[str, Route]) -> set[str]:
     """The links that no choice of instruments or switch commands tells from another."""
-    ends = {link: (route.source, route.meter or route.dc_meter) for link, route in routes.items()}
-    paths = {link: (ends[link], route.switch, route.commands) for link, route in routes.items()}
-    links_between, links_along = Counter(ends.values()), Counter(paths.values())
+    paths = {link: (route.ends, route.switch, route.commands) for link, route in routes.items()}
+    links_between, links_along = Counter(route.ends for route in routes.values()), Counter(paths.values())
     return {
         link
         for link, route in routes.items()
-        if links_between[ends[link]] > 1 and (not route.commands or links_along[paths[link]] > 1)
+        if links_between[route.ends] > 1 and (not route.commands or links_along[paths[link]] > 1)
     }
 
 

@@ -71,7 +71,7 @@ def calibration_steps(lab: Lab | str | Path, bias_v: Sequence[float] | None, bit
     """The lab's own codes or, on a board with DACs, biases. A state table that stands in is written to `scratch`."""
     check_bits(bits)
     if isinstance(lab, Lab):
-        file = _LabFile(as_tables(lab.settings, lambda path: path.resolve().as_posix()), lab.path, "")
+        file = _LabFile(as_tables(lab.settings), lab.path, "")
     else:
         text = read_text(Path(lab), MAX_LAB_BYTES)
         file = _LabFile(parse_toml(text, Path(lab)), Path(lab), text)

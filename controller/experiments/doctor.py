@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.bench.capture import SyncError, find_markers
+from controller.bench.capture import Markers, SyncError, find_markers
 from controller.bench.devices import DevicePool
 from controller.bench.opening import BenchBlock, UnsafeError
 from controller.bench.routes import level_for
@@ -23,6 +23,7 @@ from controller.model.units import from_db, to_db
 from controller.runs.records import Record, Warned, warnings_to
 from drivers.errors import BusyError, DeviceError, SettingsError
 from drivers.interfaces import DcMeter, FilteredMeter, Hazard, Meter, Source
+from drivers.positioners.driver import described
 
 Verdict = Literal["ok", "not measured", "warning", "bad setting", "fault"]
 _PATTERNS = 16
@@ -77,7 +78,7 @@ def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable
 def _try_positioner(devices: DevicePool, name: str) -> Iterator[Finding]:
     """Nothing is moved."""
     positioner = devices.positioner(name)
-    place = ", ".join(f"{axis} = {value:g}" for axis, value in positioner.position().items())
+    place = described(positioner.position())
     yield Finding(name, "ok", f"{positioner.identity}, at {place}" if place else positioner.identity)
 
 
@@ -193,7 +194,7 @@ def _latency(bench: Bench, strong: Codes, weak: Codes) -> Finding:
     return _judged("switch latency", text, in_time, f"set board.guard_s = {np.median(times_s):.3f}")
 
 
-def _capture(bench: Bench, strong: Codes, weak: Codes, markers: tuple[Codes, Codes] | None) -> Finding:
+def _capture(bench: Bench, strong: Codes, weak: Codes, markers: Markers | None) -> Finding:
     timing = bench.board.timing
     slot_s = max(0.01, timing.min_slot_s, 3 * (timing.guard_s + bench.lab.settings.bench.settle_s))
     try:

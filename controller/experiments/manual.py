@@ -11,7 +11,7 @@ from controller.bench.routes import level_for
 from controller.lab.lab import Lab
 from controller.lab.network import check_link
 from controller.lab.network import links as links_of
-from controller.lab.patterns import as_codes
+from controller.lab.patterns import one_pattern
 from controller.lab.schema import LinkSettings
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
@@ -43,15 +43,13 @@ def set_pattern(lab: Lab, codes: Codes | Sequence[int] | str | None, *, dry_run:
 
     Returns the board's identity.
     """
-    patterns = None if codes is None else as_codes(lab, codes)
-    if patterns is not None and len(patterns) != 1:
-        raise InputError(f"the board shows one pattern at a time, and these are {len(patterns)}")
+    pattern = None if codes is None else one_pattern(lab, codes)
     with BenchBlock(lab, dry_run=dry_run) as bench:
         board = bench.lab.settings.board
-        if patterns is None and board and not board.absorb_line:
+        if pattern is None and board and not board.absorb_line:
             raise lab.error(("board", "absorb_line"), "is false, so this surface cannot absorb")
         try:
-            bench.leave(None if patterns is None else patterns[0])
+            bench.leave(pattern)
         finally:
             bench.devices.leave_board()
     return bench.devices.identities["board"]

@@ -86,7 +86,7 @@ class Lab:
         lab = copy.copy(self)
         lab.settings = self.settings.model_copy(update=tables)
         kept = {name: keys for name, keys in self._tables.items() if name not in tables}
-        given = as_tables(lab.settings, lambda path: path.resolve().as_posix())
+        given = as_tables(lab.settings)
         lab._tables = kept | {name: given[name] for name in tables if name in given}
         return lab
 

@@ -10,6 +10,7 @@ from controller.formats.harvester import EfficiencyUnit
 from controller.formats.io.limits import MAX_SENSORS, MAX_SLOTS
 from controller.model.geometry import Deployment
 from controller.model.problem import Objective, Sharing
+from controller.model.units import HIGHEST_HZ, LOWEST_HZ
 from drivers.settings import LabPath, Settings
 
 _PAPER = Deployment()
@@ -37,7 +38,7 @@ OneOrList = BeforeValidator(_listed)
 
 
 class NetworkSettings(Settings):
-    carrier_hz: float = Field(default=5.53e9, ge=1e5, le=1e13, description="write 5.8 GHz as 5.8e9")
+    carrier_hz: float = Field(default=5.53e9, ge=LOWEST_HZ, le=HIGHEST_HZ, description="write 5.8 GHz as 5.8e9")
     block_s: float = Field(default=1.0, ge=1e-4, le=86_400)
     source_power_dbm: Level = 30.0
     noise_dbm: float = Field(default=-100.0, ge=-250, le=0, description="is a minus sign missing?")

@@ -9,7 +9,6 @@ import numpy as np
 from controller.formats.pattern import parse_pattern
 from controller.lab.lab import Lab
 from controller.model.arrays import Codes
-from controller.model.channels import split_link
 from controller.model.errors import InputError
 from controller.model.single_link import best_codes
 
@@ -88,6 +87,14 @@ def as_codes(lab: Lab, patterns: Any) -> Codes:
     return codes
 
 
+def one_pattern(lab: Lab, given: Any) -> Codes:
+    """The codes (N,) of a single pattern, in any form that `as_codes` takes."""
+    patterns = as_codes(lab, given)
+    if len(patterns) != 1:
+        raise InputError(f"the board shows one pattern at a time, and these are {len(patterns)}")
+    return patterns[0]
+
+
 def steered_pattern(lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0, *, link: str = "wet/1") -> Codes:
     """The codes (N,) that send the most of the link's transmitter, where the geometry has it, into one far direction.
 
@@ -98,14 +105,10 @@ def steered_pattern(lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0, *,
     deployment, surface = lab.deployment(), lab.surface
     azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
     local = np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)])
-    kind, sensor = split_link(link)
-    sensors_m = deployment.sensors_m
-    transmitter_m = deployment.source_m if kind == "wet" else sensors_m[(sensor - 1) % len(sensors_m)]
-    incident = np.subtract(transmitter_m, deployment.surface_m)
+    incident = np.subtract(deployment.ends_m(link)[0], deployment.surface_m)
     if not incident.any():
-        raise lab.error(
-            ("geometry", "source_m" if kind == "wet" else "sensors_m"), "is where the surface stands; move one of them"
-        )
+        key = "source_m" if link.startswith("wet") else "sensors_m"
+        raise lab.error(("geometry", key), "is where the surface stands; move one of them")
     cascade = np.prod(
         [deployment.response(surface.rows, surface.columns, u) for u in (incident, local @ deployment.axes())], axis=0
     )

@@ -25,5 +25,5 @@ def self_contained(settings: LabSettings, name: str = "lab.toml") -> dict[str, b
 
 def save_lab(lab: Lab, path: str | Path, *, overwrite: bool = False) -> None:
     """Write the keys that were set, with no comments. The files that they name get absolute paths."""
-    tables = as_tables(lab.settings, lambda named: named.resolve().as_posix())
+    tables = as_tables(lab.settings)
     write_file(Path(path), tomli_w.dumps(tables), overwrite=overwrite)

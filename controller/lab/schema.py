@@ -92,7 +92,11 @@ class LabSettings(Settings):
         )
 
 
-def as_tables(settings: LabSettings, rename: Callable[[Path], str]) -> dict[str, Any]:
+def _absolute(path: Path) -> str:
+    return path.resolve().as_posix()
+
+
+def as_tables(settings: LabSettings, rename: Callable[[Path], str] = _absolute) -> dict[str, Any]:
     """The keys that were set, as TOML would give them, with each path as `rename` gives it."""
 
     def plain(value: Any) -> Any:

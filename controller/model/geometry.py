@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.model.channels import Channels
+from controller.model.channels import Channels, split_link
 from controller.model.errors import InputError
 from controller.model.units import from_db
 
@@ -54,6 +54,12 @@ class Deployment:
     def mean_surface_gain(self, elements: int) -> float:
         """E‖g₀‖² = N·A·d^(−exponent)."""
         return elements * self.path_gain(self.source_m, self.surface_m, self.surface_exponent)
+
+    def ends_m(self, link: str) -> tuple[Point, Point]:
+        """A link's transmitter and receiver. A channel file may have more sensors than there are places: they share."""
+        kind, sensor = split_link(link)
+        sensor_m = self.sensors_m[(sensor - 1) % len(self.sensors_m)]
+        return (self.source_m, sensor_m) if kind == "wet" else (sensor_m, self.access_point_m)
 
     def axes(self) -> Real:
         """Unit vectors to the right, up, and out of the front of the surface, as the rows of a (3, 3) array."""

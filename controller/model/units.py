@@ -1,9 +1,10 @@
-"""Conversions between linear and logarithmic units."""
+"""Conversions between linear and logarithmic units, and what counts as a frequency."""
 
 from typing import Any
 
 import numpy as np
 
+LOWEST_HZ, HIGHEST_HZ = 1e5, 1e13
 _SMALLEST_RATIO = 1e-30
 
 
@@ -22,3 +23,8 @@ def dbm_to_w(level_dbm: Any) -> Any:
 
 def w_to_dbm(power_w: Any) -> Any:
     return to_db(power_w) + 30.0
+
+
+def is_radio_frequency(frequency_hz: float) -> bool:
+    """False for a figure that must have been meant in another unit, such as 5.8 for 5.8 GHz."""
+    return LOWEST_HZ <= frequency_hz <= HIGHEST_HZ

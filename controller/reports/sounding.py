@@ -90,7 +90,7 @@ def _agreement(run: RunFolder, links: Sequence[str]) -> "Figure":
 
 
 def _strength_maps(run: RunFolder, sounded: Sequence[SoundedLink], columns: int) -> "Figure":
-    powers = {each.link: np.abs(run.read_link(each.link)[1]) ** 2 for each in sounded}
+    powers = {each.link: np.abs(run.read_link(each.link).cascade) ** 2 for each in sounded}
     strengths_db = {link: to_db(power) - to_db(power.mean()) for link, power in powers.items()}
     colours = {"cmap": "viridis", "vmin": -20, "vmax": 5}
     dead = {each.link: each.dead_elements for each in sounded}
@@ -98,5 +98,5 @@ def _strength_maps(run: RunFolder, sounded: Sequence[SoundedLink], columns: int)
 
 
 def _phase_maps(run: RunFolder, sounded: Sequence[SoundedLink], columns: int) -> "Figure":
-    cascades = {each.link: run.read_link(each.link)[1] for each in sounded}
+    cascades = {each.link: run.read_link(each.link).cascade for each in sounded}
     return surface_maps.phase_maps(cascades, columns, {each.link: each.dead_elements for each in sounded})

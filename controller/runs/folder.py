@@ -12,12 +12,14 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
+from controller.estimation.link import Link
+from controller.formats import fitted
 from controller.formats.io.arrays import npz_bytes, read_arrays
 from controller.formats.io.json_file import read_record
 from controller.formats.io.output import replace_file
 from controller.lab.save import self_contained
 from controller.lab.schema import LabSettings
-from controller.model.arrays import Complex, Real
+from controller.model.arrays import Real
 from controller.model.errors import InputError
 from controller.runs.journal import COLUMNS, Entry, append_entries, count_entries
 from controller.runs.played import PLAN_NAME
@@ -167,10 +169,9 @@ class RunFolder:
         arrays = _read_all(self.link_path("fits", link), ["measured_db", "predicted_db", "unseen"])
         return arrays["measured_db"].real, arrays["predicted_db"].real, arrays["unseen"].real > 0
 
-    def read_link(self, link: str) -> tuple[complex, Complex]:
-        """A sounded link's direct term and cascade."""
-        arrays = _read_all(self.link_path("links", link), ["direct", "cascade"])
-        return complex(arrays["direct"]), arrays["cascade"]
+    def read_link(self, link: str) -> Link:
+        """A sounded link, as it was fitted."""
+        return fitted.read_link(self.link_path("links", link))
 
     def _try_lock(self) -> bool:
         try:

@@ -98,7 +98,7 @@ class Recorder:
         codes: Sequence[Codes | None] | Codes,
         slots: Sequence[int | None] | None = None,
         more: Sequence[Mapping[str, str | float | None]] | None = None,
-    ) -> list[Entry]:
+    ) -> None:
         """Put readings on the record, each with its role and pattern, and its slot and own cells if it has any."""
         entries = [
             Entry(
@@ -121,7 +121,6 @@ class Recorder:
         ]
         if entries:
             self.emit(Measured(entries))
-        return entries
 
     def finish_link(self, link: str) -> None:
         self.summary.pending_links.remove(link)

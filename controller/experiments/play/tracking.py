@@ -132,15 +132,16 @@ def links_to_track(recorder: Recorder, station: Station, chosen: Sequence[str] |
     placed: dict[tuple[str | None, str | None], str] = {}
     for link in chosen or routes:
         route = routes[link]
-        ends = route.source, route.meter or route.dc_meter
         if route.meter is None and lab.harvester is None:
             obstacles[link] = "it has only a DC meter, and [network] has no harvester curve"
         elif link not in by_hand:
             continue
         elif not station.feeds(link) and (not chosen or route.source == routes[station.link].source):
             obstacles[link] = "a source would have to be carried to another antenna"
-        elif placed.setdefault(ends, link) != link:
-            obstacles[link] = f"it shares source and meter with {placed[ends]}; give it a meter or switch commands"
+        elif placed.setdefault(route.ends, link) != link:
+            obstacles[link] = (
+                f"it shares source and meter with {placed[route.ends]}; give it a meter or switch commands"
+            )
     links = [link for link in chosen or routes if link not in obstacles]
     if obstacles and (chosen or not links):
         link, obstacle = next(iter(obstacles.items()))

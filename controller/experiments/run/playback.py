@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.bench.capture import Capture, SyncError, find_markers
+from controller.bench.capture import MARKER_STEPS, Capture, Markers, SyncError, find_markers
 from controller.experiments.run.verdict import PLAYED, gain_scale, judge_timing
-from controller.model.arrays import Codes, Indices
+from controller.model.arrays import Indices
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
@@ -20,7 +20,6 @@ from controller.runs.recording import save_recording
 from drivers.interfaces import Step
 from firmware_bridge.protocol import MAX_SLOT_US
 
-_MARKER_STEPS = 8
 _MOST_TRACE_POINTS = 20_000
 _SIGMAS_IN_TOLERANCE = 6.0
 """A slot with so few trace points that noise could fail it gives no played reading."""
@@ -77,16 +76,14 @@ def play_block(recorder: Recorder, plan: Plan, table: tuple[list[Step], Indices]
     recorder.folder.save_play(link, play)
 
 
-def _play_once(
-    bench: Bench, table: tuple[list[Step], Indices], markers: tuple[Codes, Codes] | None
-) -> tuple[Play, Capture | None]:
+def _play_once(bench: Bench, table: tuple[list[Step], Indices], markers: Markers | None) -> tuple[Play, Capture | None]:
     steps, starts = table
     capture, unmatched = None, False
     if meter := bench.capturing_meter:
         block_s = sum(step.duration_s for step in steps)
         if not bench.can_capture(markers):
             _log.warning("%s is not captured: no pattern changes its power enough to mark the start", bench.route.link)
-        elif len(steps) + _MARKER_STEPS > bench.board.max_steps or math.isinf(meter.sample_period_s(1.2 * block_s)):
+        elif len(steps) + MARKER_STEPS > bench.board.max_steps or math.isinf(meter.sample_period_s(1.2 * block_s)):
             _log.warning("the block is too long to be captured, so no slot edge can be seen")
         else:
             try:

@@ -10,11 +10,12 @@ from controller.experiments.listeners import job_listeners
 from controller.experiments.run.conclusion import conclude
 from controller.experiments.run.diagnosis import diagnose
 from controller.experiments.run.playback import block_steps, play_block
-from controller.experiments.run.verdict import ALL_ZERO, BASELINE, HELD, REFERENCE, LinkVerdict, judge_link
+from controller.experiments.run.verdict import BASELINE, HELD, REFERENCE, LinkVerdict, judge_link
 from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan, plan_json
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for
+from controller.lab.patterns import ALL_ZERO
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.errors import InputError
@@ -149,7 +150,7 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
 def _measure_held(recorder: Recorder, plan: Plan, link: str) -> Iterator[int]:
     """Take those of the link's held readings that are still missing, and yield how many there are."""
     bench = recorder.bench
-    holds = _holds(recorder, plan, link, calibrated=bench.unit == "dBm" and bench.source_dbm is not None)
+    holds = _holds(recorder, plan, link, bench.calibrated)
     done = sum(entry.role in (HELD, BASELINE, REFERENCE, ALL_ZERO) for entry in recorder.entries["run", link])
     while done < len(holds):
         role, codes, slot = holds[done]

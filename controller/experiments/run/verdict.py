@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.estimation.verdict import CLEARANCE_DB, edge_errors, gain_window
 from controller.experiments.run.harvest import dc_failure, judge_dc
+from controller.lab.patterns import ALL_ZERO
 from controller.model.channels import split_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
@@ -19,7 +20,7 @@ from controller.runs.summary import DcCheck, GainCheck, LinkResult, TimingResult
 
 HELD: Literal["held"] = "held"
 PLAYED: Literal["played"] = "played"
-BASELINE, REFERENCE, ALL_ZERO = "baseline", "reference", "all-zero"
+BASELINE, REFERENCE = "baseline", "reference"
 _LOWEST_FLOOR = 1e-29
 """Version 1 stored an invented floor below this for a VNA."""
 _LEAST_CONTRAST_DB = 2.0

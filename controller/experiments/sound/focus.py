@@ -18,6 +18,7 @@ from controller.formats.pattern import format_pattern
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for, check_link
 from controller.lab.network import links as links_of
+from controller.lab.patterns import ALL_ZERO
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.units import to_db
@@ -28,7 +29,7 @@ from controller.runs.records import Listener, Progress, Showing
 from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
 
-_BEST, _ALL_ZERO, _STRONGEST = "focused", "all-zero", "strongest"
+_BEST, _STRONGEST = "focused", "strongest"
 _log = logging.getLogger(__name__)
 
 
@@ -90,10 +91,10 @@ def _focus(recorder: Recorder, coupling: SurfaceCoupling | None) -> None:
 
     sounded = keep_link(recorder, link, outcome, log.floor, None)
     sounded.best_pattern = format_pattern(candidates[chosen], lab.surface.bits)
-    sounded.gain_over_all_zero_db = gains_db[chosen] - gains_db[_ALL_ZERO]
+    sounded.gain_over_all_zero_db = gains_db[chosen] - gains_db[ALL_ZERO]
     if not np.array_equal(candidates[chosen], candidates[_BEST]):
         _log.warning("another pattern measured stronger than the fit's best one, and is left on the board instead")
-    if sounder.is_too_weak(float(np.median(log.gains(_ALL_ZERO)))):
+    if sounder.is_too_weak(float(np.median(log.gains(ALL_ZERO)))):
         _log.warning("the all-zero pattern is too weak for the meter, so the true gain over it may be greater")
     recorder.bench.leave(candidates[chosen])
     recorder.emit(Showing(candidates[chosen]))
@@ -103,7 +104,7 @@ def _focus(recorder: Recorder, coupling: SurfaceCoupling | None) -> None:
 def _candidates(sounder: Sounder, outcome: Outcome) -> dict[str, Codes]:
     """The patterns to compare, by role. A fit that cannot be trusted must beat the strongest reading too."""
     best = outcome.fit.best_codes
-    candidates = {_BEST: best, _ALL_ZERO: np.zeros_like(best)}
+    candidates = {_BEST: best, ALL_ZERO: np.zeros_like(best)}
     if not outcome.fit.trusted:
         readings = sounder.log.notebook.readings()
         candidates[_STRONGEST] = readings.codes[max(readings.codes, key=lambda row: abs(readings.values[row]))]

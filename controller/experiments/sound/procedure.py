@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.bench.readings import rectifier_input_dbm
 from controller.estimation.hadamard.stages import uses_blocks
 from controller.estimation.link import SurfaceCoupling
 from controller.estimation.sounding import Outcome, SoundingGoal, advise
@@ -160,8 +159,7 @@ def _read_coupling(lab: Lab, path: Path) -> SurfaceCoupling:
 
 def _readable_gains(bench: Bench) -> tuple[float, float] | None:
     """On a link with only a DC meter, the least and the greatest gain that its rectifier tells apart."""
-    if bench.route.meter is not None:
+    if (ends_dbm := bench.curve_ends_dbm()) is None:
         return None
-    levels_dbm = np.array([rectifier_input_dbm(bench.lab.harvester, power_w) for power_w in (0.0, np.inf)])
-    least, greatest = from_db(bench.readings_of(levels_dbm).gain_db)
+    least, greatest = from_db(bench.readings_of(ends_dbm).gain_db)
     return float(least), float(greatest)

@@ -8,7 +8,7 @@ from controller.estimation.sounding import Outcome
 from controller.estimation.trust import UNTRUSTED
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.formats.channels import save_channels
-from controller.formats.fitted import COUPLING_NAME, read_link, save_coupling, save_link
+from controller.formats.fitted import COUPLING_NAME, save_coupling, save_link
 from controller.formats.io.arrays import npz_bytes
 from controller.formats.io.output import replace_file
 from controller.formats.pattern import format_pattern
@@ -28,7 +28,7 @@ def keep_link(recorder: Recorder, link: str, outcome: Outcome, floor: float, har
     """Write a link's files, and put it in the summary. `floor` is the meter's noise, as a gain."""
     lab, folder, bench = recorder.job.lab, recorder.folder, recorder.bench
     fit = outcome.fit.doubted(_doubts_about_the_bench(outcome, floor))
-    calibrated = bench.readings_of(np.zeros(0)).calibrated
+    calibrated = bench.calibrated
     scale = 1.0 if calibrated else _mean_strength(recorder, link) / max(np.sum(np.abs(fit.cascade) ** 2), 1e-300)
     scaled = fit.link.scaled(np.sqrt(scale))
     save_link(scaled.direct, scaled.cascade, folder.link_path("links", link), overwrite=True, coupling=scaled.coupling)
@@ -78,9 +78,9 @@ def _doubts_about_the_bench(outcome: Outcome, floor: float) -> list[str]:
 
 def _mean_strength(recorder: Recorder, link: str) -> float:
     """The geometry's mean of Σ|cascade|² over its fading, which gives an uncalibrated link its scale."""
-    lab, (kind, sensor) = recorder.job.lab, split_link(link)
+    lab = recorder.job.lab
     places = lab.deployment(recorder.job.truth.sensors if recorder.job.truth else None)
-    ends_m = places.source_m if kind == "wet" else places.access_point_m, places.sensors_m[sensor - 1]
+    ends_m = places.ends_m(link)
     try:
         there, onward = (places.path_gain(places.surface_m, end_m, places.surface_exponent) for end_m in ends_m)
     except InputError as error:
@@ -94,7 +94,7 @@ def warn_if_unmoved(recorder: Recorder, link: str) -> None:
     reflections = surface.reflection(surface.random_codes(_COMPARED_PATTERNS, np.random.default_rng(0)))
 
     def amplitudes(name: str) -> np.ndarray:
-        return np.abs(read_link(recorder.folder.link_path("links", name)).field(reflections))
+        return np.abs(recorder.folder.read_link(name).field(reflections))
 
     own = amplitudes(link)
     for name in (each.link for each in recorder.summary.sounding if each.link != link):
@@ -107,7 +107,7 @@ def warn_if_unmoved(recorder: Recorder, link: str) -> None:
 def write_channels(recorder: Recorder) -> None:
     """Gather the links of a finished sounding in its `channels.npz`."""
     lab, sounded = recorder.job.lab, recorder.summary.sounding
-    links = {each.link: read_link(recorder.folder.link_path("links", each.link)) for each in sounded}
+    links = {each.link: recorder.folder.read_link(each.link) for each in sounded}
     variances = {each.link: each.field_variance for each in sounded if each.field_variance is not None}
     wet_phases, wit_phases = (_phases_are_measured(recorder, kind) for kind in KINDS)
     origin = Origin(

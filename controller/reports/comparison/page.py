@@ -219,7 +219,7 @@ def _likeness(first: Compared, other: Compared, link: str) -> float | None:
     """|aᴴb| / ‖a‖‖b‖ of the two cascades. Under two states, power cannot tell a cascade from its conjugate."""
     if all(each.link != link for each in other.summary.sounding):
         return None
-    a, b = first.run.read_link(link)[1], other.run.read_link(link)[1]
+    a, b = first.run.read_link(link).cascade, other.run.read_link(link).cascade
     if a.shape != b.shape or not (a.any() and b.any()):
         return None
     product = max(abs(np.vdot(a, b)), abs(a @ b) if other.summary.bits == 1 else 0.0)
