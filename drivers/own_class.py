@@ -13,6 +13,7 @@ from typing import Annotated, TypeVar
 from pydantic import AfterValidator, ValidationInfo
 
 from drivers.errors import DeviceError, SettingsError
+from drivers.settings import beside_lab_file, refuse_escapes
 
 STAND_IN = "twin://"
 """How the address of a twin begins when it stands in for a whole driver, which is then never constructed."""
@@ -28,15 +29,14 @@ class ClassFile(str):
 
 
 def _find_class_file(driver: str, info: ValidationInfo) -> str:
-    if any(character < " " for character in driver):
-        raise ValueError("a backslash in double quotes starts an escape; write the path with / or in 'single quotes'")
+    refuse_escapes(driver)
     if not re.search(r"\.py(:|$)", driver, re.IGNORECASE):
         return driver
     file, _, class_name = driver.rpartition(":")
     if not (file.lower().endswith(".py") and class_name.isidentifier()):
         raise ValueError('must name the class after its file, as in "my_driver.py:MyDriver"')
     found = ClassFile(driver)
-    found.path = ((info.context or {}).get("folder", Path()) / file.replace("\\", "/")).absolute()
+    found.path = beside_lab_file(file, info).absolute()
     found.class_name = class_name
     return found
 

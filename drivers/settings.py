@@ -1,9 +1,10 @@
-"""The base of every table in a lab file."""
+"""The base of every table in a lab file, and the kinds of value that several have."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, field_validator
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, field_validator
 
 
 class Settings(BaseModel):
@@ -19,11 +20,23 @@ class Settings(BaseModel):
         return value
 
 
-def _beside_lab_file(path: Path, info: ValidationInfo) -> Path:
-    if any(character < " " for character in str(path)):
+def refuse_escapes(path: str) -> None:
+    """TOML turns the `\\n` of "C:\\new" into a line end."""
+    if any(character < " " for character in path):
         raise ValueError("a backslash in double quotes starts an escape; write the path with / or in 'single quotes'")
+
+
+def beside_lab_file(path: Path | str, info: ValidationInfo) -> Path:
+    refuse_escapes(str(path))
     return (info.context or {}).get("folder", Path()) / str(path).replace("\\", "/")
 
 
-LabPath = Annotated[Path, AfterValidator(_beside_lab_file)]
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+OneOrList = BeforeValidator(listed)
+"""For a key that takes a list, or one value alone."""
+
+LabPath = Annotated[Path, AfterValidator(beside_lab_file)]
 """A path in a lab file, resolved against the `folder` of the validation context."""

@@ -11,17 +11,13 @@ from controller.formats.io.limits import MAX_SENSORS, MAX_SLOTS
 from controller.model.geometry import Deployment
 from controller.model.problem import Objective, Sharing
 from controller.model.units import HIGHEST_HZ, LOWEST_HZ
-from drivers.settings import LabPath, Settings
+from drivers.settings import LabPath, OneOrList, Settings, listed
 
 _PAPER = Deployment()
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple | np.ndarray) else [value]
-
-
 def _three_numbers(value: Any) -> Any:
-    if len(_listed(value)) != 3:
+    if len(listed(value)) != 3:
         raise ValueError(
             f"must be [x, y, z], not {value!r:.60}; write source_m = [0, 2, 1], and sensors_m = [[0, 2, 1]] even for "
             "one sensor"
@@ -34,7 +30,6 @@ Amount = Annotated[float, Field(ge=0, le=1e3)]
 Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
 Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
 Position = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_three_numbers)]
-OneOrList = BeforeValidator(_listed)
 
 
 class NetworkSettings(Settings):

@@ -9,12 +9,12 @@ from pydantic import AfterValidator, Field
 
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
 from controller.formats.io.versions import CURRENT
-from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings, OneOrList
+from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.settings import InstrumentSettings, ScpiText
 from drivers.own_class import ClassFile
 from drivers.positioners.settings import PositionerSettings
-from drivers.settings import LabPath, Settings
+from drivers.settings import LabPath, OneOrList, Settings
 from drivers.twins.settings import Impairments
 
 

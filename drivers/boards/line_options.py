@@ -4,9 +4,9 @@ import difflib
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from drivers.settings import Settings
+from drivers.settings import OneOrList, Settings
 
 PLACEHOLDERS = ("digits", "hex", "lower_hex", "bytes", "codes")
 _PLACEHOLDER_LIST = ", ".join(f"{{{name}}}" for name in PLACEHOLDERS)
@@ -59,16 +59,12 @@ def _carries_the_pattern(templates: tuple[str, ...]) -> tuple[str, ...]:
     return templates
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 _Text = Annotated[str, AfterValidator(_sendable)]
 _Template = Annotated[_Text, AfterValidator(_known_placeholders)]
 
 
 class LineOptions(Settings):
-    send: Annotated[tuple[_Template, ...], BeforeValidator(_listed), AfterValidator(_carries_the_pattern)]
+    send: Annotated[tuple[_Template, ...], OneOrList, AfterValidator(_carries_the_pattern)]
     """One message, or several. Those with a placeholder carry equal shares of the pattern, in turn."""
     expect: _Template = ""
     """The reply that confirms a message. Empty: the board gives none."""

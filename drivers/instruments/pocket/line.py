@@ -25,6 +25,11 @@ def port_name(name: str, settings: InstrumentSettings) -> str:
     return settings.resource
 
 
+def portions(count: int, most: int) -> list[int]:
+    """`count` points, cut into requests of at most `most` each."""
+    return [min(most, count - first) for first in range(0, count, most)]
+
+
 class Line:
     """An open port. Each wait ends at the deadline that the last `send` set."""
 

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.instruments.pocket.line import Line
+from drivers.instruments.pocket.line import Line, portions
 from drivers.instruments.pocket.shell import Shell
 from drivers.instruments.pocket.vna import PocketVna
 from drivers.instruments.settings import InstrumentSettings
@@ -54,7 +54,7 @@ class NanoVna(PocketVna):
 
     def _measure_at(self, frequency_hz: int, count: int) -> NDArray[np.complex128]:
         """Never with one point: the firmware divides the span by the points less one."""
-        counts = [min(self._most_points, count - first) for first in range(0, count, self._most_points)]
+        counts = portions(count, self._most_points)
         return np.concatenate([self._measure_span(frequency_hz, frequency_hz, max(each, 2)) for each in counts])
 
     def _measure_span(self, start_hz: int, stop_hz: int, points: int) -> NDArray[np.complex128]:

@@ -9,7 +9,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.instruments.pocket.line import Line
+from drivers.instruments.pocket.line import Line, portions
 from drivers.instruments.pocket.shell import PROMPT
 from drivers.instruments.pocket.vna import PocketVna
 from drivers.instruments.settings import InstrumentSettings
@@ -67,7 +67,7 @@ class NanoVnaV2(PocketVna):
         return registers
 
     def _measure_at(self, frequency_hz: int, count: int) -> NDArray[np.complex128]:
-        counts = [min(self._most_points, count - first) for first in range(0, count, self._most_points)]
+        counts = portions(count, self._most_points)
         return np.concatenate([self._records(frequency_hz, 0, 1, each)[1] for each in counts])
 
     def _measure_span(self, start_hz: int, stop_hz: int, points: int) -> NDArray[np.complex128]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.errors import SettingsError
-from drivers.instruments.pocket.line import Line
+from drivers.instruments.pocket.line import Line, portions
 from drivers.instruments.pocket.shell import Shell
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import InstrumentKind, LevelUnit, Reading
@@ -133,8 +133,7 @@ class TinySaAnalyser(_TinySa):
     def read(self) -> Reading:
         if self._frequency_hz is None:
             raise self._line.fault("has not been configured: give it a frequency first.")
-        points = _POINTS_PER_READING * self._settings.averages
-        counts = [min(_MOST_POINTS, points - first) for first in range(0, points, _MOST_POINTS)]
+        counts = portions(_POINTS_PER_READING * self._settings.averages, _MOST_POINTS)
         level_dbm = np.concatenate([self._scan(self._frequency_hz, count) for count in counts])
         if not self._is_paused():
             self._mode, self._frequency_hz = "", None

@@ -25,5 +25,5 @@ def start_pocket_twin(name: str, settings: InstrumentSettings, scene: Scene) -> 
             twin = NanoVnaV2Twin(name, scene, loss_db, top_hz=4.4e9, hardware=4)
         case _:
             twin = NanoVnaV2Twin(name, scene, loss_db, top_hz=6.3e9, hardware=2)
-    latency_s = _LATENCY_S if settings.latency_s is None else settings.latency_s
+    latency_s = settings.latency_or(_LATENCY_S)
     return settings.model_copy(update={"resource": f"socket://{LOOPBACK}:{twin.port}", "latency_s": latency_s}), twin
