@@ -34,7 +34,7 @@ from drivers.interfaces import (
     Step,
     SweepingMeter,
 )
-from drivers.positioners.interface import check_position as check_limits
+from drivers.positioners.interface import check_limits
 
 _log = logging.getLogger(__name__)
 

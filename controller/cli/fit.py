@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from controller.cli.console import say, say_json, warn
-from controller.cli.options import FAILED, Force, Json
-from controller.cli.sound import Coupling, Strict
+from controller.cli.options import FAILED, CouplingFile, Force, Json, Strict
 from controller.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,7 +46,7 @@ def fit(
         list[str] | None,
         typer.Option(metavar="AXIS=VALUE", help="Of several positions, this one, such as azimuth_deg=30. One an axis."),
     ] = None,
-    coupling: Coupling = None,
+    coupling: CouplingFile = None,
     save_coupling: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the coupling that was found, as .npz for --coupling.")
     ] = None,

@@ -29,6 +29,13 @@ Links = Annotated[
     typer.Option("--link", metavar="LINK", help="Measure only this link now, such as wet/1. May be repeated."),
 ]
 Redo = Annotated[bool, typer.Option("--redo", help="Resume, and measure each --link afresh.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a fit cannot be trusted.")]
+CouplingFile = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE_OR_DIR", help="Start from the coupling that an earlier sounding or fit found on this surface."
+    ),
+]
 
 
 def channels_in(path: Path | None) -> "Channels | Multiport | None":

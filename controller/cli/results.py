@@ -62,7 +62,7 @@ def say_sounding(summary: "Summary") -> None:
         say(f"{line}\n")
 
 
-def conclude(summary: "Summary", folder: Path, as_json: bool = False) -> None:
+def say_verdict(summary: "Summary", folder: Path, as_json: bool = False) -> None:
     """Print the verdict and where things are, or the summary as JSON. A failed validation exits with 1."""
     if as_json:
         say(summary.to_json().rstrip())

@@ -8,7 +8,7 @@ import typer
 import controller
 from controller.cli.console import warn
 from controller.cli.options import DryRun, Folder, Json, LabFile, Links, Live, Redo, Resume, Truth, channels_in
-from controller.cli.results import at_the_terminal, conclude
+from controller.cli.results import at_the_terminal, say_verdict
 
 
 def run(
@@ -50,4 +50,4 @@ def run(
         )
     if summary.passed is False and dry_run and truth is None:
         warn("the simulation had the geometry's channel; if the plan was made for another, give that with --channels")
-    conclude(summary, output, as_json)
+    say_verdict(summary, output, as_json)

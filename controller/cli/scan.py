@@ -7,7 +7,7 @@ import typer
 import controller
 from controller.cli.console import say, say_json
 from controller.cli.options import DryRun, Folder, Json, LabFile, Live, Resume, Truth, channels_in
-from controller.cli.results import at_the_terminal, conclude, say_text_table
+from controller.cli.results import at_the_terminal, say_text_table, say_verdict
 from controller.model.errors import InputError
 
 _RANKED = 10
@@ -89,7 +89,7 @@ def scan(
     for each in links:
         say_text_table(text.ranking_table(each, _RANKED))
         say(f"{text.best_line(each)}\n")
-    conclude(summary, output)
+    say_verdict(summary, output)
 
 
 def _positions(options: list[str]) -> dict[str, str]:

@@ -11,7 +11,7 @@ import typer
 import controller
 from controller.cli.console import note, progress_bar, say
 from controller.cli.options import Force, Json, LabFile, Truth, channels_in
-from controller.cli.results import conclude, say_plan, say_sounding
+from controller.cli.results import say_plan, say_sounding, say_verdict
 
 
 def demo(
@@ -36,7 +36,7 @@ def demo(
         say("2. The plan:\n")
         say_plan(controller.load_plan(folder / "inputs" / "plan.json"))
         say("\n3. The plan, pushed to the board and measured:\n")
-    conclude(summary, folder, as_json)
+    say_verdict(summary, folder, as_json)
 
 
 def sim(

@@ -7,19 +7,25 @@ import typer
 
 import controller
 from controller.cli.console import say
-from controller.cli.options import FAILED, DryRun, Folder, Json, LabFile, Links, Live, Redo, Resume, Truth, channels_in
-from controller.cli.results import at_the_terminal, conclude, say_sounding
+from controller.cli.options import (
+    FAILED,
+    CouplingFile,
+    DryRun,
+    Folder,
+    Json,
+    LabFile,
+    Links,
+    Live,
+    Redo,
+    Resume,
+    Strict,
+    Truth,
+    channels_in,
+)
+from controller.cli.results import at_the_terminal, say_sounding, say_verdict
 
 if TYPE_CHECKING:
     from controller.runs.summary import Summary
-
-Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a fit cannot be trusted.")]
-Coupling = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE_OR_DIR", help="Start from the coupling that an earlier sounding or fit found on this surface."
-    ),
-]
 
 
 def sound(
@@ -30,7 +36,7 @@ def sound(
     resume: Resume = False,
     link: Links = None,
     redo: Redo = False,
-    coupling: Coupling = None,
+    coupling: CouplingFile = None,
     strict: Strict = False,
     live: Live = False,
     as_json: Json = False,
@@ -62,7 +68,7 @@ def sound(
         )
     if not as_json:
         say_sounding(summary)
-    _conclude(summary, output, as_json, strict)
+    _say_verdict(summary, output, as_json, strict)
 
 
 def focus(
@@ -74,7 +80,7 @@ def focus(
     dry_run: DryRun = False,
     channels: Truth = None,
     resume: Resume = False,
-    coupling: Coupling = None,
+    coupling: CouplingFile = None,
     strict: Strict = False,
     live: Live = False,
     as_json: Json = False,
@@ -99,10 +105,10 @@ def focus(
         say_sounding(summary)
         say(f"Left on the board: {summary.sounding[0].best_pattern}")
         say(f"Its gain over all-zero, as measured: {summary.sounding[0].gain_over_all_zero_db:+.2f} dB")
-    _conclude(summary, output, as_json, strict)
+    _say_verdict(summary, output, as_json, strict)
 
 
-def _conclude(summary: "Summary", folder: Path, as_json: bool, strict: bool) -> None:
-    conclude(summary, folder, as_json)
+def _say_verdict(summary: "Summary", folder: Path, as_json: bool, strict: bool) -> None:
+    say_verdict(summary, folder, as_json)
     if strict and not all(link.trusted for link in summary.sounding):
         raise typer.Exit(FAILED)

@@ -13,7 +13,7 @@ from controller.bench.opening import BenchBlock
 from controller.bench.setpoint import Setpoint
 from controller.bench.simulation import simulate
 from controller.estimation.state_table import at_frequency, time_gate
-from controller.experiments.calibration_steps import Steps, calibration_steps
+from controller.experiments.calibration_steps import CalibrationSteps, calibration_steps
 from controller.formats.io.output import replace_file
 from controller.formats.touchstone import transmission_text
 from controller.formats.vna_csv import read_sweep
@@ -165,7 +165,7 @@ class _Sweeper:
         self._earlier = []
         return path
 
-    def sweep_states(self, steps: Steps) -> tuple[list[Path], list[str]]:
+    def sweep_states(self, steps: CalibrationSteps) -> tuple[list[Path], list[str]]:
         """Each step's file. The first is swept again at the end, and a warning says if it has moved."""
         files, sweeps = [], []
         for name, code in steps.codes.items():

@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Steps:
+class CalibrationSteps:
     lab: Lab
     """It has a code for each step."""
     codes: dict[str, int]
@@ -67,7 +67,9 @@ class _LabFile:
         return Lab(tables | {"surface": surface | {"states": str(table)}}, self.path, self.text)
 
 
-def calibration_steps(lab: Lab | str | Path, bias_v: Sequence[float] | None, bits: int | None, scratch: Path) -> Steps:
+def calibration_steps(
+    lab: Lab | str | Path, bias_v: Sequence[float] | None, bits: int | None, scratch: Path
+) -> CalibrationSteps:
     """The lab's own codes or, on a board with DACs, biases. A state table that stands in is written to `scratch`."""
     check_bits(bits)
     if isinstance(lab, Lab):
@@ -97,7 +99,7 @@ def calibration_steps(lab: Lab | str | Path, bias_v: Sequence[float] | None, bit
     count = len(stepping.surface.states)
     if bits is not None and 2**bits != count:
         raise InputError(f"{file.path}: the surface has {count} states, and each gets a row; leave --bits out")
-    return Steps(stepping, {f"state{code}": code for code in range(count)})
+    return CalibrationSteps(stepping, {f"state{code}": code for code in range(count)})
 
 
 def _present_table(settings: LabSettings) -> tuple[Complex, Real | None] | None:
@@ -119,7 +121,7 @@ def _bias_steps(
     wanted_v: Sequence[float] | None,
     bits: int | None,
     scratch: Path,
-) -> Steps:
+) -> CalibrationSteps:
     """The safe code keeps its bias. With no table to give that, it is the one nearest to 0 V that the DAC may give."""
     settings, (known, known_v) = file.settings(), table or (None, None)
     low_v, high_v = max(dac.min_v, min(dac.span_v)), min(dac.max_v, max(dac.span_v))
@@ -145,7 +147,7 @@ def _bias_steps(
         states = np.exp(np.interp(all_v, np.sort(known_v), np.log(np.abs(rising)) + 1j * np.unwrap(np.angle(rising))))
     lab = file.standing_in(scratch, states, all_v, int(np.searchsorted(all_v, safe_v)))
     names = (f"{np.format_float_positional(volts, trim='-')}V" for volts in steps_v)
-    return Steps(lab, dict(zip(names, np.searchsorted(all_v, steps_v).tolist(), strict=True)), bits)
+    return CalibrationSteps(lab, dict(zip(names, np.searchsorted(all_v, steps_v).tolist(), strict=True)), bits)
 
 
 def _resonant_cell(tuning: Real) -> Complex:

@@ -31,7 +31,7 @@ def _one_line(text: str) -> str:
 
 
 Pitch = Annotated[float, Field(gt=0, le=100)]
-Line = Annotated[str, AfterValidator(_one_line)]
+Name = Annotated[str, AfterValidator(_one_line)]
 
 
 class SurfaceSettings(Settings):
@@ -76,8 +76,8 @@ class LabSettings(Settings):
     surface: SurfaceSettings = Field(default_factory=SurfaceSettings)
     geometry: GeometrySettings = Field(default_factory=GeometrySettings)
     board: BoardSettings | None = None
-    instruments: dict[Line, InstrumentSettings] = Field(default_factory=dict)
-    positioners: dict[Line, PositionerSettings] = Field(default_factory=dict)
+    instruments: dict[Name, InstrumentSettings] = Field(default_factory=dict)
+    positioners: dict[Name, PositionerSettings] = Field(default_factory=dict)
     bench: BenchSettings = Field(default_factory=BenchSettings)
     links: dict[Annotated[str, AfterValidator(_link_key)], LinkSettings] = Field(default_factory=dict)
     simulation: Impairments = Field(default_factory=Impairments)

@@ -13,7 +13,7 @@ from controller.reports import tables
 from controller.reports.document import Caption, Folded, Part, Section
 from controller.reports.figures import BLUE, GREY, VERMILION, Plot, new_figure, paged
 from controller.reports.plan import SLOT_COLOURS
-from controller.runs.folder import Play, RunFolder
+from controller.runs.folder import Playback, RunFolder
 from controller.runs.prediction import gains_by_slot
 from controller.runs.summary import Summary, Validation
 
@@ -63,7 +63,7 @@ def _gain_parts(validation: Validation) -> list[Part]:
 
 
 def _timing_parts(run: RunFolder, plan: Plan, validation: Validation) -> list[Part]:
-    plays = [(timing.link, run.read_play(timing.link)) for timing in validation.timing]
+    plays = [(timing.link, run.read_playback(timing.link)) for timing in validation.timing]
     captured = [(link, play) for link, play in plays if play and len(play.trace_gain)]
     plots = [
         Plot(name, "Captured gain against time, over the planned slots", partial(_traces, plan, dict(page)))
@@ -111,7 +111,7 @@ def _gains(validation: Validation) -> "Figure":
     return figure
 
 
-def _traces(plan: Plan, plays: Mapping[str, Play]) -> "Figure":
+def _traces(plan: Plan, plays: Mapping[str, Playback]) -> "Figure":
     """Each link's captured gain against time, over the planned slots."""
     across = min(len(plays), 2)
     down = math.ceil(len(plays) / across)

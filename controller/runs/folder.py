@@ -29,8 +29,8 @@ _RESERVE_BYTES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
-class Play:
-    """One playing of the block. Time 0 is the start of the first slot."""
+class Playback:
+    """One playing of the block by `run`. Time 0 is the start of the first slot."""
 
     edges_s: Real
     """When each slot began and the last ended, as the board or the host timed it; shape (slots + 1,)."""
@@ -151,18 +151,18 @@ class RunFolder:
     def link_path(self, folder: str, link: str, suffix: str = ".npz") -> Path:
         return self.path / folder / f"{link.replace('/', '-')}{suffix}"
 
-    def save_play(self, link: str, play: Play) -> None:
+    def save_playback(self, link: str, play: Playback) -> None:
         replace_file(self.link_path("plays", link), npz_bytes(asdict(play)))
 
-    def read_play(self, link: str) -> Play | None:
+    def read_playback(self, link: str) -> Playback | None:
         path = self.link_path("plays", link)
         if not path.exists():
             return None
-        arrays = _read_all(path, list(Play.__dataclass_fields__), optional=["timed_by_host"])
+        arrays = _read_all(path, list(Playback.__dataclass_fields__), optional=["timed_by_host"])
         fields: dict[str, Any] = {name: each.real if each.ndim else each.real.item() for name, each in arrays.items()}
         # Version 1 did not say who timed it. Only a host's edges differ from the planned ones by more than a tick.
         fields.setdefault("timed_by_host", np.abs(fields["edges_s"] - fields["planned_edges_s"]).max() > 1e-5)
-        return Play(**fields)
+        return Playback(**fields)
 
     def read_fit(self, link: str) -> tuple[Real, Real, NDArray[np.bool_]]:
         """A sounded link's measured and predicted gains in dB, and which readings the fit had not seen; each (M,)."""

@@ -137,7 +137,7 @@ def number_in(row: Row, column: str) -> float | None:
     raise InputError(f"{column} is {text[:40]!r}, which is no number")
 
 
-def cell(value: str | float | None) -> str:
+def csv_cell(value: str | float | None) -> str:
     """A value as it stands in a row. What was not measured is left empty."""
     if isinstance(value, str):
         return '"' + value.replace('"', '""') + '"' if "," in value or '"' in value else value
@@ -181,7 +181,7 @@ def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc
             "dc_power_w": entry.dc_power_w,
             **entry.more,
         }
-        yield ",".join([cell(cells.get(name)) for name in columns]) + "\n"
+        yield ",".join([csv_cell(cells.get(name)) for name in columns]) + "\n"
 
 
 def _entry(row: Row, elements: int, bits: int) -> Entry:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from controller.formats.io.output import replace_file
 from controller.model.errors import InputError
 from controller.runs.folder import RunFolder
-from controller.runs.journal import FLOOR, Row, cell, number_in, read_rows
+from controller.runs.journal import FLOOR, Row, csv_cell, number_in, read_rows
 from controller.runs.summary import Summary
 
 POINT = "point"
@@ -72,11 +72,13 @@ def _lines(folder: RunFolder, columns: Sequence[str]) -> Iterator[bytes]:
 
 
 def _derived(row: Row) -> Row:
-    cells = {"name": cell(row.get("name"))}
+    cells = {"name": csv_cell(row.get("name"))}
     level_db = number_in(row, "power_dbm" if row["power_dbm"] else "power_dbfs")
     if level_db is not None:
-        cells["gain_db"] = cell(level_db - (number_in(row, "source_dbm") or 0.0) + (number_in(row, "loss_db") or 0.0))
+        cells["gain_db"] = csv_cell(
+            level_db - (number_in(row, "source_dbm") or 0.0) + (number_in(row, "loss_db") or 0.0)
+        )
     if row["s21_real"]:
         real, imaginary = (number_in(row, name) or 0.0 for name in ("s21_real", "s21_imag"))
-        cells["phase_deg"] = cell(math.degrees(math.atan2(imaginary, real)))
+        cells["phase_deg"] = csv_cell(math.degrees(math.atan2(imaginary, real)))
     return cells

@@ -9,7 +9,7 @@ from types import MappingProxyType
 
 from drivers.errors import DeviceError
 from drivers.own_class import own_faults
-from drivers.positioners.interface import Limits, check_position, narrowed
+from drivers.positioners.interface import Limits, check_limits, narrowed
 from drivers.positioners.settings import PositionerSettings
 
 _FIRST_POLL_S = 0.01
@@ -62,7 +62,7 @@ class SupervisedPositioner:
         self.limits: Limits = narrowed(name, driver.limits or limits, limits)
 
     def move_to(self, position: Mapping[str, float]) -> dict[str, float]:
-        check_position(self._name, self.limits, position)
+        check_limits(self._name, self.limits, position)
         target = {axis: float(value) for axis, value in position.items()}
         if self._is_at(target):
             return self.position()

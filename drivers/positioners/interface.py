@@ -31,7 +31,7 @@ class Positioner(Device, Protocol):
         """Stop moving."""
 
 
-def check_position(name: str, limits: Limits, position: Mapping[str, float]) -> None:
+def check_limits(name: str, limits: Limits, position: Mapping[str, float]) -> None:
     """Raise `SettingsError` unless the positioner of this name and these limits can go to the position."""
     for axis, value in position.items():
         if axis not in limits:

@@ -11,7 +11,7 @@ import pytest
 
 import controller
 from controller.reports.live import live_page
-from controller.reports.live.history import History, Trace
+from controller.reports.live.history import Envelope, History
 from controller.reports.live.state import JobState
 from controller.runs.records import Progressed, Warned
 from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen, wait_until
@@ -106,7 +106,7 @@ def test_a_week_of_readings_keeps_its_size_and_its_extremes():
             sizes.append(len(pickle.dumps(history)))
     assert max(sizes) < 1.2 * sizes[0] and "wet/59" in history.gains_db and not history.dc_powers_uw
 
-    trace, values = Trace(), np.random.default_rng(0).normal(size=20_000)
+    trace, values = Envelope(), np.random.default_rng(0).normal(size=20_000)
     for step, value in enumerate(values):
         trace.add(30.0 * step, value)
     time_s, low, high = trace.arrays()

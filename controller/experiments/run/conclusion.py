@@ -18,8 +18,8 @@ WRONG_PHASES = "with the measured phases between the antennas, "
 """How the failure of a slot begins whose links are each right, but no longer add up."""
 
 
-def conclude(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
-    """Energy and throughput are recomputed once the `whole` plan has been measured."""
+def judge_plan(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
+    """The verdict on the links that are `judged`. Energy and throughput are added once the `whole` plan has been measured."""
     links = judged.values()
     validation = Validation(
         tolerance_db=tolerance_db,

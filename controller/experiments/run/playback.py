@@ -13,7 +13,7 @@ from controller.model.arrays import Indices
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
-from controller.runs.folder import Play
+from controller.runs.folder import Playback
 from controller.runs.prediction import served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.recording import save_recording
@@ -73,10 +73,12 @@ def play_block(recorder: Recorder, plan: Plan, table: tuple[list[Step], Indices]
             save_recording(recorder.folder.link_path("recordings", link, ""), capture.trace, list(annotations))
     if save_iq and (capture is None or capture.trace.iq is None):
         _log.warning("no IQ is saved where the block is not captured by an SDR")
-    recorder.folder.save_play(link, play)
+    recorder.folder.save_playback(link, play)
 
 
-def _play_once(bench: Bench, table: tuple[list[Step], Indices], markers: Markers | None) -> tuple[Play, Capture | None]:
+def _play_once(
+    bench: Bench, table: tuple[list[Step], Indices], markers: Markers | None
+) -> tuple[Playback, Capture | None]:
     steps, starts = table
     capture, unmatched = None, False
     if meter := bench.capturing_meter:
@@ -93,7 +95,7 @@ def _play_once(bench: Bench, table: tuple[list[Step], Indices], markers: Markers
                 unmatched = True
     edges_s = capture.edges_s if capture else bench.play(steps)
     seen_error_s = np.pad(capture.edge_error_s, 1, constant_values=np.nan) if capture else np.nan * edges_s
-    play = Play(
+    play = Playback(
         edges_s=edges_s[starts],
         planned_edges_s=np.cumsum([0.0, *(step.duration_s for step in steps)])[starts],
         seen_error_s=seen_error_s[starts],
@@ -107,7 +109,7 @@ def _play_once(bench: Bench, table: tuple[list[Step], Indices], markers: Markers
     return play, capture
 
 
-def _with_trace(play: Play, capture: Capture, to_gain: float) -> Play:
+def _with_trace(play: Playback, capture: Capture, to_gain: float) -> Playback:
     power = capture.trace.power
     time_s = capture.trace_start_s + (np.arange(len(power)) + 0.5) * capture.trace.sample_period_s
     inside = (time_s >= 0) & (time_s <= play.edges_s[-1])

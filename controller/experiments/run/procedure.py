@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.experiments.listeners import job_listeners
-from controller.experiments.run.conclusion import conclude
+from controller.experiments.run.conclusion import judge_plan
 from controller.experiments.run.diagnosis import diagnose
 from controller.experiments.run.playback import block_steps, play_block
 from controller.experiments.run.verdict import BASELINE, HELD, REFERENCE, LinkVerdict, judge_link
@@ -116,7 +116,7 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
         _log.warning("tolerance_db was %g, and every link is now judged by %g", earlier_db, settings.tolerance_db)
 
     def judge(link: str) -> None:
-        entries, play = recorder.entries["run", link], recorder.folder.read_play(link)
+        entries, play = recorder.entries["run", link], recorder.folder.read_playback(link)
         judged[link] = judge_link(plan, link, entries, play, settings.tolerance_db, bench.routes[link].meter is None)
 
     for link in links:
@@ -136,10 +136,10 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
         if table and due:
             play_block(recorder, plan, table, save_iq)
         judge(link)
-        summary.validation = conclude(plan, judged, settings.tolerance_db, whole=False)
+        summary.validation = judge_plan(plan, judged, settings.tolerance_db, whole=False)
         recorder.finish_link(link)
     in_order = {link: judged[link] for link in links if link in judged}
-    summary.validation = conclude(plan, in_order, settings.tolerance_db, whole=not summary.pending_links)
+    summary.validation = judge_plan(plan, in_order, settings.tolerance_db, whole=not summary.pending_links)
     failed = bool(summary.validation.failures)
     if failed:
         entries = {link: recorder.entries["run", link] for link in in_order}

@@ -13,7 +13,7 @@ from controller.lab.patterns import ALL_ZERO
 from controller.model.channels import split_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
-from controller.runs.folder import Play
+from controller.runs.folder import Playback
 from controller.runs.journal import FLOOR, Entry
 from controller.runs.prediction import gains_by_slot, pattern_gain, scattered_gain, served_slots
 from controller.runs.summary import DcCheck, GainCheck, LinkResult, TimingResult
@@ -53,7 +53,12 @@ def gain_scale(plan: Plan, link: str, entries: Sequence[Entry]) -> float:
 
 
 def judge_link(
-    plan: Plan, link: str, entries: Sequence[Entry], play: Play | None, tolerance_db: float, is_dc_only: bool = False
+    plan: Plan,
+    link: str,
+    entries: Sequence[Entry],
+    play: Playback | None,
+    tolerance_db: float,
+    is_dc_only: bool = False,
 ) -> LinkVerdict:
     """With `is_dc_only`, the link's levels were worked out from DC power, through the rectifier's curve."""
     scale = gain_scale(plan, link, entries)
@@ -105,11 +110,11 @@ def judge_link(
         cause = "no power is predicted at this level_dbm" if dc else "the source's level is unknown"
         judged.not_measured.append(f"the rectifier on {link} against its curve: {cause}")
     if play is not None:
-        _add_play(judged, play, list(windows))
+        _add_playback(judged, play, list(windows))
     return judged
 
 
-def judge_timing(link: str, play: Play) -> tuple[TimingResult, str | None]:
+def judge_timing(link: str, play: Playback) -> tuple[TimingResult, str | None]:
     error_s, allowed_s = edge_errors(
         play.planned_edges_s, play.edges_s, play.seen_error_s, play.guard_s, play.resolution_s
     )
@@ -147,7 +152,7 @@ def _check(link: str, slot: int, mode: Literal["held", "played"], window: tuple[
     )
 
 
-def _add_play(judged: LinkVerdict, play: Play, slots: Sequence[int]) -> None:
+def _add_playback(judged: LinkVerdict, play: Playback, slots: Sequence[int]) -> None:
     link = judged.result.link
     judged.timing, failure = judge_timing(link, play)
     if failure:

@@ -14,7 +14,7 @@ from controller.formats.io.output import write_file
 from controller.model.errors import InputError
 from controller.reports import overview
 from controller.reports.comparison.folders import BestGain, Compared, read_folders
-from controller.reports.comparison.scans import scan_sections
+from controller.reports.comparison.scans import overlay_sections
 from controller.reports.document import Box, Caption, Facts, Part, Section, pictures, render, save_plots
 from controller.reports.figures import Plot, check_plot_format, legend_columns, line_style, new_figure, plain
 from controller.reports.tables import TextTable, cell
@@ -84,7 +84,7 @@ def compare(
     sections = [
         Section("", [*_boxes(compared, comparison.cautions), _folder_table(compared)]),
         Section("Best gain on each link", _gain_parts(comparison)),
-        *scan_sections(compared),
+        *overlay_sections(compared),
         Section("Throughput", _throughput_parts(compared)),
         Section("Sounded channels", _channel_parts(compared)),
         Section("Conditions", _condition_parts(compared)),

@@ -17,7 +17,7 @@ _Scans = Mapping[str, LinkDigest]
 """By the name of their folder."""
 
 
-def scan_sections(folders: Sequence[Compared]) -> list[Section]:
+def overlay_sections(folders: Sequence[Compared]) -> list[Section]:
     sections = []
     for link in dict.fromkeys(link for folder in folders for link in folder.scans):
         scans = {folder.name: folder.scans[link] for folder in folders if link in folder.scans}

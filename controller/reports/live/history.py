@@ -19,7 +19,7 @@ _MOST_LINKS = 12
 _DEPTH_DB = 60.0
 
 
-class Trace:
+class Envelope:
     """The lowest and highest value in each span of time. When there are too many spans, they double in length."""
 
     def __init__(self) -> None:
@@ -46,8 +46,8 @@ class History:
     """The gains and DC powers of the links that were read last."""
 
     def __init__(self) -> None:
-        self.gains_db: dict[str, Trace] = {}
-        self.dc_powers_uw: dict[str, Trace] = {}
+        self.gains_db: dict[str, Envelope] = {}
+        self.dc_powers_uw: dict[str, Envelope] = {}
         self._last_read_s: dict[str, float] = {}
         self._has_dropped = False
 
@@ -59,11 +59,11 @@ class History:
                 kept.pop(stalest, None)
             self._has_dropped = True
         dc_power_uw = math.nan if dc_power_w is None else dc_power_w * 1e6
-        for traces, value in ((self.gains_db, gain_db), (self.dc_powers_uw, dc_power_uw)):
+        for envelopes, value in ((self.gains_db, gain_db), (self.dc_powers_uw, dc_power_uw)):
             if math.isfinite(value):
-                if link not in traces:
-                    traces[link] = Trace()
-                traces[link].add(time_s, value)
+                if link not in envelopes:
+                    envelopes[link] = Envelope()
+                envelopes[link].add(time_s, value)
 
     def parts(self) -> list[Part]:
         """The plots and their caption; nothing if nothing was read."""
@@ -80,8 +80,8 @@ class History:
         return [*plots, Caption(caption)] if plots else []
 
 
-def _against_time(traces: Mapping[str, Trace], label: str, depth: float) -> "Figure":
-    arrays = {link: trace.arrays() for link, trace in traces.items()}
+def _against_time(envelopes: Mapping[str, Envelope], label: str, depth: float) -> "Figure":
+    arrays = {link: envelope.arrays() for link, envelope in envelopes.items()}
     unit, unit_s = time_unit(max(each[0, -1] for each in arrays.values()))
     figure = new_figure(height_in=3.4)
     axes = figure.subplots()
@@ -93,5 +93,5 @@ def _against_time(traces: Mapping[str, Trace], label: str, depth: float) -> "Fig
     axes.set(xlabel=f"time ({unit})", ylabel=label, xlim=(0, None), ylim=(max(bottom, top - depth), top))
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=legend_columns(traces), frameon=False)
+    figure.legend(loc="outside upper center", ncols=legend_columns(envelopes), frameon=False)
     return figure
