@@ -61,7 +61,8 @@ class Link:
                     continue
                 if reply[2] == Result.NO_SESSION:
                     raise BridgeResetError("the bridge was reset, and has lost its pattern table")
-                self.retries += attempt > 0
+                if attempt:
+                    self.retries += 1
                 return reply[2], reply[3:]
             if self._bytes_heard:
                 raise BridgeError(f"the device sent {self._bytes_heard} bytes, but no reply of the bridge firmware")

@@ -170,6 +170,7 @@ class DeviceModel:
         return self._last_reply
 
     def _execute(self, number: int, payload: bytes) -> bytes | None:
+        """Each command has the method of its name: `HELLO` has `_hello`."""
         _require(Command.HELLO <= number <= self._last_command, Result.UNKNOWN_COMMAND)
         command = Command(number)
         _require(self._greeted or command == Command.HELLO, Result.NO_SESSION)

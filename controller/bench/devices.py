@@ -138,7 +138,8 @@ class DevicePool:
         for place, cause in causes.items():
             if cause and place in was_open:  # it worked until now, so its fault may have passed
                 cause = self._make_safe(place, reopen=True)
-                self._closed_retries += cause is None
+                if cause is None:
+                    self._closed_retries += 1
             if cause:
                 alarms[place] = f"{_ALARMS[place.partition('.')[0]].format(place=place)} {cause}"
             elif (kind := self.kinds.get(place.removeprefix("instruments."))) is None or KINDS[kind].can_do_harm:

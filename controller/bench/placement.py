@@ -7,6 +7,7 @@ now, over what it predicts at rest. So a link that has not been moved is exactly
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from controller.lab.lab import Lab
 from controller.model.arrays import Complex, Real
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 from drivers.positioners.registry import stated_axes
-from drivers.twins.settings import MOTIONS
+from drivers.twins.settings import Motion
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _BEHIND = 10 ** (-30 / 20)
@@ -23,18 +24,18 @@ _log = logging.getLogger(__name__)
 
 
 def motions_of_axes(lab: Lab) -> dict[str, str]:
-    """What each positioner axis does in the simulation, as one of `MOTIONS`."""
+    """What each positioner axis does in the simulation, as a `Motion`."""
     axes = [axis for name, settings in lab.settings.positioners.items() for axis in stated_axes(settings, name)]
     motions: dict[str, str] = {}
     for axis in axes:
-        stem, _, unit = axis.rpartition("_")
-        if MOTIONS.get(stem) == (unit == "deg"):
+        stem = axis.rpartition("_")[0]
+        if stem in get_args(Motion) and _suits(axis, stem):
             motions[axis] = stem
     for axis, motion in lab.settings.simulation.axes.items():
         if axis not in axes:
             cause = f"no positioner has the axis {axis}; there are: {', '.join(axes) or 'none'}"
             raise lab.error(("simulation", "axes"), cause)
-        if MOTIONS[motion] != axis.endswith("_deg"):
+        if not _suits(axis, motion):
             raise lab.error(("simulation", "axes"), f"{axis} is in the wrong unit to be the {motion}")
         motions[axis] = motion
     for axis in axes:
@@ -46,6 +47,11 @@ def motions_of_axes(lab: Lab) -> dict[str, str]:
         else:
             _log.warning("%s moves nothing in the simulation; say what it moves in [simulation] axes", axis)
     return motions
+
+
+def _suits(axis: str, motion: str) -> bool:
+    """An angle takes an axis in degrees, and any other motion one that is a length."""
+    return axis.endswith("_deg") == (motion in ("azimuth", "elevation"))
 
 
 @dataclass(frozen=True, eq=False)

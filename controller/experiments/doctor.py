@@ -159,7 +159,9 @@ def _level_db(bench: Bench, codes: Codes) -> float:
 
 
 def _dc(bench: Bench, codes: Codes) -> Finding:
-    power_w = float(np.sum(bench.hold(codes, dc=True).dc_power_w or 0.0))
+    read_w = bench.hold(codes, dc=True).dc_power_w
+    assert read_w is not None
+    power_w = float(read_w[0])
     advice = "check the rectifier's wiring and polarity, and that level_dbm is enough to drive it"
     return _judged("rectifier", f"delivers {power_w * 1e6:.4g} µW on {bench.route.link}", power_w > 0, advice)
 

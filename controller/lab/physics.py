@@ -78,7 +78,8 @@ def warn_of_active_network(ports: Multiport, carrier_hz: float) -> None:
         _log.warning(
             "%s is not a passive network: it can give out %.3g times the power that goes in, a gain above 1. Check "
             "that it holds S-parameters as linear amplitudes, and not impedances or decibels",
-            *(ports.path, norm**2),
+            ports.path,
+            norm**2,
         )
 
 

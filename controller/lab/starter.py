@@ -99,7 +99,13 @@ def _lab_text(starter: Starter, states_name: str) -> str:
 
     _check(starter)
     is_paper = starter.board == "none" and not starter.instruments
-    rows, columns = starter.size or ((1, 30) if is_paper else (16, 16) if starter.board == "opensourceris" else (8, 8))
+    if is_paper:
+        default_size = 1, 30
+    elif starter.board == "opensourceris":
+        default_size = 16, 16
+    else:
+        default_size = 8, 8
+    rows, columns = starter.size or default_size
     wavelength_m = SPEED_OF_LIGHT_M_PER_S / starter.carrier_hz
     pitch_m = starter.pitch_m or float(f"{wavelength_m / 2:.3g}")
     distance_m = max(1.0, round(3 * pitch_m * max(rows, columns), 1))

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 def _size(lab: "Lab") -> tuple[int, int]:
     given, builtin = lab.settings.surface, lab.builtin_surface
-    for key in given.model_fields_set & {"rows", "columns", "bits"} if builtin else ():
-        if getattr(given, key) != getattr(builtin, key):
+    for key in given.model_fields_set & {"rows", "columns", "bits"}:
+        if builtin and getattr(given, key) != getattr(builtin, key):
             cause = f"is {getattr(given, key)}, but this board has {getattr(builtin, key)}; leave the key out"
             raise lab.error(("surface", key), cause)
     rows, columns = (builtin.rows, builtin.columns) if builtin else (given.rows, given.columns)

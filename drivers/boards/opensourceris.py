@@ -69,7 +69,8 @@ class _Panel:
                 self.get_ready()
                 self.write_pattern(digits)
             if self._await(_OK, self._patience_s):
-                self.retries += attempt > 0
+                if attempt:
+                    self.retries += 1
                 self._in_step = True
                 return
         raise self.failure("it does not confirm the pattern")

@@ -7,8 +7,7 @@ from pydantic import Field
 from drivers.settings import Settings
 
 Motion = Literal["azimuth", "elevation", "distance", "x", "y", "z"]
-MOTIONS = {"azimuth": True, "elevation": True, "distance": False, "x": False, "y": False, "z": False}
-"""What a positioner's axis can do in a simulation, and whether that is an angle."""
+"""What a positioner's axis can do in a simulation."""
 
 
 class Impairments(Settings):

@@ -134,7 +134,8 @@ class BridgePlayer(Player):
 
     def play(self, count: int | None) -> Iterator[None]:
         bench, result = self._bench, self._result
-        count = count and min(count, _MOST_COUNTED_BLOCKS)
+        if count is not None:
+            count = min(count, _MOST_COUNTED_BLOCKS)
         self._take_over()
         self._queued, self._is_finishing = None, False
         bench.retrying(lambda: self._start(count))

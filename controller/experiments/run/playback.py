@@ -53,7 +53,7 @@ def play_block(recorder: Recorder, plan: Plan, table: tuple[list[Step], Indices]
     markers = find_markers((entry.codes, entry.gain) for entry in entries)
     for attempts_left in reversed(range(1 + bench.lab.settings.bench.retries)):
         play, capture = _play_once(bench, table, markers)
-        late = judge_timing(link, replace(play, seen_error_s=np.nan * play.edges_s, unmatched=False))[1]
+        late = judge_timing(link, replace(play, seen_error_s=np.full_like(play.edges_s, np.nan), unmatched=False))[1]
         if not late or bench.board.own_clock or not attempts_left:
             break
         bench.count_retry(f"this computer was too busy to time the board: {late}")
@@ -94,7 +94,7 @@ def _play_once(
                 _log.warning("%s: %s", bench.route.link, error)
                 unmatched = True
     edges_s = capture.edges_s if capture else bench.play(steps)
-    seen_error_s = np.pad(capture.edge_error_s, 1, constant_values=np.nan) if capture else np.nan * edges_s
+    seen_error_s = np.pad(capture.edge_error_s, 1, constant_values=np.nan) if capture else np.full_like(edges_s, np.nan)
     play = Playback(
         edges_s=edges_s[starts],
         planned_edges_s=np.cumsum([0.0, *(step.duration_s for step in steps)])[starts],

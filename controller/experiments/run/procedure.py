@@ -140,11 +140,12 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
         recorder.finish_link(link)
     in_order = {link: judged[link] for link in links if link in judged}
     summary.validation = judge_plan(plan, in_order, settings.tolerance_db, whole=not summary.pending_links)
-    failed = bool(summary.validation.failures)
-    if failed:
+    if summary.validation.failures:
         entries = {link: recorder.entries["run", link] for link in in_order}
         summary.validation.causes = diagnose(plan, entries, summary.validation)
-    summary.passed = None if summary.pending_links and not failed else not failed
+        summary.passed = False
+    else:
+        summary.passed = None if summary.pending_links else True
 
 
 def _measure_held(recorder: Recorder, plan: Plan, link: str) -> Iterator[int]:

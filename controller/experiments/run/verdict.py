@@ -119,7 +119,7 @@ def judge_timing(link: str, play: Playback) -> tuple[TimingResult, str | None]:
         play.planned_edges_s, play.edges_s, play.seen_error_s, play.guard_s, play.resolution_s
     )
     outside = np.abs(error_s) > allowed_s
-    worst = int(np.argmax(np.abs(error_s) * (outside if outside.any() else 1)))
+    worst = int(np.argmax(np.where(outside, np.abs(error_s), 0) if outside.any() else np.abs(error_s)))
     failure = None
     if play.unmatched:
         failure = f"the power captured on {link} does not change when the slots do, so the timing is not confirmed"
@@ -134,7 +134,9 @@ def judge_timing(link: str, play: Playback) -> tuple[TimingResult, str | None]:
         link=link, edges_seen=seen, worst_error_s=error_s[worst], allowed_s=allowed_s[worst], passed=not failure
     )
     if not (seen or play.timed_by_host or outside.any()):  # the board has only repeated what it was told
-        timing.worst_error_s, timing.passed = None, False if failure else None
+        timing.worst_error_s = None
+        if not failure:
+            timing.passed = None
     return timing, failure
 
 
