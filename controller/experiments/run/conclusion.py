@@ -19,7 +19,7 @@ WRONG_PHASES = "with the measured phases between the antennas, "
 
 
 def judge_plan(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
-    """The verdict on the links that are `judged`. Energy and throughput are added once the `whole` plan has been measured."""
+    """The verdict on the links that are `judged`. Energy and throughput need the `whole` plan to be measured."""
     links = judged.values()
     validation = Validation(
         tolerance_db=tolerance_db,

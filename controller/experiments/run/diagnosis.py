@@ -4,29 +4,30 @@ Each link was read under the plan's patterns and under random ones. A cause is a
 mirroring every pattern, and it is named only if the readings follow the changed prediction and not the plan's.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.run.conclusion import WRONG_PHASES
-from controller.experiments.run.verdict import HELD, PLAYED
-from controller.model.arrays import Codes, Indices, Mask, Real
+from controller.experiments.run.evidence import (
+    Agreement,
+    HeldLink,
+    agreement,
+    as_sent,
+    held_link,
+    is_still,
+    likeliest_wiring,
+    mistaken_for,
+    predicted_amplitude,
+)
+from controller.experiments.run.verdict import HELD
 from controller.model.channels import split_link
 from controller.model.plan import Plan
-from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
-from controller.runs.journal import FLOOR, Entry
-from controller.runs.prediction import scattered_gain
+from controller.runs.journal import Entry
 from controller.runs.summary import Validation
 
-_Wiring = Callable[[Codes], Codes]
-"""From the patterns that are sent (M, N) to those that the surface shows."""
-
-_FOLLOWS = 0.35
-"""Readings follow a prediction that leaves this share, or less, of their RMS variation unexplained."""
-_FOLLOWS_IN_PART = 0.7
 _LEAST_PATTERNS = 6
 """Fewer readings than this fit one of the many causes by chance."""
 _MOST_OF_A_STATION = 0.8
@@ -35,42 +36,9 @@ _MOST_NAMED = 6
 _RESOUND = "sound again, and plan again"
 
 
-@dataclass(frozen=True, eq=False)
-class _Link:
-    """One link's held readings: a field amplitude (M,) for each distinct pattern (M, N), with the floor taken off."""
-
-    name: str
-    codes: Codes
-    amplitude: Real
-    is_random: Mask
-    """Shape (M,): False for a slot's pattern."""
-    floor: float
-    repeat_error: float
-    """The RMS change of amplitude between readings of one pattern, relative to it. 0 if none was repeated."""
-    calibrated: bool
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """How one link's readings agree with a prediction that may be scaled freely."""
-
-    offset_db: float
-    unexplained: float
-    """The RMS residual, relative to that of the best constant."""
-    residual: float
-    """The RMS residual, relative to the field."""
-
-    def follows(self, tolerance_db: float) -> bool:
-        """The smaller the residual, the less need be explained: where the surface does little, noise is most of it."""
-        allowed = 10 ** (tolerance_db / 20) - 1
-        if self.residual < allowed / 4:
-            return self.unexplained < 1.2
-        return self.unexplained < (_FOLLOWS_IN_PART if self.residual < allowed else _FOLLOWS)
-
-
 def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Validation) -> list[str]:
     """A sentence for each likely cause of the failed checks, with its remedy. `entries` has each link's readings."""
-    gathered = (_gather(plan, result.link, entries.get(result.link, ())) for result in validation.links)
+    gathered = (held_link(plan, result.link, entries.get(result.link, ())) for result in validation.links)
     links = [link for link in gathered if link is not None]
     failed = {result.link for result in validation.links if not result.passed}
     faint = [link for link in links if link.amplitude.max() ** 2 < link.floor * from_db(CLEARANCE_DB)]
@@ -83,7 +51,7 @@ def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Val
     # With no calibration, a link also fails if its random patterns do not follow the prediction.
     for link in links:
         is_doubted = link.name in failed and not link.calibrated
-        if is_doubted and not _fit(plan, link, link.name, _as_sent).follows(validation.tolerance_db):
+        if is_doubted and not agreement(plan, link, link.name, as_sent).follows(validation.tolerance_db):
             wrong.add(link.name)
     if any(link.name in wrong for link in links):
         causes += _wrong_when_held(plan, links, wrong, validation)
@@ -112,18 +80,22 @@ def _wrong_with_right_gains(validation: Validation) -> list[str]:
     return causes
 
 
-def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], validation: Validation) -> list[str]:
+def _wrong_when_held(plan: Plan, links: Sequence[HeldLink], wrong: set[str], validation: Validation) -> list[str]:
     """First what all links share, which is the surface and its wiring; then each link's level; then its shape."""
     tolerance_db, names = validation.tolerance_db, [result.link for result in validation.links]
-    still = [link for link in links if _is_still(plan, link)]
+    still = [link for link in links if is_still(plan, link)]
     if len(still) > len(links) / 2:
         return [
             f"The power on {_listed(still, len(names))} does not change with the pattern. The surface may have no "
             "supply or no data, or the meter hears something else; check its cables, and run irsctl doctor."
         ]
-    fault, wiring = _likeliest_wiring(plan, links, tolerance_db)
-    causes = [fault] if fault else []
-    fits = {link: _fit(plan, link, link.name, wiring) for link in links}
+    fault, wiring = likeliest_wiring(plan, links, tolerance_db)
+    causes = []
+    if fault:
+        causes.append(
+            f"{fault}: with that, the readings follow the prediction. Correct the wiring under [board], or sound again."
+        )
+    fits = {link: agreement(plan, link, link.name, wiring) for link in links}
     following = {link: fit for link, fit in fits.items() if fit.follows(tolerance_db)}
     lost = [link for link in links if link not in following and link.name in wrong]
     if len(lost) <= len(following):  # otherwise the few that follow may do so by chance
@@ -131,7 +103,7 @@ def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], valida
         least_db = 2 * tolerance_db if fault or len(lost) > 1 else tolerance_db / 2
         causes += _offsets(following, wrong, len(names), tolerance_db, least_db)
     for link in list(lost):
-        if other := _mistaken_for(plan, link, names, wiring):
+        if other := mistaken_for(plan, link, names, wiring):
             causes.append(
                 f"{link.name} reads as {other} should. The antenna was at the wrong place, or the cables or the "
                 "switch commands of these links are swapped."
@@ -151,49 +123,11 @@ def _wrong_when_held(plan: Plan, links: Sequence[_Link], wrong: set[str], valida
     return causes or [f"The readings nearly follow the prediction, and no one cause stands out; {_RESOUND}."]
 
 
-def _gather(plan: Plan, name: str, entries: Sequence[Entry]) -> _Link | None:
-    """The harvest slot is left out: its prediction may be a measurement, and not follow from its pattern."""
-    floor = next((entry.gain for entry in entries if entry.role == FLOOR), 0.0)
-    by_pattern: dict[bytes, list[Entry]] = {}
-    for entry in entries:
-        is_harvest = entry.slot is not None and plan.slots[entry.slot - 1].kind == "harvest"
-        if entry.codes is not None and entry.role != PLAYED and not is_harvest and np.isfinite(entry.gain):
-            by_pattern.setdefault(entry.codes.tobytes(), []).append(entry)
-    if not by_pattern:
-        return None
-    groups = list(by_pattern.values())
-    gains = [np.array([entry.gain for entry in group]) for group in groups]
-    errors = [np.sqrt(each).std(ddof=1) / np.sqrt(each).mean() for each in gains if len(each) > 1]
-    return _Link(
-        name=name,
-        codes=np.array([group[0].codes for group in groups]),
-        amplitude=np.sqrt(np.maximum([each.mean() - floor for each in gains], 0.0)),
-        is_random=np.array([all(entry.slot is None for entry in group) for group in groups]),
-        floor=floor,
-        repeat_error=float(np.sqrt(np.mean(np.square(errors)))) if errors else 0.0,
-        calibrated=groups[0][0].calibrated,
-    )
-
-
-def _predicted(plan: Plan, name: str, codes: Codes) -> Real:
-    """The field amplitude (M,) that the plan's channels give link `name` under the patterns (M, N)."""
-    return np.abs(plan.problem.channels.field(name, plan.problem.surface.reflection(codes)))
-
-
-def _fit(plan: Plan, link: _Link, as_link: str, wiring: _Wiring) -> _Fit:
-    """Least squares in amplitude. As in the verdict, an error counts relative to max(field, scattered field)."""
-    predicted = _predicted(plan, as_link, wiring(link.codes))
-    size = np.maximum(predicted, max(np.sqrt(scattered_gain(plan, as_link)), 1e-150))
-    measured, predicted, constant = link.amplitude / size, predicted / size, size.min() / size
-    scale = max(float(measured @ predicted) / max(float(predicted @ predicted), 1e-300), 1e-150)
-    residual = float(np.linalg.norm(measured - scale * predicted))
-    variation = float(np.linalg.norm(measured - constant * (measured @ constant) / (constant @ constant)))
-    return _Fit(20 * np.log10(scale), residual / max(variation, 1e-300), residual / scale / np.sqrt(len(size)))
-
-
-def _too_near_the_floor(plan: Plan, faint: Sequence[_Link]) -> list[str]:
+def _too_near_the_floor(plan: Plan, faint: Sequence[HeldLink]) -> list[str]:
     """Either the plan expects no more, or the signal has been lost on its way."""
-    clearances_db = {link: to_db(_predicted(plan, link.name, link.codes).max() ** 2 / link.floor) for link in faint}
+    clearances_db = {
+        link: to_db(predicted_amplitude(plan, link.name, link.codes).max() ** 2 / link.floor) for link in faint
+    }
     expected = [link for link in faint if clearances_db[link] < CLEARANCE_DB + 3]
     lost = [link for link in faint if link not in expected]
     causes = []
@@ -249,63 +183,12 @@ def _wrong_dc_power(plan: Plan, names: Sequence[str], validation: Validation) ->
     ]
 
 
-def _is_still(plan: Plan, link: _Link) -> bool:
-    """Whether the readings vary far less than even the random patterns should make them."""
-    if not link.is_random.any():
-        return False
-    predicted = _predicted(plan, link.name, link.codes[link.is_random])
-    return bool(link.amplitude.std() * predicted.mean() < predicted.std() * link.amplitude.mean() / 3)
-
-
-def _wirings(surface: Surface) -> dict[str, _Wiring]:
-    """The usual mistakes, likeliest first, by what to tell the user."""
-    order = np.arange(surface.elements).reshape(surface.rows, surface.columns)
-    snake = order.copy()
-    snake[1::2] = order[1::2, ::-1]
-    by_column = order.reshape(surface.columns, surface.rows).T
-    places = {
-        "The columns are mirrored, left for right": order[:, ::-1],
-        "The rows are upside down": order[::-1],
-        "The elements are in reverse order, as on a surface that is turned by 180°": order[::-1, ::-1],
-        "The elements are wired column by column, and not row by row": by_column,
-        "Every second row runs backwards": snake,
-    }
-    wirings = {fault: _rearranged(place.ravel()) for fault, place in places.items()}
-    codes = np.arange(len(surface.states), dtype=np.uint8)
-    wirings["The codes are inverted, the highest for the lowest"] = codes[::-1].__getitem__
-    if len(codes) == 2**surface.bits:
-        backwards = np.array([int(f"{code:0{surface.bits}b}"[::-1], 2) for code in codes], np.uint8)
-        wirings["The bits of each code are in the wrong order"] = backwards.__getitem__
-    return wirings
-
-
-def _as_sent(codes: Codes) -> Codes:
-    return codes
-
-
-def _rearranged(places: Indices) -> _Wiring:
-    return lambda codes: codes[:, places]
-
-
-def _likeliest_wiring(plan: Plan, links: Sequence[_Link], tolerance_db: float) -> tuple[str | None, _Wiring]:
-    """A mistake in the wiring shows on every link, so most must follow it, and far better than any likelier one."""
-    fault: str | None = None
-    best: _Wiring = _as_sent
-    least = np.median([_fit(plan, link, link.name, best).unexplained for link in links])
-    for name, wiring in _wirings(plan.problem.surface).items():
-        fits = [_fit(plan, link, link.name, wiring) for link in links]
-        unexplained = np.median([fit.unexplained for fit in fits])
-        if sum(fit.follows(tolerance_db) for fit in fits) > len(links) / 2 and unexplained < least / 2:
-            fault, best, least = name, wiring, unexplained
-    if fault:
-        fault += ": with that, the readings follow the prediction. Correct the wiring under [board], or sound again."
-    return fault, best
-
-
-def _offsets(fits: Mapping[_Link, _Fit], wrong: set[str], count: int, spread_db: float, least_db: float) -> list[str]:
+def _offsets(
+    fits: Mapping[HeldLink, Agreement], wrong: set[str], count: int, spread_db: float, least_db: float
+) -> list[str]:
     """Links that follow the patterns at the wrong level. Those within `spread_db` have something in common."""
     offsets_db = {link: fit.offset_db for link, fit in fits.items() if link.calibrated}
-    groups: list[list[_Link]] = []
+    groups: list[list[HeldLink]] = []
     for link in sorted(offsets_db, key=offsets_db.__getitem__):
         if abs(offsets_db[link]) < least_db:
             continue
@@ -328,14 +211,7 @@ def _offsets(fits: Mapping[_Link, _Fit], wrong: set[str], count: int, spread_db:
     return causes
 
 
-def _mistaken_for(plan: Plan, link: _Link, names: Sequence[str], wiring: _Wiring) -> str | None:
-    """The other link whose prediction these readings follow closely, if there is one."""
-    unexplained = {name: _fit(plan, link, name, wiring).unexplained for name in names}
-    closest = min(unexplained, key=unexplained.__getitem__)
-    return closest if unexplained[closest] < min(_FOLLOWS, unexplained[link.name] / 2.5) else None
-
-
-def _what_moved(lost: Sequence[_Link], links: Sequence[_Link], following: int) -> str:
+def _what_moved(lost: Sequence[HeldLink], links: Sequence[HeldLink], following: int) -> str:
     """`lost` answer to the patterns in a way of their own, while `following` links do not. What they share moved."""
     if len(lost) > 1 and not following:
         return (
@@ -361,7 +237,7 @@ def _what_moved(lost: Sequence[_Link], links: Sequence[_Link], following: int) -
     )
 
 
-def _listed(links: Sequence[_Link], out_of: int = 0) -> str:
+def _listed(links: Sequence[HeldLink], out_of: int = 0) -> str:
     """Such as `wet/1, wit/1`, or `all 6 links`."""
     if len(links) == out_of > 1:
         return f"all {len(links)} links"
