@@ -19,9 +19,14 @@ def read_channels(path: Path) -> Channels | Multiport:
     """Read a `.npz`, `.mat` or Touchstone channel file."""
     if is_touchstone(path):
         return Multiport(path, read_touchstone(path))
-    arrays, present = read_arrays(path, (*CASCADED, *PAPER, *OPTIONAL, *_ORIGIN, "scattering", "version"))
+    arrays, present = read_arrays(path, (*CASCADED, *PAPER, "scattering"), (*OPTIONAL, *_ORIGIN, "version"))
     numbers: dict[str, Any] = {name: array.real.item() for name, array in arrays.items() if array.size == 1}
-    check_version(path, "channel file", numbers.get("version", 1))
+    if all(name in numbers for name in _FLAGS):  # irsctl wrote it
+        check_version(path, "channel file", numbers.get("version", 1))
+    else:  # A lab's workspace may well have a `version` and `columns` of its own.
+        numbers.pop("columns", None)
+        if set(present) <= {*CASCADED, *OPTIONAL, "version"} and numbers.get("version", 1) % 1 == 0:
+            check_version(path, "channel file", max(numbers.get("version", 1), 1), "if version is your own, rename it")
     is_complete = any(all(name in arrays for name in form) for form in (CASCADED, PAPER))
     if "scattering" in arrays and not is_complete:
         matrix = arrays["scattering"].squeeze()

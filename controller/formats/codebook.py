@@ -120,11 +120,13 @@ class _Tree:
         """A record with a key for the patterns and perhaps one for their names; or else patterns under their names."""
         keys = {squeeze(key): key for key in node}
         prefix = f"{where}." if where else ""
-        key = next((keys[stem] for stem in _PATTERN_KEYS if stem in keys), None)
+        is_json = self.path.suffix.lower() == ".json"
+        stems = [stem for stem in _PATTERN_KEYS if is_json or not stem.startswith("config")]  # often a lab's settings
+        key = next((keys[stem] for stem in stems if stem in keys), None)
         if key is None and len(node) == 1:
             key = next(iter(node))
             names, codes = self.patterns(node[key], prefix + key)
-            if names == [""] and self.path.suffix.lower() == ".json":
+            if names == [""] and is_json:
                 names = [key]
             return names, codes
         if key is None:

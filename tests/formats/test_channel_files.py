@@ -142,6 +142,24 @@ def test_matlab_text_structs_and_cells_are_refused(tmp_path, value):
         load_channels(tmp_path / "c.mat")
 
 
+@pytest.mark.parametrize("value", ["v2", {"a": 1.0}, np.array(["x", "y"], object), np.arange(3.0), 7.0, 1.3])
+def test_a_workspace_may_use_the_names_of_our_metadata(tmp_path, value):
+    own = dict.fromkeys(("version", "columns"), value)
+    if isinstance(value, str | dict) or np.asarray(value).dtype == object:
+        own |= dict.fromkeys(("carrier_hz", "harvest_gain", "field_variance", "simulated"), value)
+    savemat(tmp_path / "c.mat", cascaded() | own)
+    channels = load_channels(tmp_path / "c.mat")
+    assert_holds(channels, cascaded())
+    assert channels.origin == Origin()
+
+
+def test_our_own_file_keeps_its_version_among_other_variables(tmp_path):
+    flags = dict.fromkeys(("simulated", "uncalibrated", "untrusted"), False)
+    savemat(tmp_path / "c.mat", cascaded() | flags | {"version": 3, "notes": "x"})
+    with pytest.raises(InputError, match="version 3 is newer"):
+        load_channels(tmp_path / "c.mat")
+
+
 def test_octaves_text_format_gets_a_hint(tmp_path):
     (tmp_path / "c.mat").write_text("# Created by Octave 9.2.0\n# name: g0\n# type: scalar\n1\n")
     with pytest.raises(InputError, match="from Octave, use save -v7"):

@@ -129,3 +129,8 @@ def test_signs_and_short_patterns_earn_a_warning(tmp_path, caplog):
 def test_faults_are_named(tmp_path, name, text, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(tmp_path, name, text)
+
+
+def test_a_workspaces_settings_are_no_codebook(tmp_path):
+    savemat(tmp_path / "c.mat", {"config": {"carrier": 5.8e9}, "CB": np.eye(16)[:5]})
+    assert read_codebook(tmp_path / "c.mat", Surface(4, 4, ideal_states(1))).codes.tolist() == np.eye(16)[:5].tolist()

@@ -1,6 +1,7 @@
 """Named arrays in NumPy and MATLAB files. Sizes are checked before expanding, and nothing is unpickled."""
 
 import io
+import logging
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
@@ -20,6 +21,7 @@ from controller.model.errors import InputError
 NPY_NAME = "array"
 """The name under which the one array of a `.npy` file is given."""
 _NPY_SIGNATURE = b"\x93NUMPY"
+_log = logging.getLogger(__name__)
 
 
 def _read_npy(file: IO[bytes], budget: Budget) -> Any:
@@ -61,29 +63,33 @@ def read_variables(path: Path, wanted: Wanted) -> dict[str, Any]:
     raise InputError(f"{path}: neither a NumPy .npz nor a MATLAB .mat file (from Octave, use save -v7)")
 
 
-def read_arrays(path: Path, names: Collection[str]) -> tuple[dict[str, Complex], list[str]]:
-    """Those of `names` that the file has as numbers, and a list of all that it has, to show in a message.
+def read_arrays(
+    path: Path, names: Collection[str], optional: Collection[str] = ()
+) -> tuple[dict[str, Complex], list[str]]:
+    """Those of `names` and `optional` that the file has as numbers, and a list of all that it has, for a message.
 
-    They come from the top level, or from the one struct that has more of them.
+    They come from the top level, or from the one struct that has more of `names`.
     """
-    top = read_variables(path, lambda name: name in names)
+    wanted = {*names, *optional}
+    top = read_variables(path, lambda name: name in wanted)
     scopes = {"": top} | {name: value for name, value in top.items() if isinstance(value, dict)}
     numeric = {
-        scope: {name: value for name, value in variables.items() if name in names and isinstance(value, np.ndarray)}
+        scope: {name: value for name, value in variables.items() if name in wanted and isinstance(value, np.ndarray)}
         for scope, variables in scopes.items()
     }
-    most = max(map(len, numeric.values()))
-    best = [scope for scope, arrays in numeric.items() if len(arrays) == most]
+    counts = {scope: len(arrays.keys() & set(names)) for scope, arrays in numeric.items()}
+    best = [scope for scope, count in counts.items() if count == max(counts.values())]
     if best[0] and len(best) > 1:
         raise InputError(f"{path}: both {best[0]} and {best[1]} hold the arrays; save one, with save -struct")
     variables, arrays = scopes[best[0]], numeric[best[0]]
-    unfit = [name for name in variables if name in names and name not in arrays]
-    for name in unfit:
-        if _is_distinctive(name):
+    unfit = [name for name in variables if name in wanted and name not in arrays]
+    for name in filter(_is_distinctive, unfit):
+        if name in names:
             raise InputError(
                 f"{path}: {name} is not a plain array of numbers; save it as one, not as a cell, struct or object "
                 "(from Octave, use save -v7)"
             )
+        _log.warning("%s: %s is not a plain array of numbers, so it is ignored", path, name)
     present = [f"{name} (which is not a plain array of numbers)" for name in unfit]
     present += [name for name in variables if name not in unfit]
     return {name: array.astype(complex, copy=False) for name, array in arrays.items()}, present

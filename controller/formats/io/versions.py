@@ -7,10 +7,11 @@ from controller.model.errors import InputError
 CURRENT = {"lab file": 1, "channel file": 2, "coupling file": 1, "fitted link": 2, "plan": 2, "run folder": 2}
 
 
-def check_version(path: Path, kind: str, version: object) -> None:
+def check_version(path: Path, kind: str, version: object, otherwise: str = "") -> None:
     if isinstance(version, bool) or not isinstance(version, int | float) or version % 1 or version < 1:
         raise InputError(f"{path}: version is {version!r}, which no {kind} has")
     if version > CURRENT[kind]:
+        advice = f"upgrade irsctl or, {otherwise}" if otherwise else "upgrade irsctl"
         raise InputError(
-            f"{path}: {kind} version {version:g} is newer than this irsctl reads ({CURRENT[kind]}); upgrade irsctl"
+            f"{path}: {kind} version {version:g} is newer than this irsctl reads ({CURRENT[kind]}); {advice}"
         )
