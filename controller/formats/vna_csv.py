@@ -10,6 +10,7 @@ import numpy as np
 from controller.formats.io.table_header import DELIMITERS, FREQUENCY_UNITS, likely_frequency_unit, split_line
 from controller.formats.sweep import Sweep, from_pairs, ordered_sweep, parse_numbers, sweep_text
 from controller.formats.touchstone import is_touchstone, read_touchstone
+from controller.formats.vna_layouts import plain_layout
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 
@@ -101,7 +102,7 @@ def _read_table(path: Path, text: str) -> Sweep:
 
 def _blocks(text: str) -> list[_Block]:
     blocks: list[_Block] = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(plain_layout(text).split("\n"), 1):
         if not _STARTS_WITH_NUMBER.match(line):
             block = _header(number, line) if "f" in line or "stimulus" in line else None
             is_repeat = block and blocks and block.titles == blocks[-1].titles

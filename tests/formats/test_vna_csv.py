@@ -20,6 +20,15 @@ EXPORTS = {
     "scikit-rf": "Freq(MHz)\tS21 Log Mag(dB)\tS21 Phase(deg)\n2000\t0\t180\n1000\t-20\t90\n",
     "cst": '#"Frequency / GHz"\t"S2,1 [Real Part]"\t"S2,1 [Imaginary Part]"\t"Ref.Imp. [Real Part]"\n#---\n'
     "1\t0\t0.1\t50\n2\t-1\t0\t50\n",
+    "anritsu": "MS4644B\n!5/4/2024 1:02:03 PM\n!IF.BANDWIDTH: 1KHZ\n!PARAMETER:,S11,S21,B1/A1,S21\n"
+    "PNT,FREQ1.GHZ,LOGMAG1,PHASE1.DEG,FREQ2.GHZ,LOGMAG2,PHASE2.DEG,FREQ3.GHZ,LOGMAG3,TIME4.SEC,LOGMAG4\n"
+    "1,1,-3,0,1,-20,90,1,-7,0,-50\n2,2,-3,0,2,0,180,2,-7,1e-9,-60\n",
+    "anritsu text": "!PARAMETER:\tS21\tS21\r\nPNT\tFREQ1.GHZ\tREAL1\tFREQ3.GHZ\tIMAG3\r\n"
+    "1\t1\t0\t1\t0.1\r\n2\t2\t-1\t2\t0\r\n",
+    "ads": "freq\tS(1,1)\n1.0E9\t5.0E-1 / 0.0E0\n2.0E9\t5.0E-1 / 0.0E0\n\n"
+    "freq\tS(2,1)\n1.0E9\t1.0E-1 / 9.0E1\n2.0E9\t1.0E0 / -1.8E2\n",
+    "ads list": "freq S(1,1) S(2,1)\n1000. MHz 0.5 / 0 -20.0 / 90.0\n2.000 GHz 0.5 / 0 0.0 / 180.0\n",
+    "ads parts": "freq\tdB(S(2,1))\n1E9\t-2E1\n2E9\t0E0\n\nfreq\tphase(S(2,1))\n1E9\t9E1\n2E9\t1.8E2\n",
     "a row of units": "Frequency,S21,S21 Phase\nMHz,dB,rad\n1000,-20,1.570796\n2000,0,3.141593\n",
     "bars": "f (GHz),|S21|,∠S21 (°)\n1,0.1,90\n2,1,180\n",
     "joined units": "FreqHz,S21MagDb,S21PhaseRad\n1e9,-20,1.570796\n2e9,0,3.141593\n",
@@ -53,6 +62,7 @@ def test_small_phases_with_no_unit_may_be_radians(tmp_path, caplog, title, phase
         ("Freq(Hz),S21(DB)\n1e9,-20\n", "do not name both the magnitude and the phase"),
         ("Frequency, Formatted Data, Formatted Data\n1e9,-20,0\n", "export the sweep as Touchstone"),
         ("Freq(Hz),Re Z11 (ohm),Im Z11 (ohm)\n1e9,50,0\n", "export the sweep as Touchstone"),
+        ("freq\tS(1,1)\n1e9\t0.5 / 10\n2e9\t0.5\n", "line 3: 1 cells under a header of 3"),
         ("1e9,-20,90\n", "no rows under a header such as Freq(Hz),S11(DB),S11(DEG)"),
         ("Time(s),S21(DB),S21(DEG)\n0,-20,90\n", "this is a sweep of time, not of frequency"),
         ("Power(dBm),S21(DB),S21(DEG)\n-10,-20,90\n", "this is a sweep of power, not of frequency"),
