@@ -16,7 +16,7 @@ from controller.model.coupling import leaving_waves
 from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 
-MOST_COUPLED_ELEMENTS = 1024
+_MOST_COUPLED_ELEMENTS = 1024
 _log = logging.getLogger(__name__)
 
 
@@ -74,8 +74,8 @@ def lab_coupling(lab: Lab) -> Complex | None:
     if coupling_db is None or elements == 1:
         return None
     place = ("simulation", "coupling_db")
-    if elements > MOST_COUPLED_ELEMENTS:
-        raise lab.error(place, f"can be simulated for {MOST_COUPLED_ELEMENTS:,} elements at most, not {elements:,}")
+    if elements > _MOST_COUPLED_ELEMENTS:
+        raise lab.error(place, f"can be simulated for {_MOST_COUPLED_ELEMENTS:,} elements at most, not {elements:,}")
     positions_m = element_positions_m(lab)
     apart_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
     phases = np.exp(-2j * np.pi * apart_m * lab.settings.network.carrier_hz / SPEED_OF_LIGHT_M_PER_S)

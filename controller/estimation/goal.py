@@ -45,7 +45,7 @@ class SoundingGoal:
     def groups(self) -> Indices:
         """Each element's group, numbered so that those with an element that can switch come first; shape (N,)."""
         surface = self.surface
-        groups = np.arange(surface.elements) if surface.groups is None else surface.groups
+        groups = surface.element_groups
         switchable = np.isin(np.arange(groups.max() + 1), np.delete(groups, list(surface.stuck)))
         return np.argsort(np.argsort(~switchable, kind="stable"))[groups]
 

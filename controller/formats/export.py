@@ -34,14 +34,9 @@ def export_suffix(path: Path, what: str, suffixes: Sequence[str] = DATA_SUFFIXES
     return path.suffix.lower()
 
 
-def export_plan(plan: Plan, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a plan as `.mat`, `.csv` or a C header, `.h`."""
-    path = Path(path)
-    suffix = export_suffix(path, "a plan", PLAN_SUFFIXES)
-    if suffix == ".mat":
-        write_file(path, mat_bytes(plan_variables(plan)), overwrite=overwrite)
-    else:
-        write_file(path, plan_header(plan, path) if suffix == ".h" else _plan_csv(plan), overwrite=overwrite)
+def export_plan(plan: Plan, path: Path, *, overwrite: bool = False) -> None:
+    """Write a plan as a C header if the name ends in `.h`, and otherwise as CSV. `save_plan` writes its `.mat` file."""
+    write_file(path, plan_header(plan, path) if path.suffix.lower() == ".h" else _plan_csv(plan), overwrite=overwrite)
 
 
 def export_channels(channels: Channels | Multiport, path: str | Path, *, overwrite: bool = False) -> None:

@@ -43,7 +43,9 @@ def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | N
         _log.warning(
             "%s: code %d reflects %+.2f dB, a gain above 1, which a passive surface cannot have. Unless yours "
             "amplifies, check the reference, and that the magnitudes are in dB and are not losses with no minus sign",
-            *(path, np.abs(states).argmax(), gain_db),
+            path,
+            np.abs(states).argmax(),
+            gain_db,
         )
     return states, _biases_v(table, carrier_hz) if "bias_v" in table else None
 

@@ -92,7 +92,8 @@ def ordered_sweep(path: Path, frequency_hz: Real, s: Complex, reference_ohm: Rea
         _log.warning(
             "%s: it has very different values for %g GHz, and their mean is used. If it holds several sweeps, such as "
             "one for each bias, save each in a file of its own",
-            *(path, frequency_hz[np.argwhere(is_far)[0, 0]] / 1e9),
+            path,
+            frequency_hz[np.argwhere(is_far)[0, 0]] / 1e9,
         )
     return Sweep(path, distinct_hz, means, reference_ohm)
 

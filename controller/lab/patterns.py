@@ -112,7 +112,7 @@ def steered_pattern(lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0, *,
     cascade = np.prod(
         [deployment.response(surface.rows, surface.columns, u) for u in (incident, local @ deployment.axes())], axis=0
     )
-    groups = np.arange(surface.elements) if surface.groups is None else surface.groups
+    groups = surface.element_groups
     stuck = list(surface.stuck)
     fixed = complex(surface.states[list(surface.stuck.values())] @ cascade[stuck])
     cascade[stuck] = 0

@@ -39,6 +39,11 @@ class Surface:
     def bits(self) -> int:
         return (len(self.states) - 1).bit_length()
 
+    @property
+    def element_groups(self) -> Indices:
+        """`groups` or, where there are none, a group for each element."""
+        return np.arange(self.elements) if self.groups is None else self.groups
+
     def reflection(self, codes: Codes) -> Complex:
         """Γ of each element when `codes` (..., N) are sent; stuck elements keep their own."""
         reflection = self.states[codes]
@@ -54,5 +59,5 @@ class Surface:
 
     def random_codes(self, count: int, rng: np.random.Generator) -> Codes:
         """Uniformly random patterns that the surface can show, shape (count, N)."""
-        groups = np.arange(self.elements) if self.groups is None else self.groups
+        groups = self.element_groups
         return rng.integers(len(self.states), size=(count, groups.max() + 1), dtype=np.uint8)[:, groups]

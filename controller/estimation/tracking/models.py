@@ -21,7 +21,7 @@ class LinearModel:
 
     def __init__(self, surface: Surface) -> None:
         self.surface, self._hull = surface, StateHull(surface.states)
-        self._groups = np.arange(surface.elements) if surface.groups is None else surface.groups
+        self._groups = surface.element_groups
         self._free = np.setdiff1d(np.arange(surface.elements), list(surface.stuck))
         _, first, self._group_of, self._sizes = np.unique(
             self._groups[self._free], return_index=True, return_inverse=True, return_counts=True
