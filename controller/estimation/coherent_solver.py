@@ -1,4 +1,8 @@
-"""Fit a link to complex readings, y = A·x + noise: linear least squares, reweighted against outliers."""
+"""Fit a link to complex readings, y = A·x + noise: least squares, reweighted against outliers.
+
+The coefficients have a Gaussian prior, whose width is learnt by MacKay's rule. Without one, noise inflates them, the
+best pattern lines that noise up, and its gain is overrated by many times the standard deviation of the fit.
+"""
 
 import numpy as np
 
@@ -15,12 +19,13 @@ def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generato
     weights = 1 / np.maximum(np.abs(fields) / 4, 1) ** 2
     x = np.zeros(matrix.columns, complex)
     model = np.zeros_like(fields)
+    ridge = np.full(matrix.columns, 1e-9 * weights.sum())
     for _ in range(_MOST_PASSES):
         weight_roots = np.sqrt(weights).astype(matrix.real_type)[:, None]
         normal = gram_of(block * weight_roots[rows] for rows, block in matrix.blocks())
-        normal[np.diag_indices_from(normal)] += 1e-9 * weights.sum()
+        normal[np.diag_indices_from(normal)] += 1e-9 * weights.sum() + ridge
         root = inverse_root(normal)
-        x = x + solve_with_root(root, matrix.adjoint_times(weights * (fields - model)))
+        x = x + solve_with_root(root, matrix.adjoint_times(weights * (fields - model)) - ridge * x)
         before, model = model, matrix.times(x).astype(complex)
         residuals = np.abs(fields - model)
         reach = np.concatenate([np.sum(np.abs(block @ root) ** 2, axis=1) for _, block in matrix.blocks()])
@@ -28,7 +33,10 @@ def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generato
         sigma = noise.sigma(np.abs(model))
         # The median of a complex residual's length is 1.75 times that of one part's, so `sigma` errs on the wide side.
         weights = robust_weights(residuals, sigma)
-        if np.all(np.abs(model - before) < 0.3 * sigma):
+        determined = max(float(np.sum(1 - ridge[1:] * np.sum(np.abs(root[1:]) ** 2, axis=1))), 1.0)
+        last_ridge = ridge[-1]
+        ridge[1:] = 2 / 1.75**2 * determined / max(float(np.sum(np.abs(x[1:]) ** 2)), 1e-12)
+        if np.all(np.abs(model - before) < 0.3 * sigma) and abs(np.log(ridge[-1] / last_ridge)) < 0.1:
             break
     shape = (matrix.columns, DRAWS)
     draws = ((rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 1.75).astype(matrix.complex_type)

@@ -147,6 +147,10 @@ def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
     dead = estimate.dead_groups(score.optimism) if score and not doubts else np.zeros_like(estimate.confounded)
     doubts += trust.doubts_about_patterns(estimate, stuck)
     about_states = trust.doubts_about_states(choice)
+    best_power = float(abs(link.field(estimate.states[best_codes])) ** 2)
+    # The best pattern lines the fit's errors up, which overrates its field by about twice its loss. The prior takes
+    # that out, but its width is only an estimate, so half of it counts as uncertain.
+    overrated = 10 ** (np.nan_to_num(loss_db) / 20) - 1
     return LinkFit(
         direct=link.direct,
         cascade=link.cascade,
@@ -156,13 +160,13 @@ def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
         dead_elements=tuple(map(int, ties.elements_of(dead & ~estimate.confounded))),
         outliers=tuple(map(int, np.flatnonzero(outliers))),
         best_codes=best_codes,
-        best_power=float(abs(link.field(estimate.states[best_codes])) ** 2),
+        best_power=best_power,
         expected_loss_db=loss_db,
         noise_floor=estimate.floor * estimate.scale**2,
         groups=ties.groups,
         coupling=link.coupling,
         surface_coupling=estimate.surface_coupling if isinstance(estimate, CoupledEstimate) else None,
-        field_variance=estimate.field_variance(score.optimism if score else 1.0),
+        field_variance=estimate.field_variance(score.optimism if score else 1.0) + 2 * overrated**2 * best_power,
     )
 
 

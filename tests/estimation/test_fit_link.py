@@ -209,3 +209,15 @@ def test_coupling_predicts_the_real_readings_far_better(real):
     held_out = powers > np.quantile(powers, 0.9)
     linear, coupled = (fit_link(codes, powers, ideal_states(1), held_out=held_out, columns=c) for c in (None, 16))
     assert coupled.model == "coupled" and coupled.held_out_rms_db < linear.held_out_rms_db / 2
+
+
+def test_noisy_fields_do_not_overrate_the_best_pattern():
+    """With the noise as strong as a random pattern, plain least squares overrates it by several deviations."""
+    states, errors = ideal_states(1), []
+    for seed in range(100):
+        link = PlantedLink(48, states, seed, floor_db=0, coherent=True)
+        codes = link.rng.integers(2, size=(200, 48))
+        fit = fit_link(codes, link.read(codes), states)
+        errors.append((np.sqrt(fit.best_power) - abs(link.field(fit.best_codes))) / np.sqrt(fit.field_variance / 2))
+    assert np.mean(np.array(errors) > 1.645) <= 0.05
+    assert abs(np.mean(errors)) < 0.4 < np.std(errors)

@@ -55,3 +55,11 @@ def test_blocks_resume_from_any_reading_with_groups_and_stuck_elements():
     fresh = goal.surface.random_codes(100, np.random.default_rng(5))
     assert fit.trusted
     assert np.abs(fit.link.field(goal.surface.reflection(fresh))) == pytest.approx(np.sqrt(read(fresh)), abs=0.25)
+
+
+def test_noisy_fields_in_blocks_give_the_best_patterns_true_gain():
+    surface = Surface(33, 33, ideal_states(1))
+    link = PlantedLink(surface.elements, surface.states, 1, floor_db=-5, coherent=True)
+    fit = sound(SoundingGoal(surface, coherent=True), link.read)[0].fit
+    error = np.sqrt(fit.best_power) - abs(link.field(fit.best_codes))
+    assert abs(error) < 1.645 * np.sqrt(fit.field_variance / 2) < 0.06 * np.sqrt(fit.best_power)

@@ -41,6 +41,8 @@ def solve_blocks(
 class _Posterior:
     def __init__(self, matrix: HadamardMatrix, values: Real | Complex, x: Complex, floor: float) -> None:
         self._matrix, self._values, self._coherent = matrix, values, np.iscomplexobj(values)
+        self._sharpness = 1.75**2 if self._coherent else 1.0
+        """`Noise` is that of a residual's length, which for a field is 1.75 times that of its real part."""
         self._weakest = max(float(np.quantile(np.abs(values), 0.05)), 1e-3)
         self._z = np.append(x, 0.0 if self._coherent else max(np.sqrt(floor), 0.1 * self._weakest))
         scattered = min(float(np.sum(np.abs(x[1:]) ** 2)), 3 * float(np.var(values)))
@@ -80,6 +82,9 @@ class _Posterior:
         residuals = np.abs(model - self._values)
         return estimate_noise(residuals, np.abs(model), np.full(len(model), min(fitted_share, 0.9)))
 
+    def _weights(self, model: Real | Complex, noise: Noise) -> Real:
+        return self._sharpness * robust_weights(np.abs(model - self._values), noise.sigma(np.abs(model)))
+
     def _step(self, noise: Noise) -> float:
         """One Gauss-Newton step, shortened until it leads downhill. Returns the fall in the negative log posterior."""
         model = self._predict(self._z)[1]
@@ -87,9 +92,12 @@ class _Posterior:
 
         def cost(z: Complex) -> float:
             squares = np.abs((self._predict(z)[1] - self._values) / sigma) ** 2
-            return float((TAIL + 1) * np.log1p(squares / TAIL).sum() + self._precision @ np.abs(z) ** 2) / 2
+            return (
+                float(self._sharpness * (TAIL + 1) * np.log1p(squares / TAIL).sum() + self._precision @ np.abs(z) ** 2)
+                / 2
+            )
 
-        misses = np.sqrt(robust_weights(np.abs(model - self._values), sigma)) * (self._values - model)
+        misses = np.sqrt(self._weights(model, noise)) * (self._values - model)
         step = self._solve(noise, misses[:, None], -(self._precision * self._z)[:, None], 0.1)[:, 0]
         before = cost(self._z)
         for share in (1, 0.5, 0.2, 0.05):
@@ -103,13 +111,13 @@ class _Posterior:
         on_readings, on_prior = (
             rng.normal(size=(size, count, 2)) @ [1, 1j] for size in (len(self._values), len(self._z))
         )
-        on_readings = on_readings / 1.75 if self._coherent else on_readings.real
+        on_readings = on_readings if self._coherent else on_readings.real
         return self._solve(noise, on_readings, np.sqrt(self._precision)[:, None] * on_prior, 0.03)
 
     def _solve(self, noise: Noise, misses: Array, pull: Array, tolerance: float) -> Complex:
         """(JᵀJ + prior)⁻¹·(Jᵀ·misses + pull), where J is the slope of the readings, times the root of their weights."""
         matrix, (fields, model) = self._matrix, self._predict(self._z)
-        weights = robust_weights(np.abs(model - self._values), noise.sigma(np.abs(model)))
+        weights = self._weights(model, noise)
         by_field = (np.sqrt(weights) * (1 if self._coherent else fields / model)).astype(np.complex64)[:, None]
         by_floor = np.zeros(len(model)) if self._coherent else np.sqrt(weights) * self._z[-1].real / model
         by_floor = by_floor.astype(np.float32)
