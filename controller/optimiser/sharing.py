@@ -228,7 +228,8 @@ class SharingSearch:
             links, utility = self.links(group.sensors), _rate_utility(draft.budget, draft, group.sensors)
             goal = self.goal(group.sensors, draft.snr[group.sensors], group.active_s, utility)
             if self._listed is not None:  # the powers may suit a runner-up better, once they are solved again
-                for pattern in self._listed[(-goal.value(links.fields(self._listed))).argsort()[:6]]:
+                count = 6 if len(group.sensors) > 1 else 1  # A sensor alone is best off with its strongest.
+                for pattern in self._listed[(-goal.value(links.fields(self._listed))).argsort()[:count]]:
                     changed = self.group(group.sensors, pattern, draft.groups[slot].active_s)
                     others = (*draft.groups[:slot], changed, *draft.groups[slot + 1 :])
                     draft = _better(draft, _retimed(replace(draft, groups=others), full_power=True)) or draft

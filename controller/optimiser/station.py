@@ -100,8 +100,11 @@ class ArrayStation(Station):
         """In turn, the exact pattern for the links' projection under the beam, and a better beam for that pattern."""
         if self._every_reflection is not None:
             slopes = self._slopes(utility, self.gains(self.best_of(utility, patterns)))
-            listed = self._with_beams(self._every_reflection, slopes)
-            patterns = np.concatenate([patterns, self.best_of(utility, listed, 2 * keep + 6)])
+            beams = self.best_beams(beam_worth(self._every_field, slopes))
+            best = (-utility(_beamed_gains(self._every_field, beams)).sum(axis=1)).argsort(kind="stable")[
+                : 2 * keep + 6
+            ]
+            patterns = np.concatenate([patterns, np.hstack([self._every_reflection[best], beams[best]])])
         values = utility(self.gains(patterns)).sum(axis=1)
         for round_number in range(_MAX_ROUNDS):
             reflections, beams = patterns[:, : -self.antennas], patterns[:, -self.antennas :]
@@ -118,8 +121,12 @@ class ArrayStation(Station):
         patterns = patterns[:keep]
         if isinstance(self.links, CoupledLinks):  # the projections above knew nothing of coupling
             for pattern in patterns:
-                links = self._under(pattern[-self.antennas :])
-                pattern[: -self.antennas] = search.ascend(links, utility, pattern[None, : -self.antennas], 1)[0]
+                reflection, beam = pattern[: -self.antennas], pattern[-self.antennas :]
+                if self._every_reflection is None:
+                    reflection[:] = search.ascend(self._under(beam), utility, reflection[None], 1)[0]
+                else:
+                    values = utility(_beamed_gains(self._every_field, beam)).sum(axis=1)
+                    reflection[:] = self._every_reflection[values.argmax()]
             patterns = self.best_of(utility, self._rebeamed(utility, patterns), keep)
         return patterns
 
@@ -150,6 +157,12 @@ class ArrayStation(Station):
     def _fields(self, reflections: Complex) -> Complex:
         """y (..., K, L)."""
         return self.links.fields(reflections).reshape(*reflections.shape[:-1], self.sensors, self.antennas)
+
+    @cached_property
+    def _every_field(self) -> Complex:
+        """y (P, K, L) under each of the P patterns of a surface small enough to list them."""
+        assert self._every_reflection is not None
+        return self._fields(self._every_reflection)
 
     def _under(self, beam: Complex) -> Links:
         """The K links that one beam leaves."""
