@@ -292,7 +292,7 @@ def test_doctor_measures_how_far_the_tone_is_off_the_analysers_centre(ppm, verdi
 
 
 def test_doctor_counts_the_warnings_that_it_prints(irsctl):
-    write_lab(Path("lab.toml"), small_tables(instruments={"box": {}, "crate": {}}))
+    write_lab(Path("lab.toml"), small_tables(instruments={"box": {}, "crate": {}}, bench={"capture": False}))
     result = irsctl("doctor", "lab.toml", "--dry-run", "--json")
     assert json.loads(result.out)["warnings"] == result.err.count("warning:") == 2
 

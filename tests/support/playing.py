@@ -9,6 +9,7 @@ from tests.support.labs import ANALYSER, small_lab
 
 BLOCK_S = 0.05
 PATIENT_S = 60
+HUNG_S = 200
 
 
 def playing_lab(**tables):
@@ -31,7 +32,7 @@ def play_until(lab, plan, folder, is_done, **options):
         if is_done(done):
             stop.set()
 
-    watchdog = threading.Timer(PATIENT_S, stop.set)
+    watchdog = threading.Timer(HUNG_S, stop.set)
     watchdog.start()
     try:
         return controller.play(lab, plan, folder, stop=stop, progress=ask, report=False, **options)

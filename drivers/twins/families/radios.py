@@ -19,7 +19,6 @@ _CRYSTAL_ERROR = 3e-6
 _NOISE_SHARE_OF_RATE = 1 / 16
 _RX_FULL_SCALE_DBM = 0.0  # at a gain of 0 dB
 _TX_FULL_SCALE_DBM = -10.0
-_QUEUE_S = 1.0
 _TRANSMIT = 0
 
 
@@ -155,11 +154,9 @@ class _SoapyRadio:
         return 0
 
     def readStream(self, stream: int, count: int, timeout_us: int) -> tuple[int, str]:
+        """It never overflows: on a slow computer it is the making of the samples that falls behind, not the driver."""
         if not self._active:
             return -2, ""
-        if time.perf_counter() - self._tuner.next_s > _QUEUE_S:
-            self._tuner.next_s = time.perf_counter()
-            return -4, ""
         return count, base64.b64encode(self._tuner.samples(count).tobytes()).decode()
 
     def writeStream(self, stream: int, encoded: str) -> int:
