@@ -21,7 +21,8 @@ def allow_any_code_page() -> None:
     """Spell out what the output's encoding lacks. On Windows, a pipe or a file gets a legacy code page."""
 
     def spelt(error: UnicodeError) -> tuple[str, int]:
-        assert isinstance(error, UnicodeEncodeError)
+        if not isinstance(error, UnicodeEncodeError):  # a program that calls `main` may read the stream back
+            return codecs.backslashreplace_errors(error)
         lacking = error.object[error.start : error.end]
         return "".join(_IN_ASCII.get(char) or json.dumps(char)[1:-1] for char in lacking), error.end
 

@@ -29,7 +29,7 @@ METERS = {
     "VNA": {"meter": {"kind": "vna"}},
     "SoapySDR both ways": {"source": {"driver": "soapy", "kind": "sdr-source"}, "meter": {"driver": "soapy"}},
     "calibrated SoapySDR": {"generator": GENERATOR, "meter": {"driver": "soapy", "offset_db": -40}},
-    "rtl_tcp": {"generator": GENERATOR, "meter": {"driver": "rtl_tcp", "gain_db": 40}},
+    "rtl_tcp": {"generator": GENERATOR, "meter": {"driver": "rtl_tcp", "gain_db": 40, "timeout_s": 60}},
     "no source": {"meter": ANALYSER},
 }
 RELATIVE = ("SoapySDR both ways", "rtl_tcp", "no source")

@@ -19,7 +19,7 @@ def log(tmp_path):
         for form in forms:
             for codes, (number, dbm) in zip(CODES, READINGS.items(), strict=True):
                 lines.append(form.format(hex=f"{number:02X}", dbm=dbm, codes=codes, cells=",".join(map(str, codes))))
-        (tmp_path / "log.csv").write_text("\n".join(lines))
+        (tmp_path / "log.csv").write_text("\n".join(lines), encoding="utf-8")
         codes, power_dbm = read_readings(tmp_path / "log.csv", 8, 1, 2, **options)
         return codes.tolist(), power_dbm.tolist()
 

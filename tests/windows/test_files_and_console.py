@@ -145,3 +145,9 @@ def test_a_legacy_code_page_keeps_the_meaning(monkeypatch, code_page, shown):
     say(json.dumps("测试 📡", ensure_ascii=False))
     text, as_json = output.buffer.getvalue().decode(code_page).splitlines()
     assert (text, json.loads(as_json)) == (shown, "测试 📡")
+
+
+def test_a_stream_can_still_be_read_back(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(b"5\xb0"), "utf-8"))
+    allow_any_code_page()
+    assert output.read() == r"5\xb0"
