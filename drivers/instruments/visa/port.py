@@ -52,6 +52,8 @@ class VisaPort:
                 f"[instruments.{name}]: the VISA backend {settings.backend!r} cannot be loaded ({error}). "
                 'Install it, or use backend = "@py".'
             ) from None
+        # pyvisa's __del__ reads this, and prints a traceback if Ctrl-C came before its __init__ had set it.
+        pyvisa.resources.Resource._session = None
         with self._translated("opening"):
             self._resource: Any = manager.open_resource(settings.resource, open_timeout=int(settings.timeout_s * 1e3))
         self.is_socket: bool = isinstance(self._resource, pyvisa.resources.TCPIPSocket)
