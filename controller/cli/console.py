@@ -20,7 +20,7 @@ _IN_ASCII = {"×": "x", "−": "-", "±": "+/-", "°": " deg", "µ": "u", "…":
 def allow_any_code_page() -> None:
     """Spell out what the output's encoding lacks. On Windows, a pipe or a file gets a legacy code page."""
 
-    def spelt(error: UnicodeError) -> tuple[str, int]:
+    def spelt(error: UnicodeError) -> tuple[str | bytes, int]:
         if not isinstance(error, UnicodeEncodeError):  # a program that calls `main` may read the stream back
             return codecs.backslashreplace_errors(error)
         lacking = error.object[error.start : error.end]
