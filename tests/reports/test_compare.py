@@ -67,7 +67,7 @@ def test_what_makes_a_comparison_doubtful_is_said(runs, tmp_path):
     real = copy_folder(runs[0], tmp_path / "real")
     summary = json.loads((real / "summary.json").read_text())
     (real / "summary.json").write_text(json.dumps(summary | {"simulated": False, "status": "interrupted"}))
-    instruments = {"generator": GENERATOR, "meter": {"driver": "rtl_tcp", "gain_db": 40}}
+    instruments = {"generator": GENERATOR, "meter": {"driver": "rtl_tcp", "gain_db": 40, "timeout_s": 60}}
     lab = small_lab(network={"carrier_hz": 915e6}, instruments=instruments)
     controller.scan(lab, "stripes", tmp_path / "sdr", dry_run=True, report=False)
     comparison = controller.compare([real, tmp_path / "sdr"], tmp_path)
