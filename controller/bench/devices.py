@@ -121,11 +121,11 @@ class DevicePool:
 
     def reset(self, with_positioners: bool) -> None:
         """After a fault: make safe what still answers and close it, so that nothing stale survives. Locks are kept."""
-        for place in _in_safe_order(self._open):
-            if with_positioners or not place.startswith("positioners"):
-                if place in self._hazards:
-                    self._make_safe(place, reopen=False)
-                self._close(place)
+        places = [place for place in self._open if with_positioners or not place.startswith("positioners")]
+        for place in _in_safe_order(self._hazards.intersection(places)):
+            self._make_safe(place, reopen=False)
+        for place in places:  # only now, since a meter can be slow to close
+            self._close(place)
 
     def shut_down(self) -> tuple[list[str], dict[str, str]]:
         """Make every hazard safe, whatever becomes of the others, and let go of all.

@@ -13,7 +13,7 @@ from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.session import ScpiSession
 from drivers.interfaces import SIMULATED_MARK
 from drivers.twins.families.analysers import RigolDsa815, RigolRsa, SiglentSsa
-from drivers.twins.server import LOOPBACK
+from drivers.twins.server import LOOPBACK, Fault
 from tests.support.instrument_bench import (
     CARRIER_HZ,
     LEVEL_DBM,
@@ -53,6 +53,19 @@ def altered_meter(bench, family, *alter, **keys):
     else:
         meter.configure_meter(CARRIER_HZ)
     return meter
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_a_stalled_analyser_is_sent_no_abort_that_could_end_a_later_sweep(bench, monkeypatch, answers):
+    meter, sent = bench.lit_meter("analyser", dialect="keysight-x", trigger=True), []
+    meter.arm(0.01, 1e-4, triggered=True)
+    if not answers:
+        expect_silence(monkeypatch, "*IDN?")
+        bench.servers["meter"].inject(Fault("mute", lasting_s=math.inf))
+    write = meter._session.port.write
+    monkeypatch.setattr(meter._session.port, "write", lambda *messages: (sent.extend(messages), write(*messages)))
+    meter.close()
+    assert ("ABOR" in sent) == answers
 
 
 def test_a_late_reply_does_not_answer_the_next_query(bench):

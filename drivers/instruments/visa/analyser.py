@@ -103,8 +103,14 @@ class Analyser(ScpiInstrument):
         super().close()
 
     def _abort(self) -> None:
-        """Leave no sweep waiting for a trigger, since that can hold up whoever speaks to the analyser next."""
+        """Leave no sweep waiting for a trigger, since that can hold up whoever speaks to the analyser next.
+
+        An `ABOR` that is heard late ends the next connection's sweep, and leaves the old trace. So where traces are
+        not compared with the last one, it goes only to an analyser that answers.
+        """
         with contextlib.suppress(DeviceError):
+            if self._dialect.trust_completion:
+                self._session.synchronise()
             self._session.write("ABOR")
 
     def _latency_s(self) -> float:
