@@ -125,11 +125,12 @@ def wire(scratch):
         tracked, fixed = rows[:, 2:4].sum(axis=0) / rows[:, 4].sum()
         playing = faded.blocks * faded.block_s / faded.seconds
         share = faded.probe_s / faded.seconds
-        _, rows = watched_play(wire_lab(bench, sudden_moves_s=[5]), 15, scratch / f"m{number}")
+        seconds = max(15, 60 * N * reading_s)
+        _, rows = watched_play(wire_lab(bench, sudden_moves_s=[5]), seconds, scratch / f"m{number}")
         short = np.flatnonzero(rows[:, 2] < rows[:, 4] / 10**0.05)
         before, back = rows[short[0] - 1], rows[min(short[-1] + 1, len(rows) - 1)]
         move = f"{(back[1] - before[1]) / N:.1f}N | {back[0] - 5:.1f} s" if short[-1] + 1 < len(rows) else "never |"
-        still, rows = watched_play(wire_lab(bench), 60, scratch / f"s{number}")
+        still, rows = watched_play(wire_lab(bench), 4 * seconds, scratch / f"s{number}")
         cost = 1 - still.blocks * still.block_s / still.seconds * rows[:, 2].sum() / rows[:, 3].sum()
         print(
             f"| {bench} | {reading_s * 1e3:.1f} ms | {tracked * playing:.1%} | {fixed:.1%} | {share:.1%} | {move} | "
