@@ -112,6 +112,8 @@ class Validation(_Part):
     """What the verdict does not cover."""
     notes: list[str] = Field(default_factory=list)
     """What was worked out from the measured links, and not measured itself."""
+    has_wrong_phases: bool = Field(default=False, exclude=True)
+    """A slot failed by the phases between its antennas. It serves to find the `causes`, and is not stored."""
 
     def starved_sensors(self) -> list[SensorResult]:
         """Those that harvest less than they are told to spend, by more than the tolerance."""

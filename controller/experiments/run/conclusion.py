@@ -14,9 +14,6 @@ from controller.optimiser.delivery import needs_phases, slot_fields, slot_gains
 from controller.runs.prediction import sensor_results
 from controller.runs.summary import Validation
 
-WRONG_PHASES = "with the measured phases between the antennas, "
-"""How the failure of a slot begins whose links are each right, but no longer add up."""
-
 
 def judge_plan(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: float, whole: bool) -> Validation:
     """The verdict on the links that are `judged`. Energy and throughput need the `whole` plan to be measured."""
@@ -90,8 +87,9 @@ def _judge_antennas(plan: Plan, judged: Mapping[str, LinkVerdict], gains: Real, 
                 in_phase = sum(size * abs(slot.beam[link_antenna(link) - 1]) for link, size in sizes.items()) ** 2
             planned, found = predicted[index, sensor - 1], gains[index, sensor - 1]
             if found < gain_window(planned, in_phase, 0.0, validation.tolerance_db)[0]:
+                validation.has_wrong_phases = True
                 validation.failures.append(
-                    f"{WRONG_PHASES}sensor {sensor} would have "
+                    f"with the measured phases between the antennas, sensor {sensor} would have "
                     f"{to_db(found) - to_db(planned):+.1f} dB in slot {index + 1}"
                 )
     if unknown:

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from controller.estimation.verdict import CLEARANCE_DB
-from controller.experiments.run.conclusion import WRONG_PHASES
 from controller.experiments.run.evidence import (
     Agreement,
     HeldLink,
@@ -67,7 +66,7 @@ def _wrong_with_right_gains(validation: Validation) -> list[str]:
             "The gains are right and the slots' edges are not. The board may switch more slowly than board.guard_s "
             "says, or its clock may be off; a board that this computer times needs an idle computer or a longer block."
         )
-    if any(failure.startswith(WRONG_PHASES) for failure in validation.failures):
+    if validation.has_wrong_phases:
         causes.append(
             "Each antenna's gain is right, and the phases between the antennas are not. A cable or a switch path is "
             f"not the one that was sounded, or has been bent, or the VNA has drifted; put it back, or {_RESOUND}."
