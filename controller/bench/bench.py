@@ -22,7 +22,7 @@ from controller.lab.network import check_link
 from controller.lab.patterns import as_codes, one_pattern
 from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
-from controller.model.units import is_radio_frequency
+from controller.model.units import check_radio_frequency
 from drivers.errors import LastingError
 from drivers.interfaces import (
     Board,
@@ -79,8 +79,7 @@ class Bench(Connection):
             is_default = value is None and name not in setpoint.position
             if not is_default and not (isinstance(value, numbers.Real) and math.isfinite(value)):
                 raise InputError(f"{name} must be one number, not {value!r}")
-        if frequency_hz is not None and not is_radio_frequency(frequency_hz):
-            raise InputError(f"{frequency_hz:g} Hz is no radio frequency; write 5.8 GHz as 5.8e9")
+        check_radio_frequency(frequency_hz)
         carrier_hz = self.lab.settings.network.carrier_hz
         if route.source:
             level_for(self.lab, route.source, level_dbm)

@@ -14,7 +14,7 @@ from controller.lab.lab import Lab
 from controller.lab.toml import parse_toml
 from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
-from controller.model.units import is_radio_frequency
+from controller.model.units import check_radio_frequency
 
 BOARDS = {
     "none": "no board yet, so only --dry-run",
@@ -135,8 +135,7 @@ def _lab_text(starter: Starter, states_name: str) -> str:
 def _check(starter: Starter) -> None:
     if starter.board not in BOARDS:
         raise InputError(f"--board {starter.board}: choose one of {', '.join(BOARDS)}")
-    if not is_radio_frequency(starter.carrier_hz):
-        raise InputError(f"--carrier-hz {starter.carrier_hz:g} is no radio frequency; write 5.8 GHz as 5.8e9")
+    check_radio_frequency(starter.carrier_hz, "--carrier-hz")
     if (starter.board == "varactor") != bool(starter.bias_v):
         raise InputError("--board varactor and --bias-v, the bias of each code as in 0,2.5,5,10, go together")
     if starter.port and starter.board == "none":

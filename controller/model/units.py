@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from controller.model.errors import InputError
+
 LOWEST_HZ, HIGHEST_HZ = 1e5, 1e13
 _SMALLEST_RATIO = 1e-30
 
@@ -25,6 +27,8 @@ def w_to_dbm(power_w: Any) -> Any:
     return to_db(power_w) + 30.0
 
 
-def is_radio_frequency(frequency_hz: float) -> bool:
-    """False for a figure that must have been meant in another unit, such as 5.8 for 5.8 GHz."""
-    return LOWEST_HZ <= frequency_hz <= HIGHEST_HZ
+def check_radio_frequency(frequency_hz: float | None, option: str = "") -> None:
+    """Refuse a figure that must have been meant in another unit, such as 5.8 for 5.8 GHz. None passes."""
+    if frequency_hz is not None and not LOWEST_HZ <= frequency_hz <= HIGHEST_HZ:
+        given = f"{option} {frequency_hz:g}" if option else f"{frequency_hz:g} Hz"
+        raise InputError(f"{given} is no radio frequency; write 5.8 GHz as 5.8e9")

@@ -18,7 +18,7 @@ from controller.lab.toml import parse_toml
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
-from controller.model.units import from_db, is_radio_frequency
+from controller.model.units import check_radio_frequency, from_db
 from controller.runs.folder import RunFolder
 from controller.runs.journal import number_in, read_rows
 
@@ -93,8 +93,7 @@ def fit_log(log: Log) -> FittedLog:
     if log.source_dbm is not None and not -250 <= log.source_dbm <= 100:
         raise InputError(f"a source of {log.source_dbm:g} dBm is outside -250 to 100 dBm")
     for frequency_hz in (log.frequency_hz, log.carrier_hz):
-        if frequency_hz is not None and not is_radio_frequency(frequency_hz):
-            raise InputError(f"{frequency_hz:g} Hz is no radio frequency; write 5.8 GHz as 5.8e9")
+        check_radio_frequency(frequency_hz)
     if not log.path.exists():
         raise InputError(f"{log.path}: no such file or folder")
     carrier_hz, knows_layout = log.carrier_hz, bool(log.path.is_dir() or log.rows or log.columns)
