@@ -7,7 +7,14 @@ best pattern lines that noise up, and its gain is overrated by many times the st
 import numpy as np
 
 from controller.estimation.pattern_matrix import PatternMatrix, gram_of, inverse_root, product, solve_with_root
-from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS, Solution, estimate_noise, robust_weights
+from controller.estimation.solution import (
+    DRAWS,
+    LENGTH_OVER_PART,
+    OUTLIER_SIGMAS,
+    Solution,
+    estimate_noise,
+    robust_weights,
+)
 from controller.model.arrays import Complex
 
 _MOST_PASSES = 12
@@ -31,13 +38,14 @@ def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generato
         reach = np.concatenate([np.sum(np.abs(block @ root) ** 2, axis=1) for _, block in matrix.blocks()])
         noise = estimate_noise(residuals, np.abs(model), weights * reach)
         sigma = noise.sigma(np.abs(model))
-        # The median of a complex residual's length is 1.75 times that of one part's, so `sigma` errs on the wide side.
+        # For either part of a residual, `sigma` errs on the wide side by `LENGTH_OVER_PART`.
         weights = robust_weights(residuals, sigma)
         determined = max(float(np.sum(1 - ridge[1:] * np.sum(np.abs(root[1:]) ** 2, axis=1))), 1.0)
         last_ridge = ridge[-1]
-        ridge[1:] = 2 / 1.75**2 * determined / max(float(np.sum(np.abs(x[1:]) ** 2)), 1e-12)
+        ridge[1:] = 2 / LENGTH_OVER_PART**2 * determined / max(float(np.sum(np.abs(x[1:]) ** 2)), 1e-12)
         if np.all(np.abs(model - before) < 0.3 * sigma) and abs(np.log(ridge[-1] / last_ridge)) < 0.1:
             break
     shape = (matrix.columns, DRAWS)
-    draws = ((rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 1.75).astype(matrix.complex_type)
-    return Solution(x, product(root, draws).astype(complex), 0.0, noise, residuals > OUTLIER_SIGMAS / 1.75 * sigma)
+    draws = ((rng.normal(size=shape) + 1j * rng.normal(size=shape)) / LENGTH_OVER_PART).astype(matrix.complex_type)
+    outliers = residuals > OUTLIER_SIGMAS / LENGTH_OVER_PART * sigma
+    return Solution(x, product(root, draws).astype(complex), 0.0, noise, outliers)

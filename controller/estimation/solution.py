@@ -10,6 +10,8 @@ DRAWS = 32
 TAIL = 6.0
 """Degrees of freedom of the Student distribution that residuals are taken to follow."""
 OUTLIER_SIGMAS = 6.0
+LENGTH_OVER_PART = 1.75
+"""The median of a complex residual's length, over that of its real part's. `Noise` is that of the length."""
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 _SMALLEST_NOISE = 1e-5
 _KNEES = 2.0 ** np.arange(-2, 6)

@@ -11,7 +11,15 @@ import numpy as np
 from controller.estimation.hadamard.matrix import HadamardMatrix
 from controller.estimation.pattern_matrix import Array
 from controller.estimation.phase_search import search
-from controller.estimation.solution import OUTLIER_SIGMAS, TAIL, Noise, Solution, estimate_noise, robust_weights
+from controller.estimation.solution import (
+    LENGTH_OVER_PART,
+    OUTLIER_SIGMAS,
+    TAIL,
+    Noise,
+    Solution,
+    estimate_noise,
+    robust_weights,
+)
 from controller.model.arrays import Complex, Real
 
 _DRAWS = 6
@@ -41,8 +49,7 @@ def solve_blocks(
 class _Posterior:
     def __init__(self, matrix: HadamardMatrix, values: Real | Complex, x: Complex, floor: float) -> None:
         self._matrix, self._values, self._coherent = matrix, values, np.iscomplexobj(values)
-        self._sharpness = 1.75**2 if self._coherent else 1.0
-        """`Noise` is that of a residual's length, which for a field is 1.75 times that of its real part."""
+        self._sharpness = LENGTH_OVER_PART**2 if self._coherent else 1.0
         self._weakest = max(float(np.quantile(np.abs(values), 0.05)), 1e-3)
         self._z = np.append(x, 0.0 if self._coherent else max(np.sqrt(floor), 0.1 * self._weakest))
         scattered = min(float(np.sum(np.abs(x[1:]) ** 2)), 3 * float(np.var(values)))
