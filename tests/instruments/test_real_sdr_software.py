@@ -15,6 +15,7 @@ from drivers.instruments.registry import open_instrument
 from drivers.instruments.settings import InstrumentSettings
 from drivers.twins.server import LOOPBACK
 from tests.support import needs
+from tests.support.board_bench import eventually
 from tests.support.hackrf import received_dbfs, sent_amplitudes, with_hackrf
 from tests.support.instrument_bench import LEVEL_DBM, PATIENT_S, STRONG, WEAK, SceneBoard, random_steps, true_dbm
 from tests.support.soapy import RX_CONTROL, TX_CONTROL, RedPitaya, soapy_library
@@ -34,13 +35,6 @@ def pitaya(bench):
     return server
 
 
-def wait_until(condition):
-    deadline_s = time.perf_counter() + PATIENT_S
-    while not condition():
-        assert time.perf_counter() < deadline_s
-        time.sleep(0.01)
-
-
 def test_soapysdr_by_itself_serves_stale_samples(bench, pitaya):
     """The control for the next test: this stream does queue what the driver must keep out."""
     library = soapy_library()
@@ -49,11 +43,11 @@ def test_soapysdr_by_itself_serves_stale_samples(bench, pitaya):
     stream = device.setupStream(library.SOAPY_SDR_RX, "CF32")
     samples = np.zeros(1000, np.complex64)
     device.activateStream(stream)
-    wait_until(lambda: device.readStream(stream, [samples], len(samples)).ret > 0)
+    eventually(lambda: device.readStream(stream, [samples], len(samples)).ret > 0, PATIENT_S)
     time.sleep(0.2)
     bench.show(WEAK)
     time.sleep(0.1)
-    wait_until(lambda: device.readStream(stream, [samples], len(samples)).ret > 0)
+    eventually(lambda: device.readStream(stream, [samples], len(samples)).ret > 0, PATIENT_S)
     device.deactivateStream(stream)
     device.closeStream(stream)
     assert 10 * np.log10(samples.var()) == pytest.approx(true_dbm(STRONG), abs=0.05)
@@ -111,9 +105,9 @@ def test_the_soapysdr_source_sends_one_unbroken_tone_and_ends_in_silence(bench, 
     assert source.configure_source(CARRIER_HZ, -20) == -20
     assert not pitaya.transmitted
     source.set_output(True)
-    wait_until(lambda: len(pitaya.transmitted) > 400_000)
+    eventually(lambda: len(pitaya.transmitted) > 400_000, PATIENT_S)
     source.set_output(False)
-    wait_until(lambda: not pitaya.transmitting)
+    eventually(lambda: not pitaya.transmitting, PATIENT_S)
     samples = np.frombuffer(pitaya.transmitted, "<c8")
     cycles = (CARRIER_HZ - pitaya.tuning[TX_CONTROL, "centre"]) / pitaya.tuning[TX_CONTROL, "rate"]
     assert np.abs(samples[:50_000] - 0.1 * np.exp(2j * np.pi * cycles * np.arange(50_000))).max() < 1e-6

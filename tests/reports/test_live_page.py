@@ -14,13 +14,16 @@ from controller.reports.live import live_page
 from controller.reports.live.history import Envelope, History
 from controller.reports.live.state import JobState
 from controller.runs.records import Progressed, Warned
-from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen, wait_until
+from tests.support.board_bench import eventually
+from tests.support.browser import PHONE_PX, page_text, scrolls_sideways, set_screen
 from tests.support.labs import small_lab
 from tests.support.needs import posix
 
+PATIENT_S = 120
+
 
 def wait_for(browser, text):
-    wait_until(lambda: text in page_text(browser))
+    eventually(lambda: text in page_text(browser), PATIENT_S)
 
 
 def status(page, method="GET", path="/", **headers):
@@ -86,7 +89,7 @@ def test_it_is_read_only_and_on_loopback_and_a_frozen_or_dead_server_stops_nothi
         page(Warned("more than a pipe holds " * 50_000))
         assert scan(tmp_path / "frozen", page).status == "complete"
         server.kill()
-        wait_until(lambda: "the live page has stopped" in caplog.text)
+        eventually(lambda: "the live page has stopped" in caplog.text, PATIENT_S)
         assert scan(tmp_path / "dead", page).status == "complete"
     assert not server.is_running()
 

@@ -1,7 +1,6 @@
 """Headless Chromium, which can reach nothing but loopback."""
 
 import contextlib
-import time
 
 from tests.support.needs import module, program
 
@@ -27,13 +26,6 @@ def set_screen(browser, width_px, height_px=800):
     """A window cannot be made as narrow as a phone, so the screen is emulated."""
     metrics = {"width": width_px, "height": height_px, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
-
-
-def wait_until(condition):
-    deadline_s = time.perf_counter() + 120
-    while not condition():
-        assert time.perf_counter() < deadline_s, "it never came about"
-        time.sleep(0.1)
 
 
 def page_text(browser):
