@@ -14,14 +14,15 @@ from controller.formats.io.schema_errors import Location, dotted, explain
 from controller.formats.io.text import read_text
 from controller.formats.io.versions import check_version
 from controller.formats.multiport import Multiport
-from controller.lab import network
+from controller.lab import network, places
 from controller.lab.devices import check_devices
 from controller.lab.schema import LabSettings, as_tables
 from controller.lab.surface import build_layout, build_surface
 from controller.lab.toml import line_of, parse_toml
+from controller.model.arrays import Real
 from controller.model.channels import Channels
 from controller.model.errors import InputError
-from controller.model.geometry import Deployment
+from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S, Deployment
 from controller.model.problem import Problem, Switching
 from drivers.boards.registry import board_timing, builtin_surface, check_board
 from drivers.errors import SettingsError
@@ -97,6 +98,23 @@ class Lab:
     def deployment(self, sensors: int | None = None) -> Deployment:
         """Where things stand."""
         return network.deployment(self, sensors)
+
+    @property
+    def wavelength_m(self) -> float:
+        """The carrier's wavelength."""
+        return SPEED_OF_LIGHT_M_PER_S / self.settings.network.carrier_hz
+
+    def elements_m(self) -> Real:
+        """Each element's place (N, 3) in the surface's own frame: right of, above and in front of its centre."""
+        return places.elements_m(self)
+
+    def transmitter_m(self, link: str = "wet/1") -> Real:
+        """The place (3,) of a link's transmitter in the surface's own frame. See `assumed_places`."""
+        return places.transmitter_m(self, link)
+
+    def assumed_places(self, link: str = "wet/1") -> list[str]:
+        """The keys of `[geometry]` on which `transmitter_m` rests, and which the file leaves to the paper's values."""
+        return places.assumed_places(self, link)
 
     def draw_channels(self, sensors: int | None = None) -> Channels:
         """The channels of the geometry and its seed."""

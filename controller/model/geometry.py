@@ -66,6 +66,10 @@ class Deployment:
         right, up = (np.array(axis) / np.linalg.norm(axis) for axis in (self.right, self.up))
         return np.array([right, up, np.cross(right, up)])
 
+    def seen_from_surface_m(self, point_m: Point) -> Real:
+        """A point (3,) in the surface's own frame: to the right of, above and in front of its centre."""
+        return self.axes() @ np.subtract(point_m, self.surface_m)
+
     def response(self, rows: int, columns: int, direction: Real) -> Complex:
         """Far-field response exp(2πj·pₙ·u), with pₙ in wavelengths from the centre and u = direction/|direction|."""
         right, up, _ = self.axes() @ direction / np.linalg.norm(direction)
@@ -77,6 +81,24 @@ class Deployment:
         """The far-field response of an antenna, counted from 0, relative to the first of its line."""
         cosine = np.dot(self.antenna_axis, direction) / np.linalg.norm(self.antenna_axis) / np.linalg.norm(direction)
         return complex(np.exp(2j * np.pi * antenna * self.antenna_spacing_wavelengths * cosine))
+
+
+def direction_of(azimuth_deg: float, elevation_deg: float) -> Real:
+    """The unit vector (3,) in the surface's own frame: toward rising columns by the azimuth, up by the elevation."""
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    return np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)])
+
+
+def spherical_wave(elements_m: Real, antenna_m: Real, wavelength_m: float) -> Complex:
+    """An antenna's wave on each element (N,), relative to that on the surface's centre: (r/rₙ)·exp(−2πj·(rₙ − r)/λ).
+
+    The elements (N, 3) and the antenna (3,) are in the surface's own frame. rₙ is the antenna's distance from element
+    n, and r that from the centre. Far away, this is the plane wave exp(2πj·pₙ·u/λ).
+    """
+    centre_m = np.linalg.norm(antenna_m)
+    paths_m = np.linalg.norm(antenna_m - elements_m, axis=1)
+    spreading = max(float(centre_m), wavelength_m) / np.maximum(paths_m, wavelength_m)
+    return spreading * np.exp(-2j * np.pi * (paths_m - centre_m) / wavelength_m)
 
 
 def _rayleigh(rng: np.random.Generator, count: int) -> Complex:
