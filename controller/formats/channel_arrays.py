@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from controller.formats.io.limits import MAX_ELEMENTS, MAX_SENSORS
-from controller.model.arrays import Complex, Real
+from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_SENSORS
+from controller.model.arrays import Complex, Indices, Real
 from controller.model.channels import Channels, Origin
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.measured import MeasuredPattern
 
 MAX_ANTENNAS = 64
 CASCADED = ("wet_direct", "wet_cascade", "wit_direct", "wit_cascade", "surface_gain")
 PAPER = ("g_d", "g0", "g_r", "h_d", "h", "h_r")
 PHASE_FLAGS = ("wet_phases_unknown", "wit_phases_unknown")
 _COUPLING = ("coupling_scattering", "coupling_index", "coupling_incident", "coupling_outgoing")
-OPTIONAL = ("harvest_gain", "field_variance", *_COUPLING, *PHASE_FLAGS)
+_MEASURED = ("measured_link", "measured_codes", "measured_gain", "measured_overrules_model")
+OPTIONAL = ("harvest_gain", "field_variance", *_COUPLING, *_MEASURED, "measured_states", *PHASE_FLAGS)
 _MAX_MAGNITUDE = 1e6
 
 
@@ -64,6 +66,11 @@ class Arrays:
         if np.any(np.abs(values.imag) > 1e-9 * np.abs(values)) or np.any(values.real < 0):
             raise InputError(f"{self.path}: {name} is {what}, so it must be real and not negative")
         return values.real.copy()
+
+    def whole(self, name: str, values: Complex, lowest: int, highest: int) -> Indices:
+        if not np.isin(values, np.arange(lowest, highest + 1)).all():
+            raise InputError(f"{self.path}: {name} must hold whole numbers from {lowest} to {highest}")
+        return values.real.astype(np.intp)
 
 
 def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: list[str]) -> Channels:
@@ -154,7 +161,30 @@ def _with_extras(found: Arrays, channels: Channels) -> Channels:
         extras["field_variance"] = dict(zip(links, variances.tolist(), strict=True))
     if any(name in arrays for name in _COUPLING):
         extras["coupling"] = _coupling(found, links, channels.elements)
+    if any(name in arrays for name in _MEASURED):
+        extras["measured"] = _measured(found, links, channels.elements)
     return replace(channels, **extras)
+
+
+def _measured(found: Arrays, links: list[str], elements: int) -> dict[str, MeasuredPattern]:
+    if absent := [name for name in _MEASURED if name not in found.arrays]:
+        raise InputError(
+            f"{found.path}: {', '.join(absent)} missing; measured patterns need all of {', '.join(_MEASURED)}"
+        )
+    index = found.whole("measured_link", found.vector("measured_link"), 0, len(links) - 1)
+    count = len(index)
+    if len(set(index.tolist())) < count:
+        raise InputError(f"{found.path}: measured_link names a link twice")
+    states = found.vector("measured_states") if "measured_states" in found.arrays else None
+    highest_code = (2**MAX_BITS if states is None else min(len(states), 2**MAX_BITS)) - 1
+    codes = found.shaped("measured_codes", patterns=count, elements=elements)
+    patterns = found.whole("measured_codes", codes, 0, highest_code).astype(np.uint8)
+    gains = found.real("measured_gain", found.vector("measured_gain", count))
+    overrules = found.whole("measured_overrules_model", found.vector("measured_overrules_model", count), 0, 1)
+    return {
+        links[which]: MeasuredPattern(patterns[row], float(gains[row]), bool(overrules[row]), states)
+        for row, which in enumerate(index.tolist())
+    }
 
 
 def _coupling(found: Arrays, links: list[str], elements: int) -> dict[str, Coupling]:
@@ -163,12 +193,10 @@ def _coupling(found: Arrays, links: list[str], elements: int) -> dict[str, Coupl
     count = max(found.arrays["coupling_scattering"].size // elements**2, 1)
     matrices = list(found.shaped("coupling_scattering", matrices=count, rows=elements, columns=elements))
     incident, outgoing = (found.shaped(name, links=len(links), elements=elements) for name in _COUPLING[2:])
-    index = found.vector("coupling_index", len(links))
-    if not np.isin(index, np.arange(-1, count)).all():
-        raise InputError(f"{found.path}: coupling_index must hold whole numbers from -1 to {count - 1}")
+    index = found.whole("coupling_index", found.vector("coupling_index", len(links)), -1, count - 1)
     return {
         link: Coupling(matrices[which], incident[row], outgoing[row])
-        for row, (link, which) in enumerate(zip(links, index.real.astype(int).tolist(), strict=True))
+        for row, (link, which) in enumerate(zip(links, index.tolist(), strict=True))
         if which >= 0
     }
 
@@ -182,10 +210,29 @@ def channel_arrays(channels: Channels) -> dict[str, Any]:
         arrays["field_variance"] = np.array([channels.field_variance[link] for link in channels.links()])
     if channels.coupling:
         arrays |= _coupling_arrays(channels)
+    if channels.measured:
+        arrays |= _measured_arrays(channels)
     for kind in ("wet", "wit"):
         if channels.antennas(kind) > 1 and getattr(channels.origin, f"{kind}_phases_unknown"):
             arrays[f"{kind}_phases_unknown"] = True
     return arrays
+
+
+def _measured_arrays(channels: Channels) -> dict[str, Any]:
+    """One row for each link that has a measured pattern, and the state table that they were all measured with."""
+    links = channels.links()
+    index = sorted(links.index(link) for link in channels.measured)
+    patterns = [channels.measured[links[which]] for which in index]
+    arrays = {
+        "measured_link": np.array(index),
+        "measured_codes": np.array([pattern.codes for pattern in patterns], np.uint8),
+        "measured_gain": np.array([pattern.gain for pattern in patterns]),
+        "measured_overrules_model": np.array([pattern.overrules_model for pattern in patterns], np.uint8),
+    }
+    tables = [pattern.states for pattern in patterns if pattern.states is not None]
+    if any(not np.array_equal(table, tables[0]) for table in tables):
+        raise InputError("the channels' measured patterns were read with different state tables; a file holds one")
+    return arrays | ({"measured_states": tables[0]} if tables else {})
 
 
 def _coupling_arrays(channels: Channels) -> dict[str, Any]:

@@ -41,9 +41,10 @@ def read_channels(path: Path) -> Channels | Multiport:
 
 
 def file_arrays(channels: Channels) -> dict[str, Any]:
-    """All that a channel file holds. It is of version 1 unless a reader of that version would get the links wrong."""
+    """All that a channel file holds. Its version is the earliest whose readers get the links right."""
     origin = {name: getattr(channels.origin, name) for name in _ORIGIN if getattr(channels.origin, name) is not None}
-    return channel_arrays(channels) | origin | {"version": 1 if channels.is_plain else 2}
+    version = 3 if channels.measured else 1 if channels.is_plain else 2
+    return channel_arrays(channels) | origin | {"version": version}
 
 
 def save_channels(channels: Channels, path: str | Path, *, overwrite: bool = False) -> None:

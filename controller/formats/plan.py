@@ -149,7 +149,7 @@ def plan_summary(plan: Plan) -> dict[str, Any]:
     problem = plan.problem
     is_as_released = problem.channels.is_plain and not problem.network.is_cautious and not problem.can_share
     summary = {
-        "version": 1 if is_as_released else 2,
+        "version": 3 if problem.channels.measured else 1 if is_as_released else 2,
         "method": plan.method,
         "objective": plan.problem.network.objective,
         "objective_bit_per_hz": plan.objective_bit_per_hz,

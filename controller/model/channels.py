@@ -10,6 +10,7 @@ import numpy as np
 from controller.model.arrays import Complex, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.measured import MeasuredPattern
 
 KINDS = ("wet", "wit")
 
@@ -92,6 +93,8 @@ class Channels:
     """Link → its path through a coupled surface. Its cascade is then only an approximation."""
     field_variance: Mapping[str, float] = dataclass_field(default_factory=dict)
     """Link → E|δy|², the uncertainty that a sounding found in its field. For every link, or for none."""
+    measured: Mapping[str, MeasuredPattern] = dataclass_field(default_factory=dict)
+    """Link → the best pattern that was measured on it, with its gain. For any of the links."""
 
     def __post_init__(self) -> None:
         """Leave out an axis of one antenna, so that a single antenna has one form."""
@@ -117,6 +120,7 @@ class Channels:
         origin: Origin | None = None,
         coupling: Mapping[str, Coupling] | None = None,
         field_variance: Mapping[str, float] | None = None,
+        measured: Mapping[str, MeasuredPattern] | None = None,
     ) -> "Channels":
         """Channels from every link's direct term and cascade (N,), by name. One `surface_gain` is each antenna's."""
         sensors = max(split_link(name)[1] for name in links)
@@ -128,10 +132,10 @@ class Channels:
                 raise InputError(f"the channels lack {', '.join(missing)}")
             for part in (0, 1):
                 arrays.append(np.array([[links[name][part] for name in row] for row in names[kind]], dtype=complex))
-        measured = np.array([[harvest_gain[name] for name in row] for row in names["wet"]]) if harvest_gain else None
+        harvest = np.array([[harvest_gain[name] for name in row] for row in names["wet"]]) if harvest_gain else None
         wet_direct, wet_cascade, wit_direct, wit_cascade = arrays
-        extras = origin or Origin(), dict(coupling or {}), dict(field_variance or {})
-        return cls(wet_direct, wet_cascade, wit_direct, wit_cascade, surface_gain, measured, *extras)
+        extras = origin or Origin(), dict(coupling or {}), dict(field_variance or {}), dict(measured or {})
+        return cls(wet_direct, wet_cascade, wit_direct, wit_cascade, surface_gain, harvest, *extras)
 
     @property
     def sensors(self) -> int:

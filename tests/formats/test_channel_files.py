@@ -155,8 +155,8 @@ def test_a_workspace_may_use_the_names_of_our_metadata(tmp_path, value):
 
 def test_our_own_file_keeps_its_version_among_other_variables(tmp_path):
     flags = dict.fromkeys(("simulated", "uncalibrated", "untrusted"), False)
-    savemat(tmp_path / "c.mat", cascaded() | flags | {"version": 3, "notes": "x"})
-    with pytest.raises(InputError, match="version 3 is newer"):
+    savemat(tmp_path / "c.mat", cascaded() | flags | {"version": 4, "notes": "x"})
+    with pytest.raises(InputError, match="version 4 is newer"):
         load_channels(tmp_path / "c.mat")
 
 
