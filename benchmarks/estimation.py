@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.estimation.fit import fit_link
-from controller.estimation.sounding import SoundingGoal
+from controller.estimation.sounding.adviser import SoundingGoal
 from controller.formats.io.table import read_table
 from controller.formats.io.table_header import Column
 from controller.formats.readings import read_readings

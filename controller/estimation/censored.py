@@ -5,13 +5,13 @@ A rectifier gives nothing below its threshold and no more above saturation, so a
 
 import numpy as np
 
-from controller.estimation.estimate import LinearEstimate
-from controller.estimation.identifiability import find_ties
+from controller.estimation.linear.estimate import LinearEstimate
+from controller.estimation.linear.identifiability import find_ties
 from controller.model.arrays import Codes, Complex, Mask, Real
 
 _MARGIN = 1.03
 _ROUNDS = 3
-_ENOUGH_A_GROUP = 3
+_ENOUGH_PER_GROUP = 3
 
 
 def beyond(powers: Real, limits: tuple[float, float]) -> tuple[Mask, Mask]:
@@ -27,7 +27,7 @@ def filled_in(
     Also returns the rows to keep. Filled-in ones only repeat the fit, so they are `used` only while others are few.
     """
     filled, inside = np.where(low, powers / 2, powers), ~(low | high)
-    are_enough = np.sum(used & inside) >= _ENOUGH_A_GROUP * (len(find_ties(codes).leaders) + 1)
+    are_enough = np.sum(used & inside) >= _ENOUGH_PER_GROUP * (len(find_ties(codes).leaders) + 1)
     kept = inside | ~used if are_enough else np.ones_like(used)
     for _ in range(1 if are_enough else _ROUNDS):
         link = LinearEstimate(codes, filled, states, used & kept, seed).element_link()

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.estimation.coupled.estimate import (
-    MOST_COUPLED_ELEMENTS,
-    MOST_COUPLED_GROUPS,
+    MAX_COUPLED_ELEMENTS,
+    MAX_COUPLED_GROUPS,
     CoupledEstimate,
     CoupledProblem,
 )
-from controller.estimation.estimate import Estimate, HeldOutScore
+from controller.estimation.linear.estimate import Estimate, HeldOutScore
 from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Real
 
@@ -19,9 +19,9 @@ _SUSPECT_RATIO = 1.7
 """The noise of repeats is known to about a quarter, so a residual must be this many times it to be more than noise."""
 _NEGLIGIBLE = 0.03
 """A residual under this share of the readings' own variation cannot matter to any pattern."""
-_FEWEST_GROUPS = 4
-_FEWEST_REPEATS = 3
-_MOST_FITTED_STATES = 16
+_MIN_GROUPS = 4
+_MIN_REPEATS = 3
+_MAX_FITTED_STATES = 16
 _QUICK_UP_TO, _SLOW_ABOVE = 100, 400
 """Numbers of ports. The longer a search would take, the more reason is asked for before it is begun."""
 _SMALL_SHARE = 0.05
@@ -45,7 +45,7 @@ class Choice:
 
 def repeatability(steps: Real | Complex) -> float | None:
     """The standard deviation of amplitudes or fields, from the differences between successive repeats of a pattern."""
-    if len(steps) < _FEWEST_REPEATS:
+    if len(steps) < _MIN_REPEATS:
         return None
     sizes = np.abs(steps)
     return float(np.sqrt(np.mean(sizes[sizes <= 5 * np.quantile(sizes, 0.6)] ** 2) / 2))
@@ -82,7 +82,7 @@ def choose(
     chosen = replace(judged(linear, *held_out, noise), knows_layout=columns is not None)
     if chosen.score is None or not _NEGLIGIBLE**2 < chosen.score.unexplained < np.inf or not linear.is_determined:
         return chosen
-    if (chosen.misfit == 0 and not suspect) or not _FEWEST_GROUPS <= len(linear.ties.leaders) <= MOST_COUPLED_GROUPS:
+    if (chosen.misfit == 0 and not suspect) or not _MIN_GROUPS <= len(linear.ties.leaders) <= MAX_COUPLED_GROUPS:
         return chosen
 
     good_error = max(0.7 * (noise or 0.0) / linear.scale, 0.5 * _NEGLIGIBLE * np.sqrt(linear.spread))
@@ -92,7 +92,7 @@ def choose(
         return chosen
 
     def with_free_states(choice: Choice) -> Choice:
-        if not 3 <= len(linear.states) <= _MOST_FITTED_STATES:
+        if not 3 <= len(linear.states) <= _MAX_FITTED_STATES:
             return choice  # Any two states are as good as any other two.
         freed = problem.solve_with_free_states(choice.estimate)
         explains = freed.noise.sigma(np.ones(1)) < 0.7 * choice.estimate.noise.sigma(np.ones(1))
@@ -101,7 +101,7 @@ def choose(
         )
 
     chosen = with_free_states(chosen)
-    if columns is None or codes.shape[1] > MOST_COUPLED_ELEMENTS:
+    if columns is None or codes.shape[1] > MAX_COUPLED_ELEMENTS:
         return chosen
     if chosen.free_states and judged(chosen.free_states, *held_out, noise).misfit == 0:
         return chosen

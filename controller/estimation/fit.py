@@ -9,8 +9,8 @@ import numpy as np
 from controller.estimation import trust
 from controller.estimation.choice import Choice, choose, repeatability
 from controller.estimation.coupled.estimate import CoupledEstimate
-from controller.estimation.estimate import FEWEST_HELD_OUT, Estimate, LinearEstimate
-from controller.estimation.identifiability import find_ties, label_rows
+from controller.estimation.linear.estimate import MIN_HELD_OUT, Estimate, LinearEstimate
+from controller.estimation.linear.identifiability import find_ties, label_rows
 from controller.estimation.link import Link, SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
@@ -184,9 +184,9 @@ def _choose_held_out(codes: Codes, readings: Real | Complex, seed: int) -> Mask:
     patterns = int(labels.max()) + 1
     groups = len(find_ties(codes).leaders)
     spare = patterns - (groups + 1 if np.iscomplexobj(readings) else 3 * groups)
-    count = min(patterns // 5, max(spare // 3, min(spare, 24), FEWEST_HELD_OUT), 5000)
+    count = min(patterns // 5, max(spare // 3, min(spare, 24), MIN_HELD_OUT), 5000)
     rng = np.random.default_rng([seed, 1])
-    if count >= FEWEST_HELD_OUT:
+    if count >= MIN_HELD_OUT:
         return np.isin(labels, rng.choice(patterns, count, replace=False))
     # With so few patterns, only repeats can be spared.
     repeats = np.setdiff1d(np.arange(len(labels)), np.unique(labels, return_index=True)[1])

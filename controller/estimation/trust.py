@@ -6,20 +6,20 @@ import numpy as np
 
 from controller.estimation.censored import beyond
 from controller.estimation.choice import Choice
-from controller.estimation.coupled.estimate import MOST_COUPLED_ELEMENTS
-from controller.estimation.estimate import MOST_OUTLIERS, Estimate
-from controller.estimation.identifiability import list_elements
+from controller.estimation.coupled.estimate import MAX_COUPLED_ELEMENTS
+from controller.estimation.linear.estimate import MAX_OUTLIERS, Estimate
+from controller.estimation.linear.identifiability import list_elements
 from controller.model.arrays import Codes, Complex, Real
 from controller.model.units import to_db
 
 UNTRUSTED = "the fit cannot be trusted: "
 SATURATED = f"{UNTRUSTED}its best pattern saturates the rectifier, so its gain cannot be measured; lower level_dbm"
-_MOST_UNEXPLAINED = 0.4
-_MOST_MISFIT = 0.05
-_MOST_UNEXPLAINED_WITHOUT_REPEATS = 0.1
-_MOST_LOSS_DB = 0.5
-_MOST_STATE_LOSS_DB = 0.3
-_FEWEST_STRONG = 4
+_MAX_UNEXPLAINED = 0.4
+_MAX_MISFIT = 0.05
+_MAX_UNEXPLAINED_WITHOUT_REPEATS = 0.1
+_MAX_LOSS_DB = 0.5
+_MAX_STATE_LOSS_DB = 0.3
+_MIN_STRONG = 4
 _STRONG_DB = 2.0
 
 
@@ -38,22 +38,22 @@ def doubts_about_readings(choice: Choice, loss_db: float) -> list[str]:
         reasons.append("there are too few readings to set some aside and test it")
     elif np.isinf(score.unexplained):
         reasons.append("every pattern gave the same reading; check that the meter sweeps and that the surface switches")
-    elif score.unexplained > (_MOST_UNEXPLAINED_WITHOUT_REPEATS if choice.misfit is None else _MOST_UNEXPLAINED):
+    elif score.unexplained > (_MAX_UNEXPLAINED_WITHOUT_REPEATS if choice.misfit is None else _MAX_UNEXPLAINED):
         reasons.append(
             f"it misses held-out readings (those kept back to test it) by {score.rms_db:.2f} dB RMS, which leaves "
             f"{min(score.unexplained, 1):.0%} of their variation unexplained; {_remedy(choice)}"
         )
-    elif choice.misfit is not None and choice.misfit > _MOST_MISFIT and choice.free_states is None:
+    elif choice.misfit is not None and choice.misfit > _MAX_MISFIT and choice.free_states is None:
         reasons.append(
             f"beyond their noise, it leaves {min(choice.misfit, 1):.0%} of the readings' variation unexplained; "
             f"{_remedy(choice)}"
         )
-    elif loss_db > _MOST_LOSS_DB:
+    elif loss_db > _MAX_LOSS_DB:
         reasons.append(
             f"the readings leave the best pattern in doubt by about {loss_db:.1f} dB; measure more, and more varied, "
             "patterns"
         )
-    if (share := estimate.outliers.mean()) > MOST_OUTLIERS:
+    if (share := estimate.outliers.mean()) > MAX_OUTLIERS:
         reasons.append(f"{share:.0%} of the readings do not follow it; check whether the set-up moved")
     return [UNTRUSTED + reason for reason in reasons]
 
@@ -63,8 +63,8 @@ def _remedy(choice: Choice) -> str:
         "take more readings, raise the level or group the elements, "
         "and check the state table and that the surface switches"
     )
-    if len(choice.estimate.ties.groups) > MOST_COUPLED_ELEMENTS:
-        return f"{remedy}. Mutual coupling can be the cause, and is fitted for up to {MOST_COUPLED_ELEMENTS:,} elements"
+    if len(choice.estimate.ties.groups) > MAX_COUPLED_ELEMENTS:
+        return f"{remedy}. Mutual coupling can be the cause, and is fitted for up to {MAX_COUPLED_ELEMENTS:,} elements"
     if not choice.knows_layout:
         return f"{remedy}. Mutual coupling can be the cause: give the surface's rows and columns to have it fitted"
     return remedy
@@ -115,7 +115,7 @@ def doubts_about_states(choice: Choice) -> list[str]:
         f"the state table looks wrong, which costs about {loss_db:.1f} dB: the readings fit the states {shown} "
         "(up to a common factor and offset); check the order of the codes, or measure them with irsctl calibrate"
     )
-    return [UNTRUSTED + text if loss_db > _MOST_STATE_LOSS_DB else text]
+    return [UNTRUSTED + text if loss_db > _MAX_STATE_LOSS_DB else text]
 
 
 def doubts_at_the_best(estimate: Estimate, codes: Codes, readings: Real | Complex) -> list[str]:
@@ -149,14 +149,14 @@ def doubts_from_a_log(estimate: Estimate, codes: Codes, readings: Real | Complex
     """A log seldom holds the best pattern. Those of its patterns that come near it, or beat it, are the evidence."""
     best = float(np.abs(estimate.predict(estimate.best_codes()[None])[0][0]))
     amplitudes = np.abs(estimate.scaled(readings))
-    rows = np.argsort(-amplitudes)[: 8 * _FEWEST_STRONG]
+    rows = np.argsort(-amplitudes)[: 8 * _MIN_STRONG]
     rows = rows[to_db((amplitudes[rows] / best) ** 2) > -_STRONG_DB]
-    if len(rows) < _FEWEST_STRONG:
+    if len(rows) < _MIN_STRONG:
         return []
     # The fit sets spikes aside as outliers; what counts here is a miss that most of the strong readings share.
     predicted = np.abs(estimate.predict(codes[rows])[0])
     missed_db = float(np.median(np.abs(to_db((amplitudes[rows] / predicted) ** 2))))
     noise_db = float(to_db((1 + estimate.noise.sigma(np.array([best]))[0] / best) ** 2))
-    if missed_db > max(1.0, 3 * noise_db) and len(rows) > MOST_OUTLIERS * len(readings) / 3:
+    if missed_db > max(1.0, 3 * noise_db) and len(rows) > MAX_OUTLIERS * len(readings) / 3:
         return [f"{UNTRUSTED}it misses the strongest readings by {missed_db:.1f} dB; check the state table"]
     return []

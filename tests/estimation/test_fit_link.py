@@ -76,7 +76,7 @@ def test_a_noise_floor_is_told_from_the_link():
 def test_a_long_log_read_in_blocks_gives_the_link(monkeypatch):
     monkeypatch.setattr(pattern_matrix, "_BLOCK_ENTRIES", 20_000)
     monkeypatch.setattr(pattern_matrix, "_KEPT_BYTES", 0)
-    monkeypatch.setattr(pattern_matrix, "_MOST_GROUPS_IN_DOUBLE_PRECISION", 0)
+    monkeypatch.setattr(pattern_matrix, "_MAX_GROUPS_IN_DOUBLE_PRECISION", 0)
     link = PlantedLink(16, ideal_states(2))
     codes = random_codes(link, 12_000)
     assert link.prediction_error(fit_link(codes, link.read(codes), link.states)) < 0.003
@@ -157,7 +157,7 @@ def test_a_log_of_one_pattern_is_not_trusted(rows):
 
 
 def test_too_many_independent_elements_are_refused():
-    codes = np.random.default_rng(0).integers(2, size=(60, estimate.MOST_GROUPS + 1))
+    codes = np.random.default_rng(0).integers(2, size=(60, estimate.MAX_GROUPS + 1))
     with pytest.raises(InputError, match="8,193 elements switch on their own"):
         fit_link(codes, np.ones(60), ideal_states(1))
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from controller.estimation import designs
-from controller.estimation.sounding import Outcome, Readings, SoundingGoal, advise
+from controller.estimation.sounding import designs
+from controller.estimation.sounding.adviser import Outcome, Readings, SoundingGoal, advise
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
 from tests.support.planted_link import PlantedLink, patterns_of, sound

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.notebook import Notebook
-from controller.estimation.sounding import Outcome, advise
+from controller.estimation.sounding.adviser import Outcome, advise
+from controller.estimation.sounding.buffer import ReadingBuffer
 from controller.model.single_link import best_codes
 
 
@@ -75,14 +75,14 @@ class PlantedLink:
 
 def sound(goal, read, earlier=None, rows_a_call=None):
     """Follow the advice to its end, taking at most `rows_a_call` rows of each round. Returns outcome and readings."""
-    notebook = Notebook(goal)
+    buffer = ReadingBuffer(goal)
     for row, role in enumerate(earlier.roles if earlier else ()):
-        notebook.add(earlier.codes[row], earlier.values[row], role)
-    while not isinstance(advice := advise(goal, notebook.readings()), Outcome):
+        buffer.add(earlier.codes[row], earlier.values[row], role)
+    while not isinstance(advice := advise(goal, buffer.readings()), Outcome):
         codes, roles = advice.codes[:rows_a_call], advice.roles[:rows_a_call]
         for reading in zip(codes, read(codes), roles, strict=True):
-            notebook.add(*reading)
-    return advice, notebook.readings()
+            buffer.add(*reading)
+    return advice, buffer.readings()
 
 
 def patterns_of(readings, role=None):

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.estimation.coupled.network import Layout, Network
-from controller.estimation.pattern_matrix import Array, gram_of, inverse_root
-from controller.estimation.solution import TAIL, Noise, estimate_noise, robust_weights
+from controller.estimation.linear.pattern_matrix import Array, gram_of, inverse_root
+from controller.estimation.linear.solution import TAIL, Noise, estimate_noise, robust_weights
 from controller.model.arrays import Codes, Complex, Indices, Real
 
-_MOST_TRIES = 6
+_MAX_TRIES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ class Descent:
         sample = self.sample
         hessian, gradient = self._normal_equations(free)
         before, diagonal = self._cost(self._fields, self.z), hessian.diagonal().copy()
-        for _ in range(_MOST_TRIES):
+        for _ in range(_MAX_TRIES):
             hessian[np.diag_indices_from(hessian)] = diagonal * (1 + self._damping)
             z = self.z.copy()
             # A step into a resonance, or past the range of single precision, is only too long.

@@ -12,15 +12,15 @@ from controller.estimation.coupled.descent import Descent, Sample
 from controller.estimation.coupled.network import Layout
 from controller.estimation.coupled.screen import has_structure
 from controller.estimation.coupled.search import Search
-from controller.estimation.estimate import Estimate
+from controller.estimation.linear.estimate import Estimate
+from controller.estimation.linear.solution import DRAWS, OUTLIER_SIGMAS
 from controller.estimation.link import Link, SurfaceCoupling
-from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
 from controller.model.units import to_db
 
-MOST_COUPLED_GROUPS = 1024
-MOST_COUPLED_ELEMENTS = 1024
+MAX_COUPLED_GROUPS = 1024
+MAX_COUPLED_ELEMENTS = 1024
 """However they are grouped, a coupled link is stored and planned with a matrix of N × N."""
 _RIVALS = 32
 _ROWS_AT_ONCE = 2048
@@ -38,7 +38,7 @@ class CoupledProblem:
         self, linear: Estimate, codes: Codes, readings: Real | Complex, columns: int, good_error: float
     ) -> None:
         self.linear, self.columns, ties = linear, columns, linear.ties
-        alone = ties.sizes.max() == 1 and len(ties.groups) <= MOST_COUPLED_GROUPS
+        alone = ties.sizes.max() == 1 and len(ties.groups) <= MAX_COUPLED_GROUPS
         self.leaders: Indices = np.arange(len(ties.groups)) if alone else ties.leaders
         """The first element of each port."""
         self.port_of_element: Indices = self.leaders if alone else ties.groups

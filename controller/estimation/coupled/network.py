@@ -13,14 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import Array
+from controller.estimation.linear.pattern_matrix import Array
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.coupling import Coupling
 
 REACH = 10
 """Elements more rows or columns apart than this are taken not to couple directly."""
 _TOLERANCE = 3e-4
-_MOST_BOUNCES = 60
+_MAX_BOUNCES = 60
 _ENTRIES_AT_ONCE = 2**21
 
 
@@ -170,7 +170,7 @@ def _bounce(source: Array, scattering: Array, reflections: Array, guess: Array |
     limit = _TOLERANCE**2 * np.vdot(source, source).real
     rows, wave, gamma = np.arange(len(waves)), waves, reflections
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(_MOST_BOUNCES // 4):
+        for _ in range(_MAX_BOUNCES // 4):
             for _ in range(4):
                 last, wave = wave, (gamma * wave) @ coupling
                 wave += first

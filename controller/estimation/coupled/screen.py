@@ -3,10 +3,10 @@
 import numpy as np
 
 from controller.estimation.coupled.descent import Sample
-from controller.estimation.pattern_matrix import Array
+from controller.estimation.linear.pattern_matrix import Array
 from controller.model.arrays import Complex
 
-_MOST_ROWS = 4000
+_MAX_ROWS = 4000
 _SIGMAS = 4.0
 
 
@@ -16,7 +16,7 @@ def has_structure(sample: Sample, direct: complex, cascade: Complex) -> bool:
     Coupling between the neighbours i and j adds a multiple of cascade[i]·Γᵢ·Γⱼ, where the incoming wave is smooth. An
     error in a state adds a multiple of the cascade's sum over the elements in that state.
     """
-    layout, codes, values = sample.layout, sample.codes[:_MOST_ROWS], sample.values[:_MOST_ROWS]
+    layout, codes, values = sample.layout, sample.codes[:_MAX_ROWS], sample.values[:_MAX_ROWS]
     fields = direct + sample.states[codes] @ cascade
     swings = (sample.states - sample.states.mean())[codes]
     changes = [(codes == code) @ cascade for code in range(1, min(len(sample.states), 16))]

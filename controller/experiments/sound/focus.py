@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.estimation.link import SurfaceCoupling
-from controller.estimation.sounding import Outcome
+from controller.estimation.sounding.adviser import Outcome
 from controller.experiments.listeners import job_listeners
 from controller.experiments.manual import set_pattern
 from controller.experiments.sound.procedure import Sounder, prepare
@@ -106,6 +106,6 @@ def _candidates(sounder: Sounder, outcome: Outcome) -> dict[str, Codes]:
     best = outcome.fit.best_codes
     candidates = {_BEST: best, ALL_ZERO: np.zeros_like(best)}
     if not outcome.fit.trusted:
-        readings = sounder.log.notebook.readings()
+        readings = sounder.log.buffer.readings()
         candidates[_STRONGEST] = readings.codes[max(readings.codes, key=lambda row: abs(readings.values[row]))]
     return candidates

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from controller.estimation.goal import BEST, DESIGN, HELD_OUT, NEAR, REFERENCE, SoundingGoal
-from controller.estimation.notebook import Notebook
+from controller.estimation.sounding.buffer import ReadingBuffer
+from controller.estimation.sounding.goal import BEST, DESIGN, HELD_OUT, NEAR, REFERENCE, SoundingGoal
 from controller.runs.journal import FLOOR, Entry, read_rows, stream_entries
 from controller.runs.recorder import Recorder
 from controller.runs.records import Measured, Record
@@ -51,7 +51,7 @@ class LinkLog:
         return next(iter(self.gains(FLOOR)), 0.0)
 
     def _begin(self, setup: str) -> None:
-        self._setup, self.notebook = setup, Notebook(self._goal)
+        self._setup, self.buffer = setup, ReadingBuffer(self._goal)
         self._others: list[Entry] = []
 
     def _add(self, entry: Entry) -> None:
@@ -60,6 +60,6 @@ class LinkLog:
         if entry.role not in _FITTED_ROLES or entry.codes is None:
             self._others.append(entry)
         elif entry.s21 is None:
-            self.notebook.add(entry.codes, entry.gain, entry.role)
+            self.buffer.add(entry.codes, entry.gain, entry.role)
         else:
-            self.notebook.add(entry.codes, entry.s21 * 10 ** (entry.loss_db / 20), entry.role)
+            self.buffer.add(entry.codes, entry.s21 * 10 ** (entry.loss_db / 20), entry.role)

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.estimation.hadamard.stages import uses_blocks
 from controller.estimation.link import SurfaceCoupling
-from controller.estimation.sounding import Outcome, SoundingGoal, advise
+from controller.estimation.sounding.adviser import Outcome, SoundingGoal, advise
+from controller.estimation.sounding.block_stages import uses_blocks
 from controller.experiments.listeners import job_listeners
 from controller.experiments.sound.link_log import LinkLog
 from controller.experiments.sound.result import keep_link, warn_if_unmoved, write_channels
@@ -113,8 +113,8 @@ class Sounder:
         known = _read_coupling(lab, found) if found.exists() else self._given
         goal = replace(goal, surface_coupling=known, limits=_readable_gains(recorder.bench))
         links_left = len(self._links) - self._links.index(link)
-        while not isinstance(advice := advise(goal, self.log.notebook.readings()), Outcome):
-            before, total = self._done + len(self.log.notebook), self._done + advice.expected_total * links_left
+        while not isinstance(advice := advise(goal, self.log.buffer.readings()), Outcome):
+            before, total = self._done + len(self.log.buffer), self._done + advice.expected_total * links_left
             for count in recorder.read(advice.codes, advice.roles):
                 recorder.progress(before + count, total, f"sounding {link}")
         self._done += advice.readings

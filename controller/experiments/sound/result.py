@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from controller.estimation.sounding import Outcome
+from controller.estimation.sounding.adviser import Outcome
 from controller.estimation.trust import UNTRUSTED
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.formats.channels import save_channels
@@ -20,7 +20,7 @@ from controller.runs.summary import SoundedLink
 
 _COMPARED_PATTERNS = 64
 _ALIKE = 0.15
-_MOST_DRIFT_DB = 3.0
+_MAX_DRIFT_DB = 3.0
 _log = logging.getLogger(__name__)
 
 
@@ -71,7 +71,7 @@ def _doubts_about_the_bench(outcome: Outcome, floor: float) -> list[str]:
             f"its best pattern is under {CLEARANCE_DB:g} dB above the noise floor; "
             "raise level_dbm, or narrow the meter's bandwidth_hz"
         )
-    if outcome.drift_db > _MOST_DRIFT_DB:
+    if outcome.drift_db > _MAX_DRIFT_DB:
         reasons.append(f"the reference pattern changed by {outcome.drift_db:.1f} dB; check whether the set-up moved")
     return [UNTRUSTED + reason for reason in reasons]
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from controller.estimation.goal import BEST, DESIGN, NEAR, OPENING, Readings, SoundingGoal
-from controller.estimation.hadamard.stages import HEAD, block_roles, uses_blocks
+from controller.estimation.sounding.block_stages import HEAD, block_roles, uses_blocks
+from controller.estimation.sounding.goal import BEST, DESIGN, NEAR, OPENING, Readings, SoundingGoal
 from controller.model.arrays import Codes
 
 
-class Notebook:
+class ReadingBuffer:
     """Keeps every value, but no pattern that follows from the head of its Hadamard block: those would fill memory."""
 
     def __init__(self, goal: SoundingGoal) -> None:

@@ -4,11 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.estimation import censored, designs
+from controller.estimation import censored
 from controller.estimation.choice import Choice, choose
-from controller.estimation.estimate import Estimate, LinearEstimate
-from controller.estimation.goal import BEST, DESIGN, HELD_OUT, OPENING, REFERENCE, Readings, Round, SoundingGoal
-from controller.estimation.hadamard.paley import orthogonal_length
+from controller.estimation.linear.estimate import Estimate, LinearEstimate
+from controller.estimation.linear.paley import orthogonal_length
+from controller.estimation.sounding import designs
+from controller.estimation.sounding.goal import (
+    BEST,
+    DESIGN,
+    HELD_OUT,
+    OPENING,
+    REFERENCE,
+    Readings,
+    Round,
+    SoundingGoal,
+)
 from controller.model.arrays import Complex, Real
 
 _GROWTH = 1.35

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from controller.estimation.hadamard.matrix import HadamardMatrix
-from controller.estimation.pattern_matrix import Array, PatternMatrix
+from controller.estimation.linear.hadamard_matrix import HadamardMatrix
+from controller.estimation.linear.pattern_matrix import Array, PatternMatrix
 from controller.model.arrays import Complex, Real
 
-_STEPS_A_BATCH = 25
-_MOST_BATCHES = 8
+_STEPS_PER_BATCH = 25
+_MAX_BATCHES = 8
 _SETTLING_STEPS = 8
 _PULL = 0.97
 """The share of the way to the measured amplitude that one step goes. At 1 the search never settles under noise."""
@@ -30,8 +30,8 @@ def search(matrix: PatternMatrix | HadamardMatrix, amplitudes: Real, rng: np.ran
     fields = splitting.starts(rng)
     gaps = np.zeros_like(fields)
     best, best_misfit, best_run = fields[:, 0], np.inf, 0
-    for _ in range(_MOST_BATCHES):
-        for _ in range(_STEPS_A_BATCH):
+    for _ in range(_MAX_BATCHES):
+        for _ in range(_STEPS_PER_BATCH):
             target = splitting.pull(fields - gaps, _PULL) + gaps
             fields = splitting.project(target)
             gaps = target - fields

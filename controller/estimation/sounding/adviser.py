@@ -11,14 +11,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from controller.estimation import censored, designs, trust
+from controller.estimation import censored, trust
 from controller.estimation.choice import repeatability
-from controller.estimation.drift import track_gain
-from controller.estimation.estimate import Estimate
 from controller.estimation.fit import LinkFit, checked, conclude
-from controller.estimation.goal import BEST, HELD_OUT, NEAR, REFERENCE, Readings, Round, SoundingGoal
-from controller.estimation.hadamard.stages import BlockStages, uses_blocks
-from controller.estimation.stages import FreeStages
+from controller.estimation.linear.estimate import Estimate
+from controller.estimation.sounding import designs
+from controller.estimation.sounding.block_stages import BlockStages, uses_blocks
+from controller.estimation.sounding.drift import track_gain
+from controller.estimation.sounding.goal import BEST, HELD_OUT, NEAR, REFERENCE, Readings, Round, SoundingGoal
+from controller.estimation.sounding.stages import FreeStages
 from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
 from controller.model.units import to_db
@@ -28,9 +29,9 @@ _GOOD_UNEXPLAINED = 0.05
 _GOOD_MISFIT = 0.005
 _GOOD_ERROR_DB = 0.15
 """How well a coupled fit should know its best pattern's gain. It is surer of which pattern that is than of its gain."""
-_MOST_BEYOND = 0.1
+_MAX_BEYOND = 0.1
 """With more of the readings beyond a rectifier's range, the sounding goes on until the fit can do without them."""
-_MOST_COMPARED = 2000
+_MAX_COMPARED = 2000
 Stages = FreeStages | BlockStages
 
 
@@ -123,7 +124,7 @@ class _Progress:
         group_codes[goal.groups[switched]] = fit.best_codes[switched]
         self.fit = replace(fit, best_codes=np.where(switched, fit.best_codes, group_codes[goal.groups]))
         misfits = (choice.misfit or 0.0) > _GOOD_MISFIT and choice.free_states is None
-        self.needs_more = misfits or fit.coupling is not None or _MOST_BEYOND < beyond.mean() < 1
+        self.needs_more = misfits or fit.coupling is not None or _MAX_BEYOND < beyond.mean() < 1
         """Than a linear link's budget allows."""
         self.good_enough = bool(
             choice.score
@@ -132,7 +133,7 @@ class _Progress:
             and choice.score.unexplained < _GOOD_UNEXPLAINED
             and fit.expected_loss_db < goal.target_loss_db
             and _is_sure_of_its_gain(fit)
-            and (beyond.mean() < _MOST_BEYOND or len(choice.estimate.used) < count)
+            and (beyond.mean() < _MAX_BEYOND or len(choice.estimate.used) < count)
         )
 
     def outcome(self, readings: Readings, fitted: int) -> Outcome:
@@ -160,7 +161,7 @@ class _Progress:
         estimate, fitted = self.choice.estimate, len(self._values)
         rows = np.array(sorted(readings.codes))
         unseen = (rows >= fitted) | (np.array(readings.roles)[rows] == HELD_OUT)
-        shown = unseen | (np.arange(len(rows)) % (1 + len(rows) // _MOST_COMPARED) == 0)
+        shown = unseen | (np.arange(len(rows)) % (1 + len(rows) // _MAX_COMPARED) == 0)
         rows, unseen = rows[shown], unseen[shown]
         codes = readings.patterns(rows)
         codes[:, list(self._stuck)] = list(self._stuck.values())

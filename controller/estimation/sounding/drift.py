@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.model.arrays import Complex, Indices, Real
 
-_FEWEST_REFERENCES = 4
+_MIN_REFERENCES = 4
 _EVIDENCE_NEEDED = 2.0
 """The log-likelihood that drift must gain over no drift. Correcting for none would only add the references' noise."""
 
@@ -15,7 +15,7 @@ def track_gain(rows: Indices, references: Real | Complex, count: int) -> Real | 
     It is a power ratio for powers, and a complex ratio for complex readings, whose phase drifts too.
     """
     rows, references = rows[references != 0], references[references != 0]
-    if len(rows) < _FEWEST_REFERENCES:
+    if len(rows) < _MIN_REFERENCES:
         return np.ones(count)
     log_gain = _smooth(rows, np.log(np.abs(references)), count)
     if np.iscomplexobj(references):
@@ -38,7 +38,7 @@ def _smooth(rows: Indices, levels: Real, count: int) -> Real:
     """
     jitter = 1.05 * np.median(np.abs(np.diff(levels))) + 1e-9
     kept = np.abs(levels - _running_median(np.pad(levels, 1, mode="reflect"))) < 5 * jitter
-    if kept.sum() < _FEWEST_REFERENCES:
+    if kept.sum() < _MIN_REFERENCES:
         return np.zeros(count)
     rows, levels = rows[kept], levels[kept] - levels[kept].mean()
     times = rows / count

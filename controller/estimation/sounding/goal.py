@@ -14,7 +14,7 @@ from controller.model.surface import Surface
 DESIGN, REFERENCE, HELD_OUT, BEST, NEAR = "design", "reference", "held-out", "best", "near"
 OPENING = 8
 """The strongest of this many first patterns becomes the reference: one in a null would show noise, not drift."""
-_FEWEST_BUDGETED_GROUPS = 16
+_MIN_BUDGETED_GROUPS = 16
 _SMALLEST_BUDGET = 24
 
 
@@ -56,12 +56,12 @@ class SoundingGoal:
     @property
     def most_readings(self) -> int:
         """The budget, or else six readings for each group that can switch, and at least 96."""
-        return self.budget or 6 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
+        return self.budget or 6 * max(self.switchable_groups, _MIN_BUDGETED_GROUPS)
 
     @property
     def most_if_extended(self) -> int:
         """The budget, or else fifteen a group: the limit once the linear model has been found wanting."""
-        return self.budget or 15 * max(self.switchable_groups, _FEWEST_BUDGETED_GROUPS)
+        return self.budget or 15 * max(self.switchable_groups, _MIN_BUDGETED_GROUPS)
 
     @property
     def checks(self) -> tuple[str, ...]:
@@ -74,7 +74,7 @@ class Readings:
     """All readings of one link, in the order taken."""
 
     codes: Mapping[int, Codes]
-    """The patterns (N,) by row. A `Notebook` leaves out those that follow from others."""
+    """The patterns (N,) by row. A `ReadingBuffer` leaves out those that follow from others."""
     values: Real | Complex
     """Linear powers or complex fields, shape (M,)."""
     roles: Sequence[str]

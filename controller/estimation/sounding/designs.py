@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from controller.estimation.estimate import Estimate
-from controller.estimation.hadamard.paley import paley_sequence
+from controller.estimation.linear.estimate import Estimate
+from controller.estimation.linear.paley import paley_sequence
 from controller.model.arrays import Codes, Complex, Indices, Real
 
 _TRIALS = 512
-_MOST_STEERED = 0.8
-_CANDIDATES_A_PATTERN = 2
+_MAX_STEERED = 0.8
+_CANDIDATES_PER_PATTERN = 2
 _NEAR_BEST_SHARE = 0.1
 
 
@@ -64,8 +64,8 @@ def informative(
         return np.argsort(-worth)
 
     # First find which phases and shares pay, then draw the candidates from those.
-    beam, share = rng.integers(len(beams), size=_TRIALS), _MOST_STEERED * rng.random(_TRIALS) ** 2
-    paying = rng.choice(ranked(steered(beam, share))[: _TRIALS // 4], _CANDIDATES_A_PATTERN * count)
+    beam, share = rng.integers(len(beams), size=_TRIALS), _MAX_STEERED * rng.random(_TRIALS) ** 2
+    paying = rng.choice(ranked(steered(beam, share))[: _TRIALS // 4], _CANDIDATES_PER_PATTERN * count)
     candidates = steered(beam[paying], share[paying])
     near_best = int(_NEAR_BEST_SHARE * count)
     chosen = candidates[ranked(candidates)[: count - near_best]]

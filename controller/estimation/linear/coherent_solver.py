@@ -6,8 +6,8 @@ best pattern lines that noise up, and its gain is overrated by many times the st
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import PatternMatrix, gram_of, inverse_root, product, solve_with_root
-from controller.estimation.solution import (
+from controller.estimation.linear.pattern_matrix import PatternMatrix, gram_of, inverse_root, product, solve_with_root
+from controller.estimation.linear.solution import (
     DRAWS,
     LENGTH_OVER_PART,
     OUTLIER_SIGMAS,
@@ -17,7 +17,7 @@ from controller.estimation.solution import (
 )
 from controller.model.arrays import Complex
 
-_MOST_PASSES = 12
+_MAX_PASSES = 12
 
 
 def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generator) -> Solution:
@@ -27,7 +27,7 @@ def solve_fields(matrix: PatternMatrix, fields: Complex, rng: np.random.Generato
     x = np.zeros(matrix.columns, complex)
     model = np.zeros_like(fields)
     ridge = np.full(matrix.columns, 1e-9 * weights.sum())
-    for _ in range(_MOST_PASSES):
+    for _ in range(_MAX_PASSES):
         weight_roots = np.sqrt(weights).astype(matrix.real_type)[:, None]
         normal = gram_of(block * weight_roots[rows] for rows, block in matrix.blocks())
         normal[np.diag_indices_from(normal)] += 1e-9 * weights.sum() + ridge

@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.estimation.hadamard.paley import paley_sequence
-from controller.estimation.pattern_matrix import Array, PatternMatrix
+from controller.estimation.linear.paley import paley_sequence
+from controller.estimation.linear.pattern_matrix import Array, PatternMatrix
 from controller.model.arrays import Codes, Complex, Real
 
 

@@ -9,14 +9,24 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.estimation.choice import Choice, judged
-from controller.estimation.coupled.estimate import MOST_COUPLED_GROUPS
-from controller.estimation.estimate import MOST_GROUPS, Estimate, LinearEstimate
-from controller.estimation.goal import BEST, DESIGN, HELD_OUT, NEAR, OPENING, REFERENCE, Readings, Round, SoundingGoal
-from controller.estimation.hadamard.matrix import HadamardMatrix, block_rows
-from controller.estimation.hadamard.paley import orthogonal_length
-from controller.estimation.hadamard.solver import solve_blocks
-from controller.estimation.identifiability import Ties
-from controller.estimation.stages import spread_roles
+from controller.estimation.coupled.estimate import MAX_COUPLED_GROUPS
+from controller.estimation.linear.estimate import MAX_GROUPS, Estimate, LinearEstimate
+from controller.estimation.linear.hadamard_matrix import HadamardMatrix, block_rows
+from controller.estimation.linear.hadamard_solver import solve_blocks
+from controller.estimation.linear.identifiability import Ties
+from controller.estimation.linear.paley import orthogonal_length
+from controller.estimation.sounding.goal import (
+    BEST,
+    DESIGN,
+    HELD_OUT,
+    NEAR,
+    OPENING,
+    REFERENCE,
+    Readings,
+    Round,
+    SoundingGoal,
+)
+from controller.estimation.sounding.stages import spread_roles
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
 
@@ -25,7 +35,7 @@ HEAD = 64
 _CODES_AT_ONCE = 2**24
 _HELD_OUT, _REFERENCES = 12, 6
 _ABOVE_FLOOR = 10
-_MOST_STEERED = 0.6
+_MAX_STEERED = 0.6
 
 
 def uses_blocks(goal: SoundingGoal, first_pattern: Codes | None) -> bool:
@@ -33,12 +43,12 @@ def uses_blocks(goal: SoundingGoal, first_pattern: Codes | None) -> bool:
 
     It does not if its budget is short of the first blocks, or if its `first_pattern` shows that it began otherwise.
     """
-    if goal.switchable_groups <= MOST_COUPLED_GROUPS:
+    if goal.switchable_groups <= MAX_COUPLED_GROUPS:
         return False
     needed = OPENING + _first_blocks(goal) * len(block_roles(goal)) + len(goal.checks)
     if goal.most_readings >= needed:
         return first_pattern is None or np.array_equal(first_pattern, _opening(goal)[0])
-    if goal.switchable_groups > MOST_GROUPS:
+    if goal.switchable_groups > MAX_GROUPS:
         raise InputError(f"a budget of {goal.budget:,} readings is too small: this surface needs {needed:,}")
     return False
 
@@ -139,7 +149,7 @@ class BlockStages:
             shift = wanted - direct - coefficients @ means
             beam = np.outer(coefficients * np.conj(shift), states).real.argmax(axis=1)
             reach = abs(coefficients @ (states[beam] - means))
-            steered = reach * rng.random(len(beam)) < min(abs(shift), _MOST_STEERED * reach)
+            steered = reach * rng.random(len(beam)) < min(abs(shift), _MAX_STEERED * reach)
             pair[:, steered] = beam[steered]
         return pair
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import PatternMatrix
+from controller.estimation.linear.pattern_matrix import PatternMatrix
 from controller.model.arrays import Codes, Indices, Mask
 
-_MOST_NAMED = 16
+_MAX_NAMED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,5 +61,5 @@ def confounded_groups(matrix: PatternMatrix) -> Mask:
 
 
 def list_elements(elements: Indices) -> str:
-    named = ", ".join(map(str, elements[:_MOST_NAMED]))
-    return named if len(elements) <= _MOST_NAMED else f"{named} and {len(elements) - _MOST_NAMED} more"
+    named = ", ".join(map(str, elements[:_MAX_NAMED]))
+    return named if len(elements) <= _MAX_NAMED else f"{named} and {len(elements) - _MAX_NAMED} more"

@@ -12,7 +12,7 @@ from controller.model.arrays import Codes, Complex, Indices, Mask
 Array = NDArray[Any]
 """Real or complex, in single or double precision: whichever the matrix has."""
 
-_MOST_GROUPS_IN_DOUBLE_PRECISION = 1024
+_MAX_GROUPS_IN_DOUBLE_PRECISION = 1024
 _BLOCK_ENTRIES = 2**22
 _KEPT_BYTES = 900e6
 
@@ -33,7 +33,7 @@ class PatternMatrix:
         self.unit = complex(centred.std() * np.exp(0.5j * np.angle(np.sum(centred**2))))
         self.table = centred / self.unit
         self.is_real = bool(np.abs(self.table.imag).max() < 1e-9)
-        single = rough or codes.shape[1] > _MOST_GROUPS_IN_DOUBLE_PRECISION
+        single = rough or codes.shape[1] > _MAX_GROUPS_IN_DOUBLE_PRECISION
         self.real_type = np.float32 if single else np.float64
         self.complex_type = np.result_type(self.real_type, np.complex64)
         self._entries = self.table.real.astype(self.real_type) if self.is_real else self.table.astype(self.complex_type)

@@ -6,21 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.coherent_solver import solve_fields
-from controller.estimation.identifiability import Ties, confounded_groups, find_ties, label_rows
+from controller.estimation.linear.coherent_solver import solve_fields
+from controller.estimation.linear.identifiability import Ties, confounded_groups, find_ties, label_rows
+from controller.estimation.linear.pattern_matrix import PatternMatrix
+from controller.estimation.linear.power_solver import solve_powers
+from controller.estimation.linear.solution import OUTLIER_SIGMAS, Noise, Solution
 from controller.estimation.link import Link
-from controller.estimation.pattern_matrix import PatternMatrix
-from controller.estimation.power_solver import solve_powers
-from controller.estimation.solution import OUTLIER_SIGMAS, Noise, Solution
 from controller.model.arrays import Codes, Complex, Mask, Real
 from controller.model.errors import InputError
 from controller.model.single_link import StateHull, best_codes
 from controller.model.units import to_db
 
-MOST_GROUPS = 8192
+MAX_GROUPS = 8192
 """For arbitrary patterns, a fit's memory grows with the square of the groups, and its time with the cube."""
-FEWEST_HELD_OUT = 4
-MOST_OUTLIERS = 0.15
+MIN_HELD_OUT = 4
+MAX_OUTLIERS = 0.15
 """When more than this share of the readings disagree with a fit, the fault lies with the fit."""
 
 
@@ -109,7 +109,7 @@ class Estimate(ABC):
 
     def score(self, codes: Codes, readings: Real | Complex) -> HeldOutScore | None:
         """The error on readings that the fit has not seen; None if there are too few to tell."""
-        if len(codes) < FEWEST_HELD_OUT:
+        if len(codes) < MIN_HELD_OUT:
             return None
         values = self.scaled(readings)
         predicted, uncertainty = self.predict(codes)
@@ -117,7 +117,7 @@ class Estimate(ABC):
         errors_db = to_db(np.abs(values) ** 2) - to_db(np.abs(predicted) ** 2)
         sigmas = errors / np.hypot(uncertainty, self.noise.sigma(np.abs(predicted)))
         outliers = (sigmas > OUTLIER_SIGMAS * max(1.0, 1.5 * float(np.median(sigmas)))) & (np.abs(errors_db) > 3)
-        if outliers.mean() > MOST_OUTLIERS:
+        if outliers.mean() > MAX_OUTLIERS:
             outliers[:] = False
         kept = ~outliers
         spread = max(self.spread, _spread(values[kept]))
@@ -136,9 +136,9 @@ class LinearEstimate(Estimate):
         self.states, self.used = states, used
         self.first_codes = codes[used.argmax()].copy()
         self.ties = find_ties(codes[used])
-        if (groups := len(self.ties.leaders)) > MOST_GROUPS:
+        if (groups := len(self.ties.leaders)) > MAX_GROUPS:
             raise InputError(
-                f"{groups:,} elements switch on their own, and a fit to arbitrary patterns can take {MOST_GROUPS:,}; "
+                f"{groups:,} elements switch on their own, and a fit to arbitrary patterns can take {MAX_GROUPS:,}; "
                 "switch them in groups, or let irsctl sound choose the patterns"
             )
         matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.estimation.pattern_matrix import Array, PatternMatrix, gram_of, inverse_root
-from controller.estimation.phase_search import search
-from controller.estimation.solution import DRAWS, OUTLIER_SIGMAS, TAIL, Solution, estimate_noise, robust_weights
+from controller.estimation.linear.pattern_matrix import Array, PatternMatrix, gram_of, inverse_root
+from controller.estimation.linear.phase_search import search
+from controller.estimation.linear.solution import DRAWS, OUTLIER_SIGMAS, TAIL, Solution, estimate_noise, robust_weights
 from controller.model.arrays import Complex, Real
 
-_MOST_PASSES = 10
-_STEPS_A_PASS = 25
+_MAX_PASSES = 10
+_STEPS_PER_PASS = 25
 _ROWS_FOR_LEVERAGE = 4000
 
 
@@ -48,7 +48,7 @@ class _Posterior:
         _, model = self._predict(self._theta)
         leverage = np.full(matrix.rows, min(0.9, len(self._theta) / matrix.rows))
         noise = estimate_noise(model - self._amplitudes, model, leverage)
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MAX_PASSES):
             # At a floor of zero its gradient vanishes too, and it could never rise.
             self._theta[-1] = max(abs(self._theta[-1]), min(0.3 * self._weakest, noise.scale * noise.knee))
             fields, model = self._predict(self._theta)
@@ -128,7 +128,7 @@ class _Posterior:
             gradient[-1] += slopes.sum() * theta[-1]
             return costs[-1], (gradient.astype(root.dtype, copy=False) @ root).astype(float)
 
-        options = {"maxiter": _STEPS_A_PASS, "maxfun": 2 * _STEPS_A_PASS, "gtol": 0.05}
+        options = {"maxiter": _STEPS_PER_PASS, "maxfun": 2 * _STEPS_PER_PASS, "gtol": 0.05}
         result = minimize(cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
         self._theta = start + root @ result.x.astype(root.dtype)
         return float(costs[0] - result.fun)

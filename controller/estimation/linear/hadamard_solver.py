@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.estimation.hadamard.matrix import HadamardMatrix
-from controller.estimation.pattern_matrix import Array
-from controller.estimation.phase_search import search
-from controller.estimation.solution import (
+from controller.estimation.linear.hadamard_matrix import HadamardMatrix
+from controller.estimation.linear.pattern_matrix import Array
+from controller.estimation.linear.phase_search import search
+from controller.estimation.linear.solution import (
     LENGTH_OVER_PART,
     OUTLIER_SIGMAS,
     TAIL,
@@ -24,9 +24,9 @@ from controller.model.arrays import Complex, Real
 
 _DRAWS = 6
 """Few will do: every figure that is taken from them is a sum over a thousand elements or more."""
-_MOST_PASSES = 5
-_STEPS_A_PASS = 4
-_MOST_ITERATIONS = 40
+_MAX_PASSES = 5
+_STEPS_PER_PASS = 4
+_MAX_ITERATIONS = 40
 
 
 def solve_blocks(
@@ -60,8 +60,8 @@ class _Posterior:
         """Each pass descends with the noise and the prior's width held, and then learns those by MacKay's rule."""
         equations = self._matrix.rows * (2 if self._coherent else 1)
         noise = self._noise(2 * self._matrix.columns / equations)
-        for _ in range(_MOST_PASSES):
-            for _ in range(_STEPS_A_PASS):
+        for _ in range(_MAX_PASSES):
+            for _ in range(_STEPS_PER_PASS):
                 if self._step(noise) < 0.003 * len(self._z):
                     break
             variances = np.abs(self._draws(noise, 1, rng)[1:-1, 0]) ** 2
@@ -158,7 +158,7 @@ def _conjugate_gradients(
     solution, residual = np.zeros_like(targets), targets
     direction = precondition(residual)
     size = first_size = dot(residual, direction)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         image = times(direction)
         length = size / dot(direction, image)
         solution, residual = solution + length * direction, residual - length * image

@@ -1,1 +1,0 @@
-"""Sound a large surface with structured patterns, whose matrix is applied by FFT and never stored."""

@@ -1,0 +1,1 @@
+"""What to measure next on a link. `adviser.advise` is the way in."""
