@@ -1,9 +1,8 @@
 """The one stream of records that a job at the bench gives to its journal, its progress display and its report."""
 
-import contextlib
 import logging
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from controller.model.arrays import Codes
 from controller.model.errors import hides_ctrl_c
 from controller.runs.journal import Entry
 from controller.runs.summary import Summary
+from controller.runs.warning_log import hearing_warnings
 
 _log = logging.getLogger(__name__)
 
@@ -58,6 +58,8 @@ class Noted:
 
 @dataclass(frozen=True)
 class Warned:
+    """A warning, which the summary keeps."""
+
     text: str
     links: tuple[str, ...] = ()
     """The links that it is about. It lapses when one of them is measured again."""
@@ -80,10 +82,12 @@ Progress = Callable[[int, int, str], None]
 
 
 def no_progress(done: int, total: int, title: str) -> None:
-    """For a caller who gave no `Progress`."""
+    """Show no progress: the default for a caller who gave no `Progress`."""
 
 
 def progress_listener(progress: Progress) -> Listener:
+    """A listener that passes each `Progressed` on to a `Progress` function."""
+
     def listen(record: Record) -> None:
         if isinstance(record, Progressed):
             progress(record.done, record.total, record.title)
@@ -92,7 +96,7 @@ def progress_listener(progress: Progress) -> Listener:
 
 
 def dispensable(listener: Listener) -> Listener:
-    """The same listener, but one that fails is dropped with a warning, and the measurement goes on."""
+    """Wrap a listener, so that if it fails it is dropped with a warning and the measurement goes on."""
     has_failed = False
 
     def listen(record: Record) -> None:
@@ -109,24 +113,9 @@ def dispensable(listener: Listener) -> Listener:
     return listen
 
 
-@contextlib.contextmanager
-def warnings_to(listener: Listener) -> Iterator[None]:
-    """Turn what this thread logs as a warning into `Warned` records. `extra={"links": [...]}` names their links."""
-    loggers = [logging.getLogger(name) for name in ("controller", "drivers")]
-    has_no_handler, thread = not loggers[0].hasHandlers(), threading.get_ident()
+def warnings_to(listener: Listener) -> AbstractContextManager[None]:
+    """Give a listener this thread's warnings as `Warned` records, whatever the levels of `logging` are.
 
-    class Forwarder(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if has_no_handler and logging.lastResort:
-                logging.lastResort.handle(record)
-            if record.thread == thread and record.levelno == logging.WARNING:
-                listener(Warned(record.getMessage(), tuple(getattr(record, "links", ()))))
-
-    forwarder = Forwarder(logging.WARNING)
-    for logger in loggers:
-        logger.addHandler(forwarder)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeHandler(forwarder)
+    A warning names its links with `extra={"links": [...]}`.
+    """
+    return hearing_warnings(lambda record: listener(Warned(record.getMessage(), tuple(getattr(record, "links", ())))))
