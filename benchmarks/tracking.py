@@ -151,7 +151,7 @@ def memory(scratch):
             traces = tracemalloc.take_snapshot().filter_traces(own).traces
             sizes[done] = sum(trace.size for trace in traces)
 
-    plan, played.MOST_LOG_ROWS = controller.plan(lab), 20  # so that the log is full from the start, as after a day
+    plan, played.MAX_LOG_ROWS = controller.plan(lab), 20  # so that the log is full from the start, as after a day
     controller.play(lab, plan, scratch / "warm", seconds=5, track=True, dry_run=True, report=False)
     tracemalloc.start()
     controller.play(lab, plan, scratch / "memory", seconds=241, track=True, dry_run=True, report=False, progress=note)

@@ -11,7 +11,7 @@ from controller.model.errors import InputError
 LOG_NAME = "log.csv"
 PLAN_NAME = "plan.json"
 """The newest plan that was played. The first one is in the folder's `inputs`."""
-MOST_LOG_ROWS = 1000
+MAX_LOG_ROWS = 1000
 _FIRST_PERIOD_S = 0.2
 
 
@@ -28,8 +28,8 @@ class PlayLog:
         rows = self._rows
         if len(rows) > 1 and rows[-1]["time_s"] - rows[-2]["time_s"] < self._period_s:
             rows.pop()
-        if len(rows) >= MOST_LOG_ROWS:
-            self._period_s = 2 * rows[-1]["time_s"] / MOST_LOG_ROWS + _FIRST_PERIOD_S
+        if len(rows) >= MAX_LOG_ROWS:
+            self._period_s = 2 * rows[-1]["time_s"] / MAX_LOG_ROWS + _FIRST_PERIOD_S
             by_period = {kept["time_s"] // self._period_s: kept for kept in reversed(rows)}
             rows[:] = reversed(by_period.values())
         rows.append(dict(row))

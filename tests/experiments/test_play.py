@@ -10,7 +10,7 @@ import pytest
 
 import controller
 from controller.cli import main
-from controller.runs.played import MOST_LOG_ROWS, PlayLog, read_log
+from controller.runs.played import MAX_LOG_ROWS, PlayLog, read_log
 from drivers import DeviceError
 from drivers.errors import SettingsError
 from drivers.twins.server import Fault
@@ -271,7 +271,7 @@ def test_the_log_of_a_week_is_small_and_covers_all_of_it(tmp_path):
         log.add({"time_s": time_s})
     log.save()
     times_s = [row["time_s"] for row in read_log(tmp_path)]
-    assert MOST_LOG_ROWS / 2 <= len(times_s) <= MOST_LOG_ROWS and (times_s[0], times_s[-1]) == (0, 7 * 86_400)
+    assert MAX_LOG_ROWS / 2 <= len(times_s) <= MAX_LOG_ROWS and (times_s[0], times_s[-1]) == (0, 7 * 86_400)
     assert np.diff(times_s).max() < 4 * times_s[-1] / len(times_s)
 
 

@@ -60,7 +60,7 @@ def track(wired, lab, plan, folder, links=("wet/1",), listeners=(), **options):
 
 @pytest.fixture(autouse=True)
 def save_at_once(monkeypatch):
-    monkeypatch.setattr("controller.experiments.play.logbook._SAVE_PERIOD_S", 0.2)
+    monkeypatch.setattr("controller.experiments.play.recorder._SAVE_PERIOD_S", 0.2)
 
 
 @pytest.mark.parametrize("bench", BENCHES)

@@ -16,14 +16,14 @@ from controller.model.arrays import Codes, Complex, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
 
-MOST_GROUPS = 1024
+MAX_GROUPS = 1024
 """The filter's memory, and its time for each reading, grow with the square of the elements that switch on their own."""
 
 Task = Generator[Codes, Real, None]
 """Yields patterns (M, N), and is sent their power gains (M,)."""
 
 _SENTINELS = 12
-_WORTH_A_PAUSE = 64
+_READINGS_PER_PAUSE = 64
 """Readings. With fewer at a time, much of the share goes to stopping the board and arming the meter."""
 _ALARM_SIGMAS = 4.0
 _CONFIRMED = 3.0
@@ -34,23 +34,23 @@ _NOTICEABLE = 0.05
 _STALE = 0.1
 _FOUND = 0.2
 _LOST = 0.4
-_LEAST_MISMATCH = 0.002
+_MIN_MISMATCH = 0.002
 _NOISY = 0.02
 _BEST_PATTERN_DROP = 0.7
 """In amplitude: 3 dB."""
 # A search, in readings for each unknown coefficient.
 _FIRST_FIT = 3.5
 _PATIENT_SEARCH = 5
-LONGEST_SEARCH = 10
+MAX_SEARCH = 10
 
 
 class LinkTracker:
     """One link, which starts as `x` of its model. Its four tasks are `check`, `watch`, `refine` and `search`."""
 
     def __init__(self, model: LinkModel, x: Complex, seed: int | Sequence[int]) -> None:
-        if not 1 <= len(x) - 1 <= MOST_GROUPS:
+        if not 1 <= len(x) - 1 <= MAX_GROUPS:
             raise InputError(
-                f"{len(x) - 1:,} elements switch on their own, and tracking can follow 1 to {MOST_GROUPS:,}; "
+                f"{len(x) - 1:,} elements switch on their own, and tracking can follow 1 to {MAX_GROUPS:,}; "
                 "switch them in groups, with group_rows or group_columns in [surface]"
             )
         self._model, self._surface, self._rng = model, model.surface, np.random.default_rng(seed)
@@ -73,7 +73,7 @@ class LinkTracker:
         """The best pattern's amplitude over its prediction, at that time."""
         self._noise = 0.0
         """A reading's variance, as a fraction of its power."""
-        self._mismatch = _LEAST_MISMATCH
+        self._mismatch = _MIN_MISMATCH
         """What the linear model cannot explain."""
 
     @property
@@ -109,7 +109,7 @@ class LinkTracker:
         self._learn_noise(amplitudes[1 + _SENTINELS :])
         error = self._unexplained(self._filter, patterns[1:], amplitudes[1:])
         self.checked, self.lost = True, error > _LOST or self._best_ratio < _BEST_PATTERN_DROP
-        self._mismatch = float(np.clip(error, _LEAST_MISMATCH, _LOST))
+        self._mismatch = float(np.clip(error, _MIN_MISMATCH, _LOST))
         if error > _STALE:
             self._widen(error)
 
@@ -141,7 +141,7 @@ class LinkTracker:
 
     def refine(self) -> Task:
         """Read fresh random patterns, and move the fit toward them."""
-        codes = self._surface.random_codes(max(self._batch, min(self.unknowns, _WORTH_A_PAUSE)), self._rng)
+        codes = self._surface.random_codes(max(self._batch, min(self.unknowns, _READINGS_PER_PAUSE)), self._rng)
         amplitudes = yield from self._read(codes)
         self._update(codes, amplitudes)
 
@@ -152,18 +152,18 @@ class LinkTracker:
         while True:
             found = LinkFilter(self._model.fit(codes, amplitudes), self._surface.states, 1.0)
             # Small steps while a fit is likely soon, and large ones after that, since each costs a fit.
-            count = min(len(codes) - _PATIENT_SEARCH * self.unknowns, LONGEST_SEARCH * self.unknowns - len(codes))
+            count = min(len(codes) - _PATIENT_SEARCH * self.unknowns, MAX_SEARCH * self.unknowns - len(codes))
             new_codes = self._surface.random_codes(max(self._batch, count), self._rng)
             new_amplitudes = yield from self._read(new_codes)
             error = self._unexplained(found, new_codes, new_amplitudes)
-            if error < _FOUND or len(codes) >= LONGEST_SEARCH * self.unknowns:
+            if error < _FOUND or len(codes) >= MAX_SEARCH * self.unknowns:
                 break
             codes, amplitudes = np.vstack([codes, new_codes]), np.append(amplitudes, new_amplitudes)
         self.searches += 1
         if error >= _FOUND:
             self.failed_searches += 1
         if error < self._unexplained(self._filter, new_codes, new_amplitudes):
-            self._filter, self._mismatch = found, float(np.clip(error / 2, _LEAST_MISMATCH, _LOST))
+            self._filter, self._mismatch = found, float(np.clip(error / 2, _MIN_MISMATCH, _LOST))
             for part in np.array_split(np.arange(len(codes)), 8):
                 self._remember(codes[part])
             self._update(new_codes, new_amplitudes)
@@ -231,7 +231,7 @@ class LinkTracker:
         self._filter.widen(0.0, 2 * float(np.mean(amplitudes - self._filter.amplitudes(rows))) ** 2)
         unexplained = self._filter.update(rows, amplitudes, self._misfit_variances(amplitudes))
         noise = 2 * float(np.mean(self._noise_variances(amplitudes))) / self._filter.scattered
-        self._mismatch = max(_LEAST_MISMATCH, self._mismatch + (unexplained - noise - self._mismatch) / 8)
+        self._mismatch = max(_MIN_MISMATCH, self._mismatch + (unexplained - noise - self._mismatch) / 8)
         self.error = self._filter.error(self._sentinel_rows)
         self.revision += 1
 

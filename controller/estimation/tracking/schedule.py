@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from controller.estimation.tracking.link import LONGEST_SEARCH, LinkTracker, Task
+from controller.estimation.tracking.link import MAX_SEARCH, LinkTracker, Task
 from controller.model.arrays import Codes, Real
 
 Purpose = Literal["check", "watch", "refine", "search"]
@@ -89,7 +89,7 @@ class ProbeSchedule:
 
     @property
     def _loan_s(self) -> float:
-        return LONGEST_SEARCH * self._reading_s * sum(link.unknowns for link in self.links.values())
+        return MAX_SEARCH * self._reading_s * sum(link.unknowns for link in self.links.values())
 
     def _earn(self, now_s: float) -> None:
         """Time that was not needed is saved up for one block, since that is how long a probe may have to wait."""

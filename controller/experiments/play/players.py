@@ -19,7 +19,7 @@ from drivers.errors import DeviceError
 
 _POLL_S = (5e-4, 0.1)
 _SOURCE_CHECK_PERIOD_S = 1.0
-_MOST_COUNTED_BLOCKS = 2**32 - 1
+_MAX_COUNTED_BLOCKS = 2**32 - 1
 _log = logging.getLogger(__name__)
 
 
@@ -135,7 +135,7 @@ class BridgePlayer(Player):
     def play(self, count: int | None) -> Iterator[None]:
         bench, result = self._bench, self._result
         if count is not None:
-            count = min(count, _MOST_COUNTED_BLOCKS)
+            count = min(count, _MAX_COUNTED_BLOCKS)
         self._take_over()
         self._queued, self._is_finishing = None, False
         bench.retrying(lambda: self._start(count))

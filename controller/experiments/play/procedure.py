@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from controller.experiments.listeners import job_listeners
-from controller.experiments.play.logbook import Logbook
-from controller.experiments.play.operator import Operator
-from controller.experiments.play.orders import DEFAULT_PROBE_SHARE, Orders
+from controller.experiments.play.loop import PlayLoop
+from controller.experiments.play.options import DEFAULT_PROBE_SHARE, PlayOptions
 from controller.experiments.play.plan_file import PlanFile
+from controller.experiments.play.recorder import PlayRecorder
 from controller.experiments.play.station import station_links
 from controller.experiments.run.procedure import truth_for
 from controller.formats.multiport import Multiport
@@ -66,7 +66,7 @@ def play(
         first, name = file.first, str(plan)
     if track and probe_share is None:
         probe_share = DEFAULT_PROBE_SHARE
-    orders = Orders(
+    options = PlayOptions(
         plan=first,
         file=file,
         seconds=seconds,
@@ -76,10 +76,10 @@ def play(
         probe_share=probe_share,
         links=[links] if isinstance(links, str) else list(dict.fromkeys(links or ())),
     )
-    orders.check(track)
+    options.check(track)
     every_link = first.problem.channels.links()
-    used = {*station_links(first), *((orders.links or every_link) if track else ())}
-    logbook = Logbook(orders)
+    used = {*station_links(first), *((options.links or every_link) if track else ())}
+    play_recorder = PlayRecorder(options)
     job = Job(
         command="play",
         lab=lab,
@@ -88,7 +88,7 @@ def play(
         dry_run=dry_run,
         truth=truth_for(lab, first, name, dry_run, truth),
         resume=resume,
-        asks_for_more=lambda finished: finished.play is not None and orders.blocks_left(finished.play) > 0,
+        asks_for_more=lambda finished: finished.play is not None and options.blocks_left(finished.play) > 0,
         inputs={"plan.json": plan_json(first).encode()},
         # A later sitting may track other links, and have any plan for the same ones, since the file can be replaced.
         fingerprints={"number of links": every_link, "plan.json": None},
@@ -96,6 +96,6 @@ def play(
         writes_entries=False,
         uses_meters=track,
         move=lambda link: None,  # only links that need no move are visited
-        listeners=[logbook.close, *job_listeners(progress, report, listeners)],
+        listeners=[play_recorder.close, *job_listeners(progress, report, listeners)],
     )
-    return run_job(job, lambda recorder: Operator(recorder, orders, logbook).run())
+    return run_job(job, lambda recorder: PlayLoop(recorder, options, play_recorder).run())

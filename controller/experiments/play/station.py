@@ -28,7 +28,7 @@ def planned_dbm(plan: Plan) -> float:
     return round(float(w_to_dbm(plan.problem.network.source_power_w)), 6)
 
 
-class Station:
+class StationSource:
     """The source of the WET links. `asked_dbm` is its level, by default the plan's power within the source's cap."""
 
     def __init__(self, bench: Bench, plan: Plan, asked_dbm: float | None) -> None:

@@ -15,7 +15,7 @@ from controller.bench.routes import Route, find_routes, moved_by_hand
 from controller.estimation.tracking.network import link_trackers, tracked_channels
 from controller.estimation.tracking.schedule import Probes, ProbeSchedule
 from controller.experiments.play.plan_file import keep_old_plan
-from controller.experiments.play.station import Station
+from controller.experiments.play.station import StationSource
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.problem import Problem
@@ -32,7 +32,9 @@ _log = logging.getLogger(__name__)
 class Tracking:
     """Follows `links`, starting from what a plan was made for. Times are those of `time.perf_counter`."""
 
-    def __init__(self, recorder: Recorder, station: Station, result: PlayResult, links: Sequence[str], plan: Plan):
+    def __init__(
+        self, recorder: Recorder, station: StationSource, result: PlayResult, links: Sequence[str], plan: Plan
+    ):
         self._recorder, self._station, self._result, self._links = recorder, station, result, links
         recorder.bench.drift_per_s = _DRIFT_PER_S
         for link in links:
@@ -124,7 +126,7 @@ class Tracking:
             )
 
 
-def links_to_track(recorder: Recorder, station: Station, chosen: Sequence[str] | None) -> list[str]:
+def links_to_track(recorder: Recorder, station: StationSource, chosen: Sequence[str] | None) -> list[str]:
     """Those of the bench's links that need nobody to carry an antenna. `chosen` ones are taken to be set up."""
     lab, routes = recorder.job.lab, _routes_in_the_lab(recorder)
     by_hand = moved_by_hand(routes)

@@ -14,8 +14,8 @@ from controller.reports.figures import Plot, legend_columns, line_style, new_fig
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_SPANS = 400
-_MOST_LINKS = 12
+_MAX_SPANS = 400
+_MAX_LINKS = 12
 _DEPTH_DB = 60.0
 
 
@@ -28,7 +28,7 @@ class Envelope:
 
     def add(self, time_s: float, value: float) -> None:
         self._merge(int(time_s // self._span_s), value, value)
-        while len(self._spans) > _MOST_SPANS:
+        while len(self._spans) > _MAX_SPANS:
             spans, self._spans, self._span_s = self._spans, {}, 2 * self._span_s
             for index, (low, high) in spans.items():
                 self._merge(index // 2, low, high)
@@ -53,7 +53,7 @@ class History:
 
     def add(self, time_s: float, link: str, gain_db: float, dc_power_w: float | None) -> None:
         self._last_read_s[link] = time_s
-        if len(self._last_read_s) > _MOST_LINKS:
+        if len(self._last_read_s) > _MAX_LINKS:
             stalest = min(self._last_read_s, key=self._last_read_s.__getitem__)
             for kept in (self._last_read_s, self.gains_db, self.dc_powers_uw):
                 kept.pop(stalest, None)
@@ -76,7 +76,7 @@ class History:
             plots.append(Plot("dc-power-against-time", "Each link's DC power against time", draw))
         caption = "A point is the strongest reading of its moment, and the bar below it reaches down to the weakest."
         if self._has_dropped:
-            caption += f" Only the {_MOST_LINKS} links that were read last are shown."
+            caption += f" Only the {_MAX_LINKS} links that were read last are shown."
         return [*plots, Caption(caption)] if plots else []
 
 

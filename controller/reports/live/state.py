@@ -13,7 +13,7 @@ from controller.runs.journal import FLOOR, Entry
 from controller.runs.records import Ended, Measured, Noted, Progressed, Record, Showing, Started, Warned
 from controller.runs.summary import Summary
 
-_MOST_MESSAGES = 20
+_MAX_MESSAGES = 20
 
 
 @dataclass
@@ -35,7 +35,7 @@ class JobState:
     """The pattern that the board last confirmed. None: it absorbs."""
     history: History = field(default_factory=History)
     notes: deque[str] = field(default_factory=lambda: deque(maxlen=3))
-    warnings: deque[str] = field(default_factory=lambda: deque(maxlen=_MOST_MESSAGES))
+    warnings: deque[str] = field(default_factory=lambda: deque(maxlen=_MAX_MESSAGES))
     summary: Summary | None = None
     """Once the job has ended."""
     _first_progress: tuple[float, int] | None = None

@@ -11,14 +11,14 @@ from controller.model.plan import Plan
 from controller.runs.summary import PlayResult
 
 DEFAULT_PROBE_SHARE = 0.1
-_MOST_PROBE_SHARE = 0.9
-_LONGEST_S = 1e9
-_MOST_BLOCKS = 1e15
+_MAX_PROBE_SHARE = 0.9
+_MAX_SECONDS = 1e9
+_MAX_BLOCKS = 1e15
 _ROUNDING_BLOCKS = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Orders:
+class PlayOptions:
     """The arguments of `play`. `probe_share` is None unless links are tracked."""
 
     plan: Plan
@@ -42,17 +42,17 @@ class Orders:
     def check(self, track: bool) -> None:
         if self.seconds is not None and self.blocks is not None:
             raise InputError("give --seconds or --blocks, not both")
-        if self.seconds is not None and not _is_within(self.seconds, _LONGEST_S):
+        if self.seconds is not None and not _is_within(self.seconds, _MAX_SECONDS):
             raise InputError(f"--seconds must be above 0, not {self.seconds}; leave it out to play until Ctrl-C")
-        if self.blocks is not None and not (_is_within(self.blocks, _MOST_BLOCKS) and self.blocks == int(self.blocks)):
+        if self.blocks is not None and not (_is_within(self.blocks, _MAX_BLOCKS) and self.blocks == int(self.blocks)):
             raise InputError(f"--blocks must be a whole number from 1, not {self.blocks}")
         if self.level_dbm is not None and not (isinstance(self.level_dbm, numbers.Real) and abs(self.level_dbm) < 200):
             raise InputError(f"--level-dbm must be a level in dBm, not {self.level_dbm}")
         if not track and (self.probe_share is not None or self.links):
             raise InputError(f"{'--link' if self.links else '--probe-share'} is for tracking, so it needs --track")
-        if track and not _is_within(self.probe_share, _MOST_PROBE_SHARE):
+        if track and not _is_within(self.probe_share, _MAX_PROBE_SHARE):
             raise InputError(
-                f"--probe-share must be above 0 and at most {_MOST_PROBE_SHARE}, not {self.probe_share}; 10 % is 0.1"
+                f"--probe-share must be above 0 and at most {_MAX_PROBE_SHARE}, not {self.probe_share}; 10 % is 0.1"
             )
         known = self.plan.problem.channels.links()
         if unknown := [link for link in self.links if link not in known]:

@@ -4,11 +4,11 @@ import math
 import time
 from typing import TYPE_CHECKING
 
-from controller.experiments.play.logbook import Logbook
-from controller.experiments.play.orders import Orders
+from controller.experiments.play.options import PlayOptions
 from controller.experiments.play.plan_file import keep_old_plan
 from controller.experiments.play.players import block_of, player_for
-from controller.experiments.play.station import Station, planned_dbm
+from controller.experiments.play.recorder import PlayRecorder
+from controller.experiments.play.station import StationSource, planned_dbm
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.runs.recorder import Recorder
@@ -20,34 +20,34 @@ if TYPE_CHECKING:
     from controller.experiments.play.tracking import Tracking
 
 
-class Operator:
+class PlayLoop:
     """One sitting. Whatever cannot be played is refused as this is made, with RF still off."""
 
-    def __init__(self, recorder: Recorder, orders: Orders, logbook: Logbook) -> None:
-        self._recorder, self._orders, self._logbook = recorder, orders, logbook
+    def __init__(self, recorder: Recorder, options: PlayOptions, play_recorder: PlayRecorder) -> None:
+        self._recorder, self._options, self._play_recorder = recorder, options, play_recorder
         bench, summary = recorder.bench, recorder.summary
         summary.pending_links.clear()
-        block = block_of(bench, orders.plan)
-        result = self._result = summary.play or PlayResult(block_s=0, planned_dbm=planned_dbm(orders.plan))
-        result.block_s, result.probe_share = round(block.duration_s, 9), orders.probe_share
-        station = self._station = Station(bench, orders.plan, orders.level_dbm)
+        block = block_of(bench, options.plan)
+        result = self._result = summary.play or PlayResult(block_s=0, planned_dbm=planned_dbm(options.plan))
+        result.block_s, result.probe_share = round(block.duration_s, 9), options.probe_share
+        station = self._station = StationSource(bench, options.plan, options.level_dbm)
         recorder.go_to("play", station.setpoint(station.link))
         station.note_level(result)
         self._tracking: Tracking | None = None
-        if orders.probe_share is not None:
+        if options.probe_share is not None:
             from controller.experiments.play import tracking  # it loads the planner and the estimators
 
-            links = tracking.links_to_track(recorder, station, orders.links)
-            self._tracking = tracking.Tracking(recorder, station, result, links, orders.plan)
+            links = tracking.links_to_track(recorder, station, options.links)
+            self._tracking = tracking.Tracking(recorder, station, result, links, options.plan)
         self._player = player_for(bench, block, result, tracks=self._tracking is not None)
-        logbook.open(recorder, result)
-        station.warn_of_shortfall(result, orders.plan)
+        play_recorder.open(recorder, result)
+        station.warn_of_shortfall(result, options.plan)
         self._zero_s = time.perf_counter() - result.seconds
 
     def run(self) -> None:
         tracking, result = self._tracking, self._result
         try:
-            while (left := self._orders.blocks_left(self._result)) > 0:
+            while (left := self._options.blocks_left(self._result)) > 0:
                 last_block = result.blocks + left
                 self._play(min(left, tracking.idle_blocks()) if tracking else left)
                 if result.blocks >= last_block:  # by the board's clock, which may be a little fast
@@ -57,8 +57,8 @@ class Operator:
         finally:
             self._player.note_cut()
             result.seconds = time.perf_counter() - self._zero_s
-        self._logbook.report(self._player.block.plan)
-        self._logbook.tell_progress()
+        self._play_recorder.report(self._player.block.plan)
+        self._play_recorder.tell_progress()
 
     def _play(self, count: float) -> None:
         player, station = self._player, self._station
@@ -69,20 +69,20 @@ class Operator:
             if self._tracking:
                 self._tracking.end_pause(player.started_s - paused_s)
             self._attend()
-            if self._orders.stop.is_set() or not station.feeds(self._recorder.bench.setpoint.link):
+            if self._options.stop.is_set() or not station.feeds(self._recorder.bench.setpoint.link):
                 player.finish()
 
     def _probe(self, tracking: "Tracking") -> None:
-        if self._orders.blocks_left(self._result) > 0:
+        if self._options.blocks_left(self._result) > 0:
             for _ in tracking.probe():
                 self._attend()
-                if self._orders.blocks_left(self._result) <= 0:
+                if self._options.blocks_left(self._result) <= 0:
                     return
             self._attend()
 
     def _attend(self) -> None:
         """Whatever is to be done besides playing: look for a new plan, and keep the log."""
-        file, tracking = self._orders.file, self._tracking
+        file, tracking = self._options.file, self._tracking
         if file and (plan := file.replacement()) and self._offer(plan):
             self._recorder.emit(Noted(f"{file.path} has changed, and the new plan takes over."))
             if tracking:
@@ -90,7 +90,7 @@ class Operator:
         if tracking and (plan := tracking.new_plan()):
             self._offer(plan)
         self._result.seconds = time.perf_counter() - self._zero_s
-        self._logbook.report(self._player.block.plan)
+        self._play_recorder.report(self._player.block.plan)
 
     def _offer(self, plan: Plan) -> bool:
         """Have a plan take over, if the board can play it."""

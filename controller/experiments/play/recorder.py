@@ -4,7 +4,7 @@ import logging
 import math
 import time
 
-from controller.experiments.play.orders import Orders
+from controller.experiments.play.options import PlayOptions
 from controller.experiments.play.station import played_sensors
 from controller.formats.io.output import replace_file
 from controller.formats.plan import plan_json
@@ -24,11 +24,11 @@ _AFTER_FAILURE_S = 60.0
 _log = logging.getLogger(__name__)
 
 
-class Logbook:
+class PlayRecorder:
     """Keeps the summary's `play`, the log and the newest plan, from `open` on."""
 
-    def __init__(self, orders: Orders) -> None:
-        self._orders = orders
+    def __init__(self, options: PlayOptions) -> None:
+        self._options = options
         self._is_open = False
         self._plan: Plan | None = None
         self._saved_plan: Plan | None = None
@@ -38,7 +38,7 @@ class Logbook:
         self._recorder, self._result = recorder, result
         self._log = PlayLog(recorder.folder.path, resumed=recorder.summary.play is not None)
         self._earlier_faults = recorder.summary.retries
-        self._note_plan(self._orders.plan)
+        self._note_plan(self._options.plan)
         recorder.summary.play, self._is_open = result, True
         self._add_row()
         self._save()
@@ -61,9 +61,9 @@ class Logbook:
                 _log.warning("%s cannot be written (%s); the network plays on", error.filename, error.strerror)
 
     def tell_progress(self) -> None:
-        result, seconds = self._result, self._orders.seconds
+        result, seconds = self._result, self._options.seconds
         if seconds is None:
-            self._recorder.progress(result.blocks, int(self._orders.blocks or 0), "blocks played")
+            self._recorder.progress(result.blocks, int(self._options.blocks or 0), "blocks played")
         else:
             total = math.ceil(seconds)
             self._recorder.progress(min(round(result.seconds), total), total, "seconds played")
