@@ -14,11 +14,11 @@ from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
 from benchmarks.optimiser import gap_percent, seconds, table, with_network
+from controller.checking.delivery import deliver, slot_fields, slot_gains
 from controller.lab.lab import Lab
 from controller.model.surface import ideal_states
-from controller.optimiser.delivery import deliver, slot_fields, slot_gains
-from controller.optimiser.links import nearest_codes
 from controller.optimiser.planner import solve
+from controller.patterns.links import nearest_codes
 from controller.runs.channels import load_channels
 
 DATA = Path(__file__).parents[1] / "tests/data"

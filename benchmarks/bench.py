@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import controller
-from controller.optimiser.checker import deliver, slot_gains
+from controller.checking.checker import deliver, slot_gains
 
 TABLE_TOP = Path(__file__).parents[1] / "examples" / "table_top.toml"
 ANALYSER = {"kind": "analyser", "bandwidth_hz": 1e6}

@@ -15,14 +15,14 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from controller.checking.delivery import deliver, slot_gains
 from controller.formats.harvester import read_harvester
 from controller.lab.lab import Lab
 from controller.model.problem import Switching
 from controller.model.surface import ideal_states
-from controller.optimiser.delivery import deliver, slot_gains
-from controller.optimiser.links import nearest_codes
+from controller.optimiser.paper.sdp import MAX_GROUPS
 from controller.optimiser.planner import solve
-from controller.optimiser.sdp import MAX_GROUPS
+from controller.patterns.links import nearest_codes
 from controller.runs.channels import load_channels
 
 REFERENCE = Path(__file__).parents[1] / "tests/data/reference"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.checking.checker import check_plan, playable_block_s, timing_faults
 from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan
 from controller.lab.lab import Lab
@@ -14,7 +15,6 @@ from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.problem import Network
-from controller.optimiser.checker import check_plan, playable_block_s, timing_faults
 from controller.runs.channels import load_channels
 
 _GOALS = (

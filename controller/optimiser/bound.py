@@ -17,9 +17,9 @@ import numpy as np
 
 from controller.model.arrays import Complex, Mask, Real
 from controller.model.units import dbm_to_w
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.links import Links, power
-from controller.optimiser.search import every_pattern
+from controller.optimiser.timing.budget import Budget, Times
+from controller.patterns.links import Links, power
+from controller.patterns.search import every_pattern
 
 _MAX_RANK = 4
 _MAX_CHECKS = 10

@@ -8,11 +8,11 @@ from controller.model.arrays import Mask
 from controller.model.plan import SAFETY_NOTE
 from controller.model.problem import Network, Problem
 from controller.model.units import from_db, to_db, w_to_dbm
-from controller.optimiser.budget import NATS_PER_BIT, Budget, harvested_w
-from controller.optimiser.sharing import MAX_SHARING_SENSORS
-from controller.optimiser.slots import Draft
-from controller.optimiser.station import Station
-from controller.optimiser.ticks import Schedule
+from controller.optimiser.sharing.search import MAX_SHARING_SENSORS
+from controller.optimiser.timing.budget import NATS_PER_BIT, Budget, harvested_w
+from controller.optimiser.timing.slots import Draft
+from controller.optimiser.timing.ticks import Schedule
+from controller.optimiser.wet.station import Station
 
 _FAIR_CURE = 'Set a minimum rate or objective = "max-min" to serve every sensor.'
 _HARD_CURE = "Method auto with more wet patterns, a longer block or more source power may serve them all."

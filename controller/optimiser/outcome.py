@@ -6,13 +6,13 @@ import numpy as np
 
 from controller.model.arrays import Complex
 from controller.model.plan import Slot
-from controller.optimiser.budget import Budget
-from controller.optimiser.outage import safe_energy_j
 from controller.optimiser.scheduler import Scheduler
-from controller.optimiser.shared_times import SharedDraft, finish_shared, shared_draft
-from controller.optimiser.sharing import SharingSearch
-from controller.optimiser.slots import Draft, draft_for
-from controller.optimiser.ticks import Schedule, finish
+from controller.optimiser.sharing.search import SharingSearch
+from controller.optimiser.sharing.times import SharedDraft, finish_shared, shared_draft
+from controller.optimiser.timing.budget import Budget
+from controller.optimiser.timing.slots import Draft, draft_for
+from controller.optimiser.timing.ticks import Schedule, finish
+from controller.optimiser.wet.outage import safe_energy_j
 
 _MAX_CORRECTIONS = 12
 _FREE_CORRECTIONS = 2

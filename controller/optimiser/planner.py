@@ -5,21 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.checking.checker import check_plan
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.problem import Problem
-from controller.optimiser.budget import NATS_PER_BIT, Budget, shortest_slot_s
-from controller.optimiser.checker import check_plan
-from controller.optimiser.links import Palette
 from controller.optimiser.notes import antenna_notes, cost_of_caution, explain, out_of_reach
-from controller.optimiser.outage import check_error_is_known
 from controller.optimiser.outcome import Outcome
-from controller.optimiser.paper import as_in_paper, lc_pattern
+from controller.optimiser.paper.algorithm_1 import as_in_paper, lc_pattern
+from controller.optimiser.paper.sdp import sdp_pattern
 from controller.optimiser.scheduler import Scheduler
-from controller.optimiser.sdp import sdp_pattern
-from controller.optimiser.sharing import MAX_SHARING_SENSORS
-from controller.optimiser.slots import Draft
+from controller.optimiser.sharing.search import MAX_SHARING_SENSORS
+from controller.optimiser.timing.budget import NATS_PER_BIT, Budget, shortest_slot_s
+from controller.optimiser.timing.slots import Draft
+from controller.optimiser.wet.outage import check_error_is_known
+from controller.patterns.links import Palette
 
 METHODS = ("auto", "lc", "sdp", "random", "no-irs", "upper-bound")
 PAPER_METHODS = ("lc", "sdp")

@@ -12,16 +12,16 @@ from controller.model.arrays import Complex, Real
 from controller.model.plan import Slot
 from controller.model.problem import Network, Problem, Switching
 from controller.optimiser.bound import gain_ceilings, peak_charges, upper_bound
-from controller.optimiser.budget import Budget, make_budget
-from controller.optimiser.coupled import CoupledLinks, CoupledSurface
-from controller.optimiser.harvest import Harvest
-from controller.optimiser.links import Links, Palette, Wiring, power, unit
-from controller.optimiser.paper import has_paper_goal
-from controller.optimiser.patterns import PatternSearch
-from controller.optimiser.search import solo_patterns
-from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
-from controller.optimiser.station import ArrayStation, Station
-from controller.optimiser.ticks import Schedule, finish
+from controller.optimiser.paper.algorithm_1 import has_paper_goal
+from controller.optimiser.timing.budget import Budget, make_budget
+from controller.optimiser.timing.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
+from controller.optimiser.timing.ticks import Schedule, finish
+from controller.optimiser.wet.harvest import Harvest
+from controller.optimiser.wet.patterns import PatternSearch
+from controller.optimiser.wet.station import ArrayStation, Station
+from controller.patterns.coupled import CoupledLinks, CoupledSurface
+from controller.patterns.links import Links, Palette, Wiring, power, unit
+from controller.patterns.search import solo_patterns
 
 _MAX_BEAM_ROUNDS = 8
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from controller.checking.delivery import deliver, slot_links
 from controller.model.arrays import Codes, Real
 from controller.model.channels import link_antenna, split_link
 from controller.model.plan import Plan
-from controller.optimiser.delivery import deliver, slot_links
 from controller.runs.summary import SensorResult
 
 

@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 
 import controller
+from controller.checking.checker import check_plan
 from controller.formats.plan import plan_json
-from controller.optimiser.checker import check_plan
 from tests.support.needs import DATA
 
 STORED = DATA / "version_2"

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from controller.checking.checker import check_plan
 from controller.model.channels import Channels, Origin
 from controller.model.errors import InputError
-from controller.optimiser.checker import check_plan
 from controller.optimiser.planner import solve
 from tests.support.needs import DATA
 from tests.support.problems import LOSSY_STATES, drawn_channels, mixed_problem, problem_for

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from controller.checking.delivery import slot_gains
 from controller.model.problem import Switching
 from controller.optimiser.bound import gain_ceiling
-from controller.optimiser.delivery import slot_gains
-from controller.optimiser.links import Links, Palette
 from controller.optimiser.planner import solve
+from controller.patterns.links import Links, Palette
 from tests.support.problems import LOSSY_STATES, STEEP_RECTIFIER, problem_for, spread_channels
 
 
@@ -105,7 +105,7 @@ def assert_agrees(problem, most_patterns, monkeypatch):
     best = oracle.best(most_patterns)
     assert best > 0.01
     for listed, loss in ((4096, 5e-4), (0, 5e-3)):
-        monkeypatch.setattr("controller.optimiser.search._MAX_LISTED", listed)
+        monkeypatch.setattr("controller.patterns.search._MAX_LISTED", listed)
         plan = solve(problem)
         assert best * (1 - loss) <= plan.objective_bit_per_hz <= best * (1 + 1e-5)
         assert plan.upper_bound_bit_per_hz >= best * (1 - 1e-6)

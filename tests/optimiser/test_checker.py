@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.checking.checker import check_plan, playable_block_s, timing_faults
+from controller.checking.delivery import deliver, slot_gains
 from controller.model.channels import Channels
 from controller.model.plan import Plan, Slot
 from controller.model.problem import Network, Problem, Switching
 from controller.model.surface import Surface
-from controller.optimiser.checker import check_plan, playable_block_s, timing_faults
-from controller.optimiser.delivery import deliver, slot_gains
 from controller.optimiser.planner import solve
 from tests.support.problems import reference_problem
 

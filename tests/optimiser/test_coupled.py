@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.checking.checker import check_plan
 from controller.formats.multiport import Multiport
 from controller.model.channels import Channels
 from controller.model.surface import ideal_states
-from controller.optimiser.checker import check_plan
 from controller.optimiser.planner import solve
 from tests.support.needs import DATA
 from tests.support.problems import LOSSY_STATES, coupled, problem_for, spread_channels

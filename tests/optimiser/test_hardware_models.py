@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.checking.delivery import slot_gains
 from controller.model.errors import InputError
 from controller.model.problem import Switching
-from controller.optimiser.delivery import slot_gains
 from controller.optimiser.planner import solve
 from tests.support.problems import (
     EXPECTED,
@@ -35,8 +35,12 @@ def test_with_no_model_set_the_plan_is_the_papers_and_takes_the_fast_path(monkey
     def slots(plan):
         return [(slot.duration_s, slot.tx_power_w, slot.codes is None or slot.codes.tolist()) for slot in plan.slots]
 
-    for slow_path in ("times._ConvexTimes", "search.mixed_beams", "patterns.RosterSearch"):
-        monkeypatch.delattr(f"controller.optimiser.{slow_path}")
+    for slow_path in (
+        "optimiser.timing.times._ConvexTimes",
+        "patterns.search.mixed_beams",
+        "optimiser.wet.patterns.RosterSearch",
+    ):
+        monkeypatch.delattr(f"controller.{slow_path}")
     neutral = {"weights": 1.0, "min_rate_bit_per_hz": 0.0, "max_tx_power_w": np.inf, "wet_patterns": 1}
     for case in EXPECTED:
         assert slots(solve(reference_problem(case, **neutral))) == slots(solve(reference_problem(case)))

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.checking.checker import check_plan
 from controller.model.errors import InputError
 from controller.model.problem import Switching
-from controller.optimiser.checker import check_plan
 from controller.optimiser.planner import solve
 from tests.support.problems import STEEP_RECTIFIER, drawn_channels, problem_for, spread_channels
 

@@ -9,13 +9,13 @@ import pytest
 import scs
 from scipy.special import lambertw
 
+from controller.checking.delivery import slot_gains
 from controller.model.errors import InputError
 from controller.model.surface import ideal_states
-from controller.optimiser.closed_form import best_snr
-from controller.optimiser.delivery import slot_gains
-from controller.optimiser.links import Links, Palette
-from controller.optimiser.paper import mm_step
+from controller.optimiser.paper.algorithm_1 import mm_step
 from controller.optimiser.planner import solve
+from controller.optimiser.timing.closed_form import best_snr
+from controller.patterns.links import Links, Palette
 from tests.support.problems import EXPECTED, LOSSY_STATES, drawn_channels, problem_for, reference_problem
 
 TABLES = {"1_bit": ideal_states(1), "2_bit": ideal_states(2), "opensourceris_5.3GHz": LOSSY_STATES}
@@ -114,7 +114,7 @@ def test_sdp_stays_accurate_at_extreme_powers(source_power_dbm):
 
 
 def test_an_unfinished_sdp_is_refused(monkeypatch):
-    monkeypatch.setattr("controller.optimiser.sdp._MAX_ITERATIONS", 3)
+    monkeypatch.setattr("controller.optimiser.paper.sdp._MAX_ITERATIONS", 3)
     with pytest.raises(InputError, match=r"SDP solver .*use method auto"):
         solve(problem_for(drawn_channels(8, 2, direct_loss_db=30)), "sdp")
 

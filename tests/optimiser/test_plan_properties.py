@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.checking.checker import check_plan
 from controller.model.errors import InputError
 from controller.model.problem import Switching
 from controller.model.surface import ideal_states
-from controller.optimiser.checker import check_plan
 from controller.optimiser.planner import METHODS, solve
 from tests.support.problems import LOSSY_STATES, STEEP_RECTIFIER, drawn_channels, problem_for, with_dead_link
 

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from controller.checking.delivery import needs_phases, slot_fields, slot_gains
 from controller.estimation.verdict import gain_window
 from controller.experiments.run.verdict import HELD, LinkVerdict
 from controller.model.arrays import Real
 from controller.model.channels import link_antenna, split_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
-from controller.optimiser.delivery import needs_phases, slot_fields, slot_gains
 from controller.runs.prediction import sensor_results
 from controller.runs.summary import Validation
 

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from controller.model.arrays import Complex, Mask, Real
-from controller.optimiser.budget import Budget
-from controller.optimiser.patterns import PatternSearch
+from controller.optimiser.timing.budget import Budget
+from controller.optimiser.wet.patterns import PatternSearch
 
 _KEPT_SNR = 0.2
 _SHORTFALL_NATS = 3.0

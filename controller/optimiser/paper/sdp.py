@@ -6,9 +6,9 @@ import numpy as np
 
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.links import Links, unit
-from controller.optimiser.paper import gain_prices, one_pattern_times, peak_times
+from controller.optimiser.paper.algorithm_1 import gain_prices, one_pattern_times, peak_times
+from controller.optimiser.timing.budget import Budget, Times
+from controller.patterns.links import Links, unit
 
 MAX_GROUPS = 160
 _DRAWS = 100

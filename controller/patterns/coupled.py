@@ -12,7 +12,7 @@ import numpy as np
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.channels import Channels
 from controller.model.coupling import Coupling, Waves
-from controller.optimiser.links import Links, Wiring
+from controller.patterns.links import Links, Wiring
 
 Score = Callable[[Complex], Real]
 """Maps the fields (..., K) of some links to the value (...) that a search should raise."""

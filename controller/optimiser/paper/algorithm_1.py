@@ -6,9 +6,9 @@ import numpy as np
 
 from controller.model.arrays import Complex, Real
 from controller.model.problem import Network, Problem, Switching
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.links import Links, power, unit
-from controller.optimiser.times import best_times
+from controller.optimiser.timing.budget import Budget, Times
+from controller.optimiser.timing.times import best_times
+from controller.patterns.links import Links, power, unit
 
 _MAX_MM_STEPS = 500
 _MAX_PRICE_ROUNDS = 20

@@ -5,12 +5,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.optimiser.budget import Budget
-from controller.optimiser.paper import gain_prices
-from controller.optimiser.roster import RosterSearch
-from controller.optimiser.search import Utility
-from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
-from controller.optimiser.station import Station
+from controller.optimiser.paper.algorithm_1 import gain_prices
+from controller.optimiser.timing.budget import Budget
+from controller.optimiser.timing.slots import CLOSE_ENOUGH, Draft, better, choose_slots, draft_for
+from controller.optimiser.wet.served import RosterSearch
+from controller.optimiser.wet.station import Station
+from controller.patterns.search import Utility
 
 _MAX_PRICE_ROUNDS = 4
 _MAX_GENERATIONS = 40

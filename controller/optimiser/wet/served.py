@@ -10,10 +10,10 @@ import numpy as np
 
 from controller.model.arrays import Complex, Mask, Real
 from controller.optimiser.bound import peak_charges
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.slots import CLOSE_ENOUGH, Draft, better, draft_for, toggled
-from controller.optimiser.station import Station
-from controller.optimiser.times import best_times
+from controller.optimiser.timing.budget import Budget, Times
+from controller.optimiser.timing.slots import CLOSE_ENOUGH, Draft, better, draft_for, toggled
+from controller.optimiser.timing.times import best_times
+from controller.optimiser.wet.station import Station
 
 _MAX_MOVES = 6
 _MARGINAL = 3

@@ -3,9 +3,9 @@
 import numpy as np
 
 from controller.model.arrays import Mask, Real
-from controller.optimiser.barrier import Programme, maximise
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.closed_form import closed_form_times
+from controller.optimiser.timing.barrier import Programme, maximise
+from controller.optimiser.timing.budget import Budget, Times
+from controller.optimiser.timing.closed_form import closed_form_times
 
 _HAIR = 1e-9
 """Slots that fill the block exactly leave the barrier no interior, so each may be this much too short."""

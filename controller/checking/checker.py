@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from controller.checking.delivery import Delivery, deliver, slot_gains
+from controller.checking.shortfall import shortfall_faults
 from controller.model.arrays import Real
 from controller.model.channels import Channels
 from controller.model.plan import Plan, Slot
 from controller.model.problem import Switching
-from controller.optimiser.delivery import Delivery, deliver, slot_gains
-from controller.optimiser.shortfall import shortfall_faults
 
 _ROUNDING = 1e-7
 """The relative error that is put down to floating point."""

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Mask, Real
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.links import power
-from controller.optimiser.mmse import exact_efficiencies
-from controller.optimiser.slots import Draft
-from controller.optimiser.ticks import RATE_MARGINS, Schedule, whole_ticks
+from controller.optimiser.sharing.mmse import exact_efficiencies
+from controller.optimiser.timing.budget import Budget, Times
+from controller.optimiser.timing.slots import Draft
+from controller.optimiser.timing.ticks import RATE_MARGINS, Schedule, whole_ticks
+from controller.patterns.links import power
 
 _MAX_STEPS = 150
 _TOLERANCE = 1e-7

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.model.arrays import Mask, Real
-from controller.optimiser.budget import Budget, Times
+from controller.optimiser.timing.budget import Budget, Times
 
 _MAX_STEPS = 200
 _MAX_PRICE = 300.0  # e^300 is past any SNR, and far from overflow

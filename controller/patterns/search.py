@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.optimiser.coupled import CoupledLinks, tabu_search
-from controller.optimiser.links import Links, power, unit
+from controller.patterns.coupled import CoupledLinks, tabu_search
+from controller.patterns.links import Links, power, unit
 
 Utility = Callable[[Real], Real]
 """Maps power gains (..., K) to each sensor's utility (..., K)."""

@@ -26,8 +26,8 @@ from controller.model.errors import InputError
 from controller.model.plan import Slot
 from controller.model.problem import Network, Problem
 from controller.model.units import dbm_to_w, from_db
-from controller.optimiser.budget import harvested_w
-from controller.optimiser.links import power
+from controller.optimiser.timing.budget import harvested_w
+from controller.patterns.links import power
 
 _DRAWS = 1 << 15
 _LARGEST_ERROR = 8.0

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.optimiser import search
-from controller.optimiser.coupled import CoupledLinks
-from controller.optimiser.links import Links, power, unit
-from controller.optimiser.search import Utility
+from controller.patterns import search
+from controller.patterns.coupled import CoupledLinks
+from controller.patterns.links import Links, power, unit
+from controller.patterns.search import Utility
 
 _MIXED_BEAMS = 96
 _MAX_ROUNDS = 30

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Mask, Real
-from controller.optimiser.budget import Budget
-from controller.optimiser.links import Links
-from controller.optimiser.mmse import SlotGoal, climb_shared, efficiencies
 from controller.optimiser.scheduler import Scheduler
-from controller.optimiser.search import every_pattern, mixed_beams
-from controller.optimiser.shared_roster import SharedRosters
-from controller.optimiser.shared_times import Group, SharedDraft, shared_draft
-from controller.optimiser.slots import CLOSE_ENOUGH, Draft
+from controller.optimiser.sharing.mmse import SlotGoal, climb_shared, efficiencies
+from controller.optimiser.sharing.senders import SharedRosters
+from controller.optimiser.sharing.times import Group, SharedDraft, shared_draft
+from controller.optimiser.timing.budget import Budget
+from controller.optimiser.timing.slots import CLOSE_ENOUGH, Draft
+from controller.patterns.links import Links
+from controller.patterns.search import every_pattern, mixed_beams
 
 MAX_SHARING_SENSORS = 64
 Members = tuple[int, ...]

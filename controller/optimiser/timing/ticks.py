@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Real
-from controller.optimiser.budget import Budget
-from controller.optimiser.slots import Draft, draft_for
+from controller.optimiser.timing.budget import Budget
+from controller.optimiser.timing.slots import Draft, draft_for
 
 _MAX_MOVES = 100
 _MOVABLE = 24

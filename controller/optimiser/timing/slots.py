@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Mask, Real
-from controller.optimiser.budget import Budget, Times
-from controller.optimiser.times import best_times
+from controller.optimiser.timing.budget import Budget, Times
+from controller.optimiser.timing.times import best_times
 
 CLOSE_ENOUGH = 3e-4
 """No search is made for a better plan when this one is within this fraction of the relaxed optimum."""

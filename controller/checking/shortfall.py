@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.checking.delivery import slot_fields, slot_gains, slot_reflection
 from controller.model.arrays import Complex, Real
 from controller.model.channels import link_antenna, split_link
 from controller.model.coupling import leaving_waves
 from controller.model.plan import Plan, Slot
-from controller.optimiser.delivery import slot_fields, slot_gains, slot_reflection
 
 _DRAWS = 20_000
 _SEED = 1

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.optimiser.coupled import CoupledLinks, tabu_search
-from controller.optimiser.links import Links, power
+from controller.patterns.coupled import CoupledLinks, tabu_search
+from controller.patterns.links import Links, power
 
 _MAX_ROUNDS = 60
 _RUNS = 12

@@ -6,11 +6,11 @@ import numpy as np
 
 from controller.model.arrays import Codes, Complex, Real
 from controller.model.problem import Problem
-from controller.optimiser.budget import Budget, Times, make_budget
-from controller.optimiser.links import power, unit
-from controller.optimiser.outage import typical_losses
-from controller.optimiser.search import slopes
-from controller.optimiser.station import ArrayStation, Station, beam_worth
+from controller.optimiser.timing.budget import Budget, Times, make_budget
+from controller.optimiser.wet.outage import typical_losses
+from controller.optimiser.wet.station import ArrayStation, Station, beam_worth
+from controller.patterns.links import power, unit
+from controller.patterns.search import slopes
 
 
 class Harvest:

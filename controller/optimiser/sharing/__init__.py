@@ -1,0 +1,1 @@
+"""WIT slots that several sensors share, at an access point with several antennas."""
