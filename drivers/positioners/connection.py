@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from drivers.errors import DeviceError
 
-_LONGEST_REPLY = 8192
+_MAX_REPLY_BYTES = 8192
 
 
 def split_address(resource: str, default_port: int) -> tuple[str, int]:
@@ -20,26 +20,34 @@ def split_address(resource: str, default_port: int) -> tuple[str, int]:
 
 
 class LineConnection:
-    """One request at a time. One that fails or is interrupted ends its connection, so no reply is ever stale."""
+    """One request at a time.
+
+    A request that fails or is interrupted ends its connection, and so does anything that comes unasked. So a late or
+    doubled reply is left behind on the old connection.
+    """
 
     def __init__(self, address: tuple[str, int], timeout_s: float, subject: str, advice: str) -> None:
+        self.name = f"{subject} at {address[0]}:{address[1]}"
         self._address = address
         self._timeout_s = timeout_s
-        self._subject = subject
         self._advice = advice
         self._socket: socket.socket | None = None
 
-    def request(self, command: str, is_last: Callable[[str], bool]) -> list[str]:
-        """Send one line, and return the reply's lines up to the one that `is_last`."""
+    def request(self, command: str, is_whole: Callable[[list[str]], bool], timeout_s: float | None = None) -> list[str]:
+        """Send one line, and return the first lines that make a whole reply."""
+        timeout_s = timeout_s or self._timeout_s
+        if self._socket and _has_spoken(self._socket):
+            self.close()
         connection, self._socket = self._socket, None
         try:
-            connection = connection or socket.create_connection(self._address, self._timeout_s)
-            connection.settimeout(self._timeout_s)
+            connection = connection or socket.create_connection(self._address, timeout_s)
+            connection.settimeout(timeout_s)
             connection.sendall(command.encode() + b"\n")
-            lines = self._receive(connection, is_last)
-            self._socket = connection
+            lines, surplus = _receive(connection, is_whole, timeout_s)
+            if not surplus:
+                self._socket = connection
         except TimeoutError as error:
-            raise self.failure(f"no answer to {command} within {self._timeout_s:g} s") from error
+            raise self.failure(f"no answer to {command} within {timeout_s:g} s") from error
         except OSError as error:
             raise self.failure(error.strerror or str(error)) from error
         finally:
@@ -48,21 +56,39 @@ class LineConnection:
         return lines
 
     def failure(self, cause: str) -> DeviceError:
-        return DeviceError(f"{self._subject} at {self._address[0]}:{self._address[1]}: {cause}. {self._advice}")
+        return DeviceError(f"{self.name}: {cause}. {self._advice}")
 
     def close(self) -> None:
         if self._socket:
             self._socket.close()
             self._socket = None
 
-    def _receive(self, connection: socket.socket, is_last: Callable[[str], bool]) -> list[str]:
-        deadline_s, received = time.perf_counter() + self._timeout_s, b""
-        while len(received) < _LONGEST_REPLY:
-            connection.settimeout(max(deadline_s - time.perf_counter(), 1e-3))
-            if not (data := connection.recv(_LONGEST_REPLY)):
-                raise ConnectionError("it hung up")
-            received += data
-            lines = [line.strip() for line in received.decode("ascii", "replace").split("\n")[:-1]]
-            if lines and is_last(lines[-1]):
-                return lines
-        raise ConnectionError("its reply has no end")
+
+def _has_spoken(connection: socket.socket) -> bool:
+    """Whether the server has sent anything but blank lines, or has hung up, since its last reply."""
+    connection.settimeout(0)
+    try:
+        data = connection.recv(_MAX_REPLY_BYTES)
+    except BlockingIOError:
+        return False
+    except OSError:
+        return True
+    return not data.isspace()
+
+
+def _receive(
+    connection: socket.socket, is_whole: Callable[[list[str]], bool], timeout_s: float
+) -> tuple[list[str], bool]:
+    """A reply's lines, and whether more came after them."""
+    deadline_s, received = time.perf_counter() + timeout_s, b""
+    while len(received) < _MAX_REPLY_BYTES:
+        connection.settimeout(max(deadline_s - time.perf_counter(), 1e-3))
+        if not (data := connection.recv(_MAX_REPLY_BYTES)):
+            raise ConnectionError("it hung up")
+        received += data
+        *ended, rest = [line.strip() for line in received.decode("ascii", "replace").split("\n")]
+        lines = [line for line in ended if line]
+        for count in range(1, len(lines) + 1):
+            if is_whole(lines[:count]):
+                return lines[:count], bool(lines[count:] or rest)
+    raise ConnectionError("its reply has no end")

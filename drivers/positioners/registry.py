@@ -26,7 +26,8 @@ def open_positioner(name: str, settings: PositionerSettings) -> Positioner:
     with own_faults(settings.driver), contextlib.ExitStack() as on_failure:
         driver = (StandInPositioner if simulated else _driver(name, settings))(settings)
         on_failure.callback(driver.close)
-        positioner = SupervisedPositioner(name, settings, driver, stated_axes(settings, name))
+        reads_back = _driver(name, settings).read is not PositionerDriver.read
+        positioner = SupervisedPositioner(name, settings, driver, stated_axes(settings, name), reads_back)
         on_failure.pop_all()
     return positioner
 
@@ -34,10 +35,11 @@ def open_positioner(name: str, settings: PositionerSettings) -> Positioner:
 def check_positioner(name: str, settings: PositionerSettings) -> None:
     """Raise `SettingsError` for a table that cannot work. No I/O, so the resource may be left out."""
     axes = stated_axes(settings, name)
-    if unknown := [axis for axis in settings.tolerance if axis not in axes]:
-        raise SettingsError(
-            f"[positioners.{name}] tolerance: there is no axis {unknown[0]}; there are {', '.join(axes)}"
-        )
+    for key in ("tolerance", "zero", "reverse"):
+        if unknown := [axis for axis in getattr(settings, key) if axis not in axes]:
+            raise SettingsError(
+                f"[positioners.{name}] {key}: there is no axis {unknown[0]}; there are {', '.join(axes)}"
+            )
     if settings.options and settings.driver in _BUILT_IN:
         raise SettingsError(f"[positioners.{name}] options are for a lab's own driver; {settings.driver} takes none")
     resource = settings.resource or ""
@@ -52,12 +54,12 @@ def check_positioner(name: str, settings: PositionerSettings) -> None:
 
 def stated_axes(settings: PositionerSettings, name: str = "NAME") -> Limits:
     """The axes, with the limits that are known without asking the device; infinite where none are."""
-    own = _driver(name, settings).limits or settings.limits
-    if not own and settings.driver == "manual":
+    own = _driver(name, settings).limits
+    if not own and not settings.limits and settings.driver == "manual":
         own = {"azimuth_deg": UNLIMITED}
     try:
-        limits = {axis: (float(low), float(high)) for axis, (low, high) in own.items()}
-    except (AttributeError, TypeError, ValueError):
+        limits = settings.limits_from_device(own) if own else settings.limits
+    except (LookupError, TypeError, ValueError):
         limits = {}
     if not limits or not all(low <= high for low, high in limits.values()):
         raise SettingsError(

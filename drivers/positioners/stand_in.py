@@ -29,7 +29,7 @@ class StandInPositioner(PositionerDriver):
         self._connection.close()
 
     def _request(self, command: str) -> dict:
-        reply = self._connection.request(command, lambda line: True)[-1]
+        reply = self._connection.request(command, lambda lines: True)[-1]
         try:
             return dict(json.loads(reply))
         except (TypeError, ValueError):

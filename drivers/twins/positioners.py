@@ -19,13 +19,17 @@ _WIDEST_DEG = 720.0
 
 
 class PositionerTwin(TwinServer, ABC):
-    """Axes that start as near 0 as their limits allow, and that carry on moving when their client has gone."""
+    """Axes that start as near 0 as their limits allow, and that carry on moving when their client has gone.
+
+    It counts as irsctl does, except on the wire, where the `zero` and `reverse` of `settings` apply.
+    """
 
     move_s = 0.02
     """How long any move takes. It is short, so that a rehearsal does not wait for motors."""
 
-    def __init__(self, limits: Limits, scene: Scene) -> None:
+    def __init__(self, limits: Limits, scene: Scene, settings: PositionerSettings | None = None) -> None:
         self._limits = limits
+        self._settings = settings or PositionerSettings(driver="rotctld")
         self._scene = scene
         self._lock = threading.RLock()
         self._origin = self._target = {axis: min(max(0.0, low), high) for axis, (low, high) in limits.items()}
@@ -53,6 +57,12 @@ class PositionerTwin(TwinServer, ABC):
     @abstractmethod
     def _answer(self, line: str) -> str: ...
 
+    def _reading(self) -> dict[str, float]:
+        return {axis: self._settings.to_device(axis, value) for axis, value in self.position().items()}
+
+    def _meant(self, target: Mapping[str, float]) -> dict[str, float]:
+        return {axis: self._settings.from_device(axis, value) for axis, value in target.items()}
+
     def _go(self, target: Mapping[str, float]) -> None:
         with self._lock:
             self._origin, self._started_s = self.position(), time.perf_counter()
@@ -75,26 +85,26 @@ class PositionerTwin(TwinServer, ABC):
 class RotctldTwin(PositionerTwin):
     """Hamlib 4.5's extended protocol, as far as the driver uses it. Like rotctld, it ignores what it does not know."""
 
-    def __init__(self, limits: Limits, scene: Scene) -> None:
+    def __init__(self, limits: Limits, scene: Scene, settings: PositionerSettings | None = None) -> None:
         finite = {axis: (max(low, -_WIDEST_DEG), min(high, _WIDEST_DEG)) for axis, (low, high) in limits.items()}
-        super().__init__(finite, scene)
+        super().__init__(finite, scene, settings)
 
     def _answer(self, line: str) -> str:
         match line.split():
             case ["+_"]:
                 return f"get_info:\nInfo: {SIMULATED_MARK} rotator\nRPRT 0\n"
             case ["+\\dump_state"]:
-                ranges = "".join(
-                    f"Minimum {label}: {low:f}\nMaximum {label}: {high:f}\n"
-                    for label, (low, high) in zip(("Azimuth", "Elevation"), self._limits.values(), strict=True)
-                )
+                ranges = ""
+                for label, (axis, ends) in zip(("Azimuth", "Elevation"), self._limits.items(), strict=True):
+                    low, high = sorted(self._settings.to_device(axis, end) for end in ends)
+                    ranges += f"Minimum {label}: {low:f}\nMaximum {label}: {high:f}\n"
                 return (
                     f"dump_state:\nrotctld Protocol Ver: 1\nRotor Model: 1\n{ranges}"
                     "South Zero: 0\nrot_type=AzEl\ndone\nRPRT 0\n"
                 )
             case ["+p"]:
                 return "get_pos:\nAzimuth: {azimuth_deg:.2f}\nElevation: {elevation_deg:.2f}\nRPRT 0\n".format(
-                    **self.position()
+                    **self._reading()
                 )
             case ["+P", azimuth, elevation]:
                 return f"set_pos: {azimuth} {elevation}\nRPRT {self._set_position(azimuth, elevation)}\n"
@@ -105,7 +115,7 @@ class RotctldTwin(PositionerTwin):
 
     def _set_position(self, azimuth: str, elevation: str) -> int:
         try:
-            target = {"azimuth_deg": float(azimuth), "elevation_deg": float(elevation)}
+            target = self._meant({"azimuth_deg": float(azimuth), "elevation_deg": float(elevation)})
         except ValueError:
             return -1
         if not all(low <= target[axis] <= high for axis, (low, high) in self._limits.items()):
@@ -120,10 +130,10 @@ class StandInTwin(PositionerTwin):
         if command == "identify":
             return json.dumps({"identity": SIMULATED_MARK}) + "\n"
         if command == "move":
-            self._go(json.loads(argument))
+            self._go(self._meant(json.loads(argument)))
         elif command == "stop":
             self._stop()
-        return json.dumps(self.position()) + "\n"
+        return json.dumps(self._reading()) + "\n"
 
 
 def start_positioner_twin(
@@ -133,7 +143,7 @@ def start_positioner_twin(
     check_positioner(name, settings)
     twin: PositionerTwin
     if settings.driver == "rotctld":
-        twin, scheme = RotctldTwin(stated_axes(settings), scene), ""
+        twin, scheme = RotctldTwin(stated_axes(settings), scene, settings), ""
     else:
-        twin, scheme = StandInTwin(stated_axes(settings), scene), STAND_IN
+        twin, scheme = StandInTwin(stated_axes(settings), scene, settings), STAND_IN
     return settings.model_copy(update={"resource": f"{scheme}{LOOPBACK}:{twin.port}"}), twin
