@@ -11,7 +11,7 @@ from controller.model.plan import Plan, Slot
 from controller.model.units import w_to_dbm
 from controller.runs.summary import PlayResult, Summary, Validation
 
-_LONGEST_CELL = 18
+_MAX_CELL_LENGTH = 18
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class TextTable:
     """The last column judges the row."""
 
     def columns_on_a_page(self) -> list[int]:
-        """A page puts the verdict second, where a narrow screen shows it."""
+        """The order of the columns on a page: the verdict comes second, where a narrow screen shows it."""
         first, *others = range(len(self.header))
         return [first, others[-1], *others[:-1]] if self.has_verdict else [first, *others]
 
@@ -38,7 +38,7 @@ def cell(value: float | None, form: str = ".2f", absent: str = "not measured") -
 
 
 def hertz(frequency_hz: float | None, absent: str = "not recorded") -> str:
-    """Such as `5.8 GHz` or `100 kHz`."""
+    """A frequency as text, such as `5.8 GHz` or `100 kHz`."""
     if frequency_hz is None:
         return absent
     for size, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")):
@@ -57,7 +57,7 @@ def difference(value_db: float | None, reference_db: float | None) -> float | No
 
 def shortened(text: str) -> str:
     """A pattern or a name, cut to fit a cell."""
-    return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 3] + "..."
+    return text if len(text) <= _MAX_CELL_LENGTH else text[: _LONGEST_CELL - 3] + "..."
 
 
 def slot_name(slot: Slot) -> str:
@@ -66,7 +66,7 @@ def slot_name(slot: Slot) -> str:
 
 
 def conditions_table(summary: Summary) -> TextTable:
-    """Links that were measured alike share a row."""
+    """How each link was measured. Links that were measured alike share a row."""
     has_dc_meter = any(each.dc_meter for each in summary.conditions.values())
     links: dict[tuple[str, ...], list[str]] = {}
     for link, each in summary.conditions.items():
@@ -122,13 +122,16 @@ def beam_table(plan: Plan) -> TextTable:
 def plan_lines(plan: Plan) -> list[str]:
     """The objective, and how far from the optimum it can be."""
     network, reached, bound = plan.problem.network, plan.objective_bit_per_hz, plan.upper_bound_bit_per_hz
-    lines = [f"Sum throughput: {plan.sum_throughput_bit_per_hz:.6g} bit/Hz a block (method {plan.method})"]
+    lines = [f"Sum throughput: {plan.sum_throughput_bit_per_hz:.6g} bit/Hz a block (predicted, method {plan.method})"]
     if network.objective != "sum" or network.weights is not None:
         weighted = "" if network.weights is None else "weighted "
         lines.append(f"Objective ({weighted}{network.objective}): {reached:.6g} bit/Hz")
     if bound is not None:
-        gap = max(1 - reached / bound, 0.0) if bound else 0.0
-        lines.append(f"Upper bound: {bound:.6g} bit/Hz, a gap of at most {100 * gap:.2f} %")
+        line = f"Upper bound: {bound:.6g} bit/Hz"
+        if reached:
+            gap = max(bound / reached - 1, 0.0)
+            line += f", so the best plan is at most {100 * gap:.2f} % above this one (the gap)"
+        lines.append(line)
     return lines
 
 
@@ -183,6 +186,7 @@ def check_table(validation: Validation) -> TextTable:
 
 
 def sensor_table(result: Validation | PlayResult) -> TextTable:
+    """What a block is predicted to give each sensor."""
     rows = [
         (
             str(sensor.sensor),
@@ -193,7 +197,7 @@ def sensor_table(result: Validation | PlayResult) -> TextTable:
         )
         for sensor in result.sensors
     ]
-    return TextTable(("sensor", "needs uJ", "harvests uJ", "planned bit/Hz", "delivered bit/Hz"), rows, ())
+    return TextTable(("sensor", "needs uJ", "predicted harvest uJ", "planned bit/Hz", "predicted bit/Hz"), rows, ())
 
 
 def probe_lines(played: PlayResult) -> list[str]:
@@ -262,8 +266,11 @@ def result_lines(summary: Summary) -> list[str]:
     lines = []
     if validation.sensors:
         planned = sum(sensor.planned_bit_per_hz for sensor in validation.sensors)
-        delivered = sum(sensor.delivered_bit_per_hz for sensor in validation.sensors)
-        lines.append(f"Throughput from the measured gains: {delivered:.4g} of the planned {planned:.4g} bit/Hz")
+        predicted = sum(sensor.delivered_bit_per_hz for sensor in validation.sensors)
+        lines.append(
+            f"Throughput predicted from the measured gains: {predicted:.4g} of the planned {planned:.4g} bit/Hz; "
+            "no data were sent"
+        )
     if summary.passed and any(sensor.harvested_j < sensor.needed_j for sensor in validation.sensors):
         lines.append(f"Every shortfall of energy is within the tolerance of {validation.tolerance_db:g} dB")
     if errors_s := [abs(timing.worst_error_s) for timing in validation.timing if timing.worst_error_s is not None]:
@@ -291,7 +298,7 @@ def sounding_table(summary: Summary) -> TextTable:
 
 
 def dead_lines(summary: Summary) -> list[str]:
-    """An element that is weak on one link may only be in a fade; one that is weak on most is broken."""
+    """A line that names the elements which are weak on most links. Weak on one, an element may only be in a fade."""
     trusted = [link for link in summary.sounding if link.trusted]
     counts = Counter(element for link in trusted for element in link.dead_elements)
     dead = sorted(element for element, count in counts.items() if count > len(trusted) / 2)

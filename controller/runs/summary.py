@@ -78,13 +78,14 @@ class DcCheck(_Part):
 
 
 class SensorResult(_Part):
-    """What one block gives a sensor."""
+    """What one block is predicted to give a sensor. No energy and no data are measured for it."""
 
     sensor: int
     needed_j: float
     harvested_j: float
     planned_bit_per_hz: float
     delivered_bit_per_hz: float
+    """Predicted, like `harvested_j`: by `run` from measured gains, and by `play` from the plan's channels."""
 
 
 class TimingResult(_Part):
@@ -217,6 +218,8 @@ class Summary(_Part):
     not_made_safe: list[str] = Field(default_factory=list)
     unsafe_devices: list[str] = Field(default_factory=list)
     """The places in the lab file of the devices that those alarms are about, where known."""
+    held_devices: dict[str, str] = Field(default_factory=dict)
+    """The address of each device that can do harm and is not known to have been made safe since its use, by place."""
     retries: int = 0
     pending_links: list[str] = Field(default_factory=list)
     attempts: dict[str, int] = Field(default_factory=dict)
@@ -241,7 +244,10 @@ class Summary(_Part):
 
     @model_validator(mode="after")
     def _migrate(self) -> Self:
-        """Version 1 named links and devices only in its texts, and passed timing that it had not measured."""
+        """Bring a summary of version 1 up to date.
+
+        It named links and devices only in its texts, and passed timing that it had not measured.
+        """
         if self.version == 1:
             found = {text: re.findall(r"w[ei]t/\d+", text) for text in self.warnings}
             self.warning_links = {text: links for text, links in found.items() if links}
