@@ -76,7 +76,7 @@ class CoupledModel:
         """Moved from the rows to x, so that rows are as large as a linear link's."""
 
     def pack(self, direct: complex, cascade: Complex) -> Complex:
-        """The coupling has both paths, so the cascade, which is their product, adds nothing."""
+        """The x of the link with this direct term. The cascade adds nothing, since the coupling has both paths."""
         return np.append(
             direct, self._scale * (self._coupling.incident if self._transmits else self._coupling.outgoing)
         )
@@ -96,21 +96,33 @@ class CoupledModel:
         return self._linear.strong_codes(self._linear.pack(direct, cascade))
 
     def fit(self, codes: Codes, amplitudes: Real) -> Complex:
-        """Phase retrieval by relaxed averaged alternating reflections (Luke, Inverse Problems 21, 2005)."""
-        rows = self.rows(codes)
-        inverse, sizes = np.linalg.pinv(rows, 1e-9), amplitudes[:, None]
-        fields = sizes * np.exp(2j * np.pi * np.random.default_rng(len(codes)).random((len(codes), _STARTS)))
-        fields[:, 0] = amplitudes  # right where the direct path is by far the strongest
-        for _ in range(_SEARCH_STEPS):
-            sized = sizes * np.exp(1j * np.angle(fields))
-            reflected = fields + rows @ (inverse @ (2 * sized - fields)) - sized
-            fields = _RELAXATION * reflected + (1 - _RELAXATION) * sized
-        # With two states, a link and its conjugate differ only through the coupling.
-        fields = np.hstack([fields, fields.conj()])
-        for _ in range(_POLISH_STEPS):
-            x = inverse @ (sizes * np.exp(1j * np.angle(fields)))
-            fields = rows @ x
-        return x[:, np.linalg.norm(np.abs(fields) - sizes, axis=0).argmin()]
+        """x from these readings alone."""
+        return retrieve_phase(self.rows(codes), amplitudes, amplitudes)
 
 
 LinkModel = LinearModel | CoupledModel
+
+
+def retrieve_phase(rows: Complex, least: Real, greatest: Real) -> Complex:
+    """The x (U,) whose amplitudes |rows·x| lie nearest to between `least` and `greatest`, for rows (M, U).
+
+    The method is that of relaxed averaged alternating reflections (Luke, Inverse Problems 21, 2005).
+    """
+    inverse, low, high = np.linalg.pinv(rows, 1e-9), least[:, None], greatest[:, None]
+
+    def allowed(fields: Complex) -> Complex:
+        return np.clip(np.abs(fields), low, high) * np.exp(1j * np.angle(fields))
+
+    sizes = np.where(np.isinf(high), low, (low + high) / 2)
+    fields = sizes * np.exp(2j * np.pi * np.random.default_rng(len(rows)).random((len(rows), _STARTS)))
+    fields[:, 0] = sizes[:, 0]  # right where the direct path is by far the strongest
+    for _ in range(_SEARCH_STEPS):
+        sized = allowed(fields)
+        reflected = fields + rows @ (inverse @ (2 * sized - fields)) - sized
+        fields = _RELAXATION * reflected + (1 - _RELAXATION) * sized
+    # With two states, a link and its conjugate differ only through the coupling.
+    fields = np.hstack([fields, fields.conj()])
+    for _ in range(_POLISH_STEPS):
+        x = inverse @ allowed(fields)
+        fields = rows @ x
+    return x[:, np.linalg.norm(fields - allowed(fields), axis=0).argmin()]

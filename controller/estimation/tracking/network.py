@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from controller.estimation.tracking.link import LinkTracker
 from controller.estimation.tracking.models import CoupledModel, LinearModel, LinkModel
 from controller.model.channels import KINDS, Channels, split_link
@@ -18,7 +16,9 @@ def link_trackers(problem: Problem, links: Sequence[str], seed: int = 0) -> dict
         model: LinkModel = LinearModel(problem.surface)
         if name in channels.coupling:
             model = CoupledModel(problem.surface, channels.coupling[name], transmits=split_link(name)[0] == "wit")
-        trackers[name] = LinkTracker(model, model.pack(*channels.link(name)), [seed, number])
+        trackers[name] = LinkTracker(
+            model, model.pack(*channels.link(name)), [seed, number], channels.measured.get(name)
+        )
     return trackers
 
 
@@ -26,10 +26,12 @@ def tracked_channels(problem: Problem, trackers: dict[str, LinkTracker]) -> Chan
     """The problem's channels, with each link that its tracker has revised as that now knows it.
 
     Power readings do not give the phases between antennas, so these count as unknown once such a link has changed.
+    A measured pattern stays while it holds. A measured harvest gain gives way only to a newer measurement, since power
+    readings of two states leave the fitted one ambiguous.
     """
-    given, surface = problem.channels, problem.surface
+    given = problem.channels
     links = {name: given.link(name) for name in given.links()}
-    coupling, variance = dict(given.coupling), dict(given.field_variance)
+    coupling, variance, measured = dict(given.coupling), dict(given.field_variance), dict(given.measured)
     wet_links = [name for name in links if split_link(name)[0] == "wet"]
     harvest = {} if given.harvest_gain is None else dict(zip(wet_links, given.harvest_gain.ravel(), strict=True))
     revised = {name: tracker for name, tracker in trackers.items() if tracker.revision}
@@ -40,9 +42,10 @@ def tracked_channels(problem: Problem, trackers: dict[str, LinkTracker]) -> Chan
             coupling[name] = paths
         if variance:
             variance[name] = tracker.field_variance
-        if name in harvest:
-            codes = surface.harvest_codes
-            harvest[name] = np.abs(direct) ** 2 if codes is None else tracker.gains(codes[None])[0]
+        if name in harvest and tracker.harvest_gain is not None:
+            harvest[name] = tracker.harvest_gain
+        if tracker.measured is None:
+            measured.pop(name, None)
     changed = {kind: given.antennas(kind) > 1 and any(name.startswith(kind) for name in revised) for kind in KINDS}
     origin = replace(
         given.origin,
@@ -50,5 +53,11 @@ def tracked_channels(problem: Problem, trackers: dict[str, LinkTracker]) -> Chan
         wit_phases_unknown=given.origin.wit_phases_unknown or changed["wit"],
     )
     return Channels.from_links(
-        links, given.surface_gain, harvest_gain=harvest, origin=origin, coupling=coupling, field_variance=variance
+        links,
+        given.surface_gain,
+        harvest_gain=harvest,
+        origin=origin,
+        coupling=coupling,
+        field_variance=variance,
+        measured=measured,
     )

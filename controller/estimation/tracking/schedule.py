@@ -79,20 +79,28 @@ class ProbeSchedule:
         if self._probes is not None:
             return 0.0
         links, waits_s = self.links.values(), []
-        if any(link.checked for link in links):
-            waits_s.append(-self._watch_credit_s / self._watch_share)
-        if self._suspects or any(link.lost for link in links):
+        in_debt_s = -(self._credit_s + self._loan_s) / self._share
+        if self._suspects:
             waits_s.append(0.0)
+        if self._watched():
+            waits_s.append(-self._watch_credit_s / self._watch_share)
+        if any(link.lost for link in links):
+            waits_s.append(in_debt_s)
         if any(link.needs_refining or not link.checked for link in links):
             waits_s.append(-self._credit_s / self._share)
-        return max(0.0, min(waits_s), -(self._credit_s + self._loan_s) / self._share)
+        return max(0.0, min(waits_s))
+
+    def _watched(self) -> list[str]:
+        """The links whose turn the watch can take. A lost one awaits its search."""
+        return [name for name, link in self.links.items() if link.checked and not link.lost]
 
     @property
     def _loan_s(self) -> float:
+        """The most time that searches may borrow."""
         return MAX_SEARCH * self._reading_s * sum(link.unknowns for link in self.links.values())
 
     def _earn(self, now_s: float) -> None:
-        """Time that was not needed is saved up for one block, since that is how long a probe may have to wait."""
+        """Add the time for probes that has accrued. It is saved up for one block, as long as a probe may wait."""
         passed_s, self._now_s = now_s - self._now_s, now_s
         self._credit_s = min(self._credit_s + self._share * passed_s, self._share * self._block_s)
         self._watch_credit_s = min(
@@ -103,26 +111,27 @@ class ProbeSchedule:
         links = self.links
         unchecked = [name for name, link in links.items() if not link.checked]
         lost = [name for name, link in links.items() if link.lost]
-        worst = max(links, key=lambda name: links[name].error)
-        self._is_out_of_turn = bool(lost or self._suspects)
-        if self._credit_s < -self._loan_s:
-            return
-        if lost:
+        stale, watched = [name for name, link in links.items() if link.needs_refining], self._watched()
+        self._suspects = [name for name in self._suspects if name not in lost]
+        can_search = bool(lost) and self._credit_s >= -self._loan_s
+        self._is_out_of_turn = can_search or bool(self._suspects)
+        if self._suspects:  # before any search, which is long, so that no link looks healthy meanwhile
+            self._look_at(self._suspects.pop(0))
+        elif can_search:
             name = min(lost, key=lambda name: links[name].searches)
             self._begin(name, "search", links[name].search())
-        elif self._suspects:
-            self._look_at(self._suspects.pop(0))
         elif self._credit_s >= 0 and unchecked:
             self._look_at(unchecked[0])
-        elif self._watch_credit_s >= 0 and len(unchecked) < len(links):
-            self._look_at(next(name for name in self._turns if links[name].checked))
-        elif self._credit_s >= 0 and links[worst].needs_refining:
+        elif self._watch_credit_s >= 0 and watched:
+            self._look_at(next(name for name in self._turns if name in watched))
+        elif self._credit_s >= 0 and stale:
+            worst = max(stale, key=lambda name: links[name].error)
             self._begin(worst, "refine", links[worst].refine())
 
     def _look_at(self, name: str) -> None:
         link = self.links[name]
         if link.checked:
-            self._begin(name, "watch", link.watch())
+            self._begin(name, "watch", link.watch(best_first=self._is_out_of_turn))
         else:
             self._begin(name, "check", link.check())
 
