@@ -57,7 +57,7 @@ def difference(value_db: float | None, reference_db: float | None) -> float | No
 
 def shortened(text: str) -> str:
     """A pattern or a name, cut to fit a cell."""
-    return text if len(text) <= _MAX_CELL_LENGTH else text[: _LONGEST_CELL - 3] + "..."
+    return text if len(text) <= _MAX_CELL_LENGTH else text[: _MAX_CELL_LENGTH - 3] + "..."
 
 
 def slot_name(slot: Slot) -> str:
