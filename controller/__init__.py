@@ -22,8 +22,9 @@ if TYPE_CHECKING:
     from controller.formats.channels import save_channels
     from controller.formats.plan import load_plan, save_plan
     from controller.lab.lab import Lab, load_lab
-    from controller.lab.patterns import named_pattern, steered_pattern
+    from controller.lab.patterns import named_pattern
     from controller.lab.save import save_lab
+    from controller.lab.steering import focused_pattern, steered_pattern
     from controller.model.channels import Channels
     from controller.model.errors import InputError
     from controller.model.plan import Plan
@@ -52,6 +53,7 @@ __all__ = [
     "export",
     "fit",
     "focus",
+    "focused_pattern",
     "live_page",
     "load_channels",
     "load_lab",
@@ -87,7 +89,8 @@ _HOMES = {
     "offline.export": ("export",),
     "offline.fit": ("fit",),
     "experiments.manual": ("make_safe", "measure", "set_pattern", "watch"),
-    "lab.patterns": ("named_pattern", "steered_pattern"),
+    "lab.patterns": ("named_pattern",),
+    "lab.steering": ("focused_pattern", "steered_pattern"),
     "offline.plan": ("plan",),
     "experiments.play.procedure": ("play",),
     "bench.simulation": ("simulate",),

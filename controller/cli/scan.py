@@ -31,7 +31,16 @@ def scan(
     steer_deg: Annotated[
         str | None, typer.Option(metavar="RANGE", help="Add a beam steered to each of these azimuths from the normal.")
     ] = None,
-    steer_elevation_deg: Annotated[float, typer.Option(metavar="DEG", help="The elevation of those beams.")] = 0.0,
+    steer_elevation_deg: Annotated[
+        str | None, typer.Option(metavar="RANGE", help="The elevations of those beams; by default 0.")
+    ] = None,
+    steer_distance_m: Annotated[
+        str | None, typer.Option(metavar="RANGE", help="Focus those beams at these distances; by default far away.")
+    ] = None,
+    focus_m: Annotated[
+        list[str] | None,
+        typer.Option(metavar="X,Y,Z", help="Add a beam focused on this point of the lab's geometry. May be repeated."),
+    ] = None,
     frequency_hz: Annotated[str | None, typer.Option(metavar="RANGE", help="By default the lab's carrier.")] = None,
     level_dbm: Annotated[
         str | None, typer.Option(metavar="RANGE", help="The source's levels, within its max_level_dbm.")
@@ -62,7 +71,8 @@ def scan(
     from controller.reports.scan.sections import digest_folder
     from controller.runs.folder import RunFolder
 
-    if not (patterns or steer_deg or frequency_hz or level_dbm or position):
+    steers = steer_deg or steer_elevation_deg or steer_distance_m or focus_m
+    if not (patterns or steers or frequency_hz or level_dbm or position):
         raise InputError("say what to scan, with --patterns FILE_OR_NAME or --steer-deg START:STOP:STEP")
     lab, truth = controller.load_lab(lab_file), channels_in(channels)
     with at_the_terminal(live) as terminal:
@@ -73,6 +83,8 @@ def scan(
             links=link,
             steer_deg=steer_deg,
             steer_elevation_deg=steer_elevation_deg,
+            steer_distance_m=steer_distance_m,
+            focus_m=focus_m,
             frequency_hz=frequency_hz,
             level_dbm=level_dbm,
             position=_positions(position or []),
@@ -97,7 +109,8 @@ def _positions(options: list[str]) -> dict[str, str]:
     for option in options:
         axis, equals, values = (part.strip() for part in option.partition("="))
         if not equals:
-            raise InputError(f"--position {option}: name the axis, as in --position azimuth_deg={option}")
+            example = f"{axis}=-60:60:5" if axis[:1].isalpha() else f"azimuth_deg={option}"
+            raise InputError(f"--position {option}: give an axis and its values, as in --position {example}")
         if axis in positions:
             raise InputError(f"--position names {axis} twice; give its values once, with commas between them")
         positions[axis] = values

@@ -1,4 +1,4 @@
-"""Patterns to put on a board by hand: in hex, by name, from a plan, or steered."""
+"""Patterns to put on a board by hand: in hex, by name, or as a script gives them."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,6 @@ from controller.formats.pattern import parse_pattern
 from controller.lab.lab import Lab
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
-from controller.model.single_link import best_codes
 
 ALL_ZERO = "all-zero"
 NAMES = "all-zero, all:CODE, stripes, stripes:WIDTH, rows, checkerboard or element:N"
@@ -93,28 +92,3 @@ def one_pattern(lab: Lab, given: Any) -> Codes:
     if len(patterns) != 1:
         raise InputError(f"the board shows one pattern at a time, and these are {len(patterns)}")
     return patterns[0]
-
-
-def steered_pattern(lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0, *, link: str = "wet/1") -> Codes:
-    """The codes (N,) that send the most of the link's transmitter, where the geometry has it, into one far direction.
-
-    The azimuth runs from the surface's normal toward rising columns, and the elevation toward the top row.
-    """
-    if not max(abs(azimuth_deg), abs(elevation_deg)) <= 90 or np.isnan(azimuth_deg + elevation_deg):
-        raise InputError("a steering direction lies in front of the surface: both angles from -90 to 90 degrees")
-    deployment, surface = lab.deployment(), lab.surface
-    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
-    local = np.array([np.sin(azimuth) * np.cos(elevation), np.sin(elevation), np.cos(azimuth) * np.cos(elevation)])
-    incident = np.subtract(deployment.ends_m(link)[0], deployment.surface_m)
-    if not incident.any():
-        key = "source_m" if link.startswith("wet") else "sensors_m"
-        raise lab.error(("geometry", key), "is where the surface stands; move one of them")
-    cascade = np.prod(
-        [deployment.response(surface.rows, surface.columns, u) for u in (incident, local @ deployment.axes())], axis=0
-    )
-    groups = surface.element_groups
-    stuck = list(surface.stuck)
-    fixed = complex(surface.states[list(surface.stuck.values())] @ cascade[stuck])
-    cascade[stuck] = 0
-    grouped = np.bincount(groups, cascade.real) + 1j * np.bincount(groups, cascade.imag)
-    return best_codes(fixed, grouped, surface.states)[groups]

@@ -22,6 +22,7 @@ from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.runs.channels import load_channels
 from controller.runs.folder import RunFolder
+from controller.runs.results import current_results
 from controller.runs.summary import Summary
 
 _LINK_ARRAYS = ("direct", "cascade", "scattering", "incident", "outgoing")
@@ -74,7 +75,8 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
     if path.resolve() in (folder.readings_path.resolve(), folder.results_path.resolve()):
         raise InputError(f"{path}: this file is part of the run folder; choose another name for the export")
     if summary.command == "scan":
-        _export_scan(folder.results_path, summary, path, overwrite)
+        with current_results(folder, summary) as results:
+            _export_scan(results, folder, summary, path, overwrite)
         return "scan"
     if summary.command == "focus":
         if summary.status != "complete" or not summary.sounding:
@@ -85,12 +87,12 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
     return export(load_plan(folder.last_plan_path(summary)), path, overwrite=overwrite)
 
 
-def _export_scan(results: Path, summary: Summary, path: Path, overwrite: bool) -> None:
+def _export_scan(results: Path, folder: RunFolder, summary: Summary, path: Path, overwrite: bool) -> None:
     suffix = export_suffix(path, "a scan")
     if not results.exists():
-        raise InputError(f"{results}: no such file; irsctl report {results.parent} makes it from the readings")
+        raise InputError(f"{folder.path}: this scan has taken no reading yet, so there is nothing to export")
     if summary.status != "complete":
-        _log.warning("%s: this scan is unfinished, so only the rows in its results.csv are exported", results.parent)
+        _log.warning("%s: this scan is unfinished, so only the rows so far are exported", folder.path)
     content = read_bytes(results) if suffix == ".csv" else mat_bytes(_scan_variables(results, summary))
     write_file(path, content, overwrite=overwrite)
 

@@ -1,8 +1,12 @@
 """A scan's `results.csv`: one row a pattern and setpoint, made from its journal a row at a time."""
 
+import contextlib
+import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
 
 from controller.formats.io.output import replace_file
 from controller.model.errors import InputError
@@ -12,6 +16,9 @@ from controller.runs.summary import Summary
 
 POINT = "point"
 READ_BACK = "read_back_"
+AIM = ("steer_deg", "steer_elevation_deg", "steer_distance_m")
+"""The columns that say where a steered beam was aimed."""
+REPEATS = "repeats"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|ember|ober)?"
 _NOT_TEXT = re.compile(
     rf"[=+\-@#'].*|true|false|[$€£(]?[\d.,:/ -]+(e[-+]?\d+)?[%)]?( ?[ap]m?)?"
@@ -19,11 +26,12 @@ _NOT_TEXT = re.compile(
     re.IGNORECASE,
 )
 """What a spreadsheet takes for a formula, a number, a time or a date."""
+_log = logging.getLogger(__name__)
 
 
 def scan_columns(axes: Sequence[str]) -> list[str]:
-    """Those that a scan adds to its journal."""
-    return [POINT, "name", "steer_deg", "level_dbm", *axes, *(READ_BACK + axis for axis in axes)]
+    """The columns that a scan adds to its journal."""
+    return [POINT, "name", "steer_deg", "level_dbm", *axes, *(READ_BACK + axis for axis in axes), *AIM[1:], REPEATS]
 
 
 def as_text_cell(name: str) -> str:
@@ -32,20 +40,11 @@ def as_text_cell(name: str) -> str:
 
 
 def write_results(folder: RunFolder, summary: Summary) -> None:
-    """Of the readings so far, whether the scan is finished or not."""
+    """Write `results.csv` from the readings so far, whether the scan is finished or not."""
     if summary.scan is None:
         return
-    axes, conditions = list(summary.scan.axes), summary.conditions.values()
-    columns = ["name", "pattern", "link", "frequency_hz", "level_dbm", *axes, "power_dbm", "gain_db", "steer_deg"]
-    columns += [READ_BACK + axis for axis in axes]
-    if any(each.unit == "dBFS" for each in conditions):
-        columns.append("power_dbfs")
-    if any(each.meter and each.meter == each.source for each in conditions):
-        columns.append("phase_deg")
-    if summary.scan.has_dc:
-        columns.append("dc_power_w")
     try:
-        replace_file(folder.results_path, _lines(folder, columns))
+        replace_file(folder.results_path, _lines(folder, summary))
     except PermissionError as error:
         raise InputError(
             f"{folder.results_path} cannot be brought up to date: {error.strerror}. No reading is lost. If another "
@@ -54,27 +53,85 @@ def write_results(folder: RunFolder, summary: Summary) -> None:
 
 
 def refresh_results(folder: RunFolder, summary: Summary) -> None:
-    """Write `results.csv` if it is missing or behind the journal, as it is after a crash."""
-    results, journal = folder.results_path, folder.readings_path
-    if journal.exists() and (not results.exists() or results.stat().st_mtime < journal.stat().st_mtime):
-        write_results(folder, summary)
+    """Write `results.csv` if it is missing or has fewer rows than the journal, as after a crash.
+
+    The files' dates cannot tell, since copying a folder changes them.
+    """
+    if summary.scan is None or not folder.readings_path.exists():
+        return
+    if folder.results_path.exists():
+        readings = sum(row["role"] != FLOOR for _, row in read_rows(folder.readings_path))
+        with folder.results_path.open("rb") as file:
+            if sum(line.endswith(b"\n") for line in file) > readings:  # one line is the header
+                return
+    write_results(folder, summary)
 
 
-def _lines(folder: RunFolder, columns: Sequence[str]) -> Iterator[bytes]:
+@contextlib.contextmanager
+def current_results(folder: RunFolder, summary: Summary) -> Iterator[Path]:
+    """A file with just the results that the journal gives: `results.csv` if that is one, or else a temporary one.
+
+    Whatever reads a scan's results goes through here. A folder that has lost its journal has only `results.csv`.
+    """
+    if summary.scan is None or not folder.readings_path.exists() or _is_current(folder, summary):
+        yield folder.results_path
+        return
+    if summary.status != "running" and folder.results_path.exists():
+        _log.warning(
+            f"{folder.results_path} is not what readings.csv gives, so the readings are used in its place; delete it, "
+            "and irsctl report makes it again"
+        )
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / folder.results_path.name
+        replace_file(path, _lines(folder, summary))
+        yield path
+
+
+def _is_current(folder: RunFolder, summary: Summary) -> bool:
+    if summary.status == "running" or not folder.results_path.exists():
+        return False
+    with folder.results_path.open("rb") as file:
+        return all(file.readline() == line for line in _lines(folder, summary)) and not file.read(1)
+
+
+def _columns(folder: RunFolder, summary: Summary) -> list[str]:
+    """The columns of `results.csv`. Those after the axes that were read back stand only where some row needs them."""
+    assert summary.scan is not None
+    axes, conditions = list(summary.scan.axes), summary.conditions.values()
+    columns = ["name", "pattern", "link", "frequency_hz", "level_dbm", *axes, "power_dbm", "gain_db", "steer_deg"]
+    columns += [READ_BACK + axis for axis in axes]
+    filled: set[str] = set()
+    for _, row in read_rows(folder.readings_path):
+        filled.update(name for name in ("power_dbfs", "s21_real", *AIM[1:], REPEATS) if row.get(name))
+    if "power_dbfs" in filled or any(each.unit == "dBFS" for each in conditions):
+        columns.append("power_dbfs")
+    if "s21_real" in filled or any(each.meter and each.meter == each.source for each in conditions):
+        columns.append("phase_deg")
+    if summary.scan.has_dc:
+        columns.append("dc_power_w")
+    if any(each.unit != "dBm" or each.level_dbm is None for each in conditions):
+        columns.append("calibrated")
+    return columns + [name for name in (*AIM[1:], REPEATS) if name in filled]
+
+
+def _lines(folder: RunFolder, summary: Summary) -> Iterator[bytes]:
+    columns = _columns(folder, summary)
+    with_source = {link for link, each in summary.conditions.items() if each.source}
     yield (",".join(columns) + "\n").encode()
     for line, row in read_rows(folder.readings_path):
         if row["role"] != FLOOR:
             try:
-                row |= _derived(row)
+                row |= _derived(row, with_source)
             except InputError as error:
                 raise InputError(f"{folder.readings_path}, line {line}: {error}") from None
             yield (",".join([row.get(name, "") for name in columns]) + "\n").encode()
 
 
-def _derived(row: Row) -> Row:
-    cells = {"name": csv_cell(row.get("name"))}
+def _derived(row: Row, links_with_source: Collection[str]) -> Row:
+    """The cells that the journal lacks. Where nothing is known of what was sent, a reading gives no gain."""
+    cells = {"name": csv_cell(row.get("name")), "calibrated": "1" if row["power_dbm"] and row["source_dbm"] else "0"}
     level_db = number_in(row, "power_dbm" if row["power_dbm"] else "power_dbfs")
-    if level_db is not None:
+    if level_db is not None and (row["source_dbm"] or row["link"] in links_with_source):
         cells["gain_db"] = csv_cell(
             level_db - (number_in(row, "source_dbm") or 0.0) + (number_in(row, "loss_db") or 0.0)
         )

@@ -7,7 +7,7 @@ import controller
 from controller.bench.fading import Fading
 from controller.bench.simulation import simulate
 from controller.formats.channels import read_channels
-from controller.lab.patterns import steered_pattern
+from controller.lab.steering import steered_pattern
 from controller.model.errors import InputError
 from drivers.instruments.registry import open_instrument
 from drivers.positioners.registry import open_positioner

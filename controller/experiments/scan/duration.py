@@ -1,13 +1,14 @@
 """About how long a scan will take, from the lab file and what the open bench knows of itself."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from controller.bench.bench import Bench
 from controller.bench.positioning import axes_of
-from controller.experiments.scan.grid import FREQUENCY, Grid
+from controller.bench.simulation import MOVER
+from controller.experiments.scan.grid import FREQUENCY, LINK, Grid
+from controller.lab.lab import Lab
 
 _COMMAND_S = 0.004
 """A query's way to an instrument or a board, and back."""
@@ -19,8 +20,8 @@ _SPEED_PER_S = {"deg": 6.0, "m": 0.05, "cm": 5.0, "mm": 50.0}
 _BY_HAND_S = 15.0
 
 
-def expected_s(bench: Bench, grid: Grid, order: Sequence[str], patterns: int, *, sweeps: bool, dc: bool) -> float:
-    """The whole scan, if every link is read as the one that the bench is at. Motors get a typical speed."""
+def reading_s(bench: Bench, grid: Grid, patterns: int, *, sweeps: bool, dc: bool) -> float:
+    """The time for all of a scan's readings, if every link is read as the one that the bench is at."""
     lab, route = bench.lab, bench.route
     held_s = lab.switching.guard_s + lab.settings.bench.settle_s + _COMMANDS_A_READING * _COMMAND_S
     meter_s = 0.0
@@ -33,8 +34,19 @@ def expected_s(bench: Bench, grid: Grid, order: Sequence[str], patterns: int, *,
     points = len(grid.values[FREQUENCY]) if sweeps else 1
     slot_s = None if dc or sweeps else bench.captured_slot_s(patterns)
     pattern_s = _CAPTURE_OVERHEAD * slot_s if slot_s else held_s + points * meter_s
-    reading_s = grid.size / points * (patterns * pattern_s + _COMMANDS_A_SETPOINT * _COMMAND_S)
-    return reading_s + (0.0 if bench.simulated else _moving_s(bench, grid, order))
+    return grid.size / points * (patterns * pattern_s + _COMMANDS_A_SETPOINT * _COMMAND_S)
+
+
+def duration_text(bench: Bench, lab: Lab, grid: Grid, readings_s: float, share_left: float) -> str:
+    """Words for the time that is left. `lab` has the real devices, whose moves a simulated bench does not wait for."""
+    moved = [link for link in grid.values[LINK] if link in bench.moved_by_hand or bench.routes[link].switch == MOVER]
+    motors_s, by_hand = _moves(lab, grid, links_by_hand=len(moved) if len(moved) > 1 else 0)
+    whole = in_words(share_left * (readings_s + motors_s + by_hand * _BY_HAND_S))
+    if by_hand:
+        whole += f", if each of {math.ceil(share_left * by_hand):,} moves by hand takes {_BY_HAND_S:g} s"
+    if bench.simulated and (motors_s or by_hand):
+        return f"about {in_words(share_left * readings_s)} when simulated, and on the bench about {whole}"
+    return f"about {whole}"
 
 
 def in_words(seconds: float) -> str:
@@ -44,13 +56,18 @@ def in_words(seconds: float) -> str:
     return f"{seconds / 86_400:,.0f} days"
 
 
-def _moving_s(bench: Bench, grid: Grid, order: Sequence[str]) -> float:
-    total_s = _BY_HAND_S * len(bench.moved_by_hand)
+def _moves(lab: Lab, grid: Grid, links_by_hand: int) -> tuple[float, int]:
+    """The time for which positioners travel at a typical speed and settle, and the number of moves by hand."""
+    order = grid.slowest_first(lab, links_need_hands=bool(links_by_hand))
+    motors_s, by_hand = 0.0, links_by_hand
     for axis in grid.axes:
-        settings, values = bench.lab.settings.positioners[axes_of(bench.lab)[axis]], grid.values[axis]
+        settings, values = lab.settings.positioners[axes_of(lab)[axis]], grid.values[axis]
         passes = math.prod(len(grid.values[name]) for name in order[: order.index(axis)])
-        travel = passes * np.abs(np.diff(values)).sum() + (passes - 1) * abs(values[-1] - values[0])
         moves = passes * len(values) if len(values) > 1 else 1
-        total_s += moves * settings.settle_s
-        total_s += moves * _BY_HAND_S if settings.driver == "manual" else travel / _SPEED_PER_S[axis.rpartition("_")[2]]
-    return total_s
+        motors_s += moves * settings.settle_s
+        if settings.driver == "manual":
+            by_hand += moves
+        else:
+            travel = passes * np.abs(np.diff(values)).sum() + (passes - 1) * abs(values[-1] - values[0])
+            motors_s += travel / _SPEED_PER_S[axis.rpartition("_")[2]]
+    return motors_s, by_hand

@@ -13,9 +13,10 @@ from controller.bench.setpoint import Setpoint
 from controller.formats.ranges import parse_values
 from controller.lab.lab import Lab
 from controller.model.errors import InputError
+from controller.runs.results import AIM
 
 LINK, FREQUENCY, LEVEL = "link", "frequency_hz", "level_dbm"
-_TAKEN_NAMES = ("steer_deg", "phase_deg")
+_TAKEN_NAMES = (*AIM, "phase_deg")
 
 
 @dataclass(frozen=True)

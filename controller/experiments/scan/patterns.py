@@ -1,5 +1,6 @@
 """The patterns of a scan, from wherever the user has them."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,17 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from controller.experiments.scan.grid import numbers
 from controller.formats.codebook import distinct_names, read_codebook
 from controller.formats.io.limits import MAX_CODES, MAX_ROWS
 from controller.formats.plan import is_plan_file, load_plan
 from controller.lab.lab import Lab
-from controller.lab.patterns import ALL_ZERO, as_codes, steered_pattern
+from controller.lab.patterns import ALL_ZERO, as_codes
+from controller.lab.steering import Aim, aim_at_point, aimed_patterns
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.offline.plan import check_surface
 
 _RANDOM = re.compile(r"random(?::(\d{1,12}))?(?::(\d{1,12}))?")
+Beam = tuple[str, Aim]
+"""A steered beam's name and aim."""
 _Named = tuple[list[str], Codes]
 
 
@@ -29,23 +34,57 @@ class ScanPatterns:
     names: list[str]
     codes: Codes
     """Shape (M, N)."""
-    steer_deg: Mapping[int, float]
-    """The azimuth of each steered beam, by its row in `codes`."""
+    aims: Mapping[int, Aim]
+    """Where each steered beam is aimed, by its row in `codes`. They are the last rows."""
 
 
-def gather_patterns(lab: Lab, given: Any, steer_deg: Sequence[float], elevation_deg: float, link: str) -> ScanPatterns:
+def steered_beams(lab: Lab, azimuth_deg: Any, elevation_deg: Any, distance_m: Any, focus_m: Any) -> list[Beam]:
+    """A beam for each combination of the angles and distances, and then one for each point.
+
+    An angle that is left out is 0. With no angle and no distance, there are only the points.
+    """
+    beams = []
+    is_level = elevation_deg is None or (isinstance(elevation_deg, int | float) and elevation_deg == 0)
+    if azimuth_deg is not None or distance_m is not None or not is_level:
+        azimuths = [0.0] if azimuth_deg is None else numbers("--steer-deg", azimuth_deg)
+        elevations = [0.0] if is_level else numbers("--steer-elevation-deg", elevation_deg)
+        distances: Sequence[float | None] = [None] if distance_m is None else numbers("--steer-distance-m", distance_m)
+        _check_count(lab, len(azimuths) * len(elevations) * len(distances))
+        for distance, elevation, azimuth in itertools.product(distances, elevations, azimuths):
+            name = f"steer {azimuth:g}" + (f" el {elevation:g}" if len(elevations) > 1 else "")
+            beams.append((name if distance is None else f"{name} at {distance:g} m", Aim(azimuth, elevation, distance)))
+    for point_m in _points(focus_m):
+        aim = aim_at_point(lab, point_m)
+        beams.append(("focus " + " ".join(f"{float(each):g}" for each in point_m), aim))
+    return beams
+
+
+def _points(given: Any) -> list[Any]:
+    """One point or several, each as three numbers or as the text "x,y,z"."""
+    if given is None:
+        return []
+    if (
+        isinstance(given, str)
+        or not np.iterable(given)
+        or (len(given) and isinstance(given[0], int | float | np.number))
+    ):
+        given = [given]
+    return [numbers("--focus-m", point) for point in given]
+
+
+def gather_patterns(lab: Lab, given: Any, beams: Sequence[Beam], link: str) -> ScanPatterns:
     """The reference, then the `given` patterns in their order, then beams steered from the `link`'s transmitter."""
     names, parts = [ALL_ZERO], [np.zeros((1, lab.surface.elements), np.uint8)]
     for own_names, codes in _parts(lab, given) if given is not None else ():
         kept = [row for row, name in enumerate(own_names) if name != ALL_ZERO or codes[row].any()]
         names += [own_names[row] for row in kept]
         parts.append(codes if len(kept) == len(codes) else codes[kept])
-    _check_count(lab, len(names) + len(steer_deg))
-    steered = dict(enumerate(steer_deg, len(names)))
-    for azimuth_deg in steer_deg:
-        names.append(f"steer {azimuth_deg:g}")
-        parts.append(steered_pattern(lab, azimuth_deg, elevation_deg, link=link)[None].astype(np.uint8))
-    return ScanPatterns(distinct_names(names), np.concatenate(parts), steered)
+    _check_count(lab, len(names) + len(beams))
+    aims = {row: aim for row, (_, aim) in enumerate(beams, len(names))}
+    if beams:
+        names += [name for name, _ in beams]
+        parts.append(aimed_patterns(lab, list(aims.values()), link))
+    return ScanPatterns(distinct_names(names), np.concatenate(parts), aims)
 
 
 def _parts(lab: Lab, given: Any) -> Iterator[_Named]:

@@ -3,41 +3,45 @@
 import logging
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from controller.bench.readings import Readings
+from controller.bench.readings import Readings, join
 from controller.bench.setpoint import Setpoint
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.listeners import job_listeners
-from controller.experiments.scan.duration import expected_s, in_words
-from controller.experiments.scan.grid import FREQUENCY, LEVEL, LINK, Grid, make_grid, numbers
-from controller.experiments.scan.patterns import ScanPatterns, gather_patterns
+from controller.experiments.scan.duration import duration_text, reading_s
+from controller.experiments.scan.grid import FREQUENCY, LEVEL, LINK, Grid, make_grid
+from controller.experiments.scan.patterns import ScanPatterns, gather_patterns, steered_beams
 from controller.experiments.scan.rectifier import write_rectifier_curves
+from controller.experiments.scan.repeats import averaged, averaged_batches, scan_repeats
 from controller.formats.io.limits import MAX_ROWS
 from controller.formats.multiport import Multiport
 from controller.formats.pattern import full_width
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for, links_under
 from controller.lab.network import links as links_of
+from controller.lab.steering import is_near_field, plane_wave_patterns, steering_basis, warn_of_assumed_places
 from controller.model.arrays import Indices
 from controller.model.channels import Channels
 from controller.model.errors import InputError
-from controller.runs.fingerprints import scale_settings
+from controller.runs.fingerprints import job_fingerprints, scale_settings
 from controller.runs.folder import RunFolder
 from controller.runs.job import Job
 from controller.runs.journal import FLOOR, read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Listener, Noted, Progress, Record
-from controller.runs.results import POINT, READ_BACK, as_text_cell, scan_columns, write_results
+from controller.runs.results import AIM, POINT, READ_BACK, REPEATS, as_text_cell, scan_columns, write_results
 from controller.runs.sitting import run_job
 from controller.runs.summary import ScanResult, Summary
 
 _STAGE = "scan"
-_BYTES_A_ROW = 130
+_PATTERNS = "list of patterns"
+_BYTES_PER_ROW = 130
 _log = logging.getLogger(__name__)
 
 
@@ -48,7 +52,9 @@ def scan(
     *,
     links: str | Sequence[str] | None = None,
     steer_deg: Any = None,
-    steer_elevation_deg: float = 0.0,
+    steer_elevation_deg: Any = 0.0,
+    steer_distance_m: Any = None,
+    focus_m: Any = None,
     frequency_hz: Any = None,
     level_dbm: Any = None,
     position: Mapping[str, Any] | None = None,
@@ -63,7 +69,7 @@ def scan(
 ) -> Summary:
     """Read every pattern, and the all-zero one, at every setpoint. The folder gets `results.csv` and a report.
 
-    Angles, frequencies, levels and positions are each a number, a list, or "START:STOP:STEP" with STOP included.
+    Angles, distances, frequencies, levels and positions are each a number, a list, or "START:STOP:STEP" with STOP included.
     The arguments from `dry_run` on are those of `run`.
 
     Args:
@@ -73,7 +79,9 @@ def scan(
         folder: The run folder to write.
         links: By default the first link. "all" is every one.
         steer_deg: Add a beam steered to each of these azimuths.
-        steer_elevation_deg: The elevation of those beams.
+        steer_elevation_deg: The elevations of those beams; each azimuth is taken at each.
+        steer_distance_m: Focus each beam at each of these distances, and not in the far field.
+        focus_m: Add a beam focused on this point [x, y, z] of the lab's geometry, or on each of several.
         frequency_hz: By default the lab's carrier.
         level_dbm: The source's levels; by default the link's.
         position: The values of each positioner axis, such as {"azimuth_deg": "-60:60:5"}.
@@ -81,9 +89,9 @@ def scan(
     """
     truth = None if truth is None else channels_for(lab, truth)
     grid = make_grid(lab, _chosen_links(links, links_of(lab, truth)), frequency_hz, level_dbm, position or {})
-    azimuths_deg = [] if steer_deg is None else numbers("--steer-deg", steer_deg)
-    _check_size(grid.size * len(azimuths_deg))
-    book = gather_patterns(lab, patterns, azimuths_deg, steer_elevation_deg, grid.values[LINK][0])
+    beams = steered_beams(lab, steer_deg, steer_elevation_deg, steer_distance_m, focus_m)
+    _check_size(grid.size * len(beams))
+    book = gather_patterns(lab, patterns, beams, grid.values[LINK][0])
     _check_size(grid.size * len(book.codes))
     job = Job(
         command=_STAGE,
@@ -94,7 +102,7 @@ def scan(
         truth=truth,
         resume=resume,
         fingerprints={
-            "list of patterns": (book.names, sha256(book.codes.tobytes()).hexdigest()),
+            _PATTERNS: _fingerprint(book),
             "list of setpoints": (grid.values, dc),
             "set-up of the links": [scale_settings(lab, link) for link in grid.values[LINK]],
         },
@@ -103,7 +111,40 @@ def scan(
         move=move,
         listeners=[_write_results, *job_listeners(progress, report, listeners)],
     )
+    if beams and resume and (earlier := _begun_with_plane_waves(job, book)):
+        book, job = earlier
+    elif beams and dry_run and truth is None:
+        job = replace(job, lab=_with_true_waves(lab, book, grid.values[LINK][0]))
     return run_job(job, lambda recorder: _Scan(recorder, book, grid, dc).run())
+
+
+def _fingerprint(book: ScanPatterns) -> tuple[list[str], str]:
+    return book.names, sha256(book.codes.tobytes()).hexdigest()
+
+
+def _begun_with_plane_waves(job: Job, book: ScanPatterns) -> tuple[ScanPatterns, Job] | None:
+    """The patterns and the job with which to go on, if the folder's beams were steered as for a far transmitter."""
+    folder = RunFolder(job.folder)
+    if not folder.summary_path.is_file():
+        return None
+    codes = book.codes.copy()
+    codes[list(book.aims)] = plane_wave_patterns(job.lab, list(book.aims.values()), job.links[0])
+    if np.array_equal(codes, book.codes):
+        return None
+    book = replace(book, codes=codes)
+    job = replace(job, fingerprints={**job.fingerprints, _PATTERNS: _fingerprint(book)})
+    if folder.read_summary().fingerprints.get(_PATTERNS) != job_fingerprints(job)[_PATTERNS]:
+        return None
+    _log.warning("%s was begun with beams for a far transmitter, and goes on with those", job.folder)
+    return book, job
+
+
+def _with_true_waves(lab: Lab, book: ScanPatterns, link: str) -> Lab:
+    """The lab, with spherical waves in its simulation if the beams need them and its file does not choose."""
+    simulation = lab.settings.simulation
+    if "near_field" in simulation.model_fields_set or not is_near_field(lab, list(book.aims.values()), link):
+        return lab
+    return lab.rewired(simulation=simulation.model_copy(update={"near_field": True}))
 
 
 class _Scan:
@@ -115,6 +156,8 @@ class _Scan:
             link for link, route in self._bench.routes.items() if route.dc_meter and (dc or not route.meter)
         }
         self._is_read = np.zeros((grid.size, len(book.codes)), bool)
+        self._repeats = scan_repeats(recorder.job.lab)
+        self._aim_cells = _aim_cells(book)
         self._floor_db: dict[str, float | None] = {}
         self._strongest_db: dict[str, float] = {}
         self._off_curve: set[str] = set()
@@ -130,6 +173,9 @@ class _Scan:
         recorder, grid = self._recorder, self._grid
         self._check_setpoints()
         self._check_disk()
+        if self._book.aims:
+            warn_of_assumed_places(recorder.job.lab, grid.values[LINK][0])
+            recorder.emit(Noted(steering_basis(recorder.job.lab, grid.values[LINK][0])))
         recorder.summary.scan = ScanResult(
             patterns=len(self._book.codes),
             frequencies=len(grid.values[FREQUENCY]),
@@ -160,11 +206,14 @@ class _Scan:
         sweeps = 1 < len(frequencies_hz) == len(set(frequencies_hz)) and not self._with_dc
         sweeps = sweeps and all(bench.can_sweep(link) for link in grid.values[LINK])
         left = self._is_read.size - self._done
-        whole_s = expected_s(bench, grid, order, len(self._book.codes), sweeps=sweeps, dc=first.link in self._with_dc)
+        shown = len(self._book.codes) * self._repeats
+        readings_s = reading_s(bench, grid, shown, sweeps=sweeps, dc=first.link in self._with_dc)
+        duration = duration_text(bench, self._recorder.job.lab, grid, readings_s, left / self._is_read.size)
+        each = f", each the mean of {self._repeats}" if self._repeats > 1 else ""
         self._recorder.emit(
             Noted(
                 f"Scanning {len(self._book.codes):,} pattern(s) at {grid.size:,} setpoint(s): {left:,} readings "
-                f"to take, in about {in_words(whole_s * left / self._is_read.size)}."
+                f"to take{each}, in {duration}."
             )
         )
         if sweeps:
@@ -180,6 +229,7 @@ class _Scan:
     def _go_to(self, setpoint: Setpoint) -> None:
         self._recorder.go_to(_STAGE, setpoint)
         if setpoint.link not in self._floor_db:
+            self._recorder.folder.save_summary(self._recorder.summary)  # after a crash, the rows need their conditions
             floor = self._bench.read_floor()
             self._floor_db[setpoint.link] = None if floor is None else float(floor.level_db[0])
             if floor is not None:
@@ -188,7 +238,8 @@ class _Scan:
     def _read(self, number: int, dc: bool) -> Iterator[tuple[Readings, Indices]]:
         """The patterns that one setpoint lacks."""
         missing, done = np.flatnonzero(~self._is_read[number]), 0
-        for readings in self._bench.batches(self._book.codes[missing], dc=dc):
+        batches = self._bench.batches(self._book.codes[missing.repeat(self._repeats)], dc=dc)
+        for readings in averaged_batches(batches, self._repeats):
             yield readings, number * len(self._book.codes) + missing[done : done + len(readings)]
             done += len(readings)
 
@@ -198,17 +249,23 @@ class _Scan:
         for pattern, codes in enumerate(self._book.codes):
             missing = ~self._is_read[numbers, pattern]
             if missing.any():
-                readings = self._bench.sweep(codes, frequencies_hz[missing].tolist())
+                swept = join([self._bench.sweep(codes, frequencies_hz[missing].tolist()) for _ in range(self._repeats)])
+                readings = averaged(swept, np.arange(len(swept)).reshape(self._repeats, -1).T)
                 yield readings, numbers[missing] * len(self._book.codes) + pattern
 
     def _store(self, readings: Readings, points: Indices, setpoint: Setpoint) -> None:
         book, link = self._book, setpoint.link
         level_dbm = self._bench.route.level_dbm if setpoint.level_dbm is None else setpoint.level_dbm
         read_back = {READ_BACK + axis: readings.position[axis] for axis in setpoint.position}
-        shared = {LEVEL: level_dbm, **setpoint.position, **read_back}
+        shared = {
+            LEVEL: level_dbm,
+            REPEATS: self._repeats if self._repeats > 1 else None,
+            **setpoint.position,
+            **read_back,
+        }
         patterns = (points % len(book.codes)).tolist()
         cells: list[dict[str, str | float | None]] = [
-            {POINT: point, "name": as_text_cell(book.names[each]), "steer_deg": book.steer_deg.get(each), **shared}
+            {POINT: point, "name": as_text_cell(book.names[each]), **self._aim_cells.get(each, {}), **shared}
             for point, each in zip(points.tolist(), patterns, strict=True)
         ]
         self._recorder.store(readings, ["scanned"] * len(points), book.codes[patterns], more=cells)
@@ -241,10 +298,19 @@ class _Scan:
 
     def _check_disk(self) -> None:
         surface, folder = self._bench.lab.surface, self._recorder.folder.path
-        row_bytes = _BYTES_A_ROW + full_width(surface.elements, surface.bits)
+        row_bytes = _BYTES_PER_ROW + full_width(surface.elements, surface.bits)
         needed, free = (2 * self._is_read.size - self._done) * row_bytes, shutil.disk_usage(folder).free
         if needed > free:
             raise InputError(f"{folder}: this scan needs {needed / 1e6:,.0f} MB, and the disk has {free / 1e6:,.0f} MB")
+
+
+def _aim_cells(book: ScanPatterns) -> dict[int, dict[str, float | None]]:
+    """Each steered beam's cells, by its row. Elevations are left out while all are 0."""
+    is_level = not any(aim.elevation_deg for aim in book.aims.values())
+    return {
+        row: dict(zip(AIM, (aim.azimuth_deg, None if is_level else aim.elevation_deg, aim.distance_m), strict=True))
+        for row, aim in book.aims.items()
+    }
 
 
 def _chosen_links(given: str | Sequence[str] | None, known: list[str]) -> list[str]:

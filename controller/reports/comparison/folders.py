@@ -27,6 +27,8 @@ class BestGain:
     """In a scan: under which pattern, and at which setpoint."""
     change_db: float | None = None
     """From the first folder that has the link. None in that folder, and where only one of the two is calibrated."""
+    unit: str = "dB"
+    """dBm or dBFS: the scan had no source, so `gain_db` is the meter's own reading."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +49,14 @@ class Compared:
         for result in self.summary.validation.links if self.summary.validation else ():
             over_db = tables.difference(result.best_db, result.all_zero_db)
             found[result.link] = result.best_db, over_db, result.calibrated, ""
+        gains = [BestGain(link, self.name, *values) for link, values in found.items()]
         for link, scan in self.scans.items():
             if not scan.is_dc_only:
                 best, calibrated = scan.leader, is_calibrated(self.summary, link)
                 where = ", ".join(filter(None, [text.pattern_name(best), text.setpoint_text(scan, best.best.setpoint)]))
-                found[link] = best.best.gain_db, best.over_all_zero_db, calibrated, where
-        return [BestGain(link, self.name, *values) for link, values in found.items()]
+                figures = best.best.score_db, best.over_all_zero_db
+                gains.append(BestGain(link, self.name, *figures, calibrated, where, unit=text.score_title(scan)[1]))
+        return gains
 
     def conditions(self) -> dict[str, str]:
         """Each by its name. What the folder did not record is left out."""

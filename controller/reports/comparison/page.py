@@ -47,7 +47,7 @@ class Comparison:
             (
                 gain.link,
                 gain.folder,
-                f"{gain.gain_db:.2f}" + ("" if gain.calibrated else " (uncalibrated)"),
+                _gain_cell(gain),
                 cell(gain.change_db, "+z.2f", ""),
                 cell(gain.over_all_zero_db, "+z.2f"),
                 gain.where,
@@ -57,6 +57,12 @@ class Comparison:
         header = ("link", "folder", "best gain dB", "change dB", "over all-zero dB", "strongest")
         width = len(header) if any(gain.where for gain in self.gains) else len(header) - 1
         return TextTable(header[:width], [row[:width] for row in rows], (0, 1, 5))
+
+
+def _gain_cell(gain: BestGain) -> str:
+    if gain.unit != "dB":
+        return f"none; read {gain.gain_db:.2f} {gain.unit}"
+    return f"{gain.gain_db:.2f}" + ("" if gain.calibrated else " (uncalibrated)")
 
 
 def compare(
@@ -108,7 +114,7 @@ def _with_changes(gains: Sequence[BestGain]) -> list[BestGain]:
     by_link: dict[str, list[BestGain]] = {}
     for gain in gains:
         earlier = by_link.setdefault(gain.link, [])
-        if earlier and earlier[0].calibrated == gain.calibrated:
+        if earlier and (earlier[0].calibrated, earlier[0].unit) == (gain.calibrated, gain.unit):
             gain = replace(gain, change_db=gain.gain_db - earlier[0].gain_db)
         earlier.append(gain)
     return [gain for each in by_link.values() for gain in each]
@@ -130,7 +136,12 @@ def _cautions(folders: Sequence[Compared], gains: Sequence[BestGain]) -> list[st
     for folder in folders:
         if untrusted := [each.link for each in folder.summary.sounding if not each.trusted]:
             cautions.append(f"In {folder.name}, the fit cannot be trusted on {', '.join(untrusted)}.")
-    if uncalibrated := dict.fromkeys(gain.folder for gain in gains if not gain.calibrated):
+    if unsent := dict.fromkeys(gain.folder for gain in gains if gain.unit != "dB"):
+        cautions.append(
+            f"No gain was measured in {', '.join(unsent)}, since the source's level is unknown. The meter's own "
+            "readings are given, so a change may come from the source."
+        )
+    if uncalibrated := dict.fromkeys(gain.folder for gain in gains if not gain.calibrated and gain.unit == "dB"):
         cautions.append(
             f"The gains in {', '.join(uncalibrated)} are uncalibrated, so a change may come from the bench's settings. "
             "Gains over all-zero do not depend on calibration."

@@ -22,7 +22,7 @@ def overlay_sections(folders: Sequence[Compared]) -> list[Section]:
     for link in dict.fromkeys(link for folder in folders for link in folder.scans):
         scans = {folder.name: folder.scans[link] for folder in folders if link in folder.scans}
         first = next(iter(scans.values()))
-        scans = {name: scan for name, scan in scans.items() if scan.is_dc_only == first.is_dc_only}
+        scans = {name: scan for name, scan in scans.items() if scan.score is first.score}
         if len(scans) > 1:
             sections.append(Section(f"{link}: scans", [*_steering(scans), *_along_axes(scans), *_by_pattern(scans)]))
     return sections

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from controller.model.arrays import Real
-from controller.reports.scan.rows import LEVEL, STEERING, Results, Row
+from controller.reports.scan.rows import LEVEL, STEERING, Results, Row, Score
+from controller.runs.results import AIM
 
 MOST_RANKED = 256
 MOST_LINKS_DRAWN = 8
@@ -90,7 +91,7 @@ class Cut:
 
 
 class HeatMap:
-    """One pattern's score over two axes, by their index in a setpoint; `score_db` has shape (up, across)."""
+    """The score over two axes, by their index in a setpoint or an aim; `score_db` has shape (up, across)."""
 
     def __init__(self, axes: Sequence[Axis], across: int, up: int) -> None:
         self.indices, self.across, self.up = (across, up), axes[across], axes[up]
@@ -101,8 +102,9 @@ class HeatMap:
     def is_binned(self) -> bool:
         return self.across.is_binned(_MOST_MAP_CELLS) or self.up.is_binned(_MOST_MAP_CELLS)
 
-    def add(self, row: Row) -> None:
-        across, up = (row.setpoint[index] for index in self.indices)
+    def add(self, values: Sequence[float | None], row: Row) -> None:
+        """Put a row at the place that `values`, one for each of the axes, give."""
+        across, up = (values[index] for index in self.indices)
         if across is not None and up is not None:
             cell = self.up.index(up, _MOST_MAP_CELLS), self.across.index(across, _MOST_MAP_CELLS)
             if not self.score_db[cell] >= row.score_db:
@@ -135,9 +137,11 @@ class LinkDigest:
         self.ranking: list[Ranked] = []
         """Strongest first: the best `MOST_RANKED`, and the all-zero pattern."""
         self.is_ranking_cut = False
-        self.steering: Cut | None = None
-        """The steered beams against their angle, at the setpoint of the strongest."""
-        self.steering_setpoint: tuple[float | None, ...] = ()
+        self.aim_axes = [Axis(name) for name in AIM]
+        self.best_beam: Row | None = None
+        """The strongest reading of a steered beam, through whose setpoint and aim the cuts and maps of beams go."""
+        self.steering_cuts: list[Cut] = []
+        self.steering_maps: list[HeatMap] = []
         self.maps: list[HeatMap] = []
         """Of the `leader`."""
         self.is_drawn = False
@@ -145,7 +149,11 @@ class LinkDigest:
         self._distance = math.inf, math.inf, math.inf
         self._patterns: dict[tuple[str, str], Ranked] = {}
         self._by_setpoint: dict[tuple[float | None, ...], list[Ranked]] = {}
-        self._steering_axis = Axis(STEERING)
+
+    @property
+    def steering(self) -> Cut | None:
+        """The steered beams against their azimuth."""
+        return next((cut for cut in self.steering_cuts if cut.axis.name == STEERING), None)
 
     @property
     def scanned(self) -> list[Axis]:
@@ -162,17 +170,19 @@ class LinkDigest:
         return next((ranked for ranked in self.ranking if not ranked.best.is_all_zero), self.ranking[0])
 
     @property
+    def score(self) -> Score:
+        return self.ranking[0].best.score
+
+    @property
     def is_dc_only(self) -> bool:
-        return math.isnan(self.ranking[0].best.gain_db)
+        return self.score is Score.DC_POWER
 
     def survey(self, row: Row) -> None:
         """The first pass."""
         self.rows += 1
-        for axis, value in zip(self.axes, row.setpoint, strict=True):
+        for axis, value in zip(self.axes + self.aim_axes, row.setpoint + row.aim, strict=True):
             if value is not None:
                 axis.add(value)
-        if not math.isnan(row.steer_deg):
-            self._steering_axis.add(row.steer_deg)
         frequency_hz, level_dbm = row.setpoint[0] or 0.0, row.setpoint[1] or 0.0
         distance = abs(frequency_hz - self._carrier_hz), frequency_hz, -level_dbm
         if distance > self._distance:
@@ -201,17 +211,19 @@ class LinkDigest:
             mapped = [axis for axis in mapped if axis.name != LEVEL]
         pairs = itertools.islice(itertools.combinations(map(self.axes.index, mapped), 2), _MOST_MAPS)
         self.maps = [HeatMap(self.axes, *pair) for pair in pairs]
-        steered = [ranked.best for ranked in self.ranking if not math.isnan(ranked.best.steer_deg)]
-        if steered and self._steering_axis.has_at_least(LEAST_ANGLES):
-            self.steering, self.steering_setpoint = Cut(self._steering_axis), steered[0].setpoint
+        self.best_beam = next((ranked.best for ranked in self.ranking if ranked.best.is_steered), None)
+        if self.best_beam:
+            self.steering_cuts = [Cut(axis) for axis in self.aim_axes if axis.has_at_least(LEAST_ANGLES)]
+            swept = [index for index, axis in enumerate(self.aim_axes) if axis.varies]
+            self.steering_maps = [HeatMap(self.aim_axes, *pair) for pair in itertools.combinations(swept, 2)]
 
     def collect(self, row: Row) -> None:
         """The second pass."""
         if row.is_all_zero:
             for each in self._by_setpoint.get(row.setpoint, ()):
                 each.all_zero_db = max(row.score_db, -math.inf if each.all_zero_db is None else each.all_zero_db)
-        if self.steering and row.setpoint == self.steering_setpoint and not math.isnan(row.steer_deg):
-            self.steering.add(row.steer_deg, row)
+        if self.best_beam and row.is_steered and row.setpoint == self.best_beam.setpoint:
+            self._collect_beam(row, self.best_beam)
         ranked = self._patterns.get((row.name, row.pattern))
         if ranked is None or not self.is_drawn:
             return
@@ -223,7 +235,17 @@ class LinkDigest:
         if self.maps and ranked is self.leader:
             for heat_map in self.maps:
                 if moved.issubset(heat_map.indices):
-                    heat_map.add(row)
+                    heat_map.add(row.setpoint, row)
+
+    def _collect_beam(self, row: Row, best: Row) -> None:
+        moved = {index for index, value in enumerate(row.aim) if value != best.aim[index]}
+        for cut in self.steering_cuts:
+            index = self.aim_axes.index(cut.axis)
+            if moved <= {index} and (value := row.aim[index]) is not None:
+                cut.add(value, row)
+        for heat_map in self.steering_maps:
+            if moved.issubset(heat_map.indices):
+                heat_map.add(row.aim, row)
 
     def _rank(self) -> None:
         """Forget the weakest. One that turns out strong at a later position comes back, so no best is lost."""

@@ -22,6 +22,7 @@ from controller.reports.figures import (
 from controller.reports.scan import text
 from controller.reports.scan.digest import Axis, Cut, HeatMap, LinkDigest, Ranked
 from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
+from controller.runs.results import AIM
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,19 +82,31 @@ def map_plots(link: LinkDigest) -> list[Plot]:
         Plot(
             file_stem(link.link, "map", text.quantity(each.across), text.quantity(each.up)),
             f"{link.link}: the strongest pattern over {text.quantity(each.across)} and {text.quantity(each.up)}",
-            partial(_heat_map, link, each),
+            partial(_heat_map, link, each, _leader_title(link, each)),
         )
         for each in link.maps
     ]
 
 
-def steering_plots(link: LinkDigest) -> list[Plot]:
-    if link.steering is None:
-        return []
+def steering_plot(link: LinkDigest, cut: Cut) -> Plot:
+    """The steered beams against their azimuth, elevation or distance."""
     score, unit = text.score_title(link)
-    title = text.setpoint_text(link, link.steering_setpoint)
-    draw = partial(curves, {"steered beams": link.steering}, f"{score} ({unit})", title)
-    return [Plot(file_stem(link.link, "steering"), f"{link.link}: {score} against the steering angle", draw)]
+    across = text.quantity(cut.axis)
+    draw = partial(curves, {"steered beams": cut}, f"{score} ({unit})", text.aim_text(link, [cut.axis.name]))
+    name = file_stem(link.link, "steering" if cut.axis.name == STEERING else across)
+    return Plot(name, f"{link.link}: {score} against the {across}", draw)
+
+
+def steering_map_plots(link: LinkDigest) -> list[Plot]:
+    """The steered beams over each two of azimuth, elevation and distance."""
+    return [
+        Plot(
+            file_stem(link.link, "map", text.quantity(each.across), text.quantity(each.up)),
+            f"{link.link}: the beams over the {text.quantity(each.across)} and the {text.quantity(each.up)}",
+            partial(_heat_map, link, each, text.aim_text(link, [each.across.name, each.up.name])),
+        )
+        for each in link.steering_maps
+    ]
 
 
 def ranking_plots(link: LinkDigest) -> list[Plot]:
@@ -134,7 +147,7 @@ def curves(
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.set_title(plain(title), loc="left", fontsize=10)
     axes.grid(alpha=0.3)
-    if axis.name != STEERING or len(cuts) > 1:
+    if axis.name not in AIM or len(cuts) > 1:
         figure.legend(loc="outside lower center", ncols=legend_columns(cuts), frameon=False)
     return figure
 
@@ -144,7 +157,7 @@ def _shown(link: LinkDigest) -> list[Ranked]:
     all_zero = [ranked for ranked in link.ranking if ranked.best.is_all_zero][:1]
     others = [ranked for ranked in link.ranking if ranked not in all_zero]
     if len(others) > _MOST_CURVES:
-        steered = sorted((r for r in others if not np.isnan(r.best.steer_deg)), key=lambda r: r.best.steer_deg)
+        steered = sorted((each for each in others if each.best.is_steered), key=lambda each: each.best.aim[0] or 0.0)
         if len(steered) == len(others):
             spread = [steered[round(at)] for at in np.linspace(0, len(steered) - 1, len(COLOURS) - 1)]
             others = list(dict.fromkeys([others[0], *spread]))
@@ -173,16 +186,20 @@ def _mesh(figure: "Figure", link: LinkDigest, across: Axis, centres: Real, up: R
     return axes
 
 
-def _heat_map(link: LinkDigest, heat_map: HeatMap) -> "Figure":
-    figure, best = new_figure(height_in=4.6), link.leader
+def _leader_title(link: LinkDigest, heat_map: HeatMap) -> str:
+    held = text.setpoint_text(link, link.leader.best.setpoint, [heat_map.across.name, heat_map.up.name])
+    return text.pattern_name(link.leader) + (f", at {held}" if held else "")
+
+
+def _heat_map(link: LinkDigest, heat_map: HeatMap, title: str) -> "Figure":
+    figure = new_figure(height_in=4.6)
     label, divisor = text.axis_label(heat_map.up)
     up = heat_map.up_values / divisor
     axes = _mesh(figure, link, heat_map.across, heat_map.across_values, up, heat_map.score_db)
     row, column = np.unravel_index(np.nanargmax(heat_map.score_db), heat_map.score_db.shape)
     axes.plot(heat_map.across_values[column] / text.axis_label(heat_map.across)[1], up[row], "k+", markersize=10)
     axes.set_ylabel(plain(label))
-    held = text.setpoint_text(link, best.best.setpoint, [heat_map.across.name, heat_map.up.name])
-    axes.set_title(plain(text.pattern_name(best) + (f", at {held}" if held else "")), loc="left", fontsize=10)
+    axes.set_title(plain(title), loc="left", fontsize=10)
     return figure
 
 

@@ -3,16 +3,33 @@
 import csv
 import math
 from collections.abc import Iterator
+from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
 from controller.formats.io.table import allow_long_cells
 from controller.lab.patterns import ALL_ZERO
 from controller.model.errors import InputError
+from controller.runs.results import AIM
 
 FREQUENCY, LEVEL, STEERING = "frequency_hz", "level_dbm", "steer_deg"
 _NEEDED = ("name", "pattern", "link", FREQUENCY, LEVEL, "power_dbm", "gain_db")
 _REMEDY = "delete the file, and irsctl report makes it again from readings.csv"
+
+
+class Score(Enum):
+    """What a link's patterns are judged by, with its name and unit."""
+
+    GAIN = "gain", "dB"
+    UNCALIBRATED_GAIN = "relative gain", "dB"
+    POWER = "power", "dBm"
+    UNCALIBRATED_POWER = "level", "dBFS"
+    DC_POWER = "DC power", "dBm"
+
+    @property
+    def is_reading(self) -> bool:
+        """Whether it is an RF meter's own reading, from which no gain follows."""
+        return self in (Score.POWER, Score.UNCALIBRATED_POWER)
 
 
 class Row(NamedTuple):
@@ -26,14 +43,32 @@ class Row(NamedTuple):
     gain_db: float
     dc_power_w: float
     phase_deg: float
-    steer_deg: float
+    power_dbm: float
+    power_dbfs: float
+    calibrated: bool
+    aim: tuple[float | None, ...]
+    """A steered beam's azimuth, elevation and distance; None for each that the file does not give."""
+
+    @property
+    def is_steered(self) -> bool:
+        return self.aim[0] is not None
+
+    @property
+    def score(self) -> Score:
+        """The gain if there is one, or else the RF meter's reading, or else the DC power."""
+        if not math.isnan(self.gain_db):
+            return Score.GAIN if self.calibrated else Score.UNCALIBRATED_GAIN
+        if not math.isnan(self.power_dbm):
+            return Score.POWER
+        return Score.DC_POWER if math.isnan(self.power_dbfs) else Score.UNCALIBRATED_POWER
 
     @property
     def score_db(self) -> float:
-        """What patterns are judged by: the gain or, on a link with only a DC meter, the DC power in dBm."""
-        if math.isnan(self.gain_db):
-            return 10 * math.log10(max(self.dc_power_w, 1e-15)) + 30
-        return self.gain_db
+        """The value of the `score`, in its unit."""
+        for level_db in (self.gain_db, self.power_dbm, self.power_dbfs):
+            if not math.isnan(level_db):
+                return level_db
+        return 10 * math.log10(max(self.dc_power_w, 1e-15)) + 30
 
     @property
     def is_all_zero(self) -> bool:
@@ -57,7 +92,8 @@ class Results:
         column = {name: index for index, name in enumerate(self._header)}
         link, name, pattern = column["link"], column["name"], column["pattern"]
         axes = [column[axis] for axis in self.axes]
-        measured = [column.get(each) for each in ("gain_db", "dc_power_w", "phase_deg", STEERING)]
+        measured = [column.get(each) for each in ("gain_db", "dc_power_w", "phase_deg", "power_dbm", "power_dbfs")]
+        aimed, calibrated = [column.get(each) for each in AIM], column.get("calibrated")
         lines = self._lines()
         next(lines)
         for line, cells in lines:
@@ -66,10 +102,24 @@ class Results:
             try:
                 setpoint = tuple([_finite(cells[at]) if cells[at] else None for at in axes])
                 values = [_finite(cells[at]) if at is not None and cells[at] else math.nan for at in measured]
+                aim = tuple([_finite(cells[at]) if at is not None and cells[at] else None for at in aimed])
             except ValueError as error:
                 raise InputError(f"{self.path}: line {line}: {error}; {_REMEDY}") from None
-            if not (math.isnan(values[0]) and math.isnan(values[1])):
-                yield Row(cells[link], cells[name], cells[pattern], setpoint, *values)
+            if not all(map(math.isnan, values)):
+                gain_db, dc_power_w, phase_deg, power_dbm, power_dbfs = values
+                yield Row(
+                    link=cells[link],
+                    name=cells[name].removeprefix("'"),  # which guards it against a spreadsheet
+                    pattern=cells[pattern],
+                    setpoint=setpoint,
+                    gain_db=gain_db,
+                    dc_power_w=dc_power_w,
+                    phase_deg=phase_deg,
+                    power_dbm=power_dbm,
+                    power_dbfs=power_dbfs,
+                    calibrated=calibrated is None or cells[calibrated] != "0",
+                    aim=aim,
+                )
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
         allow_long_cells()

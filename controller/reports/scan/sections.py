@@ -5,6 +5,7 @@ from controller.reports.scan import plots, text
 from controller.reports.scan.digest import MOST_LINKS_DRAWN, MOST_RANKED, Axis, LinkDigest, digest_scan
 from controller.reports.tables import TextTable
 from controller.runs.folder import RunFolder
+from controller.runs.results import current_results
 from controller.runs.summary import Summary
 
 _ROWS_SHOWN = 12
@@ -12,20 +13,29 @@ _BEAM_CAPTION = Caption(
     "A triangle marks a beam's peak. Its width lies between the half-power points, and its side lobe is the highest "
     "one, relative to the peak."
 )
+_AIM_CAPTION = Caption("This is where each beam was aimed, by the lab file's geometry. Where it went was not measured.")
 
 
 def digest_folder(run: RunFolder, summary: Summary) -> list[LinkDigest]:
     """Each link of a scan's folder; none for the folder of another command, or if nothing was read."""
-    if summary.command != "scan" or not run.results_path.exists():
+    if summary.command != "scan":
         return []
-    return digest_scan(run.results_path, summary.carrier_hz)
+    with current_results(run, summary) as path:
+        return digest_scan(path, summary.carrier_hz) if path.exists() else []
 
 
 def scan_sections(links: list[LinkDigest], summary: Summary) -> list[Section]:
     if not links:
         return []
     head: list[Part] = [Box("plain", "Result", items=[text.best_line(link) for link in links])]
-    if relative := [link.link for link in links if not link.is_dc_only and not is_calibrated(summary, link.link)]:
+    if unsent := [link.link for link in links if link.score.is_reading]:
+        caution = (
+            f"The lab file gives no source and no level_dbm for {', '.join(unsent)}, so these are the meter's own "
+            "readings, and no gains. Differences between them hold as long as the source was steady."
+        )
+        head.append(Box("care", "No gain was measured.", caution))
+    with_gain = [link.link for link in links if not link.is_dc_only and not link.score.is_reading]
+    if relative := [link for link in with_gain if not is_calibrated(summary, link)]:
         caution = f"Gains on {', '.join(relative)} have an unknown offset. Differences between them hold."
         head.append(Box("care", "Uncalibrated.", caution))
     if len(links) > MOST_LINKS_DRAWN:
@@ -41,11 +51,13 @@ def is_calibrated(summary: Summary, link: str) -> bool:
 def _link_sections(link: LinkDigest) -> list[Section]:
     score = text.score_title(link)[0]
     sections = []
-    if link.steering is not None:
-        parts: list[Part] = [*plots.steering_plots(link)]
-        if beam := text.beam_of(link.steering):
+    for cut in link.steering_cuts:
+        parts: list[Part] = [plots.steering_plot(link, cut)]
+        if beam := text.beam_of(cut):
             parts += [TextTable(text.beam_header(link), [text.beam_cells(beam)], (5,)), _BEAM_CAPTION]
-        sections.append(Section(f"{link.link}: {score} against the steering angle", parts))
+        sections.append(Section(f"{link.link}: {score} against the {text.quantity(cut.axis)}", [*parts, _AIM_CAPTION]))
+    if maps := plots.steering_map_plots(link):
+        sections.append(Section(f"{link.link}: {score} of the steered beams", [*maps, _AIM_CAPTION]))
     if link.is_drawn:
         for axis in link.by_interest:
             sections.append(Section(f"{link.link}: {score} against {text.quantity(axis)}", _axis_parts(link, axis)))

@@ -7,7 +7,7 @@ from typing import Any
 
 from controller.reports.scan.beam import Beam, measure_beam
 from controller.reports.scan.digest import LEAST_ANGLES, MOST_RANKED, Axis, Cut, LinkDigest, Ranked
-from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING
+from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING, Score
 from controller.reports.tables import TextTable, cell, hertz, shortened
 
 _UNITS = {"deg": "degrees", "dbm": "dBm", "db": "dB", "m": "m", "cm": "cm", "mm": "mm", "s": "s", "v": "V"}
@@ -27,7 +27,7 @@ def quantity(axis: Axis) -> str:
 
 
 def _split(name: str) -> tuple[str, str]:
-    name = {LEVEL: "source_level_dbm", STEERING: "steering_angle_deg"}.get(name, name)
+    name = {LEVEL: "source_level_dbm", STEERING: "steering_angle_deg"}.get(name, name.replace("steer_", "steering_"))
     stem, _, suffix = name.rpartition("_")
     return (stem.replace("_", " "), _UNITS[suffix]) if stem and suffix in _UNITS else (name, "")
 
@@ -40,6 +40,16 @@ def setpoint_text(link: LinkDigest, setpoint: tuple[float | None, ...], without:
             continue
         parts.append(hertz(value) if axis.name == FREQUENCY else f"{quantity(axis)} {_with_unit(axis, value)}")
     return ", ".join(parts)
+
+
+def aim_text(link: LinkDigest, without: Collection[str]) -> str:
+    """The strongest beam's setpoint and aim, such as `5.8 GHz, steering elevation 10°`, but for the axes `without`."""
+    assert link.best_beam is not None
+    parts = [setpoint_text(link, link.best_beam.setpoint)]
+    for axis, value in zip(link.aim_axes, link.best_beam.aim, strict=True):
+        if value is not None and axis.name not in without:
+            parts.append(f"{quantity(axis)} {_with_unit(axis, value)}")
+    return ", ".join(filter(None, parts))
 
 
 def _with_unit(axis: Axis, value: float) -> str:
@@ -73,7 +83,7 @@ def pattern_name(ranked: Ranked) -> str:
 
 def score_title(link: LinkDigest) -> tuple[str, str]:
     """The quantity that ranks the link's patterns, and its unit."""
-    return ("DC power", "dBm") if link.is_dc_only else ("gain", "dB")
+    return link.score.value
 
 
 def beam_of(cut: Cut) -> Beam | None:
@@ -159,13 +169,21 @@ def link_json(link: LinkDigest) -> dict[str, Any]:
             "pattern": ranked.best.pattern,
             "setpoint": {axis.name: value for axis, value in zip(link.axes, ranked.best.setpoint, strict=True)},
             "gain_db": _measured(ranked.best.gain_db),
+            "power_dbm": _measured(ranked.best.power_dbm),
+            "power_dbfs": _measured(ranked.best.power_dbfs),
             "dc_power_w": _measured(ranked.best.dc_power_w),
             "over_all_zero_db": ranked.over_all_zero_db,
             "beams": {name: asdict(beam) for name, cut in ranked.cuts.items() if (beam := beam_of(cut))},
         }
         for ranked in link.ranking
     ]
-    return {"link": link.link, "rows": link.rows, "axes": [axis.name for axis in link.scanned], "ranking": ranking}
+    return {
+        "link": link.link,
+        "rows": link.rows,
+        "axes": [axis.name for axis in link.scanned],
+        "calibrated": link.score is Score.GAIN,
+        "ranking": ranking,
+    }
 
 
 def _measured(value: float) -> float | None:
