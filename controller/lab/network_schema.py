@@ -50,6 +50,7 @@ class NetworkSettings(Settings):
     max_tx_power_dbm: Annotated[tuple[Level, ...], OneOrList] | None = None
     wet_patterns: int | None = Field(default=None, ge=1, le=MAX_SLOTS // 2)
     sharing: Sharing = "auto"
+    uplink_in_band: bool = True
     outage: float | None = Field(default=None, ge=1e-9, le=0.5, description="write 5 % as 0.05")
     channel_error_db: float | None = Field(default=None, ge=-200, le=0, description="is a minus sign missing?")
     margin_db: float = Field(default=0.0, ge=0, le=60)
