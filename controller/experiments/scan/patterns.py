@@ -55,21 +55,17 @@ def steered_beams(lab: Lab, azimuth_deg: Any, elevation_deg: Any, distance_m: An
             beams.append((name if distance is None else f"{name} at {distance:g} m", Aim(azimuth, elevation, distance)))
     for point_m in _points(focus_m):
         aim = aim_at_point(lab, point_m)
-        beams.append(("focus " + " ".join(f"{float(each):g}" for each in point_m), aim))
+        beams.append(("focus " + " ".join(f"{each:g}" for each in point_m), aim))
     return beams
 
 
-def _points(given: Any) -> list[Any]:
+def _points(given: Any) -> list[list[float]]:
     """One point or several, each as three numbers or as the text "x,y,z"."""
     if given is None:
         return []
-    if (
-        isinstance(given, str)
-        or not np.iterable(given)
-        or (len(given) and isinstance(given[0], int | float | np.number))
-    ):
-        given = [given]
-    return [numbers("--focus-m", point) for point in given]
+    items = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    is_one_point = bool(items) and isinstance(items[0], int | float | np.number)
+    return [numbers("--focus-m", point) for point in ([items] if is_one_point else items)]
 
 
 def gather_patterns(lab: Lab, given: Any, beams: Sequence[Beam], link: str) -> ScanPatterns:

@@ -69,8 +69,8 @@ def scan(
 ) -> Summary:
     """Read every pattern, and the all-zero one, at every setpoint. The folder gets `results.csv` and a report.
 
-    Angles, distances, frequencies, levels and positions are each a number, a list, or "START:STOP:STEP" with STOP included.
-    The arguments from `dry_run` on are those of `run`.
+    Angles, distances, frequencies, levels and positions are each a number, a list, or "START:STOP:STEP" with STOP
+    included. The arguments from `dry_run` on are those of `run`.
 
     Args:
         lab: From `load_lab`.

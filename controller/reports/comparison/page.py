@@ -175,6 +175,7 @@ def _gain_parts(comparison: Comparison) -> list[Part]:
         "all-zero. A change is counted from the first folder that has the link."
     )
     parts: list[Part] = [comparison.gain_table(), Caption(caption)]
+    comparison = replace(comparison, gains=[gain for gain in comparison.gains if gain.unit == "dB"])
     if len({gain.link for gain in comparison.gains}) > 1:
         parts.append(Plot("best-gains", "The best gain on each link in each folder", partial(_gains, comparison)))
     return parts
