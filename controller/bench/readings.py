@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.model.arrays import Complex, Real
+from controller.model.arrays import Complex, Mask, Real
 from controller.model.harvester import Harvester
 from controller.model.units import dbm_to_w
 from drivers.interfaces import LevelUnit
@@ -32,6 +32,8 @@ class Readings:
     """From a VNA: the complex transmission between its connectors."""
     dc_power_w: Real | None = None
     """From a DC meter: what the rectifier delivered."""
+    limits_db: tuple[float, float] | None = None
+    """The least and the greatest level that the meter tells apart, as for a rectifier. One beyond reads as the limit."""
 
     def __len__(self) -> int:
         return len(self.level_db)
@@ -40,6 +42,16 @@ class Readings:
     def calibrated(self) -> bool:
         """Whether both ends know their level. If not, `gain_db` compares patterns but has an unknown offset."""
         return self.unit == "dBm" and self.source_dbm is not None
+
+    @property
+    def at_most(self) -> Mask:
+        """Which levels are only an upper bound, since the power was too weak for the meter."""
+        return self.level_db <= (self.limits_db[0] if self.limits_db else -np.inf)
+
+    @property
+    def at_least(self) -> Mask:
+        """Which levels are only a lower bound, since the power was too strong for the meter."""
+        return self.level_db >= (self.limits_db[1] if self.limits_db else np.inf)
 
     @property
     def power_dbm(self) -> Real:
@@ -57,6 +69,11 @@ def join(batches: Sequence[Readings]) -> Readings:
     names = [name for name, value in vars(batches[0]).items() if isinstance(value, np.ndarray)]
     arrays: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in batches]) for name in names}
     return replace(batches[0], **arrays)
+
+
+def rectifier_limits_dbm(curve: Harvester | None) -> tuple[float, float] | None:
+    """The least and the greatest RF level that a rectifier's DC power tells apart. None without a curve."""
+    return None if curve is None else (rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, np.inf))
 
 
 def rectifier_input_dbm(curve: Harvester | None, dc_power_w: float) -> float:

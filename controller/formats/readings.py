@@ -18,6 +18,8 @@ from controller.model.errors import InputError
 
 ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
+AT_MOST, AT_LEAST = BOUND_COLUMNS = ("at_most_dbm", "at_least_dbm")
+"""A level that is only a bound stands in one of these columns, and leaves `power_dbm` empty."""
 _RELATIVE = Column("power_db", ("powerdb", "rxpowerdb", "receivedpowerdb", "s21db"), required=False)
 _POWER = Column(
     "power_dbm",

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from controller.formats.io.table import TORN_MARK, allow_long_cells
 from controller.formats.pattern import format_pattern, numbers_to_codes, pattern_number
-from controller.formats.readings import ABSORBING
+from controller.formats.readings import ABSORBING, BOUND_COLUMNS
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.units import from_db
@@ -24,7 +24,7 @@ _FIRST_COLUMNS = (
     *("s21_real", "s21_imag", "setup"),
 )
 """All that version 1 has. A journal keeps the columns with which it was begun."""
-COLUMNS = (*_FIRST_COLUMNS, "frequency_hz", "dc_power_w")
+COLUMNS = (*_FIRST_COLUMNS, "frequency_hz", "dc_power_w", *BOUND_COLUMNS)
 Row = dict[str, str]
 
 
@@ -53,6 +53,8 @@ class Entry:
     dc_power_w: float | None = None
     more: Mapping[str, str | float | None] = field(default_factory=dict)
     """The cells of the job's own columns. They are read back as text."""
+    bound: str | None = None
+    """`at_most_dbm` or `at_least_dbm`, if `level_db` is only that: the column in which it then stands."""
 
     @property
     def calibrated(self) -> bool:
@@ -164,6 +166,9 @@ def _columns(path: Path, header: str) -> list[str]:
 def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc: str) -> Iterator[str]:
     for entry in entries:
         unpatterned = "" if entry.role == FLOOR else ABSORBING
+        level_column = "power_dbm" if entry.unit == "dBm" else "power_dbfs"
+        if entry.bound and entry.bound in columns:
+            level_column = entry.bound
         cells = {
             "time_utc": time_utc,
             "stage": entry.stage,
@@ -171,7 +176,7 @@ def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc
             "role": entry.role,
             "pattern": unpatterned if entry.codes is None else format_pattern(entry.codes, bits),
             "slot": entry.slot,
-            "power_dbm" if entry.unit == "dBm" else "power_dbfs": entry.level_db,
+            level_column: entry.level_db,
             "source_dbm": entry.source_dbm,
             "loss_db": entry.loss_db,
             "s21_real": None if entry.s21 is None else entry.s21.real,
@@ -186,6 +191,9 @@ def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc
 
 def _entry(row: Row, elements: int, bits: int) -> Entry:
     dbm, dbfs, dc_power_w = (number_in(row, name) for name in ("power_dbm", "power_dbfs", "dc_power_w"))
+    bound = next((name for name in BOUND_COLUMNS if row.get(name)), None)
+    if bound:
+        dbm = number_in(row, bound)
     if dbm is None and dbfs is None and dc_power_w is None:
         raise InputError("the row has no power")
     slot, loss_db, real, imaginary = (number_in(row, name) for name in ("slot", "loss_db", "s21_real", "s21_imag"))
@@ -209,4 +217,5 @@ def _entry(row: Row, elements: int, bits: int) -> Entry:
         frequency_hz=number_in(row, "frequency_hz"),
         dc_power_w=dc_power_w,
         more={name: text for name, text in row.items() if name not in COLUMNS},
+        bound=bound,
     )

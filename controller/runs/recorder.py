@@ -6,9 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from controller.bench.bench import Bench
 from controller.bench.readings import Readings
 from controller.bench.setpoint import Setpoint
+from controller.formats.readings import AT_LEAST, AT_MOST
 from controller.model.arrays import Codes
 from controller.runs.fingerprints import link_setup
 from controller.runs.folder import RunFolder
@@ -17,7 +20,7 @@ from controller.runs.journal import FLOOR, Entry, read_entries
 from controller.runs.records import Measured, Progressed, Record, Warned
 from controller.runs.summary import LinkConditions, Summary
 
-_MOST_WARNINGS = 100
+_MAX_WARNINGS = 100
 _SAVE_PERIOD_S = 10.0
 _log = logging.getLogger(__name__)
 
@@ -100,6 +103,7 @@ class Recorder:
         more: Sequence[Mapping[str, str | float | None]] | None = None,
     ) -> None:
         """Put readings on the record, each with its role and pattern, and its slot and own cells if it has any."""
+        bounds = np.where(readings.at_most, AT_MOST, np.where(readings.at_least, AT_LEAST, "")).tolist()
         entries = [
             Entry(
                 stage=self.stage,
@@ -116,6 +120,7 @@ class Recorder:
                 frequency_hz=float(readings.frequency_hz[index]),
                 dc_power_w=None if readings.dc_power_w is None else float(readings.dc_power_w[index]),
                 more=more[index] if more else {},
+                bound=bounds[index] or None,
             )
             for index in range(len(readings))
         ]
@@ -138,7 +143,7 @@ class Recorder:
                 self._saved_s = time.perf_counter()
         elif isinstance(record, Warned):
             warnings = self.summary.warnings
-            if record.text not in warnings and len(warnings) < _MOST_WARNINGS:
+            if record.text not in warnings and len(warnings) < _MAX_WARNINGS:
                 warnings.append(record.text)
                 if record.links:
                     self.summary.warning_links[record.text] = list(record.links)
