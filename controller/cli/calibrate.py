@@ -19,7 +19,8 @@ def calibrate(
         list[Path],
         typer.Argument(
             metavar="FILE",
-            help="Touchstone or CSV files, one for each state or bias, or a folder of them; or one lab file.",
+            help="Touchstone or CSV files, one for each state or bias, or a folder of them; a solver's table of "
+            "all states; or one lab file.",
             show_default=False,
         ),
     ],

@@ -20,8 +20,8 @@ def scan(
         list[str] | None,
         typer.Option(
             metavar="FILE_OR_NAME",
-            help="A codebook (.csv, .json, .mat, .npy) or a plan; random:COUNT[:SEED]; a pattern in hex; or all:CODE, "
-            "stripes[:WIDTH], rows, checkerboard, element:N. May be repeated.",
+            help="A codebook (.csv, .txt, .json, .mat, .npy, .h) or a plan; random:COUNT[:SEED]; a pattern in hex; "
+            "or all:CODE, stripes[:WIDTH], rows, checkerboard, element:N. May be repeated.",
         ),
     ] = None,
     link: Annotated[

@@ -1,30 +1,34 @@
-"""Codebooks: named patterns in a table, in JSON, or in a MATLAB or NumPy file."""
+"""Codebooks: named patterns in a table, a grid, JSON or C source, or in a MATLAB or NumPy file."""
 
 import logging
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from controller.formats.c_arrays import is_c_source, read_c_arrays
 from controller.formats.io.arrays import read_variables
 from controller.formats.io.headerless import numbers_in
 from controller.formats.io.json_file import read_json
 from controller.formats.io.limits import MAX_CODES, MAX_ROWS
 from controller.formats.io.table import read_table
 from controller.formats.io.table_header import Column, squeeze
+from controller.formats.io.text import read_text
 from controller.formats.pattern_column import (
     OTHER_STEMS,
     check_codes,
+    check_typed_lengths,
     guess_pattern_titles,
     number_patterns,
     pattern_column,
     text_patterns,
 )
+from controller.formats.pattern_grid import read_grids
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.surface import Surface
@@ -45,17 +49,17 @@ class Codebook:
 
 
 def read_codebook(path: Path, surface: Surface) -> Codebook:
-    """The patterns of a `.json`, `.mat`, `.npy` or `.npz` file, or of a table. Unnamed ones are numbered from 1."""
+    """The patterns of a `.json`, `.mat`, `.npy` or `.npz` file, or of text. Unnamed ones are numbered from 1."""
     suffix = path.suffix.lower()
-    if suffix == ".json":
-        try:
-            names, codes = _Tree(path, surface).patterns(read_json(path, "codebook"), "")
-        except RecursionError:
-            raise InputError(f"{path}: brackets are nested too deeply") from None
-    elif suffix in (".mat", ".npy", ".npz"):
-        names, codes = _Tree(path, surface).patterns(read_variables(path, lambda name: True), "")
-    else:
-        names, codes = _read_table(path, surface)
+    try:
+        if suffix == ".json":
+            names, codes = _Tree(path, surface).read(read_json(path, "codebook"))
+        elif suffix in (".mat", ".npy", ".npz"):
+            names, codes = _Tree(path, surface).read(read_variables(path, lambda name: True))
+        else:
+            names, codes = _read_source_or_grids(path, surface) or _read_table(path, surface)
+    except RecursionError:
+        raise InputError(f"{path}: brackets are nested too deeply") from None
     return Codebook(distinct_names(names), codes)
 
 
@@ -74,6 +78,21 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     return distinct
 
 
+def _read_source_or_grids(path: Path, surface: Surface) -> tuple[list[str], Codes] | None:
+    """None if the text is neither C source nor grids of codes."""
+    text = read_text(path)
+    if not is_c_source(path, text):
+        return read_grids(path, text, surface)
+    arrays = read_c_arrays(path, text)
+    try:
+        return _Tree(path, surface).read(arrays)
+    except InputError as error:
+        raise InputError(
+            f"{error}. C source is read only with a number for each element, or a string for each pattern: packed "
+            "bytes have a sketch's own order, so print those as hex, one pattern in each line"
+        ) from None
+
+
 def _read_table(path: Path, surface: Surface) -> tuple[list[str], Codes]:
     elements, states = surface.elements, len(surface.states)
 
@@ -86,8 +105,13 @@ def _read_table(path: Path, surface: Surface) -> tuple[list[str], Codes]:
         return titles
 
     table = read_table(path, [pattern_column(elements, states), _NAME], guess=guess)
-    codes = text_patterns(table.cells["pattern"], elements, surface.bits, table.place, typed=True)
+    codes = text_patterns(table.cells["pattern"], elements, surface.bits, table.place, checks_length=False)
+    check_typed_lengths(table.cells["pattern"], elements, surface.bits, table.place)
     return table.cells.get("name", [""] * len(codes)), check_codes(codes, states, table.place)
+
+
+class _NoCodes(InputError):
+    """An array has the shape of patterns, but holds something else than their codes."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +120,15 @@ class _Tree:
 
     path: Path
     surface: Surface
+    _texts_read: list[tuple[str, str]] = field(default_factory=list)
+    """Each pattern that was given as text, with its place."""
+
+    def read(self, root: Any) -> tuple[list[str], Codes]:
+        """The names ("" for none) and codes (M, N) of the whole file."""
+        names, codes = self.patterns(root, "")
+        texts, places = [text for text, _ in self._texts_read], [place for _, place in self._texts_read]
+        check_typed_lengths(texts, self.surface.elements, self.surface.bits, places.__getitem__)
+        return names, codes
 
     def patterns(self, node: Any, where: str) -> tuple[list[str], Codes]:
         """Names ("" for none) and codes (M, N). `where` is the way to `node`, such as `PATTERNS[2].HEX`."""
@@ -162,6 +195,8 @@ class _Tree:
             raise InputError(f"{self._at(where)}: {' and '.join(books)} could each be the codebook; name one patterns")
         if faults and is_json and not books:
             raise faults[0]
+        if not found and (miscoded := [fault for fault in faults if isinstance(fault, _NoCodes)]):
+            raise miscoded[0]
         if not found:
             rows, columns = self.surface.rows, self.surface.columns
             raise InputError(
@@ -176,7 +211,9 @@ class _Tree:
 
         surface = self.surface
         self._check_size(len(texts), where)
-        codes = text_patterns([text.strip() for text in texts], surface.elements, surface.bits, place, typed=True)
+        texts = [text.strip() for text in texts]
+        codes = text_patterns(texts, surface.elements, surface.bits, place, checks_length=False)
+        self._texts_read.extend((text, place(index)) for index, text in enumerate(texts))
         return check_codes(codes, len(surface.states), place)
 
     def _array(self, array: np.ndarray, where: str, *, first_axis_counts: bool) -> Codes:
@@ -190,14 +227,19 @@ class _Tree:
             taken = ("row" if array.ndim == 2 else "first index") if first else "last index"
             _log.warning("%s: its shape fits either way round; each %s is taken as a pattern", self._at(where), taken)
         if not array.size or not (first or last):
+            is_transposed = grid[::-1] in (array.shape[:2], array.shape[-2:])
+            hint = "; transpose it, or swap rows and columns under [surface]" if is_transposed else ""
             raise InputError(
                 f"{self._at(where)}: has shape {' × '.join(map(str, array.shape)) or '()'}, but M patterns for this "
-                f"surface are M × {elements} or M × {grid[0]} × {grid[1]}, with M first or last"
+                f"surface are M × {elements} or M × {grid[0]} × {grid[1]}, with M first or last{hint}"
             )
         array = (array if first else np.moveaxis(array, -1, 0)).reshape(-1, elements)
         self._check_size(len(array), where)
         states = len(self.surface.states)
-        return number_patterns(array, states, lambda index: f"{self._at(where)}, pattern {index + 1}")
+        try:
+            return number_patterns(array, states, lambda index: f"{self._at(where)}, pattern {index + 1}")
+        except InputError as fault:
+            raise _NoCodes(str(fault)) from None
 
     def _check_size(self, count: int, where: str) -> None:
         if count > MAX_ROWS:

@@ -27,6 +27,10 @@ def full_width(elements: int, bits: int) -> int:
     return (elements * bits + 3) // 4
 
 
+def is_hex(text: str) -> bool:
+    return bool(_HEX.fullmatch(text.strip()))
+
+
 def hex_digits(text: str) -> str:
     """The digits of a hex pattern, without 0x."""
     text = text.strip()

@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.formats.io.limits import MAX_CODES
 from controller.formats.io.table_header import Column, has_column
-from controller.formats.pattern import full_width, hex_digits, numbers_to_codes, pattern_number, shortfall
+from controller.formats.pattern import full_width, hex_digits, is_hex, numbers_to_codes, pattern_number, shortfall
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 
@@ -21,6 +21,7 @@ Place = Callable[[int], str]
 _NUMBERED = re.compile(r"([a-z]*)(\d+)(?:([a-z]+)(\d+))?(?:state|code|bit)?")
 _LIST_MARKS = str.maketrans("[](),;", " " * 6)
 _LIKELY_LEADING_ZEROS = 3
+_MIN_PHASE_STEP_DEG = 45
 _log = logging.getLogger(__name__)
 
 
@@ -74,7 +75,7 @@ def guess_pattern_titles(columns: list[list[str]], elements: int, states: int) -
     bits = (states - 1).bit_length()
     widths = {full_width(elements, bits), elements, elements * bits}
     signs: list[Callable[[list[str]], bool]] = [
-        lambda cells: 2 * sum(cell[:2].lower() == "0x" for cell in cells) > len(cells),
+        lambda cells: 2 * sum(cell.lower().startswith(("0x", "!0x")) for cell in cells) > len(cells),
         lambda cells: elements > 1 and all(len(cell.translate(_LIST_MARKS).split()) == elements for cell in cells),
         lambda cells: all(len(cell) in widths and re.fullmatch(r"[\da-fA-F]+", cell) for cell in cells),
         lambda cells: all(re.fullmatch(r"[\da-fA-F]+", cell) for cell in cells) and not "".join(cells).isdecimal(),
@@ -95,13 +96,13 @@ def _whole(cell: str) -> str:
         return cell
 
 
-def text_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, *, typed: bool = False) -> Codes:
-    """Codes (M, N) from patterns that are all in one form. People, who may have `typed` them, drop no leading zeros."""
+def text_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, *, checks_length: bool = True) -> Codes:
+    """Codes (M, N) from patterns that are all in one form. A codebook leaves their length to `check_typed_lengths`."""
     if len(texts) * elements > MAX_CODES:
         raise InputError(f"{place(MAX_CODES // elements)}: rows × elements is over the limit of {MAX_CODES:,}")
     if texts and elements > 1 and len(texts[0].translate(_LIST_MARKS).split()) == elements:
         return _listed_patterns(texts, elements, 2**bits, place)
-    if (digits := _digit_patterns(texts, elements, bits)) is not None:
+    if (digits := digit_patterns(texts, elements, bits, place)) is not None:
         return digits
     numbers = []
     for index, text in enumerate(texts):
@@ -109,8 +110,25 @@ def text_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, 
             numbers.append(pattern_number(text, elements, bits))
         except InputError as error:
             raise InputError(f"{place(index)}: {error}") from None
-    _warn_of_short_patterns(texts, elements, bits, place, typed=typed)
+    if checks_length:
+        _warn_of_short_patterns(texts, elements, bits, place, typed=False)
     return numbers_to_codes(numbers, elements, bits)
+
+
+def check_typed_lengths(texts: Sequence[str], elements: int, bits: int, place: Place) -> None:
+    """Warn once of a codebook's short hex patterns, and refuse it if they all seem to be for a smaller surface."""
+    hexadecimal = [index for index, text in enumerate(texts) if is_hex(text)]
+    width = full_width(elements, bits)
+    lengths = [len(digits) for index in hexadecimal if (digits := hex_digits(texts[index])).strip("0")]
+    is_all_hex = len(hexadecimal) == len(texts) and len(lengths) > 1
+    if is_all_hex and 1 < max(lengths) <= width / 2 and 2 * lengths.count(max(lengths)) > len(lengths):
+        raise InputError(
+            f"{place(0)}: none of the {len(texts)} patterns has more than {max(lengths)} hex digits, and {elements} "
+            f"elements of {bits} bit(s) take {width}. Check rows, columns and bits under [surface]; if each line is "
+            "a part of a pattern, join them; or, to set only the last elements, put zeros in front"
+        )
+    checked = [texts[index] for index in hexadecimal]
+    _warn_of_short_patterns(checked, elements, bits, lambda index: place(hexadecimal[index]), typed=True)
 
 
 def _warn_of_short_patterns(texts: Sequence[str], elements: int, bits: int, place: Place, *, typed: bool) -> None:
@@ -128,14 +146,15 @@ def _warn_of_short_patterns(texts: Sequence[str], elements: int, bits: int, plac
         _log.warning("%s: %s%s", place(shortest), shortfall(texts[shortest], elements, bits), others)
 
 
-def _digit_patterns(texts: Sequence[str], elements: int, bits: int) -> Codes | None:
+def digit_patterns(texts: Sequence[str], elements: int, bits: int, place: Place) -> Codes | None:
     """Strings with a digit an element, or in binary, provided that some are too long to be hex."""
     if not texts or all(len(text.lstrip("0xX")) <= full_width(elements, bits) for text in texts):
         return None
     if all(re.fullmatch(rf"0b[01]{{1,{elements * bits}}}|[01]{{{elements * bits}}}", text) for text in texts):
         return numbers_to_codes([int(text, 2) for text in texts], elements, bits)
-    if all(re.fullmatch(rf"[0-{min(2**bits - 1, 9)}]{{{elements}}}", text) for text in texts):
-        return (np.frombuffer("".join(texts).encode(), np.uint8) - np.uint8(ord("0"))).reshape(-1, elements)
+    if all(re.fullmatch(rf"[0-9]{{{elements}}}", text) for text in texts):
+        digits = np.frombuffer("".join(texts).encode(), np.uint8) - np.uint8(ord("0"))
+        return number_patterns(digits.reshape(-1, elements), 2**bits, place)
     return None
 
 
@@ -163,13 +182,26 @@ def number_patterns(values: np.ndarray, states: int, place: Place) -> Codes:
     is_bad = (codes != values) | (codes > states - 1)
     if is_bad.any():
         index, element = np.unravel_index(is_bad.argmax(), values.shape)
-        counts_from_one = values.real.min() == 1 and values.real.max() == states
-        hint = "these seem to count from 1, so subtract 1" if counts_from_one else "phases must first be made codes"
         raise InputError(
             f"{place(int(index))}: element {element} is {values[index, element].item():g}, "
-            f"but a code is a whole number from 0 to {states - 1}; {hint}"
+            f"but a code is a whole number from 0 to {states - 1}; {_likely_cause(values, states)}"
         )
     return codes
+
+
+def _likely_cause(values: np.ndarray, states: int) -> str:
+    """What numbers that are not all codes may be, and what to do about it."""
+    if np.iscomplexobj(values) and values.imag.any():
+        return "reflections must first be made codes"
+    values = values.real
+    if not np.isfinite(values).all():
+        return "a value is missing"
+    if (values % 1 == 0).all():
+        if values.min() >= 1 and values.max() == states:
+            return "these seem to count from 1, so subtract 1"
+        if values.min() >= 0 and values.max() < _MIN_PHASE_STEP_DEG:
+            return "if the surface has more states, set bits or states under [surface]"
+    return "phases, voltages or packed bits must first be made codes, one for each element"
 
 
 def check_codes(codes: Codes, states: int, place: Place) -> Codes:

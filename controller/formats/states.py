@@ -10,6 +10,8 @@ from controller.formats.io.limits import MAX_BITS
 from controller.formats.io.repeats import average_repeats
 from controller.formats.io.table import Table, read_table
 from controller.formats.io.table_header import FREQUENCY_UNITS, Column
+from controller.formats.touchstone import is_touchstone
+from controller.formats.vna_csv import names_s_parameters
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
 
@@ -51,7 +53,14 @@ def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | N
 
 
 def _read(path: Path) -> Table:
-    table = read_table(path, _COLUMNS, guess=_guess_titles)
+    try:
+        table = read_table(path, _COLUMNS, guess=_guess_titles)
+    except InputError:
+        if path.is_file() and (is_touchstone(path) or names_s_parameters(path)):
+            raise InputError(
+                f"{path}: this is a sweep of S-parameters, and no state table; irsctl calibrate makes one from it"
+            ) from None
+        raise
     codes = table.cells["code"]
     if len(codes[0]) > 1 and all(len(code) == len(codes[0]) and not code.strip("01") for code in codes):
         table.cells["code"] = [str(int(code, 2)) for code in codes]  # 00, 01, 10, 11

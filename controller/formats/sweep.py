@@ -91,7 +91,7 @@ def ordered_sweep(path: Path, frequency_hz: Real, s: Complex, reference_ohm: Rea
     if is_far.any():
         _log.warning(
             "%s: it has very different values for %g GHz, and their mean is used. If it holds several sweeps, such as "
-            "one for each bias, save each in a file of its own",
+            "one for each bias, calibrate it with no other file but the references",
             path,
             frequency_hz[np.argwhere(is_far)[0, 0]] / 1e9,
         )

@@ -41,7 +41,7 @@ Ports = tuple[int, int]
 
 
 @dataclass
-class _Block:
+class Block:
     """A header and the rows under it. An analyser may write one for each trace."""
 
     line: int
@@ -62,22 +62,33 @@ def read_sweep(path: Path) -> Sweep:
 def holds_sweep(path: Path) -> bool:
     """Whether a text file is meant as a sweep, and is not a note or a state table that lies beside them."""
     text = sweep_text(path)
-    return bool(_OPTION_LINE.search(text)) or any("code" not in block.titles for block in _blocks(text))
+    return bool(_OPTION_LINE.search(text)) or any("code" not in block.titles for block in find_blocks(text))
+
+
+def names_s_parameters(path: Path) -> bool:
+    """Whether a table has a frequency and S-parameters, and no column for the codes of a state table."""
+    titles = [title for block in find_blocks(sweep_text(path)) for title in block.titles]
+    return any(map(_NUMBERED_PORTS.search, titles)) and not {"code", "state"} & set(titles)
 
 
 def _read_table(path: Path, text: str) -> Sweep:
-    blocks = [block for block in _blocks(text) if block.rows]
+    blocks = [block for block in find_blocks(text) if block.rows]
     if not blocks:
         for line in text.split("\n"):
             if (other := _OTHER_SWEEP.match(line)) and _NUMBERED_PORTS.search(line):
                 raise InputError(f"{path}: this is a sweep of {other[1]}, not of frequency; save a frequency sweep")
         raise InputError(f"{path}: no rows under a header such as Freq(Hz),S11(DB),S11(DEG); add one, or {_EXPORT}")
+    return sweep_of_blocks(path, blocks)
+
+
+def sweep_of_blocks(path: Path, blocks: list[Block]) -> Sweep:
+    """The one sweep whose traces these blocks hold."""
     frequency_hz = _frequencies_hz(path, blocks[0])
     columns: dict[Ports, dict[str, Real]] = {}
     for block in blocks:
         if not np.array_equal(_frequencies_hz(path, block), frequency_hz):
             raise InputError(f"{path}, line {block.line}: these traces have other frequencies; export one channel")
-        for at, ports, part in _meanings(block):
+        for at, ports, part in meanings(block):
             values = _column(path, block, at)
             if not np.array_equal(columns.setdefault(ports, {}).setdefault(part, values), values, equal_nan=True):
                 raise InputError(f"{path}, line {block.line}: it has two traces of S{ports[0]}{ports[1]}; export one")
@@ -100,8 +111,9 @@ def _read_table(path: Path, text: str) -> Sweep:
     return ordered_sweep(path, frequency_hz, s)
 
 
-def _blocks(text: str) -> list[_Block]:
-    blocks: list[_Block] = []
+def find_blocks(text: str) -> list[Block]:
+    """Each header of a text in lower case, with its rows. A header that is repeated goes on with its block."""
+    blocks: list[Block] = []
     for number, line in enumerate(plain_layout(text).split("\n"), 1):
         if not _STARTS_WITH_NUMBER.match(line):
             block = _header(number, line) if "f" in line or "stimulus" in line else None
@@ -115,14 +127,14 @@ def _blocks(text: str) -> list[_Block]:
     return blocks
 
 
-def _add_units(block: _Block, line: str) -> None:
+def _add_units(block: Block, line: str) -> None:
     """If the line under a header is a row of units, they join the titles."""
     units = split_line(line, block.delimiter)
     if len(units) == len(block.titles) and all(map(_UNIT.fullmatch, units)):
         block.titles = [f"{title} {unit}".strip() for title, unit in zip(block.titles, units, strict=True)]
 
 
-def _header(number: int, line: str) -> _Block | None:
+def _header(number: int, line: str) -> Block | None:
     line = _NAMED_PORTS.sub(_numbered, _NUMBERED_PORTS.sub(r"s\1\2", line.strip()))
     line = _JOINED_UNIT.sub(r"\1_", re.sub(r"\|(s\d\d)\|", r"\1_mag", line))
     delimiter = next((mark for mark in DELIMITERS[::-1] if mark in line), " ")
@@ -130,9 +142,9 @@ def _header(number: int, line: str) -> _Block | None:
     at = next((at for at, title in enumerate(titles) if _FREQUENCY.fullmatch(title)), None)
     if at is None or not any(titles[:at] + titles[at + 1 :]):
         return None
-    block = _Block(number, delimiter, titles, at)
+    block = Block(number, delimiter, titles, at)
     is_remark = line[0] in "!#%" or delimiter == " "
-    return None if is_remark and not _meanings(block) and not _NUMBERED_PORTS.search(line) else block
+    return None if is_remark and not meanings(block) and not _NUMBERED_PORTS.search(line) else block
 
 
 def _numbered(ports: re.Match[str]) -> str:
@@ -143,9 +155,9 @@ def _numbered(ports: re.Match[str]) -> str:
     return f"s{out_port[0]}{in_port[0]}" if out_port and in_port and out_port[0] != in_port[0] else "s21"
 
 
-def _meanings(block: _Block) -> list[tuple[int, Ports, str]]:
+def meanings(block: Block) -> list[tuple[int, Ports, str]]:
     """The place, ports and part of each column of an S-parameter. One that names no ports has those before it."""
-    meanings, ports = [], (1, 1)
+    found, ports = [], (1, 1)
     for at, title in enumerate(block.titles):
         named = _NUMBERED_PORTS.search(title)
         ports = (int(named[1]), int(named[2])) if named else ports
@@ -153,11 +165,11 @@ def _meanings(block: _Block) -> list[tuple[int, Ports, str]]:
         part = next((part for part, names in _PARTS.items() if words & names), None)
         is_axis = not named and at < block.frequency_at  # such as an angle of incidence
         if part and not is_axis and not _OTHER_QUANTITY.search(title):
-            meanings.append((at, ports, part))
-    return meanings
+            found.append((at, ports, part))
+    return found
 
 
-def _column(path: Path, block: _Block, at: int) -> Real:
+def _column(path: Path, block: Block, at: int) -> Real:
     width, values = max(at for at, title in enumerate(block.titles) if title) + 1, []
     for line, cells in block.rows:
         if len(cells) < width or any(cells[width:]):
@@ -166,7 +178,7 @@ def _column(path: Path, block: _Block, at: int) -> Real:
     return np.array(values)
 
 
-def _frequencies_hz(path: Path, block: _Block) -> Real:
+def _frequencies_hz(path: Path, block: Block) -> Real:
     values = _column(path, block, block.frequency_at)
     unit = re.search("[kmg]?hz", block.titles[block.frequency_at])
     return values * FREQUENCY_UNITS[unit[0] if unit else likely_frequency_unit(values)]

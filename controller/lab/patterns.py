@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from controller.formats.codebook import read_codebook
 from controller.formats.pattern import parse_pattern
+from controller.formats.pattern_column import digit_patterns
 from controller.lab.lab import Lab
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
@@ -17,7 +20,7 @@ _NAMED = re.compile(r"(all|stripes|rows|checkerboard|element)(?::(\d{1,9}))?")
 
 
 def named_pattern(lab: Lab, text: str) -> Codes:
-    """The codes (N,) of a hex pattern or a named one.
+    """The codes (N,) of a pattern in hex, with a digit an element, or by name.
 
     Named patterns set the code that is most unlike code 0 against code 0: in columns (`stripes`), `rows` or squares of
     the given width, or in one element. `all` gives every element that code, or the one named.
@@ -27,6 +30,9 @@ def named_pattern(lab: Lab, text: str) -> Codes:
     if not named:
         if re.search(r"[g-wyz:]", text.lower()):
             raise InputError(f"pattern {text[:70]!r} is neither a hex number nor one of {NAMES}")
+        digits = digit_patterns([text.strip()], surface.elements, surface.bits, lambda _: f"pattern {text[:70]!r}")
+        if digits is not None:
+            return surface.checked(digits[0])
         return surface.checked(parse_pattern(text, surface.elements, surface.bits))
     name, number = named[1], None if named[2] is None else int(named[2])
     other = int(np.abs(surface.states - surface.states[0]).argmax())
@@ -41,6 +47,21 @@ def named_pattern(lab: Lab, text: str) -> Codes:
         raise InputError(f"pattern {text!r}: the width must be at least 1")
     row, column = (index // (number or 1) for index in divmod(element, surface.columns))
     return (other * ({"stripes": column, "rows": row, "checkerboard": row + column}[name] % 2)).astype(np.uint8)
+
+
+def is_a_path(text: str) -> bool:
+    """Whether a text names a file. No pattern has a suffix or a slash, so a misspelt file is reported as a file."""
+    return bool(re.search(r"[/\\]|\.[A-Za-z]\w*$", text)) or (len(text) < 200 and Path(text).is_file())
+
+
+def typed_pattern(lab: Lab, text: str) -> Codes:
+    """The codes (N,) of a `named_pattern`, or of the one pattern in the file that `text` names."""
+    if not is_a_path(text):
+        return named_pattern(lab, text)
+    codes = read_codebook(Path(text), lab.surface).codes
+    if len(codes) != 1:
+        raise InputError(f"{text} holds {len(codes)} patterns, and the board shows one; irsctl scan measures them all")
+    return codes[0]
 
 
 def as_codes(lab: Lab, patterns: Any) -> Codes:

@@ -1,7 +1,7 @@
 """Turn a network analyser's files, one for each state or bias, into a state table at the carrier."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from controller.estimation.state_table import array_gain, at_frequency, choose_states, time_gate
 from controller.formats.io.limits import MAX_BITS
 from controller.formats.io.output import write_file
+from controller.formats.parameter_sweep import read_parameter_sweep
 from controller.formats.sweep import Sweep
 from controller.formats.sweep_names import NamedSweeps, list_sweeps, read_names, take_reference
 from controller.formats.vna_csv import read_sweep
@@ -138,15 +139,18 @@ def calibrate(
 
     Files named for a metal plate or an empty fixture are the references, unless `metal` or `empty` name others. Files
     named for voltages are biases, of which the best 2^`bits` within ± `max_bias_v` are kept; otherwise they are the
-    states, in order. Files whose names differ only in a run number are averaged. `parameter` is S11 for one port and
-    S21 for more, unless given. `gate_ns` is the start and stop of a time gate.
+    states, in order. Files whose names differ only in a run number are averaged. One file alone may be a solver's sweep
+    of a variable. `parameter` is S11 for one port and S21 for more, unless given. `gate_ns` is a time gate's start and
+    stop.
     """
     paths = list_sweeps([files] if isinstance(files, str | Path) else files)
     metal_runs, paths = take_reference(paths, metal, "metal")
     empty_runs, paths = take_reference(paths, empty, "empty")
-    named = _states_or_biases(paths, bits, max_bias_v)
+    check_bits(bits)
+    named, exported = _from_one_export(paths[0], bits) if len(paths) == 1 else (_from_names(paths, bits), {})
+    named = _within_reach(named, bits, max_bias_v)
     groups = [*named.runs, *filter(None, (metal_runs, empty_runs))]
-    frequency_hz, raw, parameter, doubts = _read_traces(groups, parameter, carrier_hz)
+    frequency_hz, raw, parameter, doubts = _read_traces(groups, exported, parameter, carrier_hz)
     paths, warnings = [runs[0] for runs in named.runs], [*named.doubts, *doubts]
 
     sweeps = raw
@@ -191,20 +195,48 @@ def _level_db(reflection: Any) -> Any:
     return to_db(np.maximum(np.abs(reflection), 1e-10) ** 2)
 
 
-def _states_or_biases(paths: list[Path], bits: int | None, max_bias_v: float | None) -> NamedSweeps:
-    """What was measured, without the biases that are out of reach."""
-    check_bits(bits)
+def _from_one_export(path: Path, bits: int | None) -> tuple[NamedSweeps, dict[Path, Sweep]]:
+    """The states or biases of a solver's parameter sweep, and the sweep behind each one's name."""
+    export = read_parameter_sweep(path)
+    if export is None:
+        read_sweep(path)  # If it is no sweep at all, that is the cause.
+        raise InputError(
+            f"{path}: a calibration needs 2 to {2**MAX_BITS} files besides the references, and got 1. One table will "
+            "do if it has every state's sweep, and a column such as bias [V] or state that tells them apart"
+        )
+    count, needed = len(export.sweeps), 2 ** (bits or 1)
+    if not needed <= count <= 2**MAX_BITS:
+        raise InputError(f"{path}: it has {count} sweeps, and this calibration takes {needed} to {2**MAX_BITS}")
+    if bits and count > needed and export.bias_v is None:
+        raise InputError(
+            f"{path}: --bits chooses among biases, and its {count} sweeps are states; head the column like bias [V], "
+            "or leave out --bits"
+        )
+    bias_v = None if export.bias_v is None else np.array(export.bias_v)
+    sweeps = {sweep.path: sweep for sweep in export.sweeps}
+    return NamedSweeps([[name] for name in sweeps], bias_v, []), sweeps
+
+
+def _from_names(paths: list[Path], bits: int | None) -> NamedSweeps:
+    """The states or biases that the files are named for."""
     named = read_names(paths, None if bits is None else 2**bits) if 2 <= len(paths) <= _MOST_FILES else None
     count = len(named.runs) if named else len(paths)
     if named is None or not 2 <= count <= 2**MAX_BITS:
         raise InputError(f"a calibration needs 2 to {2**MAX_BITS} files besides the references, and got {count}")
+    if bits and count < 2**bits:
+        raise InputError(f"{bits} bits need {2**bits} files besides the references, and got {count}")
+    return named
+
+
+def _within_reach(named: NamedSweeps, bits: int | None, max_bias_v: float | None) -> NamedSweeps:
+    """What was measured, without the biases beyond `max_bias_v`."""
     needed = 2 ** (bits or 1)
-    if count < needed:
-        raise InputError(f"{bits} bits need {needed} files besides the references, and got {count}")
     if max_bias_v is None:
         return named
     if named.bias_v is None:
-        raise InputError(f"--max-bias-v needs files that are named for their biases, such as 3.5V{paths[0].suffix}")
+        raise InputError(
+            "--max-bias-v needs files that are named for their biases, such as 3.5V.s1p, or a column bias [V]"
+        )
     kept = np.flatnonzero(np.abs(named.bias_v) <= max_bias_v)
     if len(kept) < needed:
         raise InputError(f"{needed} biases are needed, and only {len(kept)} are within {max_bias_v:g} V")
@@ -212,16 +244,19 @@ def _states_or_biases(paths: list[Path], bits: int | None, max_bias_v: float | N
 
 
 def _read_traces(
-    groups: list[list[Path]], parameter: str | None, carrier_hz: float
+    groups: list[list[Path]], exported: Mapping[Path, Sweep], parameter: str | None, carrier_hz: float
 ) -> tuple[Real, Complex, str, list[str]]:
-    """The frequencies (F,) at which every file has a value, each group's mean (S, F), its name, and any warnings."""
-    first = read_sweep(groups[0][0])
+    """The frequencies (F,) at which every file has a value, each group's mean (S, F), its name, and any warnings.
+
+    The sweeps that were `exported` together have been read already.
+    """
+    first = exported.get(groups[0][0]) or read_sweep(groups[0][0])
     parameter = parameter.upper() if parameter else _usual_parameter(first)
     if not re.fullmatch(r"S[1-9][1-9]", parameter):
         raise InputError(f"{parameter!r} is not a parameter such as S11 or S21")
     traces, doubts = [], []
     for paths in groups:
-        sweeps = [first if path == first.path else read_sweep(path) for path in paths]
+        sweeps = [first if path == first.path else exported.get(path) or read_sweep(path) for path in paths]
         traces.append(np.array([_trace(sweep, first, parameter, carrier_hz) for sweep in sweeps]))
         doubts += [doubt for sweep in sweeps for doubt in checks.sweep_warnings(sweep, first, carrier_hz)]
     is_known = np.isfinite(np.concatenate(traces)).all(axis=0)

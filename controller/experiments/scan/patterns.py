@@ -14,7 +14,7 @@ from controller.formats.codebook import distinct_names, read_codebook
 from controller.formats.io.limits import MAX_CODES, MAX_ROWS
 from controller.formats.plan import is_plan_file, load_plan
 from controller.lab.lab import Lab
-from controller.lab.patterns import ALL_ZERO, as_codes
+from controller.lab.patterns import ALL_ZERO, as_codes, is_a_path
 from controller.lab.steering import Aim, aim_at_point, aimed_patterns
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
@@ -101,7 +101,7 @@ def _parts(lab: Lab, given: Any) -> Iterator[_Named]:
 
 
 def _from_text(lab: Lab, given: str | Path) -> Iterator[_Named]:
-    if isinstance(given, Path) or _is_a_path(given):
+    if isinstance(given, Path) or is_a_path(given):
         path = Path(given)
         if is_plan_file(path):
             yield _slots(lab, load_plan(path), str(path))
@@ -119,11 +119,6 @@ def _from_text(lab: Lab, given: str | Path) -> Iterator[_Named]:
             yield names, lab.surface.random_codes(count, np.random.default_rng(seed))
         else:
             yield [name], as_codes(lab, name)
-
-
-def _is_a_path(text: str) -> bool:
-    """No name or hex pattern has a suffix or a slash, so a misspelt file is reported as a file."""
-    return bool(re.search(r"[/\\]|\.[A-Za-z]\w*$", text)) or (len(text) < 200 and Path(text).is_file())
 
 
 def _slots(lab: Lab, plan: Plan, name: str) -> _Named:

@@ -23,7 +23,7 @@ from controller.model.errors import InputError
 Guess = Callable[[list[list[str]]], list[str] | None]
 """From the first cells of each column, its title ("" to ignore it); None if the values do not tell."""
 _ROWS_SAMPLED = 2_000
-_VALUE = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)? ?(%|°|dBm?)?|(0[xX])?[a-fA-F]*+\d[\da-fA-F]*+|0[xX]\S+|[fF]+")
+_VALUE = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)? ?(%|°|dBm?)?|(0[xX])?[a-fA-F]*+\d[\da-fA-F]*+|!?0[xX]\S+|[fF]+")
 _log = logging.getLogger(__name__)
 
 

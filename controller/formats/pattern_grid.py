@@ -1,0 +1,151 @@
+"""Patterns in a text file of bare codes, laid out as the surface is: a line for each of its rows."""
+
+import itertools
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from controller.formats.io.limits import MAX_CODES, MAX_ROWS
+from controller.formats.io.table_header import MAX_TITLE_LINES, squeeze
+from controller.formats.pattern import full_width
+from controller.formats.pattern_column import OTHER_STEMS, number_patterns
+from controller.model.arrays import Codes
+from controller.model.errors import InputError
+from controller.model.surface import Surface
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_REMARK = re.compile(r"#|%|//")
+_ASSIGNMENT = re.compile(r"^\s*\w+\s*=\s*(\w+\.)?(array\()?(?=\[)")
+_ROW_END = re.compile(r";|\]\s*,?\s*\[")
+_MARKS = str.maketrans(dict.fromkeys("[](),;|\"'=\u00a0", " ") | {"−": "-"})
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Block:
+    """Lines of numbers with nothing between them."""
+
+    title: str
+    line: int
+    rows: list[list[str]] = field(default_factory=list)
+
+
+def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Codes] | None:
+    """Names ("" for none) and codes (M, N), or None if the text is a table with a pattern in each line.
+
+    Grids follow each other, with or without an empty line or a title between them. N lines with M codes each are M
+    patterns, one in each column.
+    """
+    lines = text.split("\n", MAX_ROWS)
+    if not _is_grid(list(_blocks(lines[: MAX_TITLE_LINES + 2 * surface.rows])), surface):
+        return None
+    if len(lines) > MAX_ROWS or len(lines) * surface.columns > MAX_CODES:
+        raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} lines or {MAX_CODES:,} codes")
+    blocks = list(_blocks(lines))
+    while len(blocks) > 1 and len(blocks[0].rows) == 1 and len(blocks[0].rows[0]) == 1 < len(blocks[-1].rows[0]):
+        del blocks[0]  # a number in the title, such as a year
+    if all(len(block.rows) == 1 for block in blocks):  # an empty line after each row
+        blocks = [_Block(blocks[0].title, blocks[0].line, [block.rows[0] for block in blocks])]
+    first = blocks[0].rows[0]
+    if len(first) == 1 and len(first[0]) == surface.columns == full_width(surface.elements, surface.bits):
+        count = sum(len(block.rows) for block in blocks)
+        if count % surface.rows:
+            _log.warning(f"{path}: each line is taken as a pattern in hex, since {count} lines are not whole grids")
+            return None
+        _log.warning(f"{path}: its lines are taken as the rows of the surface; if each is a pattern in hex, add 0x")
+    parts = [_patterns(path, block, surface) for block in blocks]
+    is_named = len(blocks) > 1 and all(len(part) == 1 for part in parts)
+    codes = np.concatenate(parts)
+    return [block.title for block in blocks] if is_named else [""] * len(codes), codes
+
+
+def _blocks(lines: Iterable[str]) -> Iterator[_Block]:
+    """Any line that is not all numbers ends a block, and is the title of the next."""
+    block, title = None, ""
+    for number, line in enumerate(lines, 1):
+        rows = _rows_in(line)
+        if rows and all(_NUMBER.fullmatch(cell) for row in rows for cell in row):
+            block = block or _Block(title, number)
+            block.rows += rows
+            continue
+        if block:
+            yield block
+            block, title = None, ""
+        title = line.strip("#%/\t ,;|:=-\"'[]") or title
+    if block:
+        yield block
+
+
+def _rows_in(line: str) -> list[list[str]]:
+    """The cells of each row in a line. Within brackets, as MATLAB and Python write them, it may have several rows."""
+    line = _ASSIGNMENT.sub("", _REMARK.split(line.lower())[0]).replace("true", "1").replace("false", "0")
+    if "[" not in line and re.search(r"[;\t|] *\S", line):
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)  # beside another delimiter, a comma marks decimals
+    parts = _ROW_END.split(line) if "[" in line else [line]
+    return [cells for part in parts if (cells := part.translate(_MARKS).split())]
+
+
+def _is_grid(blocks: list[_Block], surface: Surface) -> bool:
+    """Whether the first lines hold bare codes, and are neither whole patterns nor under a header that says so."""
+    if not blocks or surface.elements == 1:
+        return False
+    block = max(blocks, key=lambda each: len(each.rows))
+    width, titles = len(block.rows[-1]), block.title.translate(_MARKS).split()
+    if len(titles) == width and any(squeeze(title) in ("pattern", *OTHER_STEMS) for title in titles):
+        return False
+    cells = [cell for row in block.rows[-surface.rows :] for cell in row]
+    if width == 1 and len(cells[-1]) == surface.columns > 1 and cells[-1].isdecimal():
+        return surface.rows > 1 and all(cell.isdecimal() and int(max(cell)) < len(surface.states) for cell in cells)
+    are_codes = all(-1 <= float(cell) < len(surface.states) and not re.match(r"0\d", cell) for cell in cells)
+    if width >= surface.elements:  # A table reads these, but could not say what is wrong with their values.
+        below_header = [float(cell) for row in block.rows[1:] or block.rows for cell in row]
+        is_miscoded = not all(-1 <= value < len(surface.states) for value in below_header)
+        return width == surface.elements and not block.title and is_miscoded
+    if width == 1:
+        return are_codes and len(block.rows) >= min(surface.elements, MAX_TITLE_LINES // 2)
+    return are_codes or (surface.columns > 2 and width in (surface.columns, surface.columns + 1))
+
+
+def _patterns(path: Path, block: _Block, surface: Surface) -> Codes:
+    """A block's patterns (M, N)."""
+    rows, columns, elements = surface.rows, surface.columns, surface.elements
+    cells, line = block.rows, block.line
+    if all(len(row) == 1 and row[0].isdecimal() for row in cells) and len(cells[-1][0]) > 1:
+        cells = [list(row[0]) for row in cells]
+    if len(cells) % rows == 1 and _counts(cells[0]):  # a spreadsheet's or a data frame's column numbers
+        cells, line = cells[1:], line + 1
+    width = int(np.bincount([len(row) for row in cells]).argmax())
+    for number, row in enumerate(cells, line):
+        if len(row) != width:
+            raise InputError(f"{path}, line {number}: {len(row)} codes, where the other lines have {width}")
+    if width == columns + 1 and _counts([row[0] for row in cells]):
+        cells, width = [row[1:] for row in cells], columns
+    values = np.array(cells, float)
+    is_stacked, is_by_column = width == columns and len(cells) % rows == 0, len(cells) == elements
+    if is_stacked and is_by_column and 1 < width < elements:
+        raise InputError(
+            f"{path}, line {line}: these {len(cells)} lines may be {width} grids, or hold a pattern in each column; "
+            "put an empty line after each grid, or save a pattern in each line"
+        )
+    if is_stacked or width == elements:
+        step = elements // width
+        return number_patterns(
+            values.reshape(-1, elements), len(surface.states), lambda index: f"{path}, line {line + index * step}"
+        )
+    if is_by_column:
+        return number_patterns(values.T, len(surface.states), lambda index: f"{path}, column {index + 1}")
+    fix = "transpose it, or swap" if values.shape == (columns, rows) else "check"
+    raise InputError(
+        f"{path}, line {line}: a grid of {len(cells)} lines with {width} codes each, but a pattern is {rows} rows of "
+        f"{columns} codes, or one line of {elements}; {fix} rows and columns under [surface]"
+    )
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells count up from 0 or from 1."""
+    numbers = [float(cell) for cell in cells]
+    return len(numbers) > 1 and numbers[0] in (0, 1) and all(b - a == 1 for a, b in itertools.pairwise(numbers))
