@@ -113,7 +113,18 @@ def devices_of(lab: Lab, dry_run: bool, truth: Channels | Multiport | None = Non
 
 
 def _with_default_devices(lab: Lab) -> Lab:
+    """The lab with a board and instruments where it has none. A lab with neither is a study, and needs no warning."""
     settings = lab.settings
+    if settings.board and not settings.instruments:
+        _log.warning(
+            f"{lab.path} has no [instruments], so the simulation makes up a generator and an analyser. On the bench, "
+            "a command that measures will be refused until you add a meter"
+        )
+    if settings.instruments and not settings.board:
+        _log.warning(
+            f"{lab.path} has no [board], so the simulation makes one up. On the bench, a command that shows a pattern "
+            "will be refused until you add yours"
+        )
     board = settings.board or BoardSettings(
         chip="ideal", baud=12_000_000, absorb_line=lab.surface.harvest_codes is None
     )

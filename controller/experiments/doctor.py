@@ -48,7 +48,16 @@ def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Find
 
     with warnings_to(note), contextlib.suppress(UnsafeError), BenchBlock(lab, dry_run=dry_run) as bench:
         _examine(bench, link, findings)
+    if lab.settings.board or lab.settings.instruments:
+        made_up = {"board": not lab.settings.board} | dict.fromkeys(
+            ("generator", "analyser"), not lab.settings.instruments
+        )
+        findings = [_as_made_up(each) if made_up.get(each.subject) and dry_run else each for each in findings]
     return findings + [Finding("clean-up", "fault", alarm) for alarm in bench.alarms.values()]
+
+
+def _as_made_up(finding: Finding) -> Finding:
+    return Finding(finding.subject, "not measured", "the lab file has none, so the dry run made one up")
 
 
 def _examine(bench: Bench, link: str, findings: list[Finding]) -> None:
@@ -104,6 +113,8 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
         )
     bench.go_to(link)
     unit, tolerance_db = bench.unit, bench.lab.settings.bench.tolerance_db
+    if bench.route.source is None:
+        yield _source_by_hand(bench)
     floor = bench.read_floor()
     floor_db = None if floor is None else float(floor.level_db[0])
     patterns = bench.lab.surface.random_codes(_PATTERNS, np.random.default_rng(0))
@@ -135,6 +146,8 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
         advice = "check cables and antennas, raise level_dbm, or narrow the meter's bandwidth_hz"
         yield _judged("noise floor", text, level_db - floor_db >= 20, advice)
     text = f"{scatter_db:.3f} dB standard deviation over {_REPEATS} readings at {level_db:.1f} {unit}"
+    if meter is None:
+        text += ", as the rectifier's curve gives it"
     advice = "raise the meter's averages or measure_s, and keep people and cables still"
     yield _judged("repeatability", text, scatter_db <= tolerance_db / 4, advice)
     changes = levels_db.std(ddof=1) > max(2.5 * scatter_db, 0.01)
@@ -151,6 +164,14 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
         yield Finding(
             "capture", "not measured", "no meter records the slots as they change, so a run cannot check their timing"
         )
+
+
+def _source_by_hand(bench: Bench) -> Finding:
+    level_dbm = bench.route.level_dbm
+    level = "an unknown level, so readings give no gain" if level_dbm is None else f"level_dbm = {level_dbm:g}"
+    return Finding(
+        "source", "not measured", f"the lab file has none, so one is taken to be on at the carrier, at {level}"
+    )
 
 
 def _level_db(bench: Bench, codes: Codes) -> float:

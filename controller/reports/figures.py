@@ -1,9 +1,13 @@
 """What every plot shares: colours, size and file formats. Matplotlib is loaded only when something is drawn."""
 
+import contextlib
 import io
+import logging
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -27,6 +31,7 @@ _Item = TypeVar("_Item")
 _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 # Publishers refuse Matplotlib's default Type 3 fonts; 42 is TrueType.
 _SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "irsctl"}
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -102,6 +107,44 @@ def figure_bytes(figure: "Figure", file_format: str = "png", dpi: int = 110) -> 
     from matplotlib import rc_context
 
     image = io.BytesIO()
-    with rc_context(_SAVING):
+    _find_fonts(figure)
+    with rc_context(_SAVING), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure.savefig(image, format=file_format, dpi=dpi, metadata=_METADATA[file_format])
     return image.getvalue()
+
+
+def _find_fonts(figure: "Figure") -> None:
+    """Give each label the installed fonts that its letters need, as a name in Chinese does."""
+    from matplotlib.text import Text
+
+    for label in figure.findobj(Text):
+        families = {_family_with(letter) for letter in label.get_text() if not letter.isascii()}
+        if families - {None, ""}:
+            label.set_fontfamily([*label.get_fontfamily(), *sorted(filter(None, families))])
+        if None in families:
+            _warn_of_boxes()
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    """The family of an installed font that has this letter: "" for the usual font, and None if there is none."""
+    from matplotlib.font_manager import findfont, fontManager, get_font
+
+    if get_font(findfont("sans")).get_char_index(ord(letter)):
+        return ""
+    for font in sorted(fontManager.ttflist, key=lambda font: font.name):
+        is_plain = font.style == "normal" and "Last Resort" not in font.name  # which has a box for every letter
+        with contextlib.suppress(OSError, RuntimeError):  # a font that was removed, or cannot be read
+            if is_plain and get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None
+
+
+@cache
+def _warn_of_boxes() -> None:
+    """Warn, and only once, that some letters cannot be drawn."""
+    _log.warning(
+        "no installed font has some letters of the names, so plots show boxes for them; the tables are right. Install "
+        "a font that has them, such as Noto Sans CJK, and delete Matplotlib's cached fontlist"
+    )
