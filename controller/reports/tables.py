@@ -9,7 +9,7 @@ import numpy as np
 from controller.formats.pattern import format_pattern
 from controller.model.plan import Plan, Slot
 from controller.model.units import w_to_dbm
-from controller.runs.summary import PlayResult, Summary, Validation
+from controller.runs.summary import PlayResult, SoundedLink, Summary, Validation
 
 _MAX_CELL_LENGTH = 18
 
@@ -281,6 +281,7 @@ def result_lines(summary: Summary) -> list[str]:
 
 
 def sounding_table(summary: Summary) -> TextTable:
+    """For each sounded link: its model, and its best pattern as predicted and as measured."""
     rows = [
         (
             link.link,
@@ -289,12 +290,22 @@ def sounding_table(summary: Summary) -> TextTable:
             cell(link.held_out_rms_db),
             f"{link.predicted_best_db:.2f}",
             cell(link.measured_best_db),
-            ("trusted" if link.trusted else "NOT TRUSTED") + ("" if link.calibrated else " (uncalibrated)"),
+            _sounded_unit(summary, link),
+            link.found_by,
+            "trusted" if link.trusted else "NOT TRUSTED",
         )
         for link in summary.sounding
     ]
-    header = ("link", "model", "readings", "fit error dB", "best dB", "measured dB", "fit")
-    return TextTable(header, rows, (0, 1, 6), has_verdict=True)
+    header = ("link", "model", "readings", "fit error dB", "predicted", "measured", "unit", "found by", "fit")
+    return TextTable(header, rows, (0, 1, 6, 7, 8), has_verdict=True)
+
+
+def _sounded_unit(summary: Summary, link: SoundedLink) -> str:
+    if link.calibrated:
+        return "dB gain"
+    if link.scale_db is None:
+        return "dB, assumed scale"
+    return f"{summary.conditions[link.link].unit} at meter"
 
 
 def dead_lines(summary: Summary) -> list[str]:

@@ -135,7 +135,7 @@ class ScanResult(_Part):
 
 
 class SoundedLink(_Part):
-    """What a sounding found on one link."""
+    """What a sounding found on one link. Where it has a `scale_db`, its levels are the meter's own and no gains."""
 
     link: str
     readings: int
@@ -143,23 +143,34 @@ class SoundedLink(_Part):
     trusted: bool
     calibrated: bool
     predicted_best_db: float
+    """What the model predicts for the pattern that it takes to be the best."""
     measured_best_db: float | None
+    """What `best_pattern` read. None: it lay beyond the rectifier's range."""
     harvest_db: float | None
     """A WET link's gain during the harvest slot."""
     drift_db: float | None
     stopped_because: str
     dead_elements: list[int]
     warnings: list[str]
-    model: Literal["linear", "coupled"] = "linear"
+    model: Literal["linear", "coupled", "line-of-sight"] = "linear"
     """This and the rest are missing from a folder of version 1."""
     best_pattern: str | None = None
-    """In hex. After `focus`, the pattern that was left on the board."""
+    """In hex: the strongest that was measured more than once. After `focus`, it was left on the board."""
     field_variance: float | None = None
     """E|δy|²: how uncertain the field of a strong pattern is."""
     has_phase: bool = False
     """A VNA read it."""
     gain_over_all_zero_db: float | None = None
     """Of `best_pattern`, as `focus` measured it."""
+    found_by: Literal["model", "meter"] = "model"
+    """Whether `best_pattern` is the model's best, or one that measured stronger. This and the rest: from version 3."""
+    overrules_model: bool = False
+    """The meter contradicted the model's best pattern, so plans keep to `best_pattern`."""
+    scale_db: float | None = None
+    """On an uncalibrated link, what is added to the meter's levels to give the gains that the geometry assumes. Older
+    folders have None there, and levels to which it was added already."""
+    doubts: list[str] = Field(default_factory=list)
+    """A code for each of the `warnings`, such as "reverberant"."""
 
 
 class TrackedLink(_Part):
