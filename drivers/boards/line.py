@@ -1,14 +1,16 @@
 """The driver of any board that takes a pattern as a message, which the lab file describes."""
 
-import contextlib
+import math
 import re
 import time
 
 import numpy as np
 
-from drivers.boards.driver import HostTimedBoard
+from drivers.boards.driver import HostTimedBoard, sleep_until
 from drivers.boards.line_format import LineFormat, reply_pattern
+from drivers.boards.line_options import placeholders
 from drivers.boards.port import Port, is_socket
+from drivers.boards.reply_times import ReplyTimes
 from drivers.boards.settings import BoardSettings, WiringSettings
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import BoardTiming, Codes, SurfaceLayout
@@ -16,13 +18,21 @@ from drivers.interfaces import BoardTiming, Codes, SurfaceLayout
 BAUD = 115_200
 _BITS_PER_BYTE = 10
 _ARDUINO_BOOT_S = 2.0
-_SECOND_REPLY_S = 0.1
-_MOST_BYTES_KEPT = 1 << 22
+_ARDUINO_BUFFER_BYTES = 63
+_MAX_SURPLUS_REPLIES = 32
+_MAX_BYTES_KEPT = 1 << 22
 _ADVICE = "Check its power and cable, baud and timeout_s in [board], and send and expect in [board.options]."
 
 
+class _NoReplyError(DeviceError):
+    """The time for a reply ran out, so it may still come."""
+
+
 class LineBoard(HostTimedBoard):
-    """One message is outstanding at a time, and each leaves in one write."""
+    """A board that is sent one message at a time, each in one write unless `chunk_bytes` is given.
+
+    Replies bear no number, so a reading stands only if no second reply follows its pattern's: see `reply_times`.
+    """
 
     def __init__(self, settings: BoardSettings, layout: SurfaceLayout) -> None:
         super().__init__(settings, layout)
@@ -33,6 +43,16 @@ class LineBoard(HostTimedBoard):
         self._exchanges: list[tuple[bytes, bytes]] = []
         self._in_step = True
         self._holds_pattern = self._was_reset = False
+        self._times = ReplyTimes()
+        self._took_s: float | None = None  # the last pattern's time, until a second reply shows it to be false
+        self._replied_s = self._doubt_s = 0.0  # when the last reply came, and how long after it another could
+        self._is_suspect = False  # the last reply came at an unusual time
+        self._may_lag = True  # messages from before this connection may be left in the board's queue
+        self._is_reading = False  # a pattern is held with RF on
+        self._rf_is_on = False
+        self._next_write_s = 0.0
+        # One reply that echoes the whole pattern can confirm no other.
+        self._names_pattern = len(self._format.messages) == 1 and bool(placeholders(self._format.options.expect))
         self._port = Port(settings, settings.baud or BAUD, self._patience_s)
         self.identity = "line board" if self._format.options.expect else "line board, which confirms nothing"
         try:
@@ -48,6 +68,7 @@ class LineBoard(HostTimedBoard):
         if settings.guard_s is not None:
             return usual
         extra_s = usual.guard_s * (len(line_format.messages) - 1) + wire_time_s(settings, line_format, layout)
+        extra_s += _pauses_s(line_format, layout)
         return BoardTiming(round(usual.guard_s + extra_s, 3), round(usual.min_slot_s + extra_s, 3), 0.0)
 
     @classmethod
@@ -59,22 +80,48 @@ class LineBoard(HostTimedBoard):
             raise SettingsError("[board.wiring] is for the bridge; the line driver takes only its map")
         LineFormat(settings, layout)
 
+    def set_pattern(self, codes: Codes, absorb: bool = False) -> None:
+        if self._is_suspect and self._in_step:
+            self._hears_surplus()
+        super().set_pattern(codes, absorb)
+        if self._is_suspect:
+            self._hears_surplus()
+            self._report_reset()
+        self._is_reading = self._rf_is_on
+
     def send(self, codes: Codes) -> float:
+        self._is_reading = False
         sent_s = self._deliver(codes)
         self._report_reset()
         return sent_s
 
     def enable_rf(self, on: bool) -> None:
-        """There is no such line. Like the bridge, though, refuse RF if the pattern has been lost.
+        """Confirm that the pattern stands, as the bridge does before it raises RF-enable. There is no such line.
 
-        A board prints its banner some time after a reset. So the pattern is sent again: a board that is still starting
-        does not confirm it, and one that has started prints the banner first.
+        The pattern is sent again in two cases. After connecting, that times the board, and so shows how long to listen
+        for replies to older messages. And a board prints its banner only some time after a reset: one that is still
+        starting does not confirm the pattern, and one that has started prints the banner first.
         """
-        if on and self._in_step:
-            self._listen(None, 0)
-            if self._banner and self._format.options.expect and self._holds_pattern:
-                self._attempt(self._exchanges)
-            self._report_reset()
+        was_reading, self._is_reading, self._rf_is_on = self._is_reading, on, on
+        if not (on and self._in_step):
+            return
+        is_shifted = self._hears_surplus()
+        can_confirm = self._format.options.expect and self._holds_pattern and self._in_step
+        if can_confirm and (self._banner or self._may_lag):
+            may_lag, self._may_lag = self._may_lag, False
+            self._attempt(self._exchanges)
+            if may_lag:
+                self._suspect(self._times.quiet_s(self._took_s or 0.0))
+            if self._is_suspect:
+                is_shifted |= self._hears_surplus() and may_lag
+        self._report_reset()
+        if is_shifted and was_reading:
+            self._may_lag = True
+            raise DeviceError(
+                f"Board on {self._port.name}: it confirmed a pattern twice, so the first reply may have been an old "
+                "one, and the reading was dropped. Check that it answers each message once, and raise timeout_s if it "
+                "can be slow."
+            )
 
     def make_safe(self) -> None:
         self._deliver(np.full(self.layout.elements, self.settings.safe_code, np.uint8))
@@ -87,41 +134,104 @@ class LineBoard(HostTimedBoard):
 
     def _deliver(self, codes: Codes) -> float:
         """Try twice. Returns when the attempt that worked began."""
-        exchanges = self._exchanges = self._format.encode(codes)
-        with contextlib.suppress(DeviceError):
+        exchanges = self._format.encode(codes)
+        try:
             return self._attempt(exchanges)
+        except DeviceError as error:
+            reply_is_owed = isinstance(error, _NoReplyError)
         sent_s = self._attempt(exchanges)
+        if reply_is_owed:  # a gateway or a serial line hands it to the new connection, so both replies may come
+            self._suspect(self._patience_s)
         self.retries += 1
         return sent_s
 
     def _attempt(self, exchanges: list[tuple[bytes, bytes]]) -> float:
-        """Replies bear no number. So after a failure or an interrupt, start afresh: a late one must confirm nothing."""
+        """Send a pattern's messages, on a new connection if the last attempt failed or was interrupted."""
         afresh, self._in_step = not self._in_step, False
         if afresh:
-            self._holds_pattern = False
+            self._holds_pattern, self._may_lag, self._took_s = False, True, None
             self._port.reopen()
             self._await_boot()
+        elif not self._hears_reply(0) and self._took_s is not None:
+            self._times.add(self._took_s)
+        self._exchanges = exchanges
         sent_s = time.perf_counter()
         for message, reply in exchanges:
             self._exchange(message, reply)
-        if afresh and self._port.has_reset_line:  # a serial line has no connections, so both replies may come
-            self._listen(None, max(self.timing.guard_s, _SECOND_REPLY_S))
+        self._replied_s = time.perf_counter()
+        self._took_s = took_s = self._replied_s - sent_s
+        self._doubt_s, self._is_suspect = self._times.doubt_s(took_s), not self._times.is_usual(took_s)
         self._in_step = self._holds_pattern = True
         return sent_s
 
     def _exchange(self, message: bytes, reply: bytes) -> None:
         self._listen(None, 0)
         self._heard = b""
-        try:
-            self._port.line.write(message)
-        except OSError as error:
-            raise self._failure(f"the connection was lost ({error})") from error
+        self._write(message)
         if reply and not self._listen(reply_pattern(reply), self._patience_s):
             answer = f"answered {_quoted(self._heard)}" if self._heard else "did not answer"
-            raise self._failure(
-                f"it {answer} when it was sent {_quoted(message)}; {_quoted(reply)} was expected within "
-                f"{self.settings.timeout_s:g} s"
+            raise _NoReplyError(
+                f"Board on {self._port.name}: it {answer} when it was sent {_quoted(message)}; {_quoted(reply)} was "
+                f"expected within {self.settings.timeout_s:g} s. {_ADVICE}{self._other_causes(message)}"
             )
+
+    def _write(self, message: bytes) -> None:
+        options = self._format.options
+        size = options.chunk_bytes or len(message)
+        for start in range(0, len(message), size):
+            sleep_until(self._next_write_s)
+            chunk = message[start : start + size]
+            try:
+                self._port.line.write(chunk)
+            except OSError as error:
+                raise self._failure(f"the connection was lost ({error})") from error
+            if options.chunk_bytes:
+                self._next_write_s = time.perf_counter() + _on_wire_s(self.settings, len(chunk)) + options.chunk_pause_s
+
+    def _other_causes(self, message: bytes) -> str:
+        """What else can make a serial board miss this message."""
+        causes = ""
+        is_serial = self._port.has_reset_line or self.settings.baud
+        if is_serial and min(len(message), self._format.options.chunk_bytes or len(message)) > _ARDUINO_BUFFER_BYTES:
+            causes += (
+                f" A message of {len(message)} bytes can overflow a board's serial buffer, which holds "
+                f"{_ARDUINO_BUFFER_BYTES} on an Arduino: chunk_bytes = 32 in [board.options] sends it in pieces."
+            )
+        if self._port.has_reset_line and not self._heard and self.settings.rts:
+            causes += " If the adapter's RTS or DTR line holds the board in reset, set rts = false or dtr = false."
+        return causes
+
+    def _suspect(self, doubt_s: float) -> None:
+        """Listen for a second reply for at least this long after the last, before the next reading."""
+        self._is_suspect, self._doubt_s = True, max(self._doubt_s, doubt_s)
+
+    def _hears_surplus(self) -> bool:
+        """Listen for as long as another reply could come, and tell whether any did."""
+        self._is_suspect = False
+        for count in range(_MAX_SURPLUS_REPLIES):
+            left_s = self._replied_s + min(self._doubt_s, self._patience_s) - time.perf_counter()
+            try:
+                if not self._hears_reply(left_s):
+                    return count > 0
+            except DeviceError:
+                if self._port.has_reset_line or self._banner:
+                    raise
+                self._in_step = False  # some servers hang up after every reply
+                return count > 0
+            heard_s = time.perf_counter()
+            self._doubt_s = self._times.quiet_s(max(self._took_s or 0.0, heard_s - self._replied_s))
+            self._replied_s, self._took_s = heard_s, None
+        raise self._failure(f"it keeps saying {_quoted(self._exchanges[-1][1])} unasked, so that confirms nothing")
+
+    def _hears_reply(self, patience_s: float) -> bool:
+        """Whether the last message's reply comes once more within this time."""
+        reply = self._exchanges[-1][1] if self._exchanges else b""
+        if not reply or self._names_pattern:
+            return self._listen(None, 0)
+        pattern = reply_pattern(reply)
+        if pattern.search(self._heard):  # it has been counted, and what came with it was in time
+            self._heard = b""
+        return self._listen(pattern, patience_s)
 
     def _await_boot(self) -> None:
         """Opening its port resets an Arduino, whose bootloader would take the first message."""
@@ -141,7 +251,7 @@ class LineBoard(HostTimedBoard):
             except OSError as error:
                 last_words = f" after it said {_quoted(self._heard)}" if self._heard and wanted else ""
                 raise self._failure(f"the connection was lost{last_words} ({error})") from error
-            self._heard = (self._heard + data)[-_MOST_BYTES_KEPT:]
+            self._heard = (self._heard + data)[-_MAX_BYTES_KEPT:]
             if data and self._banner and self._holds_pattern and self._banner in self._heard:
                 self._was_reset, self._holds_pattern = True, False
             if data and wanted and wanted.search(self._heard):
@@ -159,12 +269,29 @@ class LineBoard(HostTimedBoard):
 
 
 def wire_time_s(settings: BoardSettings, line_format: LineFormat, layout: SurfaceLayout) -> float:
-    """How long the longest pattern and its replies take on a serial line. A socket has one only if `baud` says so."""
+    """How long the longest pattern and its replies take on a serial line."""
+    exchanges = _longest_exchanges(line_format, layout)
+    return _on_wire_s(settings, sum(len(message) + len(reply) for message, reply in exchanges))
+
+
+def _on_wire_s(settings: BoardSettings, byte_count: int) -> float:
+    """How long bytes take on a serial line. A socket has one only if `baud` says so."""
     if is_socket(settings.port or "") and not settings.baud:
         return 0.0
+    return byte_count * _BITS_PER_BYTE / (settings.baud or BAUD)
+
+
+def _pauses_s(line_format: LineFormat, layout: SurfaceLayout) -> float:
+    """The sum of the pauses that go with the chunks of the longest pattern."""
+    size, pause_s = line_format.options.chunk_bytes, line_format.options.chunk_pause_s
+    if size is None:
+        return 0.0
+    return pause_s * sum(math.ceil(len(message) / size) for message, _ in _longest_exchanges(line_format, layout))
+
+
+def _longest_exchanges(line_format: LineFormat, layout: SurfaceLayout) -> list[tuple[bytes, bytes]]:
     longest_code = int(np.argmax([len(text) for text in line_format.code_text]))
-    exchanges = line_format.encode(np.full(layout.elements, longest_code, np.uint8))
-    return sum(len(message) + len(reply) for message, reply in exchanges) * _BITS_PER_BYTE / (settings.baud or BAUD)
+    return line_format.encode(np.full(layout.elements, longest_code, np.uint8))
 
 
 def _quoted(data: bytes) -> str:

@@ -72,6 +72,10 @@ class LineOptions(Settings):
     """What the board says when it has started."""
     boot_s: float | None = Field(default=None, ge=0, le=600)
     """The longest wait after opening the port; by default 2 s on a serial port, and none on a socket."""
+    chunk_bytes: int | None = Field(default=None, ge=1)
+    """Send at most so many bytes at a time, for a board with a small buffer."""
+    chunk_pause_s: float = Field(default=0.03, ge=0, le=10)
+    """The pause after each chunk."""
     order: Literal["rows", "columns"] = "rows"
     first: Literal["top-left", "top-right", "bottom-left", "bottom-right"] = "top-left"
     code_text: tuple[_Text, ...] | None = None
@@ -96,6 +100,8 @@ class LineOptions(Settings):
         idle = sorted(self.model_fields_set & {"code_text", "separator", "row_separator"})
         if idle and "codes" not in used:
             raise ValueError(f"{idle[0]} applies only to {{codes}}, which send does not have")
+        if "chunk_pause_s" in self.model_fields_set and self.chunk_bytes is None:
+            raise ValueError("chunk_pause_s needs chunk_bytes, such as 32, to say how much is sent between pauses")
         if placeholders(self.expect) and not all(map(placeholders, self.send)):
             raise ValueError("expect echoes the pattern, so every message of send must carry some of it")
         return self

@@ -43,6 +43,7 @@ class _Panel:
         self._patience_s = max(settings.timeout_s / _ATTEMPTS, _MIN_PATIENCE_S)
         self._unread = b""
         self._in_step = False
+        self._confirmed_again = False
         self._digits: bytes | None = None
 
     def identify(self) -> str:
@@ -60,7 +61,7 @@ class _Panel:
         self._await(None, 0)
 
     def write_pattern(self, digits: bytes) -> None:
-        self._digits = digits
+        self._digits, self._confirmed_again = digits, False
         self._write(b"!0x" + digits + b"\n")
 
     def confirm(self, digits: bytes) -> None:
@@ -76,7 +77,11 @@ class _Panel:
         raise self.failure("it does not confirm the pattern")
 
     def verify(self) -> None:
+        """Ask for the pattern back. The panel answers in order, so a #OK that was still due comes before it."""
         held = self._resynchronise()
+        if self._confirmed_again and self._digits is not None:
+            self._confirmed_again = False
+            raise self.failure("it confirmed a pattern twice, so the first #OK may have been an old one")
         if self._digits not in (None, held):
             raise self.failure("it no longer holds the pattern that was sent")
 
@@ -109,6 +114,7 @@ class _Panel:
             *lines, unread = (self._unread + data).split(b"\n")
             self._unread = unread[-_LONGEST_LINE:]
             self.restarted |= any(line.endswith(b"#READY!") for line in lines)
+            self._confirmed_again |= reply is not _OK and any(map(_OK.fullmatch, lines))
             for line in lines:
                 if reply and (found := reply.fullmatch(line)):
                     return found

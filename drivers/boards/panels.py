@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.boards.settings import BoardSettings, PanelSettings
+from drivers.boards.settings import BoardSettings, Connection, PanelSettings
 from drivers.errors import SettingsError
 
 
@@ -11,7 +11,9 @@ def panels_of(settings: BoardSettings) -> tuple[PanelSettings, ...]:
     """With no `[[board.panels]]`, the board itself is the one panel."""
     if settings.panels and (settings.port or settings.usb_serial):
         raise SettingsError("[board] has panels, so each of them takes the port or usb_serial, and [board] takes none")
-    return settings.panels or (PanelSettings(port=settings.port, usb_serial=settings.usb_serial),)
+    if settings.panels and not (settings.rts and settings.dtr):
+        raise SettingsError("[board] has panels, so each of them takes its own rts and dtr, and [board] takes neither")
+    return settings.panels or (PanelSettings(**settings.model_dump(include=set(Connection.model_fields))),)
 
 
 def tiled_shape(panels: tuple[PanelSettings, ...], side: int) -> tuple[int, int]:

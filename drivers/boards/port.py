@@ -4,9 +4,11 @@ import contextlib
 import errno
 import hashlib
 import os
+import re
 import socket
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -24,6 +26,9 @@ else:
     from termios import error as _TerminalError
 
 _SHORTEST_WRITE_TIMEOUT_S = 1.0  # pyserial fails a write that went through, if the thread was held up for longer
+_HANG_UP_S = 0.25
+_WINDOWS_ERROR = re.compile(r"\w+Error\(\d+, (['\"])(?P<words>.*?)\.?\1(?:, None, (?P<number>\d+))?\)")
+_WINDOWS_IN_USE = ("5", "32")  # access is denied, and a sharing violation
 _WINDOWS_TIMEOUT = ", 1460)"  # pyserial gives Windows's errors only as text
 _BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
 
@@ -43,6 +48,19 @@ class _SocketSerial(protocol_socket.Serial):
             return len(self._socket.recv(4096, socket.MSG_PEEK))
         except BlockingIOError:
             return 0
+
+    def hang_up(self) -> None:
+        """Stop sending, and read until the server has finished too.
+
+        Closing with a reply unread resets the connection, which a simple server such as OpenRIS's does not survive.
+        """
+        deadline_s = time.perf_counter() + _HANG_UP_S
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+            while (left_s := deadline_s - time.perf_counter()) > 0:
+                self._socket.settimeout(left_s)
+                if not self._socket.recv(4096):
+                    break
 
     def close(self) -> None:
         if self.is_open:
@@ -68,22 +86,29 @@ class Port:
     def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
         self.name = locate(connection)
         self.has_reset_line = not is_socket(self.name)
-        self._line_settings = baud, timeout_s
+        self._line_settings = baud, timeout_s, connection.rts, connection.dtr
         with contextlib.ExitStack() as held:
             held.enter_context(claimed(self.name))
             self.line = open_line(self.name, *self._line_settings)
-            held.callback(lambda: self.line.close())
+            held.callback(self._close_line)
             self._held = held.pop_all()
 
     def reopen(self) -> None:
         """Connect afresh, and keep the lock meanwhile."""
         with contextlib.suppress(OSError):
-            self.line.close()
+            self._close_line()
         self.line = open_line(self.name, *self._line_settings)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
             self._held.close()
+
+    def _close_line(self) -> None:
+        try:
+            if isinstance(self.line, _SocketSerial):
+                self.line.hang_up()
+        finally:
+            self.line.close()
 
 
 @contextlib.contextmanager
@@ -147,8 +172,8 @@ def _lock_path(name: str) -> Path:
     return Path(tempfile.gettempdir()) / f"irsctl-port-{hashlib.sha256(address.encode()).hexdigest()[:16]}.lock"
 
 
-def open_line(name: str, baud: int, timeout_s: float) -> serial.Serial:
-    """Open a port, with no claim on it."""
+def open_line(name: str, baud: int, timeout_s: float, rts: bool = True, dtr: bool = True) -> serial.Serial:
+    """Open a port, with no claim on it, and with its control lines raised or not."""
     try:
         if is_socket(name):
             if not urlsplit(name).port:
@@ -163,11 +188,12 @@ def open_line(name: str, baud: int, timeout_s: float) -> serial.Serial:
         line.baudrate, line.timeout = baud, min(timeout_s / 20, 0.01)
         if not name.lower().startswith("rfc2217://"):  # which has no write timeout
             line.write_timeout = max(timeout_s, _SHORTEST_WRITE_TIMEOUT_S)
+        line.rts, line.dtr = rts, dtr
         line.open()
     except (ValueError, NotImplementedError) as error:
         raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
     except OSError as error:
-        if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError(13" in str(error):  # the latter on Windows
+        if _is_in_use(error):
             raise BusyError(f"{name} {_BUSY_ADVICE}") from error
         raise DeviceError(f"{name} {_explain(error, name)}") from error
     except _TerminalError as error:  # pyserial lets these through when a device refuses its settings
@@ -177,11 +203,24 @@ def open_line(name: str, baud: int, timeout_s: float) -> serial.Serial:
     return line
 
 
+def _is_in_use(error: OSError) -> bool:
+    """Whether another program holds the port. Python calls many of Windows's errors a PermissionError."""
+    if found := _WINDOWS_ERROR.search(str(error)):
+        return found[0].startswith("PermissionError") and found["number"] in (*_WINDOWS_IN_USE, None)
+    return error.errno in (errno.EBUSY, errno.EAGAIN)
+
+
 def _explain(error: OSError, name: str) -> str:
     if error.errno == errno.EACCES:
         return "may not be opened by this user. On Linux, join the dialout group and log in again."
     cause = os.strerror(error.errno) if error.errno else error.__context__ or error
     if "FileNotFoundError(2" in str(error):  # on Windows
         cause = "there is no such port"
+    elif found := _WINDOWS_ERROR.search(str(error)):
+        number = f" (error {found['number']})" if found["number"] else ""
+        return (
+            f'cannot be opened: Windows says "{found["words"]}"{number}. Check the USB adapter\'s driver, cable and '
+            "power, and that it can run at this baud rate."
+        )
     advice = "Check the address, and that its server is running." if "://" in name else ports_present()
     return f"cannot be opened ({cause}). {advice}"

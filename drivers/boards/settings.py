@@ -83,6 +83,15 @@ class Connection(Settings):
 
     port: str | None = Field(default=None, min_length=1)
     usb_serial: str | None = Field(default=None, min_length=1)
+    rts: bool = True
+    dtr: bool = True
+    """Whether these control lines are raised while the port is open."""
+
+    @model_validator(mode="after")
+    def _has_control_lines(self) -> Self:
+        if (self.port or "").lower().startswith("socket://") and not (self.rts and self.dtr):
+            raise ValueError("socket:// has no rts or dtr line; set them in the gateway, or reach it by rfc2217://")
+        return self
 
     @model_validator(mode="after")
     def _named_once(self) -> Self:
