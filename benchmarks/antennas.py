@@ -18,7 +18,7 @@ from controller.checking.delivery import deliver, slot_fields, slot_gains
 from controller.lab.lab import Lab
 from controller.model.surface import ideal_states
 from controller.optimiser.planner import solve
-from controller.patterns.links import nearest_codes
+from controller.patterns.states import nearest_codes
 from controller.runs.channels import load_channels
 
 DATA = Path(__file__).parents[1] / "tests/data"

@@ -22,7 +22,7 @@ from controller.model.problem import Switching
 from controller.model.surface import ideal_states
 from controller.optimiser.paper.sdp import MAX_GROUPS
 from controller.optimiser.planner import solve
-from controller.patterns.links import nearest_codes
+from controller.patterns.states import nearest_codes
 from controller.runs.channels import load_channels
 
 REFERENCE = Path(__file__).parents[1] / "tests/data/reference"

@@ -9,13 +9,14 @@ Nothing is harvested or sent during a slot's guard time, but a sensor's circuit 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.model.arrays import Complex, Real
 from controller.model.channels import Channels, link_antenna, sensor_links, split_link
 from controller.model.plan import Plan, Slot
+from controller.model.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +58,31 @@ def slot_reflection(plan: Plan, slot: Slot) -> Complex:
 
 
 def slot_fields(plan: Plan, channels: Channels | None = None) -> list[dict[str, complex]]:
-    """For each slot, the field of each of its links, under the plan's own channels or under others.
+    """The field of each slot's links, slot by slot, under the plan's own channels or under others.
 
-    Where the harvest slot's gain was measured, it sets the size of that field.
+    A gain that was measured, in the harvest slot or under a slot's very codes, sets the size of that field.
     """
-    channels = channels or plan.problem.channels
+    problem = plan.problem if channels is None else replace(plan.problem, channels=channels)
     fields = []
     for slot in plan.slots:
-        reflection = slot_reflection(plan, slot)
-        found = {link: complex(channels.field(link, reflection)) for link in slot_links(plan, slot)}
-        if slot.kind == "harvest" and channels.harvest_gain is not None:
-            measured = np.reshape(channels.harvest_gain, (channels.sensors, -1))
-            for link, field in found.items():
-                size = math.sqrt(measured[split_link(link)[1] - 1, link_antenna(link) - 1])
-                found[link] = size * (field / abs(field) if field else 1)
+        reflection, found = slot_reflection(plan, slot), {}
+        for link in slot_links(plan, slot):
+            field = complex(problem.channels.field(link, reflection))
+            if (gain := measured_slot_gain(problem, slot, link)) is not None:
+                field = math.sqrt(gain) * (field / abs(field) if field else 1)
+            found[link] = field
         fields.append(found)
     return fields
+
+
+def measured_slot_gain(problem: Problem, slot: Slot, link: str) -> float | None:
+    """The gain that a sounding measured for this link as the surface is in this slot. None: it is predicted."""
+    if slot.kind != "harvest":
+        return problem.measured_gain(link, slot.codes)
+    (kind, sensor), channels = split_link(link), problem.channels
+    if kind != "wet" or channels.harvest_gain is None:
+        return None
+    return float(np.reshape(channels.harvest_gain, (channels.sensors, -1))[sensor - 1, link_antenna(link) - 1])
 
 
 def slot_gains(plan: Plan, fields: Sequence[dict[str, complex]] | None = None) -> Real:

@@ -23,7 +23,7 @@ _SEED = 1
 def shortfall_faults(plan: Plan, needed_j: Real) -> Iterator[str]:
     """A sensor fails if it runs short more often than allowed by five standard deviations of the count."""
     network, channels = plan.problem.network, plan.problem.channels
-    if not network.is_cautious:
+    if not network.is_robust:
         return
     if network.outage is not None and network.channel_error is None and not channels.field_variance:
         yield "The plan has an outage, but no channel error for it to hold under."

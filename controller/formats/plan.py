@@ -147,7 +147,7 @@ def plan_summary(plan: Plan) -> dict[str, Any]:
         known = {field.name: getattr(slot, field.name) for field in fields(slot) if field.name != "codes"}
         slots.append({key: value for key, value in known.items() if value is not None} | {"codes": slot.codes})
     problem = plan.problem
-    is_as_released = problem.channels.is_plain and not problem.network.is_cautious and not problem.can_share
+    is_as_released = problem.channels.is_plain and not problem.network.is_robust and not problem.can_share
     summary = {
         "version": 3 if problem.channels.measured else 1 if is_as_released else 2,
         "method": plan.method,

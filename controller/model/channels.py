@@ -151,7 +151,7 @@ class Channels:
         return not self.coupling and self.antennas("wet") == self.antennas("wit") == 1
 
     def antennas(self, kind: str) -> int:
-        """L for `wet`, and M for `wit`."""
+        """The number of antennas: L at the station for `wet`, and M at the access point for `wit`."""
         cascade = self.wet_cascade if kind == "wet" else self.wit_cascade
         return cascade.shape[1] if cascade.ndim == 3 else 1
 
@@ -161,6 +161,10 @@ class Channels:
     @cached_property
     def _links(self) -> list[str]:
         return link_names(self.sensors, self.antennas("wet"), self.antennas("wit"))
+
+    def overruled(self, kind: str = "") -> list[str]:
+        """The links, of one kind or of any, whose measured pattern overrules their model."""
+        return [link for link, pattern in self.measured.items() if pattern.overrules_model and link.startswith(kind)]
 
     def arrays(self, kind: str) -> tuple[Complex, Complex]:
         """The direct terms (K, A) and cascades (K, A, N) of a kind, with an axis for its A antennas even if A = 1."""

@@ -9,6 +9,8 @@ from controller.model.problem import Problem
 SlotKind = Literal["harvest", "wet", "wit"]
 SAFETY_NOTE = "Safety: "
 """How the note begins that says what a plan allows for, and at what cost."""
+MEASURED_NOTE = "Measured: "
+"""How the note begins that says which of a plan's gains were measured."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class Plan:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The notes that tell of something amiss."""
-        return tuple(note for note in self.notes if not note.startswith(SAFETY_NOTE))
+        return tuple(note for note in self.notes if not note.startswith((SAFETY_NOTE, MEASURED_NOTE)))
 
     @property
     def continuous(self) -> bool:

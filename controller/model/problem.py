@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from controller.model.arrays import Real
+from controller.model.arrays import Codes, Real
 from controller.model.channels import Channels
 from controller.model.harvester import Harvester
 from controller.model.surface import Surface
@@ -37,14 +37,15 @@ class Network:
     sharing: Sharing = "auto"
     """Whether sensors share WIT slots at an access point with several antennas. `always`: one slot for them all."""
     outage: float | None = None
-    """The most often that a sensor may harvest less than it is told to spend. None: trust the channels."""
+    """The highest chance, over the channels' error, that a sensor harvests less than it is told to spend.
+    None: trust the channels."""
     channel_error: float | None = None
     """Each coefficient's error variance, relative to its own power. The channels' `field_variance` counts as well."""
     margin_db: float = 0.0
     """Each sensor is taken to receive this much less power than predicted."""
 
     @property
-    def is_cautious(self) -> bool:
+    def is_robust(self) -> bool:
         """True if sensors are told to spend less than they are predicted to harvest."""
         return self.outage is not None or self.margin_db > 0
 
@@ -52,7 +53,7 @@ class Network:
         """The DC power that a sensor makes of this RF power: by the measured curve, or else at a fixed efficiency."""
         return self.harvester.output_w(received_w) if self.harvester else self.efficiency * received_w
 
-    def trusting(self) -> "Network":
+    def nominal(self) -> "Network":
         """The same network, with no allowance for channel error."""
         return replace(self, outage=None, margin_db=0.0)
 
@@ -74,6 +75,11 @@ class Problem:
     surface: Surface
     channels: Channels
     switching: Switching = Switching()
+
+    def measured_gain(self, link: str, codes: Codes | None) -> float | None:
+        """The link's measured gain, if `codes` (N,) are its measured pattern; otherwise None."""
+        measured = self.channels.measured.get(link)
+        return measured.gain if measured and measured.is_shown_by(codes, self.surface) else None
 
     @property
     def can_share(self) -> bool:

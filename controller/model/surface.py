@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
+from controller.model.groups import GroupMap
 
 
 def ideal_states(bits: int) -> Complex:
@@ -41,8 +43,13 @@ class Surface:
 
     @property
     def element_groups(self) -> Indices:
-        """`groups` or, where there are none, a group for each element."""
+        """Each element's group, shape (N,), stuck or not. With no `groups`, each element is one."""
         return np.arange(self.elements) if self.groups is None else self.groups
+
+    @cached_property
+    def group_map(self) -> GroupMap:
+        """The map between the elements and the groups that can be switched."""
+        return GroupMap(self.elements, self.groups, self.stuck, self.states)
 
     def reflection(self, codes: Codes) -> Complex:
         """Γ of each element when `codes` (..., N) are sent; stuck elements keep their own."""
@@ -52,7 +59,7 @@ class Surface:
         return reflection
 
     def checked(self, codes: Codes) -> Codes:
-        """`codes` (N,), if the state table has every one of them."""
+        """Return `codes` (N,), or raise `InputError` if the state table lacks one of them."""
         if codes.max() >= len(self.states):
             raise InputError(f"the pattern has code {codes.max()}, but the state table ends at {len(self.states) - 1}")
         return codes

@@ -19,7 +19,8 @@ from controller.model.errors import InputError
 from controller.model.problem import Problem, Sharing
 from controller.model.surface import Surface, ideal_states
 from controller.offline.studies import STUDY_BY_NAME, AntennaStudy, Scenario, Study
-from controller.optimiser.planner import METHODS, PAPER_METHODS, Planner, check_method
+from controller.optimiser.methods import METHODS, PAPER_METHODS
+from controller.optimiser.planner import Planner, check_method
 from controller.reports.figures import check_plot_format, figure_bytes
 from controller.reports.sweep_plots import Curve, Point, points_csv, study_figure
 from controller.runs.records import Progress, no_progress

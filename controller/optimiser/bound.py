@@ -2,10 +2,11 @@
 
 Take any prices ω ≥ 0 on the rates and λ ≥ 0 on the energies. No second of the block can earn more than
 
-    μ = max( maxₖ maxₛ ωₖ·ln(1 + s) − λₖ·(s + dₖ),  λ·(harvest charge),  max over patterns of λ·(charge) ),
+    μ = max( maxₖ maxₛ ωₖ·ln(1 + s) − λₖ·(s + dₖ),  λ·(harvest slot's b),  max over patterns of λ·b ),
 
-so Σ ωₖRₖ ≤ λ·(stored energy) + μ·(spare time). Any upper bound on the last term keeps that true; good prices make it
-tight. Where sensors may share a slot, none does better than it would alone, so maxₖ becomes a sum over those that earn.
+where b is each sensor's harvested SNR and d its circuit SNR. So Σ ωₖRₖ ≤ λ·(stored energy) + μ·(spare time). Any upper
+bound on the last term keeps that true; good prices make it tight. Where sensors may share a slot, none does better than
+it would alone, so maxₖ becomes a sum over those that earn.
 
 With several antennas, no beam or receiver gives a sensor more than the sum of the gains of its links.
 """
@@ -17,9 +18,10 @@ import numpy as np
 
 from controller.model.arrays import Complex, Mask, Real
 from controller.model.units import dbm_to_w
-from controller.optimiser.timing.budget import Budget, Times
-from controller.patterns.links import Links, power
-from controller.patterns.search import every_pattern
+from controller.optimiser.timing.budget import BlockBudget, Times
+from controller.patterns.links import Links
+from controller.patterns.listed import every_pattern
+from controller.patterns.states import power
 
 _MAX_RANK = 4
 _MAX_CHECKS = 10
@@ -29,15 +31,15 @@ _NEGLIGIBLE = 1e-3
 _ZOOM = np.linspace(-1, 1, 33)
 
 
-def peak_charges(budget: Budget, peak_gains: Real) -> Real:
-    """No gain up to its peak gives a sensor a higher charge, shape (K,)."""
+def peak_harvested_snrs(budget: BlockBudget, peak_gains: Real) -> Real:
+    """The highest harvested SNR that any gain up to its peak gives each sensor, shape (K,)."""
     if budget.network.harvester is None:
-        return budget.charge(peak_gains)
-    return _charge_ceilings(budget, peak_gains)[1].max(axis=0)
+        return budget.harvested_snr(peak_gains)
+    return _harvest_ceilings(budget, peak_gains)[1].max(axis=0)
 
 
 def gain_ceilings(links: Links, sensors: int) -> Real:
-    """No pattern gives a higher sum of the gains of one sensor's links, which go by sensor and then antenna: (K,)."""
+    """A ceiling (K,) on the sum of the gains of each sensor's links, which go by sensor and then by antenna."""
     if sensors == len(links.direct):
         return links.peak_gains
     each = [links.only(rows) for rows in np.arange(len(links.direct)).reshape(sensors, -1)]
@@ -46,13 +48,13 @@ def gain_ceilings(links: Links, sensors: int) -> Real:
     return np.array([min(gain_ceiling(own, np.ones(len(own.direct))), own.peak_gains.sum()) for own in each])
 
 
-def upper_bound(budget: Budget, links: Links, times: Times | None, *, shared: bool = False) -> float:
+def upper_bound(budget: BlockBudget, links: Links, times: Times | None, *, shared: bool = False) -> float:
     """The bound in nats, at the prices of `times`, which should solve the relaxed budget with good patterns.
 
     No plan may have a better budget. If sensors may share slots, it must have no guard time.
     """
-    peak_gains = gain_ceilings(links, len(budget.drain))
-    peak = peak_charges(budget, peak_gains)
+    peak_gains = gain_ceilings(links, len(budget.circuit_snr))
+    peak = peak_harvested_snrs(budget, peak_gains)
     possible = budget.servable(peak[None])
     if not possible.any() or (budget.required & ~possible).any():
         return 0.0
@@ -74,16 +76,16 @@ def upper_bound(budget: Budget, links: Links, times: Times | None, *, shared: bo
 
 
 def _cases(
-    budget: Budget, possible: Mask, prices: Real, peak: Real, ceiling: float
+    budget: BlockBudget, possible: Mask, prices: Real, peak: Real, ceiling: float
 ) -> Iterator[tuple[float, float, float]]:
-    """Bounds on λ·(stored energy), λ·(charge) and the time left after the guards, for each kind of plan.
+    """Bounds on λ·(stored energy), λ·b and the time left after the guards, for each kind of plan.
 
     A plan that serves n sensors pays for n guards, and for one more if it has a WET slot, and collects the prices of
     n sensors only. Counts whose guards differ by next to nothing make one case.
     """
     optional, required = possible & ~budget.required, int(budget.required.sum())
-    harvest = np.zeros_like(peak) if budget.harvest_charge is None else budget.harvest_charge
-    worth = prices * np.array([budget.stored - budget.guard_drain, harvest, peak])
+    harvest = np.zeros_like(peak) if budget.harvest_slot_snr is None else budget.harvest_slot_snr
+    worth = prices * np.array([budget.stored - budget.guard_energy, harvest, peak])
     fewest, most = max(required, 1), int(possible.sum())
     width = math.ceil(min(_NEGLIGIBLE * budget.spare_s / budget.guard_s, most)) if budget.guard_s else most
     for count in range(fewest, most + 1, width):
@@ -98,42 +100,48 @@ def _cases(
 
 
 def _dual_value(
-    budget: Budget, rate_prices: Real, energy_prices: Real, stored: float, charging: float, left_s: float, shared: bool
+    budget: BlockBudget,
+    rate_prices: Real,
+    energy_prices: Real,
+    stored: float,
+    charging: float,
+    left_s: float,
+    shared: bool,
 ) -> float:
     """The least bound on Σ ωₖRₖ over a common factor on λ, in which it is convex."""
     counted = rate_prices > 0
-    omega, drain, max_snr = rate_prices[counted], budget.drain[counted], budget.max_snr[counted]
+    omega, circuit_snr, max_snr = rate_prices[counted], budget.circuit_snr[counted], budget.max_snr[counted]
     prices, centre, reach = energy_prices[counted], 0.0, 4.0
     for _ in range(5):
         logs = centre + reach * _ZOOM
         factors = np.exp(logs)
         scaled = factors[:, None] * prices
         snr = np.minimum(np.maximum(omega / scaled - 1, 0.0), max_snr)
-        earned = np.maximum((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + drain), 0.0)
+        earned = np.maximum((1 + 1e-14) * omega * np.log1p(snr) - scaled * (snr + circuit_snr), 0.0)
         sending = earned.sum(axis=1) if shared else earned.max(axis=1, initial=0.0)
         values = factors * stored + left_s * np.maximum(sending, factors * charging)
         centre, reach = logs[values.argmin()], reach / 16
     return float(values.min()) * (1 + 1e-9)
 
 
-def _charging_ceiling(budget: Budget, links: Links, peak_gains: Real, prices: Real) -> float:
-    """A bound on λ·charge over all patterns. A measured rectifier is bounded by the best of a family of lines."""
+def _charging_ceiling(budget: BlockBudget, links: Links, peak_gains: Real, prices: Real) -> float:
+    """A bound on λ·b over all patterns. A measured rectifier is bounded by the best of a family of lines."""
     antennas = len(links.direct) // len(prices)
     if antennas == 1 and (patterns := every_pattern(links)) is not None:
-        return float((budget.charge(links.gains(patterns)) @ prices).max())
+        return float((budget.harvested_snr(links.gains(patterns)) @ prices).max())
     if budget.network.harvester is None:
-        return gain_ceiling(links, (prices * budget.charge(np.ones(1))).repeat(antennas))
-    gains, charges = _charge_ceilings(budget, peak_gains)
-    slopes = np.divide(charges, gains, out=np.zeros_like(gains), where=gains > 0).max(axis=0)
+        return gain_ceiling(links, (prices * budget.harvested_snr(np.ones(1))).repeat(antennas))
+    gains, harvested_snrs = _harvest_ceilings(budget, peak_gains)
+    slopes = np.divide(harvested_snrs, gains, out=np.zeros_like(gains), where=gains > 0).max(axis=0)
     total = gain_ceiling(links, (prices * slopes).repeat(antennas))
     return min(
-        float(np.maximum(charges - tilt * slopes * gains, 0.0).max(axis=0) @ prices + tilt * total)
+        float(np.maximum(harvested_snrs - tilt * slopes * gains, 0.0).max(axis=0) @ prices + tilt * total)
         for tilt in np.linspace(0, 1, 11)
     )
 
 
-def _charge_ceilings(budget: Budget, peak_gains: Real) -> tuple[Real, Real]:
-    """Points (gain, charge), both (M, K), whose convex hull with 0 lies above each sensor's charge up to its peak gain.
+def _harvest_ceilings(budget: BlockBudget, peak_gains: Real) -> tuple[Real, Real]:
+    """Points (gain, b), both (M, K), whose convex hull with 0 lies above each sensor's b up to its peak gain.
 
     Efficiency is monotonic between the table's levels, so on a finer grid its larger end value holds for each cell.
     """
@@ -180,7 +188,7 @@ def gain_ceiling(links: Links, weights: Real) -> float:
 
 def _unit_paths(links: Links, weights: Real) -> Complex:
     """B: a column for each group, and one for what does not change. Real, with 2K rows, for two states."""
-    hull = links.palette.hull
+    hull = links.state_set.hull
     centre, radius = 0j, 1 + 0j
     if hull is not None:
         centre, radius = _enclosing_disc(hull.corners)

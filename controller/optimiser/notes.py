@@ -1,18 +1,19 @@
 """What a user should know about a plan, in sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from controller.model.arrays import Mask
-from controller.model.plan import SAFETY_NOTE
+from controller.model.channels import link_antenna, split_link
+from controller.model.plan import MEASURED_NOTE, SAFETY_NOTE, Slot
 from controller.model.problem import Network, Problem
 from controller.model.units import from_db, to_db, w_to_dbm
+from controller.optimiser.result import MethodResult
 from controller.optimiser.sharing.search import MAX_SHARING_SENSORS
-from controller.optimiser.timing.budget import NATS_PER_BIT, Budget, harvested_w
-from controller.optimiser.timing.slots import Draft
+from controller.optimiser.timing.budget import NATS_PER_BIT, BlockBudget, harvested_w
 from controller.optimiser.timing.ticks import Schedule
-from controller.optimiser.wet.station import Station
+from controller.optimiser.wet.station import StationSearch
 
 _FAIR_CURE = 'Set a minimum rate or objective = "max-min" to serve every sensor.'
 _HARD_CURE = "Method auto with more wet patterns, a longer block or more source power may serve them all."
@@ -21,13 +22,61 @@ _WORKING_SHARE = 0.25
 """A rectifier counts as working from this share of its best efficiency."""
 
 
-def explain(budget: Budget, station: Station, schedule: Schedule) -> Iterator[str]:
+def plan_notes(problem: Problem, slots: Sequence[Slot], result: MethodResult, nominal: MethodResult) -> Iterator[str]:
+    """Every note on a result and its slots. `nominal` is the result with no allowance for channel error."""
+    assert result.schedule is not None
+    yield from _sensor_notes(result.budget, result.scheduler.wet, result.schedule)
+    yield from _antenna_notes(problem)
+    yield from _measurement_notes(problem, slots)
+    if problem.network.is_robust:
+        yield _safety_note(problem, result.objective, nominal.objective)
+    if problem.network.channel_error is not None and problem.network.outage is None:
+        yield "channel_error_db has no effect without outage; set outage = 0.05, say, under [network]."
+
+
+def _measurement_notes(problem: Problem, slots: Sequence[Slot]) -> Iterator[str]:
+    """Which of the slots' gains were measured, and which rest on a model that the meter contradicted."""
+    measured: dict[str, list[int]] = {}
+    doubtful: dict[str, list[int]] = {}
+    for link, pattern in problem.channels.measured.items():
+        kind, sensor = split_link(link)
+        for number, slot in enumerate(slots, 1):
+            is_used = slot.kind == kind and (kind == "wet" or sensor in slot.senders)
+            if not is_used or (slot.beam is not None and not slot.beam[link_antenna(link) - 1]):
+                continue
+            if problem.measured_gain(link, slot.codes) is not None:
+                measured.setdefault(link, []).append(number)
+            elif pattern.overrules_model:
+                doubtful.setdefault(link, []).append(number)
+    if measured:
+        harvest = slots[0].kind == "harvest" and problem.channels.harvest_gain is not None
+        yield (
+            f"{MEASURED_NOTE}the sounding read the gain of {_in_slots(measured)} under these very codes"
+            f"{', and those of the harvest slot' if harvest else ''}. Any other gain is predicted by a link's model."
+        )
+    if doubtful:
+        yield (
+            f"The gain of {_in_slots(doubtful)} is predicted by a model that the meter contradicted, and may be off by "
+            "several dB. Method auto uses a measured pattern wherever it can; margin_db allows for the rest."
+        )
+
+
+def _in_slots(slots_by_link: dict[str, list[int]]) -> str:
+    """Name links with their slots, as in `wet/1 in slots 2 and 3, wit/1 in slot 4`."""
+    return ", ".join(
+        f"{link} in slot{'s' * (len(numbers) > 1)} {' and '.join(map(str, numbers))}"
+        for link, numbers in slots_by_link.items()
+    )
+
+
+def _sensor_notes(budget: BlockBudget, station: StationSearch, schedule: Schedule) -> Iterator[str]:
+    """Why a sensor gets no rate or little energy, and what would help."""
     yield from _surface_notes(budget)
     if budget.spare_s <= 0 or budget.spare_s < budget.slot_s * (1 - 1e-9):
         return
     dropped = []
-    servable = budget.servable(budget.charge(station.peak_gains[None]))
-    fed = budget.servable(budget.charge(station.gains(schedule.patterns)))
+    servable = budget.servable(budget.harvested_snr(station.peak_gains[None]))
+    fed = budget.servable(budget.harvested_snr(station.gains(schedule.patterns)))
     for k in np.flatnonzero(schedule.rates == 0).tolist():
         if not budget.wanted[k]:
             yield f"Sensor {k + 1} gets no rate: its weight is 0."
@@ -58,7 +107,7 @@ def explain(budget: Budget, station: Station, schedule: Schedule) -> Iterator[st
         yield "The max-min objective is 0 while a sensor gets no rate; the plan is max-min fair among the others."
 
 
-def antenna_notes(problem: Problem) -> Iterator[str]:
+def _antenna_notes(problem: Problem) -> Iterator[str]:
     """What the antennas could do, but this plan was not free to use."""
     channels, cure = problem.channels, "A VNA measures them, and a channel file can hold them."
     if channels.antennas("wet") > 1 and channels.origin.wet_phases_unknown:
@@ -66,31 +115,38 @@ def antenna_notes(problem: Problem) -> Iterator[str]:
     if channels.antennas("wit") > 1 and channels.sensors > 1 and problem.network.sharing == "auto":
         if channels.origin.wit_phases_unknown:
             yield f"The phases between the access point's antennas were not measured, so no slot is shared. {cure}"
+        elif overruled := channels.overruled("wit"):
+            yield f"No slot is shared: the meter contradicted the model of {', '.join(overruled)}, which that needs."
         elif channels.sensors > MAX_SHARING_SENSORS:
             yield f"No slot is shared: that is planned for at most {MAX_SHARING_SENSORS} sensors."
 
 
-def cost_of_caution(problem: Problem, reached: float, trusting: float) -> str:
-    """From the objectives, in nats, with and without the allowance for channel error."""
+def _safety_note(problem: Problem, reached: float, nominal: float) -> str:
+    """What the allowance for channel error promises and costs, from the objectives in nats with and without it."""
     network, promises = problem.network, []
     if network.outage is not None:
         errors = [] if network.channel_error is None else [f"a channel error of {to_db(network.channel_error):.3g} dB"]
         if problem.channels.field_variance:
             errors.append("the uncertainty that the sounding found")
         error = " or under ".join(errors)
-        promises.append(f"runs short of energy at most {100 * network.outage:.3g} % of the time under {error}")
+        promises.append(f"has at most a {100 * network.outage:.3g} % chance of running short of energy under {error}")
     if network.margin_db:
         promises.append(f"can receive {network.margin_db:g} dB less than predicted")
-    cost = max(1 - reached / trusting, 0.0) if trusting else 0.0
-    return (
+    cost = max(1 - reached / nominal, 0.0) if nominal else 0.0
+    note = (
         f"{SAFETY_NOTE}each sensor {', and '.join(promises)}. That costs {100 * cost:.1f} % of the objective, "
-        f"which would be {trusting / NATS_PER_BIT:.4g} bit/Hz without it."
+        f"which would be {nominal / NATS_PER_BIT:.4g} bit/Hz without it."
     )
+    if network.outage is not None:
+        note += (
+            " The chance is over the channels' error: while nothing moves, an unlucky sensor is short in every block."
+        )
+    return note
 
 
-def _surface_notes(budget: Budget) -> Iterator[str]:
+def _surface_notes(budget: BlockBudget) -> Iterator[str]:
     share = 1 - budget.spare_s / budget.network.block_s
-    if budget.harvest_charge is None or share < _STARVED_SHARE:
+    if budget.harvest_slot_snr is None or share < _STARVED_SHARE:
         return
     cure = "Raise the source power, move the surface nearer to the energy station, or power it externally."
     if budget.spare_s <= 0 or budget.spare_s < budget.slot_s * (1 - 1e-9):
@@ -117,13 +173,13 @@ def _below_knee(network: Network, gain: float) -> tuple[float, str]:
     )
 
 
-def _shortfall(budget: Budget, station: Station, k: int) -> str:
+def _shortfall(budget: BlockBudget, station: StationSearch, k: int) -> str:
     """How much more the sensor must receive, under its own best pattern, to run for the shortest slot."""
     network, gain = budget.network, station.peak_gains[k]
     start = f"Sensor {k + 1} cannot be powered: it receives at most {w_to_dbm(network.source_power_w * gain):.1f} dBm"
     extra_db = np.arange(1, 3000) / 10
     wet_s = max(budget.spare_s - budget.slot_s - budget.guard_s, 0.0)
-    energy = budget.stored[k] + budget.charge(gain * from_db(extra_db)[:, None])[:, k] * wet_s
+    energy = budget.stored[k] + budget.harvested_snr(gain * from_db(extra_db)[:, None])[:, k] * wet_s
     enough = energy > budget.least_energy[k]
     if not enough.any():
         return f"{start}, and no level would run its circuit for a slot. A longer block may help."
@@ -136,7 +192,7 @@ def _shortfall(budget: Budget, station: Station, k: int) -> str:
     )
 
 
-def _dropped(budget: Budget, sensors: list[int]) -> str:
+def _dropped(budget: BlockBudget, sensors: list[int]) -> str:
     names = ", ".join(map(str, sensors))
     start = f"Sensor {names} gets no rate" if len(sensors) == 1 else f"Sensors {names} get no rate"
     if budget.max_min:
@@ -148,7 +204,7 @@ def _dropped(budget: Budget, sensors: list[int]) -> str:
     )
 
 
-def _rectifier_notes(budget: Budget, station: Station, servable: Mask) -> Iterator[str]:
+def _rectifier_notes(budget: BlockBudget, station: StationSearch, servable: Mask) -> Iterator[str]:
     """Sensors that can run, but only on the foot of the rectifier's curve."""
     network = budget.network
     for k in np.flatnonzero(servable & (station.peak_gains > 0)) if network.harvester else ():
@@ -159,22 +215,3 @@ def _rectifier_notes(budget: Budget, station: Station, servable: Mask) -> Iterat
                 f"Sensor {k + 1} receives at most {w_to_dbm(received_w):.1f} dBm, where its rectifier converts "
                 f"{100 * harvested_w(network, gain) / received_w:.2g} %: {knee}. {_more_power(short_db)} would help."
             )
-
-
-def out_of_reach(budget: Budget, method: str, relaxed: Draft | None, *, shared: bool) -> str:
-    """Why the minimum rates are not met, given the best that `auto` finds when switching costs the least."""
-    start = f"method {method} cannot reach the minimum rates"
-    cure = "lower them, or raise the source power or the block length"
-    if budget.network.is_cautious:
-        cure = f"{cure}, or allow for less channel error"
-    if relaxed is None:
-        return f"{start}: a sensor that has one cannot be served at all; plan without them to see why"
-    if not relaxed.times.feasible:
-        hardest = int((relaxed.times.rate_prices * budget.min_rates).argmax()) + 1
-        reached = f"about {100 * relaxed.times.value:.3g} % of them is the most"
-        if shared:
-            reached += " with one sensor a slot, sharing falls short too"
-        return f"{start}: {reached}, and sensor {hardest} is the hardest to serve; {cure}"
-    if method in ("auto", "upper-bound"):
-        return f"{start} with the board's switching times and the wet patterns allowed; {cure}"
-    return f"{start}; use method auto, {cure}"

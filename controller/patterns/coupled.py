@@ -4,19 +4,21 @@ One element's change moves the waves at all the others, so no link can be solved
 change is known exactly and cheaply (`model.coupling.Waves`), which is all that a tabu search needs (Glover, 1989).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.model.arrays import Complex, Indices, Real
+from controller.model.arrays import Complex, Indices
 from controller.model.channels import Channels
 from controller.model.coupling import Coupling, Waves
-from controller.patterns.links import Links, Wiring
+from controller.model.groups import GroupMap
+from controller.patterns.links import USUAL_EFFORT, Effort, Links
+from controller.patterns.score import Score
+from controller.patterns.states import unit
 
-Score = Callable[[Complex], Real]
-"""Maps the fields (..., K) of some links to the value (...) that a search should raise."""
-
+_MAX_PATIENCE = 100
+_COMMON_PHASES = np.exp(2j * np.pi * np.arange(12) / 12)
 _MAX_MOVES_PER_GROUP = 40
 _REMEMBERED = 4096
 
@@ -24,8 +26,8 @@ _REMEMBERED = 4096
 class CoupledSurface:
     """R named links through one surface. Those that share a scattering matrix are solved together."""
 
-    def __init__(self, channels: Channels, names: Sequence[str], wiring: Wiring) -> None:
-        self.wiring = wiring
+    def __init__(self, channels: Channels, names: Sequence[str], group_map: GroupMap) -> None:
+        self.group_map = group_map
         self.direct = np.array([channels.link(name)[0] for name in names])
         uncoupled, ones = np.zeros((channels.elements,) * 2, dtype=complex), np.ones(channels.elements, dtype=complex)
         paths = [channels.coupling.get(name) or Coupling(uncoupled, channels.link(name)[1], ones) for name in names]
@@ -38,7 +40,7 @@ class CoupledSurface:
     def fields(self, pattern: Complex) -> Complex:
         """y (R,) under one pattern (G,). It costs O(N³), and the planner asks for the same ones again and again."""
         if (key := pattern.tobytes()) not in self._fields:
-            reflection, fields = self.wiring.reflections(pattern), self.direct.copy()
+            reflection, fields = self.group_map.element_reflections(pattern), self.direct.copy()
             for which, matrix in self.matrices.items():
                 rows = self.matrix_of == which
                 arriving = np.linalg.solve(np.eye(len(matrix)) - matrix * reflection, self.incident[rows].T)
@@ -66,11 +68,31 @@ class CoupledLinks(Links):
         return fields.reshape(*patterns.shape[:-1], len(self.surface.direct)) @ self.weights.T
 
     def combined(self, weights: Complex) -> "CoupledLinks":
-        linear = super().combined(weights)
-        return replace(self, direct=linear.direct, cascade=linear.cascade, weights=weights @ self.weights)
+        direct, cascade = weights @ self.direct, weights @ self.cascade
+        return replace(self, direct=direct, cascade=cascade, weights=weights @ self.weights)
 
     def only(self, rows: Indices) -> "CoupledLinks":
         return replace(self, direct=self.direct[rows], cascade=self.cascade[rows], weights=self.weights[rows])
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def envelope(self) -> None:
+        return None
+
+    def ascend(self, score: Score, patterns: Complex, keep: int) -> Complex:
+        """Tabu search from the best starts. Coupling favours some common phases, so a wide search tries many."""
+        if keep > 1:
+            gradient, _ = score.expansion(self.fields(self.distinct(score, patterns)[0]))
+            aligned = unit(gradient.conj() @ self.cascade).conj()
+            patterns = np.concatenate([patterns, self.state_set.nearest(np.outer(_COMMON_PHASES, aligned))])
+        patience = min(_MAX_PATIENCE, 4 * self.groups)
+        found = [_tabu_search(self, score, pattern, patience) for pattern in self.distinct(score, patterns)[:keep]]
+        return self.distinct(score, np.array(found))
+
+    def climb(self, score: Score, pattern: Complex, effort: Effort = USUAL_EFFORT) -> Complex:
+        return _tabu_search(self, score, pattern, effort.patience)
 
 
 class _Walk:
@@ -78,10 +100,10 @@ class _Walk:
 
     def __init__(self, links: CoupledLinks, pattern: Complex) -> None:
         surface, used = links.surface, links.weights.any(axis=0)
-        self.pattern, self._members = pattern.copy(), surface.wiring.members
+        self.pattern, self._members = pattern.copy(), surface.group_map.members
         self._direct = links.weights @ surface.direct
         self._parts: list[tuple[Waves, Complex]] = []
-        reflection = surface.wiring.reflections(pattern)
+        reflection = surface.group_map.element_reflections(pattern)
         for which in dict.fromkeys(surface.matrix_of[used].tolist()):
             rows = used & (surface.matrix_of == which)
             waves = Waves(surface.matrices[which], surface.incident[rows], surface.outgoing[rows], reflection)
@@ -113,7 +135,7 @@ class _Walk:
                 waves.change(element, reflection)
 
 
-def tabu_search(links: CoupledLinks, score: Score, pattern: Complex, patience: int) -> Complex:
+def _tabu_search(links: CoupledLinks, score: Score, pattern: Complex, patience: int) -> Complex:
     """The best pattern met by always making the best change of one group, even if it loses.
 
     A group that has just changed must wait, unless it would set a record. The search ends after `patience` changes
@@ -123,11 +145,11 @@ def tabu_search(links: CoupledLinks, score: Score, pattern: Complex, patience: i
     if not groups:
         return pattern
     walk, rng = _Walk(links, pattern), np.random.default_rng(0)
-    best, record, record_at = pattern, float(score(walk.fields())), -1
+    best, record, record_at = pattern, float(score.value(walk.fields())), -1
     free_at = np.zeros(groups)
     for move in range(_MAX_MOVES_PER_GROUP * groups):
-        options = links.palette.other_reflections(walk.pattern)
-        values = score(walk.fields_after(options))
+        options = links.state_set.other_reflections(walk.pattern)
+        values = score.value(walk.fields_after(options))
         is_record = values.max() > record + 1e-9 * abs(record)
         if not is_record:
             if move - record_at > patience:

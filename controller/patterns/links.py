@@ -1,173 +1,160 @@
-"""Links as the solvers see them: one column for each group of elements that can be switched.
+"""Links as a search sees them, whatever their model.
 
 A pattern is the reflection of each of the G groups, shape (G,), so that one code serves state tables and continuous
 phases alike.
+
+| Subclass | Its fields | Its search |
+|---|---|---|
+| `LinearLinks` | direct + cascade·pattern | Exact projections, then changes of single groups |
+| `CoupledLinks` | Through a scattering matrix | Tabu search |
+| `MeasuredLinks` | Another's, but as measured under a few patterns | The other's, and those patterns |
+| `ListedLinks` | Another's | Every pattern of a list |
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from controller.model.arrays import Codes, Complex, Indices, Real
-from controller.model.single_link import StateHull
-from controller.model.surface import Surface
+from controller.model.arrays import Complex, Indices, Real
+from controller.patterns.score import GainScore, Score
+from controller.patterns.states import StateSet, power
 
-_TURNS = np.exp(1j * np.array([1.5, -1.5, 0.4, -0.4, 0.1, -0.1]))
-
-
-def power(values: Complex) -> Real:
-    return values.real**2 + values.imag**2
+_PRINCIPAL_MIXES = np.array([[1, 0], [1, 0.7], [1, 0.7j], [1, -0.7], [1, -0.7j]])
+_MIXED_BEAMS = 96
 
 
-def unit(values: Complex) -> Complex:
-    """exp(j·arg(values)), which is 1 at 0."""
-    size = np.abs(values)
-    return np.divide(values, size, out=np.ones_like(values), where=size > 0)
+@dataclass(frozen=True)
+class Effort:
+    """How hard a climb tries."""
+
+    single_changes: int = 48
+    """How many of the most promising changes a linear search tries alone in each round."""
+    patience: int = 0
+    """How many changes with no record a coupled search makes before it stops."""
+    least_gain: float | None = None
+    """A round that raises the score by no more than this is the last. None: a small share of the score."""
 
 
-class Palette:
-    """The reflections that a group can show: a state table, or the unit circle if `states` is None."""
-
-    def __init__(self, states: Complex | None) -> None:
-        self.states = states
-        self.hull = None if states is None else StateHull(states)
-
-    def strongest(self, direct: Complex, cascade: Complex) -> Complex:
-        """For each of S links, the pattern that maximises its gain, shape (S, G)."""
-        if self.states is None or self.hull is None:
-            return unit(direct)[:, None] * unit(cascade).conj()
-        return self.states[self.hull.best_codes(direct, cascade)]
-
-    def other_reflections(self, pattern: Complex) -> Complex:
-        """What each group of a pattern (G,) could change to, shape (S, G): the other states, or a few turns."""
-        if self.states is None:
-            return pattern * _TURNS[:, None]
-        codes = np.abs(pattern - self.states[:, None]).argmin(axis=0)
-        return self.states[(codes + np.arange(1, len(self.states))[:, None]) % len(self.states)]
-
-    def nearest(self, patterns: Complex) -> Complex:
-        return patterns if self.states is None else self.states[nearest_codes(patterns, self.states)]
-
-
-def nearest_codes(patterns: Complex, states: Complex) -> Codes:
-    """arg min over l of |pattern − states[l]|, a state at a time so that memory does not grow with L."""
-    codes, least = np.zeros(patterns.shape, dtype=np.uint8), np.abs(patterns - states[0])
-    for code in range(1, len(states)):
-        distance = np.abs(patterns - states[code])
-        codes[distance < least] = code
-        np.minimum(least, distance, out=least)
-    return codes
+USUAL_EFFORT = Effort()
 
 
 @dataclass(frozen=True, eq=False)
-class Links:
-    """K links y = direct + cascade·pattern, with direct (K,) and cascade (K, G)."""
+class Links(ABC):
+    """K links through one surface.
+
+    `direct` (K,) and `cascade` (K, G) are their linear model. Where that is only an approximation, the patterns that
+    follow from it are places to start from.
+    """
 
     direct: Complex
     cascade: Complex
-    palette: Palette
+    state_set: StateSet
+
+    @abstractmethod
+    def fields(self, patterns: Complex) -> Complex:
+        """y (..., K) under patterns (..., G)."""
+
+    @abstractmethod
+    def only(self, rows: Indices) -> Self:
+        """Some of the links."""
+
+    @abstractmethod
+    def combined(self, weights: Complex) -> "Links":
+        """The links whose fields are weights·y, for weights (S, K)."""
+
+    @abstractmethod
+    def ascend(self, score: Score, patterns: Complex, keep: int) -> Complex:
+        """Improve patterns (S, G) in large steps, and return the best `keep` of them, best first."""
+
+    @abstractmethod
+    def climb(self, score: Score, pattern: Complex, effort: Effort = USUAL_EFFORT) -> Complex:
+        """Improve a pattern (G,) in small steps."""
+
+    @abstractmethod
+    def envelope(self) -> "Links | None":
+        """Linear links whose gains are at least these under every pattern, for proving bounds. None if unknown."""
+
+    @property
+    def is_linear(self) -> bool:
+        """True if `direct` and `cascade` are the model itself, and not an approximation of it."""
+        return True
+
+    @property
+    def listed(self) -> Complex | None:
+        """All the patterns (P, G) that a search may choose from, if they are few enough to try each."""
+        return None
 
     @property
     def groups(self) -> int:
         return self.cascade.shape[1]
 
-    def fields(self, patterns: Complex) -> Complex:
-        """y (..., K) under patterns (..., G)."""
-        return self.direct + patterns @ self.cascade.T
-
     def gains(self, patterns: Complex) -> Real:
+        """|y|² (..., K) under patterns (..., G)."""
         return power(self.fields(patterns))
 
-    def only(self, rows: Indices) -> "Links":
-        return Links(self.direct[rows], self.cascade[rows], self.palette)
+    def best_of(self, score: Score, patterns: Complex, count: int = 1) -> Complex:
+        """The `count` of these patterns that have the highest scores, best first."""
+        return patterns[(-score.value(self.fields(patterns))).argsort(kind="stable")[:count]]
 
-    def combined(self, weights: Complex) -> "Links":
-        """The links whose fields are weights·y, for weights (S, K)."""
-        return Links(weights @ self.direct, weights @ self.cascade, self.palette)
+    def distinct(self, score: Score, patterns: Complex) -> Complex:
+        """One pattern for each score that these patterns reach, best first."""
+        return patterns[np.unique(-score.value(self.fields(patterns)), return_index=True)[1]]
 
-    def own_gains(self, patterns: Complex) -> Real:
-        """Link k's gain under patterns[k], shape (K,)."""
-        return power(self.direct + np.einsum("kg,kg->k", self.cascade, patterns))
+    def local_optima(self, score: Score, starts: Complex, count: int) -> Complex:
+        """Search from starts (S, G), and return up to `count` different good patterns, best first."""
+        found = self.distinct(score, self.ascend(score, starts, keep=count))
+        return self.distinct(score, np.array([self.climb(score, pattern) for pattern in found]))
+
+    def shortlist(self, score: Score, starts: Complex) -> Complex:
+        """Search quickly from starts (S, G), and return the patterns that are worth a closer look, best first."""
+        return self.climb(score, self.ascend(score, starts, keep=3)[0])[None]
 
     def steer(self, directions: Complex) -> Complex:
-        """For each row u of directions (S, K), the pattern that maximises |uᴴy| exactly, shape (S, G)."""
+        """The patterns (S, G) that maximise |uᴴy| exactly on the linear model, for each row u of directions (S, K)."""
         mix = directions.conj()
-        return self.palette.strongest(mix @ self.direct, mix @ self.cascade)
+        return self.state_set.strongest(mix @ self.direct, mix @ self.cascade)
 
     @cached_property
     def solo_patterns(self) -> Complex:
-        """The best pattern for each link on its own, shape (K, G)."""
-        return self.palette.strongest(self.direct, self.cascade)
+        """The best pattern for each link on its own, on the linear model, shape (K, G)."""
+        return self.state_set.strongest(self.direct, self.cascade)
 
     @cached_property
     def peak_gains(self) -> Real:
-        return self.own_gains(self.solo_patterns)
+        """Each link's gain under its solo pattern, on the linear model, shape (K,)."""
+        return power(self.direct + np.einsum("kg,kg->k", self.cascade, self.solo_patterns))
 
-    @cached_property
-    def element_gains(self) -> Real:
-        return power(self.cascade)
+    def strongest_patterns(self, receivers: int) -> Complex:
+        """The pattern that maximises the sum of the gains of each receiver's links, shape (receivers, G).
 
+        That sum is its gain after maximum-ratio combining or transmission. Links go by receiver, and then by antenna.
+        """
+        patterns = []
+        for rows in np.arange(len(self.direct)).reshape(receivers, -1):
+            own = self.only(rows)
+            score = GainScore(np.positive, own.peak_gains)
+            starts = np.concatenate([own.solo_patterns[:8], own.principal_beams(np.ones(len(rows)))])
+            patterns.append(own.climb(score, own.ascend(score, starts, keep=6)[0]))
+        return np.array(patterns)
 
-class Wiring:
-    """The map between a surface's N elements and its G groups that have an element which is not stuck."""
+    def varied_patterns(self) -> Complex:
+        """Places to start a search from, whatever its score."""
+        return self.mixed_beams(_MIXED_BEAMS)
 
-    def __init__(self, surface: Surface) -> None:
-        self._surface = surface
-        self._stuck = np.array(list(surface.stuck), dtype=np.intp)
-        self._stuck_codes = np.array(list(surface.stuck.values()), dtype=np.uint8)
-        self._free: Indices = np.arange(surface.elements)
-        if surface.stuck:
-            self._free = np.delete(self._free, self._stuck)
-        self._group_of: Indices = np.arange(len(self._free))
-        if surface.groups is not None:
-            self._group_of = np.unique(surface.groups[self._free], return_inverse=True)[1]
+    def mixed_beams(self, count: int) -> Complex:
+        """Patterns that split the surface among two or more links, from a fixed random stream, shape (count, G)."""
+        rng, links = np.random.default_rng(0), len(self.direct)
+        sizes = np.geomspace(2, links + 1, count).astype(int)
+        members = rng.random((count, links)).argsort(axis=1) < sizes[:, None]
+        shares = members * rng.uniform(0.6, 1, members.shape) * np.exp(2j * np.pi * rng.random(members.shape))
+        return self.steer(shares / np.sqrt(np.where(self.peak_gains > 0, self.peak_gains, 1.0)))
 
-    def links(self, direct: Complex, cascade: Complex, palette: Palette) -> Links:
-        """Stuck elements join the direct path, and the columns of a group are summed."""
-        direct, cascade = np.asarray(direct, dtype=complex), np.asarray(cascade, dtype=complex)
-        if self._stuck.size:
-            direct = direct + cascade[:, self._stuck] @ self._surface.states[self._stuck_codes]
-            cascade = cascade[:, self._free]
-        if self._surface.groups is not None and self._free.size:
-            summed = np.zeros((self._group_of.max() + 1, len(direct)), dtype=complex)
-            np.add.at(summed, self._group_of, cascade.T)
-            cascade = np.ascontiguousarray(summed.T)
-        return Links(direct, cascade, palette)
-
-    @cached_property
-    def members(self) -> Indices:
-        """Each group's elements, shape (G, the size of the largest), filled up with −1."""
-        sizes = np.bincount(self._group_of)
-        members = np.full((len(sizes), sizes.max(initial=1)), -1)
-        members[np.arange(members.shape[1]) < sizes[:, None]] = self._free[self._group_of.argsort(kind="stable")]
-        return members
-
-    def reflections(self, pattern: Complex) -> Complex:
-        """Every element's reflection (N,) under a pattern (G,)."""
-        reflections = np.empty(self._surface.elements, dtype=complex)
-        reflections[self._free] = pattern[self._group_of]
-        reflections[self._stuck] = self._surface.states[self._stuck_codes]
-        return reflections
-
-    def codes(self, patterns: Complex) -> Codes:
-        """Every element's code (S, N) under patterns (S, G)."""
-        codes = np.empty((len(patterns), self._surface.elements), dtype=np.uint8)
-        codes[:, self._free] = nearest_codes(patterns, self._surface.states)[:, self._group_of]
-        codes[:, self._stuck] = self._stuck_codes
-        return codes
-
-    def phases_rad(self, patterns: Complex) -> Real:
-        """Every element's phase (S, N) under patterns (S, G)."""
-        phases = np.empty((len(patterns), self._surface.elements))
-        phases[:, self._free] = np.angle(patterns)[:, self._group_of]
-        phases[:, self._stuck] = np.angle(self._surface.states[self._stuck_codes])
-        return phases
-
-    def harvest_codes(self) -> Codes | None:
-        """What the surface shows during the harvest slot. None: it absorbs."""
-        if self._surface.harvest_codes is None:
-            return None
-        codes = np.array(self._surface.harvest_codes, dtype=np.uint8)
-        codes[self._stuck] = self._stuck_codes
-        return codes
+    def principal_beams(self, weights: Real) -> Complex:
+        """Patterns along the top eigenvector of the weighted K×K Gram matrix, alone and mixed with the second."""
+        root = np.sqrt(weights)
+        gram = self.cascade @ self.cascade.conj().T + np.outer(self.direct, self.direct.conj()) / max(self.groups, 1)
+        top = np.linalg.eigh(root[:, None] * gram * root)[1].T[::-1][:2]
+        return self.steer(root * (_PRINCIPAL_MIXES @ top if len(top) == 2 else top))

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from controller.checking.delivery import deliver, slot_links
+from controller.checking.delivery import deliver, measured_slot_gain, slot_links
 from controller.model.arrays import Codes, Real
-from controller.model.channels import link_antenna, split_link
 from controller.model.plan import Plan
 from controller.runs.summary import SensorResult
 
@@ -15,20 +14,21 @@ def served_slots(plan: Plan, link: str) -> list[int]:
 
 
 def pattern_gain(plan: Plan, link: str, codes: Codes | None) -> float:
-    """|y|² of the link's field under a pattern, with Γ = 0 when there are no codes."""
+    """The link's gain |y|² under a pattern, with Γ = 0 when there are no codes: as measured, or else by its model."""
+    if (measured := plan.problem.measured_gain(link, codes)) is not None:
+        return measured
     surface = plan.problem.surface
     reflection = np.zeros(surface.elements, complex) if codes is None else surface.reflection(codes)
     return abs(complex(plan.problem.channels.field(link, reflection))) ** 2
 
 
 def gains_by_slot(plan: Plan, link: str) -> Real:
-    """The link's predicted gain during every slot, shape (slots,)."""
-    gains = np.array([pattern_gain(plan, link, slot.codes) for slot in plan.slots])
-    (kind, sensor), channels = split_link(link), plan.problem.channels
-    if kind == "wet" and channels.harvest_gain is not None:
-        measured = np.reshape(channels.harvest_gain, (channels.sensors, -1))
-        gains[[slot.kind == "harvest" for slot in plan.slots]] = measured[sensor - 1, link_antenna(link) - 1]
-    return gains
+    """The gain that the plan expects of the link during every slot, shape (slots,)."""
+    gains = []
+    for slot in plan.slots:
+        measured = measured_slot_gain(plan.problem, slot, link)
+        gains.append(pattern_gain(plan, link, slot.codes) if measured is None else measured)
+    return np.array(gains)
 
 
 def scattered_gain(plan: Plan, link: str) -> float:

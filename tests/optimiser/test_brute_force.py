@@ -10,7 +10,8 @@ from controller.checking.delivery import slot_gains
 from controller.model.problem import Switching
 from controller.optimiser.bound import gain_ceiling
 from controller.optimiser.planner import solve
-from controller.patterns.links import Links, Palette
+from controller.patterns.linear import LinearLinks
+from controller.patterns.states import StateSet
 from tests.support.problems import LOSSY_STATES, STEEP_RECTIFIER, problem_for, spread_channels
 
 
@@ -105,7 +106,7 @@ def assert_agrees(problem, most_patterns, monkeypatch):
     best = oracle.best(most_patterns)
     assert best > 0.01
     for listed, loss in ((4096, 5e-4), (0, 5e-3)):
-        monkeypatch.setattr("controller.patterns.search._MAX_LISTED", listed)
+        monkeypatch.setattr("controller.patterns.listed._MAX_LISTED", listed)
         plan = solve(problem)
         assert best * (1 - loss) <= plan.objective_bit_per_hz <= best * (1 + 1e-5)
         assert plan.upper_bound_bit_per_hz >= best * (1 - 1e-6)
@@ -173,6 +174,6 @@ def test_gain_ceiling_is_never_below_the_best_pattern():
     for _ in range(150):
         states, sensors = random_table(rng, rng.integers(2, 5)), rng.integers(1, 8)
         paths = rng.standard_normal((sensors, 6, 2)) @ [1, 1j] * rng.choice([0, 0.1, 1, 10], 6)
-        links, weights = Links(paths[:, 0], paths[:, 1:], Palette(states)), rng.random(sensors)
+        links, weights = LinearLinks(paths[:, 0], paths[:, 1:], StateSet(states)), rng.random(sensors)
         best = (links.gains(np.array(list(itertools.product(states, repeat=5)))) @ weights).max()
         assert best * (1 - 1e-12) <= gain_ceiling(links, weights) <= 3 * best

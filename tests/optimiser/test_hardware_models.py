@@ -37,8 +37,8 @@ def test_with_no_model_set_the_plan_is_the_papers_and_takes_the_fast_path(monkey
 
     for slow_path in (
         "optimiser.timing.times._ConvexTimes",
-        "patterns.search.mixed_beams",
-        "optimiser.wet.patterns.RosterSearch",
+        "patterns.links.Links.mixed_beams",
+        "optimiser.wet.patterns.ServedSearch",
     ):
         monkeypatch.delattr(f"controller.{slow_path}")
     neutral = {"weights": 1.0, "min_rate_bit_per_hz": 0.0, "max_tx_power_w": np.inf, "wet_patterns": 1}

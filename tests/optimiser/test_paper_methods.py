@@ -15,7 +15,8 @@ from controller.model.surface import ideal_states
 from controller.optimiser.paper.algorithm_1 import mm_step
 from controller.optimiser.planner import solve
 from controller.optimiser.timing.closed_form import best_snr
-from controller.patterns.links import Links, Palette
+from controller.patterns.linear import LinearLinks
+from controller.patterns.states import StateSet
 from tests.support.problems import EXPECTED, LOSSY_STATES, drawn_channels, problem_for, reference_problem
 
 TABLES = {"1_bit": ideal_states(1), "2_bit": ideal_states(2), "opensourceris_5.3GHz": LOSSY_STATES}
@@ -75,7 +76,7 @@ def test_wet_time_is_theorem_4():
 
 def test_every_mm_step_raises_the_objective():
     channels, weights = drawn_channels(40, 5, rician_db=-20), np.arange(1.0, 6)
-    links = Links(channels.wet_direct, channels.wet_cascade, Palette(None))
+    links = LinearLinks(channels.wet_direct, channels.wet_cascade, StateSet(None))
     pattern, values = np.ones(40, dtype=complex), []
     for _ in range(8):
         values.append(weights @ links.gains(pattern))

@@ -1,4 +1,12 @@
-"""The paper's problem, and its low-complexity method for the WET phases (Algorithm 1)."""
+"""The paper's Algorithm 1, its low-complexity method, which `lc_pattern` runs.
+
+| The paper's step | Here |
+|---|---|
+| Theorem 1: each WIT slot's phases line up with the direct path | `Links.solo_patterns` |
+| Lemma 2: the harvest slot's length | `timing/budget.py`, `make_budget` |
+| Theorem 3: the WET phases, by majorisation-minimisation (MM) | `mm_step` and `mm_pattern` |
+| Theorems 4 and 5: the times | `timing/closed_form.py`, through `one_pattern_times` |
+"""
 
 from dataclasses import replace
 
@@ -6,9 +14,10 @@ import numpy as np
 
 from controller.model.arrays import Complex, Real
 from controller.model.problem import Network, Problem, Switching
-from controller.optimiser.timing.budget import Budget, Times
+from controller.optimiser.timing.budget import BlockBudget, Times
 from controller.optimiser.timing.times import best_times
-from controller.patterns.links import Links, power, unit
+from controller.patterns.links import Links
+from controller.patterns.states import power, unit
 
 _MAX_MM_STEPS = 500
 _MAX_PRICE_ROUNDS = 20
@@ -28,16 +37,16 @@ def has_paper_goal(network: Network) -> bool:
 def as_in_paper(problem: Problem) -> Problem:
     """The problem without the models that the paper lacks. Its methods choose their phases for this one."""
     network = replace(problem.network, harvester=None, objective="sum", min_rate_bit_per_hz=None, max_tx_power_w=None)
-    return Problem(network.trusting(), problem.surface, replace(problem.channels, coupling={}), Switching())
+    return Problem(network.nominal(), problem.surface, replace(problem.channels, coupling={}, measured={}), Switching())
 
 
-def one_pattern_times(budget: Budget, links: Links, pattern: Complex) -> Times | None:
+def one_pattern_times(budget: BlockBudget, links: Links, pattern: Complex) -> Times | None:
     """The best times with this WET pattern. None if it serves no sensor."""
-    charges = budget.charge(links.gains(pattern[None]))
-    return best_times(budget, charges, budget.servable(charges))
+    harvested_snrs = budget.harvested_snr(links.gains(pattern[None]))
+    return best_times(budget, harvested_snrs, budget.servable(harvested_snrs))
 
 
-def gain_prices(budget: Budget, times: Times | None) -> Real:
+def gain_prices(budget: BlockBudget, times: Times | None) -> Real:
     """What a unit of each sensor's WET gain is worth under a linear rectifier, up to a common factor."""
     prices = budget.weights if times is None else np.where(times.served, times.energy_prices, budget.weights)
     return prices * budget.snr_per_w
@@ -63,17 +72,17 @@ def mm_pattern(links: Links, weights: Real, fields: Complex) -> Complex:
     return pattern
 
 
-def peak_times(budget: Budget, links: Links) -> Times | None:
+def peak_times(budget: BlockBudget, links: Links) -> Times | None:
     """The best times if one pattern could be the best for every sensor: a first estimate of the prices."""
-    charges = budget.charge(links.peak_gains[None])
-    return best_times(budget, charges, budget.servable(charges))
+    harvested_snrs = budget.harvested_snr(links.peak_gains[None])
+    return best_times(budget, harvested_snrs, budget.servable(harvested_snrs))
 
 
-def lc_pattern(budget: Budget, links: Links) -> Complex:
+def lc_pattern(budget: BlockBudget, links: Links) -> Complex:
     """Continuous WET phases (G,): MM from zero phase, in turn with Theorem 5's prices if sensors have circuit power."""
     weights = gain_prices(budget, peak_times(budget, links))
     pattern = mm_pattern(links, weights, links.fields(np.ones(links.groups, dtype=complex)))
-    if not budget.drain.any():
+    if not budget.circuit_snr.any():
         return pattern
     times = one_pattern_times(budget, links, pattern)
     for _ in range(_MAX_PRICE_ROUNDS):

@@ -7,8 +7,9 @@ import numpy as np
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
 from controller.optimiser.paper.algorithm_1 import gain_prices, one_pattern_times, peak_times
-from controller.optimiser.timing.budget import Budget, Times
-from controller.patterns.links import Links, unit
+from controller.optimiser.timing.budget import BlockBudget, Times
+from controller.patterns.links import Links
+from controller.patterns.states import unit
 
 MAX_GROUPS = 160
 _DRAWS = 100
@@ -18,7 +19,7 @@ _SCS_INTERRUPTED = -5
 """SCS catches Ctrl-C itself, and `Problem.solve` would report this status as an ordinary failure."""
 
 
-def sdp_pattern(budget: Budget, links: Links, rng: np.random.Generator) -> Complex:
+def sdp_pattern(budget: BlockBudget, links: Links, rng: np.random.Generator) -> Complex:
     """Continuous WET phases (G,): the best, by the true objective, of the top eigenvector and of Gaussian draws."""
     if links.groups > MAX_GROUPS:
         raise InputError(
@@ -36,7 +37,7 @@ def sdp_pattern(budget: Budget, links: Links, rng: np.random.Generator) -> Compl
     return patterns[np.argmax([times.value if times else 0.0 for times in found])]
 
 
-def _relaxation(budget: Budget, links: Links, estimate: Times) -> Complex:
+def _relaxation(budget: BlockBudget, links: Links, estimate: Times) -> Complex:
     """V ≈ θ̃·θ̃ᴴ for θ̃ = (pattern, 1), up to a factor, shape (G + 1, G + 1).
 
     Times are in units of the spare time, and each sensor's energy in units of its SNR in `estimate`, which gives every
@@ -62,10 +63,12 @@ def _relaxation(budget: Budget, links: Links, estimate: Times) -> Complex:
         level = budget.weights[served] / estimate.energy_prices[served]  # 1 + SNR
         wet, wit = cp.Variable(nonneg=True), cp.Variable(len(paths), nonneg=True)
         spent = cp.Variable(len(paths), nonneg=True)
-        harvested = budget.stored[served] / budget.spare_s / level + gains(budget.charge(np.ones(1))[served] / level)
+        harvested = budget.stored[served] / budget.spare_s / level + gains(
+            budget.harvested_snr(np.ones(1))[served] / level
+        )
         goal = weights @ (cp.multiply(np.log(level), wit) - cp.rel_entr(wit, cp.multiply(1 / level, wit) + spent))
         constraints = [
-            spent + cp.multiply(budget.drain[served] / level, wit) <= harvested,
+            spent + cp.multiply(budget.circuit_snr[served] / level, wit) <= harvested,
             wet + cp.sum(wit) <= 1,
             cp.real(cp.diag(lifted)) == wet,
         ]

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Mask, Real
-from controller.optimiser.sharing.mmse import exact_efficiencies
-from controller.optimiser.timing.budget import Budget, Times
-from controller.optimiser.timing.slots import Draft
+from controller.optimiser.sharing.mmse import exact_spectral_efficiencies
+from controller.optimiser.timing.budget import BlockBudget, Times
+from controller.optimiser.timing.slots import Candidate
 from controller.optimiser.timing.ticks import RATE_MARGINS, Schedule, whole_ticks
-from controller.patterns.links import power
+from controller.patterns.states import power
 
 _MAX_STEPS = 150
 _TOLERANCE = 1e-7
@@ -27,7 +27,7 @@ _LEAST = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class SenderGroup:
     """The S sensors of one WIT slot, counted from 0, with its pattern."""
 
     sensors: Indices
@@ -39,9 +39,9 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class SharedDraft(Draft):
-    budget: Budget
-    groups: tuple[Group, ...]
+class SharedCandidate(Candidate):
+    budget: BlockBudget
+    groups: tuple[SenderGroup, ...]
     snr: Real
     """Each sensor's power, in the budget's units, shape (K,)."""
 
@@ -50,7 +50,7 @@ class SharedDraft(Draft):
         """As a start for a changed problem: infinite for a sensor that spends all that it has."""
         return np.where(self.times.energy_prices > 0, np.inf, self.snr)
 
-    def groups_of(self, sensors: Mask) -> tuple[Group, ...]:
+    def groups_of(self, sensors: Mask) -> tuple[SenderGroup, ...]:
         """The groups, with only these sensors left in them."""
         return tuple(
             replace(group, sensors=group.sensors[kept], fields=group.fields[kept])
@@ -59,38 +59,50 @@ class SharedDraft(Draft):
         )
 
 
-def shared_draft(
-    budget: Budget, patterns: Complex, charges: Real, groups: tuple[Group, ...], source_s: Real, snr: Real | None = None
-) -> SharedDraft | None:
+def shared_candidate(
+    budget: BlockBudget,
+    patterns: Complex,
+    harvested_snrs: Real,
+    groups: tuple[SenderGroup, ...],
+    source_s: Real,
+    snr: Real | None = None,
+) -> SharedCandidate | None:
     """Times and powers, from a guess at the sources' times and, unless they should start in full, at the powers.
 
     None if the slots do not fit into the block, or a required sensor has none.
     """
-    served = np.zeros(len(budget.drain), dtype=bool)
+    served = np.zeros(len(budget.circuit_snr), dtype=bool)
     for group in groups:
         served[group.sensors] = True
-    if not groups or (budget.required & ~served).any() or (served & ~budget.servable(charges)).any():
+    if not groups or (budget.required & ~served).any() or (served & ~budget.servable(harvested_snrs)).any():
         return None
-    if budget.spare_s < (len(charges) + len(groups)) * budget.slot_s * (1 - 1e-9):
+    if budget.spare_s < (len(harvested_snrs) + len(groups)) * budget.slot_s * (1 - 1e-9):
         return None
-    programme = _Programme(budget, charges, groups)
+    programme = _Programme(budget, harvested_snrs, groups)
     x, times = programme.solve(programme.start(source_s, snr))
     timed = tuple(replace(group, active_s=float(times.wit_s[group.sensors[0]])) for group in groups)
-    return SharedDraft(patterns, charges, times, budget, timed, programme.spread(np.exp(x[programme.power])))
+    return SharedCandidate(patterns, harvested_snrs, times, budget, timed, programme.spread(np.exp(x[programme.power])))
 
 
-def finish_shared(draft: SharedDraft) -> Schedule | None:
-    """Round a feasible draft to ticks, and solve the powers again. None if no rounding keeps the minimum rates."""
-    budget = draft.budget
-    again: SharedDraft | None = draft
+def finish_shared(candidate: SharedCandidate) -> Schedule | None:
+    """Round a feasible candidate to ticks, and solve the powers again. None if no rounding keeps the minimum rates."""
+    budget = candidate.budget
+    again: SharedCandidate | None = candidate
     for margin in RATE_MARGINS:
         if again is None or not again.times.feasible:
             break
-        schedule = _Programme(budget, draft.charges, again.groups).schedule(again)
+        schedule = _Programme(budget, candidate.harvested_snrs, again.groups).schedule(again)
         if (schedule.rates >= budget.min_rates).all():
             return schedule
         stricter = replace(budget, min_rates=budget.min_rates * (1 + margin))
-        again = shared_draft(stricter, draft.patterns, draft.charges, draft.groups, draft.times.source_s, draft.snr)
+        again = shared_candidate(
+            stricter,
+            candidate.patterns,
+            candidate.harvested_snrs,
+            candidate.groups,
+            candidate.times.source_s,
+            candidate.snr,
+        )
     return None
 
 
@@ -99,18 +111,18 @@ class _Programme:
     ln of each served sensor's power p. The constraints are the block, each sensor's energy, and floors on rates.
     """
 
-    def __init__(self, budget: Budget, charges: Real, groups: tuple[Group, ...]) -> None:
-        self.budget, self.groups, self.sources = budget, groups, budget.sources(charges)
+    def __init__(self, budget: BlockBudget, harvested_snrs: Real, groups: tuple[SenderGroup, ...]) -> None:
+        self.budget, self.groups, self.sources = budget, groups, budget.sources(harvested_snrs)
         self.served = np.concatenate([group.sensors for group in groups])
         self.slot_of = np.repeat(np.arange(len(groups)), [len(group.sensors) for group in groups])
         self.membership = np.eye(len(groups))[self.slot_of]
         fields = np.concatenate([group.fields for group in groups])
         self.gram = fields @ fields.conj().T * (self.slot_of[:, None] == self.slot_of)
-        self.least_s = np.where(np.arange(len(self.sources)) < len(charges), budget.least_s, 0.0)
-        self.free_s = budget.spare_s - (len(charges) + len(groups)) * budget.guard_s - self.least_s.sum()
+        self.least_s = np.where(np.arange(len(self.sources)) < len(harvested_snrs), budget.least_s, 0.0)
+        self.free_s = budget.spare_s - (len(harvested_snrs) + len(groups)) * budget.guard_s - self.least_s.sum()
         self.stock = (budget.stored + self.least_s @ self.sources)[self.served]
         self.yields = self.free_s * self.sources[:, self.served]
-        self.drain, self.guard_drain = budget.drain[self.served], budget.guard_drain[self.served]
+        self.circuit_snr, self.guard_energy = budget.circuit_snr[self.served], budget.guard_energy[self.served]
         self.max_snr, self.weights = budget.max_snr[self.served], budget.weights[self.served]
         self.min_rates = budget.min_rates[self.served] * (1 + _RATE_MARGIN)
 
@@ -127,7 +139,7 @@ class _Programme:
 
     def spread(self, values: Real) -> Real:
         """The served sensors' values (..., n) among all sensors (..., K)."""
-        spread = np.zeros((*values.shape[:-1], len(self.budget.drain)))
+        spread = np.zeros((*values.shape[:-1], len(self.budget.circuit_snr)))
         spread[..., self.served] = values
         return spread
 
@@ -160,11 +172,11 @@ class _Programme:
         x, rates, value = self._maximise(x, self.min_rates, fair_to)
         return x, self._times(x, rates, value, self.min_rates, fair_to, feasible=bool(rates.any()))
 
-    def schedule(self, draft: SharedDraft) -> Schedule:
-        """The draft on whole ticks. While they are moved, each sensor spends the same share of what it could."""
+    def schedule(self, candidate: SharedCandidate) -> Schedule:
+        """The candidate on whole ticks. While they are moved, each sensor spends the same share of what it could."""
         budget, sources = self.budget, len(self.sources)
-        shares = np.maximum(draft.times.source_s - self.least_s, 0.0) / self.free_s
-        active_s, snr = np.array([group.active_s for group in draft.groups]), draft.snr[self.served]
+        shares = np.maximum(candidate.times.source_s - self.least_s, 0.0) / self.free_s
+        active_s, snr = np.array([group.active_s for group in candidate.groups]), candidate.snr[self.served]
         if budget.tick_s:
             used = np.minimum(snr / np.maximum(self._affordable(shares, active_s), 1e-300), 1.0)
 
@@ -173,19 +185,21 @@ class _Programme:
                 return shares, active_s, used * self._affordable(shares, active_s)
 
             extra_s = np.append(shares * self.free_s, np.maximum(active_s - budget.least_s, 0.0))
-            slots = len(draft.patterns) + len(active_s)
+            slots = len(candidate.patterns) + len(active_s)
             extra_s = whole_ticks(budget, extra_s, slots, lambda each: self.spread(self._rates(*outcome(each)[1:])))
             shares, active_s, snr = outcome(extra_s)
             snr = self._powers_for(shares, active_s, snr)
         rates, source_s = self._rates(active_s, snr), self.least_s + shares * self.free_s + budget.guard_s
-        wet = len(draft.patterns)
-        harvest_s = 0.0 if budget.harvest_charge is None else budget.harvest_s + float(source_s[wet])
+        wet = len(candidate.patterns)
+        harvest_s = 0.0 if budget.harvest_slot_snr is None else budget.harvest_s + float(source_s[wet])
         wit_s = self.spread((active_s[self.slot_of] + budget.guard_s) * (rates > 0))
         senders = [self.served[(self.slot_of == slot) & (rates > 0)] for slot in range(len(active_s))]
         shared = tuple(
             (sensors, group.pattern) for sensors, group in zip(senders, self.groups, strict=True) if len(sensors)
         )
-        return Schedule(draft.patterns, harvest_s, source_s[:wet], wit_s, self.spread(snr), self.spread(rates), shared)
+        return Schedule(
+            candidate.patterns, harvest_s, source_s[:wet], wit_s, self.spread(snr), self.spread(rates), shared
+        )
 
     def _powers_for(self, shares: Real, active_s: Real, snr: Real) -> Real:
         """The best powers at these times, from a guess."""
@@ -197,14 +211,14 @@ class _Programme:
 
     def _affordable(self, shares: Real, active_s: Real) -> Real:
         """The highest powers (..., n) that these times allow."""
-        left = self.stock + shares @ self.yields - self.guard_drain
-        return np.clip(left / active_s[..., self.slot_of] - self.drain, 0.0, self.max_snr)
+        left = self.stock + shares @ self.yields - self.guard_energy
+        return np.clip(left / active_s[..., self.slot_of] - self.circuit_snr, 0.0, self.max_snr)
 
     def _rates(self, active_s: Real, snr: Real) -> Real:
         """The exact rates (..., n)."""
         amplitudes = np.sqrt(snr)[..., None]
         each = [
-            exact_efficiencies(amplitudes[..., self.slot_of == slot, :] * group.fields)
+            exact_spectral_efficiencies(amplitudes[..., self.slot_of == slot, :] * group.fields)
             for slot, group in enumerate(self.groups)
         ]
         return active_s[..., self.slot_of] * np.concatenate(each, axis=-1)
@@ -240,11 +254,11 @@ class _Programme:
         log_rate_slopes[:, self.time], log_rate_slopes[:, self.power] = self.membership, slopes / efficiency[:, None]
 
         energy = np.maximum(self.stock + x[self.share] @ self.yields, 1e-300)
-        spent = own_s * (snr + self.drain) + self.guard_drain
+        spent = own_s * (snr + self.circuit_snr) + self.guard_energy
         limits = np.zeros((1 + count, len(x)))
         limits[0, self.share], limits[0, self.time] = -1.0, -active_s / self.free_s
         limits[1:, self.share] = (self.yields / energy).T
-        limits[1:, self.time] = -self.membership * (1 - self.guard_drain / spent)[:, None]
+        limits[1:, self.time] = -self.membership * (1 - self.guard_energy / spent)[:, None]
         limits[1 + diagonal, self.power.start + diagonal] = -own_s * snr / spent
         held = floors > 0
         values = [[1 - x[self.share].sum() - active_s.sum() / self.free_s], np.log(energy / spent)]

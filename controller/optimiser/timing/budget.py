@@ -1,8 +1,8 @@
 """What the times depend on, once the WIT patterns are chosen.
 
 Sensor k's powers are multiplied by cₖ = (WIT gain)/(noise), so that they read as the SNR which they would buy: its
-*charge* is the power that it harvests, its *drain* its circuit power, and an *energy* is an SNR times seconds. A slot's
-*active* time is its duration less the guard. Rates are in nats.
+*harvested SNR* is the power that it harvests, its *circuit SNR* its circuit power, and an *energy* is an SNR times
+seconds. A slot's *active* time is its duration less the guard. Rates are in nats.
 """
 
 import math
@@ -33,19 +33,19 @@ def shortest_slot_s(switching: Switching) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
-    """Per-sensor arrays have shape (K,)."""
+class BlockBudget:
+    """The time and energy of one block, and what the sensors can make of them. Per-sensor arrays have shape (K,)."""
 
     network: Network
     snr_per_w: Real
-    drain: Real
-    guard_drain: Real
+    circuit_snr: Real
+    guard_energy: Real
     """The energy that a sensor's circuit spends during the guard time of its slot."""
     max_snr: Real
     weights: Real
     min_rates: Real
     max_min: bool
-    harvest_charge: Real | None
+    harvest_slot_snr: Real | None
     """None: there is no harvest slot."""
     harvest_s: float
     """The least active time of the harvest slot."""
@@ -58,21 +58,21 @@ class Budget:
     harvest_beam: Complex | None = None
     """The station's beam during the harvest slot, if it has several antennas."""
     field_losses: Real | None = None
-    """In a cautious plan, by how much each sensor's |y| is taken to fall short in a WET slot."""
-    trust: Real | float = 1.0
-    """In a cautious plan, a further factor on each sensor's charges."""
+    """In a robust plan, by how much each sensor's |y| is taken to fall short in a WET slot."""
+    safe_share: Real | float = 1.0
+    """In a robust plan, a further factor on what each sensor harvests."""
 
-    def charge(self, gains: Real) -> Real:
-        """Each sensor's charge (..., K) under WET power gains (..., K)."""
+    def harvested_snr(self, gains: Real) -> Real:
+        """Each sensor's harvested SNR (..., K) under WET power gains (..., K)."""
         if self.field_losses is None:
             return self.snr_per_w * harvested_w(self.network, gains)
         gains = np.maximum(np.sqrt(gains) - self.field_losses, 0.0) ** 2 / from_db(self.network.margin_db)
-        return self.trust * self.snr_per_w * harvested_w(self.network, gains)
+        return self.safe_share * self.snr_per_w * harvested_w(self.network, gains)
 
-    def scaled(self, factors: Real) -> "Budget":
-        """The same cautious budget, with each sensor's charges multiplied by its factor."""
-        harvest_charge = None if self.harvest_charge is None else factors * self.harvest_charge
-        return replace(self, trust=factors * self.trust, harvest_charge=harvest_charge)
+    def scaled(self, factors: Real) -> "BlockBudget":
+        """The same robust budget, with each sensor's harvest multiplied by its factor."""
+        harvest_slot_snr = None if self.harvest_slot_snr is None else factors * self.harvest_slot_snr
+        return replace(self, safe_share=factors * self.safe_share, harvest_slot_snr=harvest_slot_snr)
 
     @property
     def slot_s(self) -> float:
@@ -91,35 +91,37 @@ class Budget:
     @cached_property
     def stored(self) -> Real:
         """The energy that the shortest harvest slot gives each sensor."""
-        return np.zeros_like(self.drain) if self.harvest_charge is None else self.harvest_s * self.harvest_charge
+        return (
+            np.zeros_like(self.circuit_snr) if self.harvest_slot_snr is None else self.harvest_s * self.harvest_slot_snr
+        )
 
     @cached_property
     def least_energy(self) -> Real:
         """What each sensor's circuit spends in the shortest slot."""
-        return self.drain * self.least_s + self.guard_drain
+        return self.circuit_snr * self.least_s + self.guard_energy
 
     @cached_property
     def plain_sum(self) -> bool:
         """True if the goal is a weighted sum and nothing else."""
         return not self.max_min and not self.min_rates.any()
 
-    def sources(self, wet_charges: Real) -> Real:
-        """The charges (J, K) of the WET slots, followed by the harvest slot's if there is one."""
-        return wet_charges if self.harvest_charge is None else np.concatenate([wet_charges, self.harvest_charge[None]])
+    def sources(self, wet_snrs: Real) -> Real:
+        """The harvested SNRs (J, K) of the WET slots, followed by the harvest slot's if there is one."""
+        return wet_snrs if self.harvest_slot_snr is None else np.concatenate([wet_snrs, self.harvest_slot_snr[None]])
 
-    def servable(self, wet_charges: Real) -> Mask:
+    def servable(self, wet_snrs: Real) -> Mask:
         """The wanted sensors that could run for the shortest slot if all the other time went to charging them."""
         charging_s = self.spare_s - self.slot_s
         if charging_s < -_TICK_ROUNDING * self.tick_s or self.spare_s <= 0:
             return np.zeros_like(self.wanted)
-        charged = max(charging_s - self.guard_s, 0.0) * wet_charges.max(axis=0, initial=0.0)
-        if self.harvest_charge is not None:
-            charged = np.maximum(charged, charging_s * self.harvest_charge)
+        charged = max(charging_s - self.guard_s, 0.0) * wet_snrs.max(axis=0, initial=0.0)
+        if self.harvest_slot_snr is not None:
+            charged = np.maximum(charged, charging_s * self.harvest_slot_snr)
         return self.wanted & (self.max_snr > 0) & (self.stored + charged > self.least_energy)
 
     def snr(self, energy: Real, wit_s: Real) -> Real:
         """The SNR (..., K) at which each sensor spends its energy in its active time; 0 without a slot."""
-        spent = np.maximum(energy - self.drain * wit_s - self.guard_drain, 0.0)
+        spent = np.maximum(energy - self.circuit_snr * wit_s - self.guard_energy, 0.0)
         return np.minimum(np.divide(spent, wit_s, out=np.zeros_like(spent), where=wit_s > 0), self.max_snr)
 
     def value(self, rates: Real) -> Real:
@@ -129,20 +131,20 @@ class Budget:
         counted = self.weights > 0
         return (rates[..., counted] / self.weights[counted]).min(axis=-1)
 
-    def without(self, sensors: Mask) -> "Budget":
+    def without(self, sensors: Mask) -> "BlockBudget":
         """The same, with these sensors left out of the objective."""
         weights = np.where(sensors, 0.0, self.weights)
         return replace(self, weights=weights, max_min=self.max_min and bool(weights.any()))
 
-    def relaxed(self) -> "Budget":
-        """No shortest slot and no ticks, and guard time only for the slots that every useful plan has."""
+    def relaxed(self) -> "BlockBudget":
+        """The budget with no shortest slot or ticks, and guard time only for the slots that every useful plan has."""
         if not self.slot_s:
             return self
         slots = max(int(self.required.sum()), 1)
-        if self.harvest_charge is None:
+        if self.harvest_slot_snr is None:
             slots += 1  # a WET slot is then the only source
-        spare_s, guard_drain = self.spare_s - slots * self.guard_s, self.guard_drain * self.required
-        return replace(self, spare_s=spare_s, guard_drain=guard_drain, guard_s=0.0, least_s=0.0, tick_s=0.0)
+        spare_s, guard_energy = self.spare_s - slots * self.guard_s, self.guard_energy * self.required
+        return replace(self, spare_s=spare_s, guard_energy=guard_energy, guard_s=0.0, least_s=0.0, tick_s=0.0)
 
 
 def make_budget(
@@ -151,8 +153,10 @@ def make_budget(
     harvest: tuple[Real, float] | None,
     harvest_beam: Complex | None = None,
     field_losses: Real | None = None,
-) -> Budget:
-    """`harvest` holds the sensors' gains and the surface's during the harvest slot; None where there is no such slot.
+) -> BlockBudget:
+    """The budget of a problem with these WIT gains (K,).
+
+    `harvest` holds the sensors' gains and the surface's during the harvest slot; None where there is no such slot.
 
     The surface draws D = N·P_c outside that slot and takes in A = η·P₀·‖g₀‖² during its active time h, so
     h ≥ (T − guard)·D/(A + D): Lemma 2, as a lower bound.
@@ -161,10 +165,10 @@ def make_budget(
     guard_s, tick_s, slot_s = switching.guard_s, switching.tick_s, shortest_slot_s(switching)
     block_s = math.floor(network.block_s / tick_s * (1 + 1e-12)) * tick_s if tick_s else network.block_s
     snr_per_w = wit_gains / network.noise_w
-    harvest_s, spare_s, harvest_charge = 0.0, block_s, None
+    harvest_s, spare_s, harvest_slot_snr = 0.0, block_s, None
     if harvest is not None:
         sensor_gains, surface_gain = harvest
-        harvest_charge = snr_per_w * harvested_w(network, sensor_gains / from_db(network.margin_db))
+        harvest_slot_snr = snr_per_w * harvested_w(network, sensor_gains / from_db(network.margin_db))
         draw_w = problem.surface.elements * network.element_circuit_w
         intake_w = network.efficiency * network.source_power_w * surface_gain
         harvest_s = max((block_s - guard_s) * draw_w / (intake_w + draw_w), slot_s - guard_s)
@@ -174,16 +178,16 @@ def make_budget(
             harvest_s = block_s - spare_s - guard_s
     ones = np.ones(len(wit_gains))
     cap_w = math.inf if network.max_tx_power_w is None else network.max_tx_power_w
-    return Budget(
+    return BlockBudget(
         network=network,
         snr_per_w=snr_per_w,
-        drain=snr_per_w * network.sensor_circuit_w,
-        guard_drain=snr_per_w * network.sensor_circuit_w * guard_s,
+        circuit_snr=snr_per_w * network.sensor_circuit_w,
+        guard_energy=snr_per_w * network.sensor_circuit_w * guard_s,
         max_snr=snr_per_w * np.where(snr_per_w > 0, cap_w, 0.0),
         weights=ones if network.weights is None else ones * network.weights,
         min_rates=NATS_PER_BIT * ones * (0.0 if network.min_rate_bit_per_hz is None else network.min_rate_bit_per_hz),
         max_min=network.objective == "max-min",
-        harvest_charge=harvest_charge,
+        harvest_slot_snr=harvest_slot_snr,
         harvest_s=harvest_s,
         spare_s=spare_s,
         guard_s=guard_s,
@@ -199,7 +203,7 @@ class Times:
     """The best active times for a fixed set of slots, and the prices (dual variables) that prove it."""
 
     source_s: Real
-    """For each row of `Budget.sources`; the harvest slot's entry is the time beyond its least."""
+    """For each row of `BlockBudget.sources`; the harvest slot's entry is the time beyond its least."""
     wit_s: Real
     """Shape (K,), like the arrays below; 0 for a sensor without a slot."""
     energy: Real

@@ -1,4 +1,4 @@
-"""From a draft's times to durations that the board can time, with the powers and rates that they give."""
+"""From a candidate's times to durations that the board can time, with the powers and rates that they give."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.model.arrays import Complex, Indices, Real
-from controller.optimiser.timing.budget import Budget
-from controller.optimiser.timing.slots import Draft, draft_for
+from controller.optimiser.timing.budget import BlockBudget
+from controller.optimiser.timing.slots import Candidate, candidate_for
 
 _MAX_MOVES = 100
 _MOVABLE = 24
@@ -28,23 +28,23 @@ class Schedule:
     """The sensors and the pattern of each WIT slot. None: each served sensor has a slot to itself."""
 
 
-def finish(budget: Budget, draft: Draft) -> Schedule | None:
-    """Round a feasible draft to ticks. If that breaks a minimum rate, aim above it and round again; None if in vain."""
-    schedule = _rounded(budget, draft)
+def finish(budget: BlockBudget, candidate: Candidate) -> Schedule | None:
+    """Round a feasible candidate to ticks. If that breaks a minimum rate, aim higher and retry; None if in vain."""
+    schedule = _rounded(budget, candidate)
     for margin in RATE_MARGINS:
         if (schedule.rates >= budget.min_rates).all():
             return schedule
         stricter = replace(budget, min_rates=budget.min_rates * (1 + margin))
-        again = draft_for(stricter, draft.patterns, draft.charges, draft.times.served)
+        again = candidate_for(stricter, candidate.patterns, candidate.harvested_snrs, candidate.times.served)
         if again is None or not again.times.feasible:
             return None
         schedule = _rounded(budget, again)
     return schedule if (schedule.rates >= budget.min_rates).all() else None
 
 
-def _rounded(budget: Budget, draft: Draft) -> Schedule:
-    """Works on each slot's active time beyond its least: the sources first, and then the served sensors."""
-    times, sources, wet = draft.times, budget.sources(draft.charges), len(draft.patterns)
+def _rounded(budget: BlockBudget, candidate: Candidate) -> Schedule:
+    """Round each slot's active time beyond its least: the sources' first, and then the served sensors'."""
+    times, sources, wet = candidate.times, budget.sources(candidate.harvested_snrs), len(candidate.patterns)
     served = np.flatnonzero(times.served)
     least_s = np.full(len(sources) + len(served), budget.least_s)
     least_s[wet : len(sources)] = 0.0
@@ -52,7 +52,7 @@ def _rounded(budget: Budget, draft: Draft) -> Schedule:
 
     def outcome(extra_s: Real) -> tuple[Real, Real, Real]:
         active_s = least_s + extra_s
-        wit_s = np.zeros((*active_s.shape[:-1], len(budget.drain)))
+        wit_s = np.zeros((*active_s.shape[:-1], len(budget.circuit_snr)))
         wit_s[..., served] = active_s[..., len(sources) :]
         snr = budget.snr(budget.stored + active_s[..., : len(sources)] @ sources, wit_s)
         return wit_s, snr, wit_s * np.log1p(snr)
@@ -61,11 +61,13 @@ def _rounded(budget: Budget, draft: Draft) -> Schedule:
         extra_s = whole_ticks(budget, extra_s, wet + len(served), lambda options: outcome(options)[2])
     wit_s, snr, rates = outcome(extra_s)
     durations_s = least_s + extra_s + budget.guard_s
-    harvest_s = 0.0 if budget.harvest_charge is None else budget.harvest_s + float(durations_s[wet])
-    return Schedule(draft.patterns, harvest_s, durations_s[:wet], (wit_s + budget.guard_s) * (rates > 0), snr, rates)
+    harvest_s = 0.0 if budget.harvest_slot_snr is None else budget.harvest_s + float(durations_s[wet])
+    return Schedule(
+        candidate.patterns, harvest_s, durations_s[:wet], (wit_s + budget.guard_s) * (rates > 0), snr, rates
+    )
 
 
-def whole_ticks(budget: Budget, extra_s: Real, slots: int, rates_of: Callable[[Real], Real]) -> Real:
+def whole_ticks(budget: BlockBudget, extra_s: Real, slots: int, rates_of: Callable[[Real], Real]) -> Real:
     """Round the times beyond the least, then move single ticks while that helps.
 
     `slots` counts the WET and WIT slots, and `rates_of` maps rows of such times to rows of rates (..., K).

@@ -1,7 +1,7 @@
 """How much energy each sensor can count on, when its channels may be wrong.
 
-A slot's field is y + δ, with δ complex Gaussian. Two estimates of the energy that is missed no more often than `outage`
-are made, and the higher is taken:
+A slot's field is y + δ, with δ complex Gaussian. Two estimates of the energy that is missed with a chance of at most
+`outage` are made, and the higher is taken:
 
 - A proven one. |y + δ| ≥ |y| + Re(δ·ȳ/|y|), whose quantiles are those of a real Gaussian. The slots share out the
   outage, so by the union bound it holds however their errors are related.
@@ -27,7 +27,7 @@ from controller.model.plan import Slot
 from controller.model.problem import Network, Problem
 from controller.model.units import dbm_to_w, from_db
 from controller.optimiser.timing.budget import harvested_w
-from controller.patterns.links import power
+from controller.patterns.states import power
 
 _DRAWS = 1 << 15
 _LARGEST_ERROR = 8.0
@@ -104,10 +104,13 @@ def _fields_and_covariance(problem: Problem, slots: Sequence[Slot], sensor: int)
             reflected = cascade * reflections
         terms = np.column_stack([np.full(len(slots), direct), reflected])
         antenna = link_antenna(link) - 1
-        if slots[0].kind == "harvest" and channels.harvest_gain is not None:
-            size = math.sqrt(np.reshape(channels.harvest_gain, (channels.sensors, -1))[sensor - 1, antenna])
-            predicted = terms[0].sum()
-            terms[0, 0] += size * (predicted / abs(predicted) if predicted else 1) - predicted
+        for row, slot in zip(terms, slots, strict=True):
+            gain = None if slot.kind == "harvest" else problem.measured_gain(link, slot.codes)
+            if slot.kind == "harvest" and channels.harvest_gain is not None:
+                gain = np.reshape(channels.harvest_gain, (channels.sensors, -1))[sensor - 1, antenna]
+            if gain is not None:  # the direct term takes up the difference from the prediction
+                predicted = row.sum()
+                row[0] += math.sqrt(gain) * (predicted / abs(predicted) if predicted else 1) - predicted
         weights = np.array([1.0 if slot.beam is None else slot.beam[antenna] for slot in slots], dtype=complex)
         terms *= weights[:, None]
         fields += terms.sum(axis=1)
@@ -133,7 +136,7 @@ def _proven_w(network: Network, fields: Complex, variances: Real, shares: Real) 
 
 
 def _sampled_j(network: Network, fields: Complex, covariance: Complex, active_s: Real) -> float:
-    """0 if the outage is too rare for the draws to show."""
+    """The energy that all but the outage's share of many draws reach; 0 if it is too rare for them to show."""
     expected = (network.outage or 0.0) * _DRAWS
     rank = int(expected - 3 * math.sqrt(expected)) - 1
     if rank < 10:
