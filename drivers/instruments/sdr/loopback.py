@@ -54,6 +54,9 @@ class LoopbackDevice:
         encoded = base64.b64encode(buffers[0][:count].tobytes()).decode()
         return SimpleNamespace(ret=self._call("writeStream", stream, encoded))
 
+    def readStreamStatus(self, stream: int, timeoutUs: int) -> SimpleNamespace:
+        return SimpleNamespace(ret=self._call("readStreamStatus", stream))
+
     def close(self) -> None:
         self._socket.close()
 

@@ -1,5 +1,6 @@
 """An SDR as a meter: fixed gain, tuned beside the carrier, measuring the band around the tone."""
 
+import logging
 import math
 from typing import Protocol
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from drivers.errors import DeviceError
 from drivers.instruments.sdr.stream import Samples, SamplesLost, SampleStream
-from drivers.instruments.sdr.tone import find_tone_hz, tone_power
+from drivers.instruments.sdr.tone import find_lines, tone_power
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import InstrumentKind, LevelUnit, Reading, Trace
 
+_log = logging.getLogger(__name__)
 _MOST_SAMPLES = 2**25
 _DEFAULT_BLOCK = 12
 _FEWEST_BLOCK = 8
@@ -18,6 +20,7 @@ _CRYSTAL_TOLERANCE = 100e-6
 _LEAST_SEARCH_HZ = 1e3
 _CLIPPING_LEVEL = 0.99
 _ATTEMPTS = 4
+_TRIAL_STEP_OF_RATE = 1 / 16
 _SMALLEST_POWER = 1e-30
 
 
@@ -38,6 +41,9 @@ class Radio(Protocol):
     def pause(self) -> None:
         """The stream is not needed for now. Never raises."""
 
+    def confirm(self) -> None:
+        """Raise unless it is still as `tune` left it, as far as it can be asked."""
+
     def close(self) -> None: ...
 
 
@@ -55,6 +61,10 @@ class SdrReceiver:
         self._radio = radio
         self._centre_hz: float | None = None
         self._armed: tuple[SampleStream, float, float] | None = None
+        self._is_mirrored: bool | None = None
+        """Whether its I and Q are swapped. None: no tone has shown that yet."""
+        self._hears_tone: bool | None = None
+        """Whether any reading has held a tone. None: there has been no reading."""
 
     @property
     def retries(self) -> int:
@@ -65,9 +75,17 @@ class SdrReceiver:
         self._radio.retries = count
 
     def close(self) -> None:
+        if self._hears_tone is False:
+            self._hears_tone = None
+            _log.warning(
+                "%s found no tone at the carrier, so what it read is noise. If a source was on, check its frequency "
+                "and the cables; for a poor crystal, raise sample_rate_hz.",
+                self._radio.place,
+            )
         self._radio.close()
 
     def configure_meter(self, frequency_hz: float) -> None:
+        self._carrier_hz = frequency_hz
         self._centre_hz = self._radio.tune(frequency_hz)
         self._tone_hz = frequency_hz - self._centre_hz
         # Crystals put the tone off its nominal place. Look for it there, but clear of DC and of the band's edge.
@@ -119,7 +137,7 @@ class SdrReceiver:
         stream.keep(_MOST_SAMPLES)
         return stream
 
-    def _read(self, count: int) -> Reading:
+    def _fresh_samples(self, count: int) -> Samples:
         try:
             stream = self._record()
             first = stream.fresh_index()
@@ -128,7 +146,10 @@ class SdrReceiver:
             self._radio.pause()
         if len(samples) < count:
             raise DeviceError(f"{self._radio.place} cannot hold a whole reading. Lower latency_s or sample_rate_hz.")
-        trace = self._trace(samples, 0.0)
+        return samples
+
+    def _read(self, count: int) -> Reading:
+        trace = self._trace(self._fresh_samples(count), 0.0)
         return Reading(10 * math.log10(max(trace.power.mean(), _SMALLEST_POWER)), clipped=trace.clipped)
 
     def _trace(self, samples: Samples, resolution_s: float) -> Trace:
@@ -137,10 +158,46 @@ class SdrReceiver:
         peak = float(np.maximum(parts.max(), -parts.min()))
         if not math.isfinite(peak):
             raise DeviceError(f"{self._radio.place} sends samples that are not numbers. Check its driver.")
-        centred = samples - np.complex64(samples.mean(dtype=complex))
-        self._tone_hz = find_tone_hz(centred, rate_hz, self._search_hz, block) or self._tone_hz
+        self._radio.confirm()
+        centred = _without_dc(samples)
+        line, mirrored = find_lines(centred, rate_hz, self._search_hz, block)
+        if self._is_mirrored is None:
+            if mirrored and (line is None or mirrored.power > line.power):
+                self._is_mirrored = self._moves_as_if_mirrored(mirrored.frequency_hz, len(samples))
+            elif line:
+                self._is_mirrored = False
+        if self._is_mirrored:
+            samples, centred, line = samples.conj(), centred.conj(), mirrored
+        self._hears_tone = self._hears_tone or line is not None
+        self._tone_hz = line.frequency_hz if line else self._tone_hz
         power = tone_power(centred, self._tone_hz / rate_hz, block) * 10 ** ((self._settings.offset_db or 0) / 10)
         group = max(1, min(int(resolution_s * rate_hz / block), len(power)))
         power = power[: len(power) // group * group].reshape(-1, group).mean(axis=1)
         clipped = peak >= _CLIPPING_LEVEL
         return Trace(power, group * block / rate_hz, False, clipped, samples[block // 2 :], rate_hz, self._centre_hz)
+
+    def _moves_as_if_mirrored(self, line_hz: float, count: int) -> bool | None:
+        """Tell a mirrored tone from a stranger at the mirror frequency, by which way it moves when the radio is tuned.
+
+        None if it has gone meanwhile.
+        """
+        assert self._centre_hz is not None
+        rate_hz = self._radio.rate_hz
+        try:
+            step_hz = self._radio.tune(self._carrier_hz - _TRIAL_STEP_OF_RATE * rate_hz) - self._centre_hz
+            samples = _without_dc(self._fresh_samples(min(count, round(rate_hz / 10))))
+        finally:
+            self._radio.tune(self._carrier_hz)
+        reach_hz = abs(step_hz) / 4
+        tone, stranger = (
+            find_lines(samples, rate_hz, (moved_hz - reach_hz, moved_hz + reach_hz), self._block())[1]
+            for moved_hz in (line_hz - step_hz, line_hz + step_hz)
+        )
+        if tone and (stranger is None or tone.power > stranger.power):
+            _log.warning("%s gives a mirrored spectrum, so its I and Q are swapped back.", self._radio.place)
+            return True
+        return False if stranger else None
+
+
+def _without_dc(samples: Samples) -> Samples:
+    return samples - np.complex64(samples.mean(dtype=complex))

@@ -17,6 +17,7 @@ from drivers.interfaces import SIMULATED_MARK
 
 _log = logging.getLogger(__name__)
 _SET_FREQUENCY, _SET_RATE, _SET_MANUAL_GAIN, _SET_GAIN, _SET_DIGITAL_AGC = 1, 2, 3, 4, 8
+_SET_TEST_MODE, _SET_DIRECT_SAMPLING = 7, 9
 _DEFAULT_PORT = 1234
 _DEFAULT_RATE_HZ = 1_024_000
 _DEFAULT_GAIN_DB = 30.0
@@ -88,6 +89,9 @@ class RtlTcpRadio:
     def pause(self) -> None:
         """The stream runs on, since the server would otherwise queue half a minute of old samples."""
 
+    def confirm(self) -> None:
+        """Nothing can be read back. The server takes one client, so no other can change it meanwhile."""
+
     def close(self) -> None:
         self._stream.stop()
         self._socket.close()
@@ -127,6 +131,8 @@ class RtlTcpRadio:
 
     def _send_settings(self) -> None:
         commands = [
+            (_SET_DIRECT_SAMPLING, 0),  # first, since it starts the tuner afresh
+            (_SET_TEST_MODE, 0),
             (_SET_RATE, round(self.rate_hz)),
             (_SET_FREQUENCY, self._centre_hz),
             (_SET_MANUAL_GAIN, 1),

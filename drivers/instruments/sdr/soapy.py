@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import math
 import os
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -27,6 +29,9 @@ _CHUNK_S = 0.005
 _START_UP_OVERFLOWS = 10
 _LOG_WARNINGS = 4  # SOAPY_SDR_WARNING
 _DRAIN_POLL_US = 10_000
+_MODES_OFF = {"digital_agc": "false", "direct_samp": "0", "testmode": "false"}  # of an RTL-SDR
+_OPENING = threading.Lock()
+"""Threads that open radios at once must not import SoapySDR at once."""
 
 
 def soapy_arguments(name: str, settings: InstrumentSettings) -> dict[str, str]:
@@ -76,7 +81,9 @@ class SoapyChannel:
         self._active = False
         arguments = soapy_arguments(name, settings)
         self._driver = arguments["driver"]
-        make = LoopbackDevice if self._driver == LOOPBACK_DRIVER else _soapy_device_class(name, self._driver)
+        self._tuned: dict[str, float] = {}
+        with _OPENING:
+            make = LoopbackDevice if self._driver == LOOPBACK_DRIVER else _soapy_device_class(name, self._driver)
         with self._translated("opening"):
             self._device: Any = make(arguments)
             info = dict(self._device.getHardwareInfo())
@@ -104,6 +111,10 @@ class SoapyChannel:
         """Tune below the carrier by this share of the rate. Drivers ignore what they cannot do, so all is read back."""
         device, channel, settings = self._device, self._channel, self._settings
         with self._translated("tuning"):
+            for setting in device.getSettingInfo():
+                is_wanted = setting.key == "direct_samp" and setting.key in settings.resource
+                if setting.key in _MODES_OFF and not is_wanted:
+                    device.writeSetting(setting.key, _MODES_OFF[setting.key])
             if settings.antenna:
                 device.setAntenna(*channel, settings.antenna)
             device.setSampleRate(*channel, settings.sample_rate_hz or self._usual_rate_hz())
@@ -113,8 +124,6 @@ class SoapyChannel:
             centre_hz = device.getFrequency(*channel)
             if device.hasGainMode(*channel):
                 device.setGainMode(*channel, False)
-            if any(setting.key == "digital_agc" for setting in device.getSettingInfo()):
-                device.writeSetting("digital_agc", "false")
             span = device.getGainRange(*channel)
             gain_db = settings.gain_db
             if gain_db is None:
@@ -133,7 +142,25 @@ class SoapyChannel:
             _log.warning("%s has a gain of %g dB, not the %g dB asked for.", self.place, actual_gain_db, gain_db)
         if settings.sample_rate_hz and abs(self.rate_hz / settings.sample_rate_hz - 1) > 0.01:
             _log.warning("%s runs at %g samples a second, not at sample_rate_hz.", self.place, self.rate_hz)
+        self._tuned = {"frequency": centre_hz, "sample rate": self.rate_hz, "gain": actual_gain_db, "AGC": False}
         return centre_hz
+
+    def confirm(self) -> None:
+        """Raise unless it is tuned as it was left. Another user of the radio, or its other direction, can retune it."""
+        device, channel = self._device, self._channel
+        with self._translated("reading its settings"):
+            now = {
+                "frequency": device.getFrequency(*channel),
+                "sample rate": device.getSampleRate(*channel),
+                "gain": device.getGain(*channel),
+                "AGC": device.hasGainMode(*channel) and device.getGainMode(*channel),
+            }
+        for setting, value in self._tuned.items():
+            if not math.isclose(now[setting] or 0, value, rel_tol=1e-6):
+                raise DeviceError(
+                    f"{self.place} has had its {setting} changed, from {value:.10g} to {now[setting]:.10g}. Check that "
+                    "no other program uses it, and that both directions of one radio have the same sample_rate_hz."
+                )
 
     def _usual_rate_hz(self) -> float:
         """The lowest rate from 1 MS/s up. Ranges are asked for, since a LimeSDR's list holds only its two bounds."""
@@ -254,7 +281,10 @@ class SoapyRadio(SoapyChannel):
         elif count == OVERFLOW:
             self._forgivable_overflows -= 1
             if self._forgivable_overflows < 0:
-                raise SamplesLost(f"{self.place} overflowed and lost samples. Lower sample_rate_hz.")
+                raise SamplesLost(
+                    f"{self.place} overflowed and lost samples: this computer was paused or busy. If that recurs, "
+                    "lower sample_rate_hz."
+                )
         elif count not in (0, TIMEOUT):
             raise self._stream_error(count)
         return samples[: max(count, 0)]

@@ -1,5 +1,7 @@
 """From IQ samples to the power of one tone against time."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,16 +11,31 @@ _SEGMENTS = 64
 _PEAK_OVER_MEDIAN = 25.0
 
 
-def find_tone_hz(samples: Samples, rate_hz: float, band_hz: tuple[float, float], block: int) -> float | None:
-    """The strongest line within `band_hz`, resolved well inside a filter of rate/block; None if there is only noise."""
+class Line(NamedTuple):
+    """A peak of a spectrum."""
+
+    frequency_hz: float
+    power: float
+
+
+def find_lines(samples: Samples, rate_hz: float, band_hz: tuple[float, float], block: int) -> list[Line | None]:
+    """The strongest line within `band_hz`, and that within its mirror image; None where there is only noise.
+
+    Each is resolved well inside a filter of rate/block. The mirrored one has the frequency that it has once I and Q
+    are swapped.
+    """
     length = min(len(samples), max(1024, 32 * block))
     starts = np.linspace(0, len(samples) - length, min(_SEGMENTS, len(samples) // length)).astype(int)
     segments = np.array([samples[start : start + length] for start in starts]) * np.hanning(length)
     spectrum = (np.abs(np.fft.fft(segments, 2 * length)) ** 2).mean(axis=0)
     frequencies_hz = np.fft.fftfreq(2 * length, 1 / rate_hz)
-    searched = np.where((band_hz[0] <= frequencies_hz) & (frequencies_hz <= band_hz[1]), spectrum, 0)
-    peak = int(np.argmax(searched))
-    return float(frequencies_hz[peak]) if searched[peak] > _PEAK_OVER_MEDIAN * np.median(spectrum) else None
+    threshold = _PEAK_OVER_MEDIAN * np.median(spectrum)
+    lines = []
+    for axis_hz in (frequencies_hz, -frequencies_hz):
+        searched = np.where((band_hz[0] <= axis_hz) & (axis_hz <= band_hz[1]), spectrum, 0)
+        peak = int(np.argmax(searched))
+        lines.append(Line(float(axis_hz[peak]), float(searched[peak])) if searched[peak] > threshold else None)
+    return lines
 
 
 def tone_power(samples: Samples, cycles_per_sample: float, block: int) -> NDArray[np.float64]:

@@ -27,6 +27,8 @@ class _Tuner:
 
     def __init__(self, name: str, settings: InstrumentSettings, scene: Scene, rate_hz: float) -> None:
         self.centre_hz, self.rate_hz, self.gain_db, self.automatic = 100e6, rate_hz, 0.0, True
+        self.bypassed = False
+        """In direct sampling, it hears nothing of the carrier."""
         self.next_s = time.perf_counter()
         self._name, self._settings, self._scene = name, settings, scene
 
@@ -44,7 +46,7 @@ class _Tuner:
         share = 0.75 * settings.bandwidth_hz / self.rate_hz if settings.bandwidth_hz else _NOISE_SHARE_OF_RATE
         noise_power = scene.noise_floor_mw / share * scale**2 + dither**2
         noise = scene.rng(self._name).standard_normal(2 * count, np.float32) * math.sqrt(noise_power / 2)
-        signal = (field * scale).astype(np.complex64) + noise.view(np.complex64)
+        signal = (field * scale * (not self.bypassed)).astype(np.complex64) + noise.view(np.complex64)
         if self.automatic:
             signal *= 0.25 / max(float(np.abs(signal).mean()), 1e-12)
         return np.clip((signal + np.complex64(_DC_SPIKE)).view(np.float32), -1, 1)
@@ -76,6 +78,7 @@ class RtlTcpTwin(_RadioTwin):
         while not unread and time.perf_counter() < start_s:
             unread = wire.receive()
         tuner = _Tuner(self._name, self._settings, self._scene, 2.048e6)
+        tuner.bypassed = True  # as a listener to short waves leaves it
         while power_cycles == self._power_cycles:
             unread += wire.receive(0)
             while len(unread) >= 5:
@@ -86,6 +89,8 @@ class RtlTcpTwin(_RadioTwin):
                     tuner.rate_hz = value
                 elif opcode == 3:
                     tuner.automatic = not value
+                elif opcode == 9:
+                    tuner.bypassed = bool(value)
                 elif opcode == 4 and (value in self.gain_steps or not self.gain_steps):
                     tuner.gain_db = min(value / 10, 49.6) if value < 2**31 else 0.0
             parts = tuner.samples(round(self._CHUNK_S * tuner.rate_hz), dither=0.7 / 127.5)
@@ -120,6 +125,8 @@ class _SoapyRadio:
         self._name, self._settings, self._scene = name, settings, scene
         self._tuner = _Tuner(name, settings, scene, 1e6)
         self._active = False
+        self.underflowed = False
+        """For a test to set: the radio then reports one underflow."""
         self._sending: tuple[float, float] | None = None
         facts = {
             "getDriverKey": "loopback",
@@ -172,6 +179,10 @@ class _SoapyRadio:
             self._send(None)
         time.sleep(len(samples) / tuner.rate_hz)
         return len(samples)
+
+    def readStreamStatus(self, stream: int) -> int:
+        underflowed, self.underflowed = self.underflowed, False
+        return -7 if underflowed else -1
 
     def _send(self, tone: tuple[float, float] | None) -> None:
         if tone != self._sending:
