@@ -27,6 +27,9 @@ _DEFAULT_LATENCY_S = 0.4  # for about 0.2 s after `output`, the firmware can los
 _HIGH_PORT_STEPS_DBM = (-5, -2, 0, 3, 6, 9)
 _HIGH_PORT_LOWEST_DBM = -38
 _HIGH_PORT_SWITCH_DB = 29
+_DIRECT_PATH_FROM_HZ, _MIXER_PATH_FROM_HZ = 823e6, 1130e6  # of an Ultra's output
+_WARMTH_DB = 1.0  # kept in hand for the firmware's correction for temperature
+_SETTINGS_QUERIES = ("zero ?", "rbw ?", "attenuate", "ext_gain")  # each prints its usage, and then its value
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,7 @@ class TinySaAnalyser(_TinySa):
     unit: LevelUnit = "dBm"
     rbw_hz = _DEFAULT_RBW_HZ
     _frequency_hz: int | None = None
+    _zero_dbm = 0
 
     def configure_meter(self, frequency_hz: float) -> None:
         shell, settings = self._shell, self._settings
@@ -124,8 +128,10 @@ class TinySaAnalyser(_TinySa):
             if frequency_hz > _ULTRA_MODE_FROM_HZ:
                 self._set("ultra on")
         self._set("spur off", f"rbw {self.rbw_hz / 1e3:g}", f"attenuate {self._attenuation_db(port)}")
-        self._zero_dbm = int(shell.match("zero ?", r"(-?\d+)dBm")[1])
         self._scan(round(frequency_hz), 1)  # it applies its settings when it next measures
+        self._noted = {query: shell.ask(query) for query in _SETTINGS_QUERIES}
+        self._set("ext_gain 0")  # after the noting, so that no other gain can pass for the right one
+        self._zero_dbm = int(shell.match("zero ?", r"(-?\d+)dBm")[1])
         rbw = shell.match("rbw ?", r"(\d+\.?\d*) ?(k?)Hz")
         self.rbw_hz = float(rbw[1]) * (1e3 if rbw[2] else 1)
         self._frequency_hz = round(frequency_hz)
@@ -138,6 +144,10 @@ class TinySaAnalyser(_TinySa):
         if not self._is_paused():
             self._mode, self._frequency_hz = "", None
             raise self._line.fault("has been reset or put into another mode. Leave its screen alone during a run.")
+        for query, lines in self._noted.items():
+            if self._shell.ask(query) != lines:
+                self._mode, self._frequency_hz = "", None
+                raise self._line.fault(f"has had its {query.split()[0]} changed. Leave its screen alone during a run.")
         clipped = bool(level_dbm.max() > self._settings.reference_level_dbm)
         return Reading(10 * math.log10(np.mean(10 ** (level_dbm / 10))), clipped=clipped)
 
@@ -177,7 +187,7 @@ class TinySaGenerator(_TinySa):
         port = self._port_for(frequency_hz)
         self._frequency_hz = None
         self.set_output(False)
-        actual_dbm = self._nearest_level_dbm(port, level_dbm)
+        actual_dbm = self._nearest_level_dbm(port, frequency_hz, level_dbm)
         sent_dbm = actual_dbm - 0.5 if port == "high" else actual_dbm  # there the firmware rounds up to a step
         self._enter(f"{port} output")
         self._set(f"sweep cw {round(frequency_hz)}", f"level {sent_dbm:g}", "resume")
@@ -216,7 +226,30 @@ class TinySaGenerator(_TinySa):
                 "during a run."
             )
 
-    def _nearest_level_dbm(self, port: str, level_dbm: float) -> float:
+    def _shortfall_db(self, frequency_hz: float) -> float:
+        """How far an Ultra's highest level lies under the nominal one, by its own table of its output's loss.
+
+        The firmware adds that loss to the level. If the sum is out of reach it gives less, and tells only its screen.
+        """
+        if self._model is _BASIC:
+            return 0.0
+        table = "out_direct" if frequency_hz > _DIRECT_PATH_FROM_HZ else "out"
+        if frequency_hz >= _MIXER_PATH_FROM_HZ:
+            table = "out_ultra"
+        printed = "\n".join(self._shell.ask(f"correction {table}", _QUEUED_S))
+        points = np.array(re.findall(rf"correction {table} \d+ (\d+) (-?\d+\.?\d*)", printed), float)
+        if not len(points):
+            _log.warning(
+                "%s does not print its table %s, so near its highest level it may give several dB less than is "
+                "recorded. Update its firmware.",
+                self._line.place,
+                table,
+            )
+            return 0.0
+        rising = points[points[:, 0] >= np.maximum.accumulate(points[:, 0])]  # unused rows at the end are zero
+        return max(float(np.interp(frequency_hz, *rising.T)) + _WARMTH_DB, 0.0)
+
+    def _nearest_level_dbm(self, port: str, frequency_hz: float, level_dbm: float) -> float:
         """The highest level that it has up to this one."""
         printed = re.findall(r"leveloffset ([a-z_ ]+) (-?\d+\.\d+)", "\n".join(self._shell.ask("leveloffset")))
         offsets_db = {key.replace("_", " "): float(value) for key, value in printed}
@@ -226,7 +259,8 @@ class TinySaGenerator(_TinySa):
             levels_dbm = steps_dbm[steps_dbm > _HIGH_PORT_LOWEST_DBM] + offsets_db.get("high output", 0.0)
         else:
             lowest_dbm, highest_dbm = self._model.level_dbm
-            levels_dbm = np.arange(lowest_dbm, highest_dbm + min(offsets_db.get("low output", 0.0), 0.0) + 0.01, 0.5)
+            highest_dbm += min(offsets_db.get("low output", 0.0), 0.0) - self._shortfall_db(frequency_hz)
+            levels_dbm = np.arange(lowest_dbm, highest_dbm + 0.01, 0.5)
         if level_dbm < levels_dbm[0]:
             raise SettingsError(
                 f"[instruments.{self._name}]: the {port} output of a {self._model.name} goes down to "

@@ -1,4 +1,4 @@
-"""What the pocket VNAs share: raw S21, a level that cannot be set, and a source that cannot be switched off."""
+"""What the pocket VNAs share: raw S21, a level that irsctl does not set, and a source that cannot be switched off."""
 
 import itertools
 import logging
@@ -64,7 +64,9 @@ class PocketVna(ABC):
         self._check_range(frequency_hz)
         self.set_output(False)
         if level_dbm != NOMINAL_DBM:
-            self._warn_once(f"cannot be set to {level_dbm:g} dBm: its level is fixed, at about {NOMINAL_DBM:g} dBm.")
+            self._warn_once(
+                f"cannot be set to {level_dbm:g} dBm: it keeps its own level, of about {NOMINAL_DBM:g} dBm."
+            )
         self._frequency_hz, self._is_source = frequency_hz, True
         return None if self._settings.offset_db is None else NOMINAL_DBM
 

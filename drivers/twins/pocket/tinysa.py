@@ -19,6 +19,12 @@ _HIGH_DRIVES_DBM = (-5, -2, 0, 3, 6, 9)
 _ULTRA_TOPS_HZ = {"V0.4.5.1": 5.33e9, "V0.4.6": 5.42e9, "V0.5.3": 7.37e9}
 _ULTRA_RBWS_KHZ = (0.2, 1, 3, 10, 30, 100, 300, 600, 850)
 _BASIC_RBWS_KHZ = (2.6, 3.1, 11, 32, 58, 112, 335, 621)  # a few of its many
+_OUTPUT_LOSS_DB = {
+    "V0.4.5.1": {2.45: -1.5, 3.5: 2.0, 4.5: 3.8, 5.2: 7.5},
+    "V0.4.6": {4.5: -1.5, 5.2: 2.0},
+    "V0.5.3": {3.5: -1.5, 4.5: 1.4, 5.2: 2.5, 5.8: 2.5, 7.0: 10.8},
+}
+"""By GHz. The losses are points of the firmware's default tables; the headroom below them is made up."""
 
 
 class TinySaTwin(ShellTwin):
@@ -43,7 +49,7 @@ class TinySaTwin(ShellTwin):
             "spur": self._choice("spur", on=True, off=False),
             "level": self._level,
             "leveloffset": self._print_offsets,
-            "ext_gain": lambda words: self._set(gain_db=float(words[0])),
+            "ext_gain": self._external_gain,
             "attenuate": self._attenuate,
             "rbw": self._rbw,
             "zero": self._zero,
@@ -52,6 +58,7 @@ class TinySaTwin(ShellTwin):
             "scanraw": self._scan_raw,
         }
         if hardware:
+            self.commands["correction"] = self._print_correction
             self.commands["lna"] = self._choice("lna", on=True, off=False)
             self.commands["ultra"] = self._choice("ultra", on=True, off=False)
         super().__init__(name, scene)
@@ -72,8 +79,25 @@ class TinySaTwin(ShellTwin):
         state |= changes
         if not state["paused"]:
             sending = state["mode"].endswith("output") and not state["muted"]
-            level_dbm = state["level_dbm"] - (6 if state["modulated"] else 0)
+            level_dbm = min(state["level_dbm"], self._reach_dbm()) - (6 if state["modulated"] else 0)
             self.scene.emit(self.name, level_dbm if sending else None, float(np.mean(state["span_hz"])))
+
+    def _reach_dbm(self) -> float:
+        """The most that the output can give at its frequency. Asked for more, it gives this without a word."""
+        if not self._hardware:
+            return np.inf
+        table = _OUTPUT_LOSS_DB[self._hardware]
+        return -18.5 - float(np.interp(np.mean(self.state["span_hz"]) / 1e9, list(table), list(table.values())))
+
+    def _print_correction(self, words: list[str]) -> str:
+        if words not in (["out"], ["out_direct"], ["out_ultra"]):
+            raise ValueError
+        table = _OUTPUT_LOSS_DB[str(self._hardware)] if words == ["out_ultra"] else {0.01: -1.5, 1.13: -1.5}
+        rows = (f"correction {words[0]} {n} {ghz * 1e9:.0f} {db:.1f}" for n, (ghz, db) in enumerate(table.items()))
+        return "\n".join(["index frequency value", *rows])
+
+    def _external_gain(self, words: list[str]) -> str | None:
+        return self._query_or_set(words, f"ext_gain -100.0..+100.0\n{self.state['gain_db']:.1f}", "gain_db", float)
 
     def _choice(self, key: str, **values: bool) -> Command:
         def choose(words: list[str]) -> None:
