@@ -142,7 +142,7 @@ class Meter(Device, Protocol):
     def configure_meter(self, frequency_hz: float) -> None: ...
 
     def read(self) -> Reading:
-        """Measure afresh: nothing from before this call enters the result."""
+        """Measure afresh: nothing from before this call enters the result. Raises if a setting has been changed."""
 
 
 @runtime_checkable
@@ -236,3 +236,6 @@ class Switch(Device, Protocol):
 
     def send(self, commands: Sequence[str]) -> None:
         """Return only when the device has accepted them all."""
+
+    def confirm(self) -> None:
+        """Raise unless it is as the last `send` left it, as far as it can be asked. Nothing is switched."""

@@ -1,5 +1,6 @@
 """Which source, meters and switch serve each link."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,9 @@ from drivers.instruments.registry import stated_kind
 
 DEFAULT_LEVEL_DBM = -10.0
 _SENDING_ROLES: tuple[Role, ...] = ("source", "switch")
+_IMPURE_ABOVE_HZ = {"tinysa": 350e6, "tinysa-ultra": 823e6, "nanovna": 300e6}
+"""By driver: from where a pocket source sends a square wave, a mixer's other products, or a stronger fundamental."""
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,12 @@ class Route:
     level_dbm: float | None
     """None only for a source that is worked by hand, at a level that the lab file does not give."""
     loss_db: float
+    """The lab file's, plus `coupler_db`."""
     switch: str | None
     commands: tuple[str, ...]
     dc_meter: str | None = None
+    coupler_db: float = 0.0
+    """How much more the rectifier gets than `meter` reads."""
 
     @property
     def ends(self) -> tuple[str | None, str | None]:
@@ -67,7 +74,10 @@ def find_routes(
 
     A role that several instruments could fill is refused, unless `takes_first`.
     """
-    return {link: _route(lab, kinds, link, uses_meters, takes_first) for link in links}
+    routes = {link: _route(lab, kinds, link, uses_meters, takes_first) for link in links}
+    if not takes_first:
+        _warn_of_impure_sources(lab, kinds, routes)
+    return routes
 
 
 def moved_by_hand(routes: Mapping[str, Route]) -> set[str]:
@@ -123,7 +133,21 @@ def _route(lab: Lab, kinds: Mapping[str, str], link: str, uses_meters: bool, tak
     if given.commands and switch is None:
         raise lab.error(("links", link, "commands"), 'need an instrument with kind = "switch"')
     level_dbm = given.level_dbm if source is None else level_for(lab, source, given.level_dbm)
-    return Route(link, source, meter, level_dbm, given.loss_db, switch, given.commands, dc_meter)
+    coupler_db = (lab.settings.instruments[dc_meter].coupler_db or 0.0) if meter and dc_meter else 0.0
+    loss_db = given.loss_db + coupler_db
+    return Route(link, source, meter, level_dbm, loss_db, switch, given.commands, dc_meter, coupler_db)
+
+
+def _warn_of_impure_sources(lab: Lab, kinds: Mapping[str, str], routes: Mapping[str, Route]) -> None:
+    """A power sensor or a rectifier takes all that a source sends for the carrier."""
+    heard_whole = [each for each in routes.values() if each.dc_meter or kinds.get(each.meter or "") == "power-sensor"]
+    for source in dict.fromkeys(route.source for route in heard_whole if route.source in lab.settings.instruments):
+        above_hz = _IMPURE_ABOVE_HZ.get(lab.settings.instruments[str(source)].driver)
+        if above_hz and lab.settings.network.carrier_hz > above_hz:
+            _log.warning(
+                f"above {above_hz / 1e6:g} MHz, [instruments.{source}] sends other frequencies beside the carrier, and "
+                "a power sensor or a rectifier takes them all in; put a band filter at the source's output"
+            )
 
 
 def _shares_dc_meter(lab: Lab, link: str) -> bool:

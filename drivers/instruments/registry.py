@@ -43,7 +43,7 @@ def _open_rtl_tcp(name: str, settings: InstrumentSettings) -> Instrument:
     return SdrReceiver(settings, RtlTcpRadio(name, settings))
 
 
-LINE_KEYS = (*SERIAL_KEYS, "read_termination", "write_termination")
+LINE_KEYS = (*SERIAL_KEYS, "gpib_address", "read_termination", "write_termination")
 _VISA_KEYS = ("dialect", "dialect_file", "setup", *LINE_KEYS)
 _SDR_KEYS = ("offset_db", "gain_db", "sample_rate_hz", "antenna")
 _TINYSA = Driver(("analyser", "generator"), "analyser", ("baud",), check_pocket, open_pocket)

@@ -53,6 +53,8 @@ class InstrumentSettings(Settings):
     timeout_s: float = Field(default=5.0, ge=0.01, le=3600)
     setup: tuple[ScpiText, ...] = ()
     """The lab's own SCPI commands, sent after the dialect's."""
+    gpib_address: int | None = Field(default=None, ge=0, le=30)
+    """On the bus of the Prologix-style adapter that `resource` names."""
     baud: int | None = Field(default=None, ge=50, le=20_000_000)
     framing: Annotated[str, AfterValidator(_framing)] | None = None
     """Data bits, parity and stop bits of a serial line."""
@@ -79,6 +81,8 @@ class InstrumentSettings(Settings):
     antenna: str | None = None
     load_ohm: float | None = Field(default=None, gt=0, le=1e9)
     """The resistor across which a multimeter measures."""
+    coupler_db: float | None = Field(default=None, ge=-100, le=100)
+    """Of a DC meter: how much more its rectifier gets than the link's RF meter reads."""
     hold_v: float | None = Field(default=None, gt=0, le=200)
     """The storage voltage at which a source meter holds the rectifier's output."""
     max_voltage_v: float = Field(default=5.0, gt=0, le=200)
@@ -109,6 +113,8 @@ class InstrumentSettings(Settings):
                 raise SettingsError(f"{place}: a {kind} needs {key}, {meaning}.")
             if kind != owner and getattr(self, key) is not None:
                 raise SettingsError(f"{place}: {key} belongs to kind {owner!r}, and this is of kind {kind!r}.")
+        if self.coupler_db is not None and kind not in ("dc-meter", "source-meter"):
+            raise SettingsError(f"{place}: coupler_db belongs in the table of the DC meter at the rectifier.")
         if self.hold_v is not None and self.hold_v > self.max_voltage_v:
             raise SettingsError(
                 f"{place}: hold_v = {self.hold_v:g} is above max_voltage_v = {self.max_voltage_v:g}. "

@@ -39,9 +39,10 @@ class TrueLink:
     direct: complex
     cascade: Complex
     dc_meter: str | None = None
-    """It reads a rectifier that gets the same RF power as `meter`."""
+    """It reads a rectifier that gets `coupler_db` more RF power than `meter`."""
     response: Response | None = None
     """Takes the place of the sum, for a link that is coupled or follows time, frequency and position."""
+    coupler_db: float = 0.0
 
 
 class _Latch(NamedTuple):
@@ -207,7 +208,10 @@ class Scene:
         for signal in signals:
             at = np.searchsorted(signal.changes_s, changes_s, side="right") - 1
             input_w += np.abs(signal.amplitudes[at]) ** 2 / 1e3
-        output_w = self._rectifier(input_w)
+        coupler_db = max(
+            (link.coupler_db for link in self._links.values() if link.dc_meter == meter), key=abs, default=0
+        )
+        output_w = self._rectifier(input_w * 10 ** (coupler_db / 10))
         mean_w = _means(changes_s, output_w, np.array([start_s, end_s])) if end_s > start_s else output_w[-1:]
         return float(self._with_reading_noise(meter, mean_w)[0])
 

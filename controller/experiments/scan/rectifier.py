@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 def write_rectifier_curves(recorder: Recorder, links: Sequence[str]) -> None:
     """A file for each link that `network.harvester` can name. Each level's point is its reading with the most DC.
 
-    The input is what the link's RF meter read. With none, it is the source's level less `loss_db`.
+    The input is what the link's RF meter read, plus `coupler_db`. With none, it is the source's level less `loss_db`.
     """
     best: dict[str, dict[tuple[float, str], tuple[float, float]]] = defaultdict(dict)
     least_w: dict[tuple[str, tuple[float, str]], float] = {}
@@ -30,7 +30,7 @@ def write_rectifier_curves(recorder: Recorder, links: Sequence[str]) -> None:
             continue
         link, key = row["link"], (float(row["frequency_hz"]), row["level_dbm"])
         if recorder.bench.routes[link].meter:
-            input_dbm = float(row["power_dbm"] or math.nan)
+            input_dbm = float(row["power_dbm"] or math.nan) + recorder.bench.routes[link].coupler_db
         else:
             input_dbm = float(row["source_dbm"] or math.nan) - float(row["loss_db"])
         best[link][key] = max(best[link].get(key, (-math.inf, math.nan)), (power_w, input_dbm))

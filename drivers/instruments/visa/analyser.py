@@ -45,16 +45,16 @@ class Analyser(ScpiInstrument):
         self._set_up()
         self._check_unit()
         self._tune(frequency_hz)
-        self.rbw_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ, "HZ")
+        self.rbw_hz = self._set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ, "HZ")
         if self.rbw_hz <= 0:
             raise session.fault(f"reports a resolution bandwidth of {self.rbw_hz:g} Hz. Check the dialect.")
         if dialect.attenuation and settings.attenuation_db is not None:
-            session.set_number(dialect.attenuation, settings.attenuation_db, "DB")
+            self._set_number(dialect.attenuation, settings.attenuation_db, "DB")
         self._reference_dbm = settings.reference_level_dbm
         if dialect.reference_level:
             session.command(f"-{dialect.reference_level} {settings.reference_level_dbm:g}")
             if session.answers(f"{dialect.reference_level}?"):
-                self._reference_dbm = session.number(f"{dialect.reference_level}?", "DBM")
+                self._reference_dbm = self._watch.note_number(f"{dialect.reference_level}?", "DBM")
         self._asked = None
 
     def read(self) -> Reading:
@@ -93,6 +93,7 @@ class Analyser(ScpiInstrument):
             raise session.fault(f"sent {len(level_dbm)} of {self._points} trace points. Check its connection.")
         session.check("a sweep")
         self._check_tuning()
+        self._watch.check()
         self._pending = False
         clipped = bool(level_dbm.max() > self._reference_dbm)
         return Trace(np.power(10.0, level_dbm / 10), self._sweep_s / len(level_dbm), bool(self._triggered), clipped)
@@ -175,13 +176,13 @@ class Analyser(ScpiInstrument):
             session.command("-ABOR")
         if triggered != self._triggered:
             self._triggered = None
-            session.run(dialect.trigger_external if triggered else dialect.trigger_free)
+            self._set_watched(dialect.trigger_external if triggered else dialect.trigger_free, [dialect.trigger_source])
             self._triggered = triggered
         if (sweep_s, points) != self._asked:
             self._asked = None
             # Points first: changing them makes some analysers round the sweep time anew.
-            self._points = round(session.set_number(dialect.points, points)) if dialect.points else None
-            self._sweep_s = session.set_number(dialect.sweep_time, float(f"{sweep_s:.6g}"), "S")
+            self._points = round(self._set_number(dialect.points, points)) if dialect.points else None
+            self._sweep_s = self._set_number(dialect.sweep_time, float(f"{sweep_s:.6g}"), "S")
             if self._sweep_s < 0.95 * sweep_s:
                 raise session.fault(f"sweeps for {self._sweep_s:g} s when asked for {sweep_s:g} s. Ask for less.")
             self._asked = sweep_s, points

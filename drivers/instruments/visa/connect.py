@@ -2,12 +2,14 @@
 
 import contextlib
 import logging
+import re
 
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.kinds import KINDS
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.catalogue import dialect_for, stated_dialect
 from drivers.instruments.visa.dialect import Dialect
+from drivers.instruments.visa.gpib_adapter import adapter_stream
 from drivers.instruments.visa.instrument import ScpiInstrument
 from drivers.instruments.visa.output import off_commands
 from drivers.instruments.visa.session import ScpiSession
@@ -20,12 +22,20 @@ _RF_SOURCES: tuple[InstrumentKind, ...] = ("generator", "vna")
 
 def check_visa(name: str, settings: InstrumentSettings) -> None:
     stated_dialect(name, settings)
+    stream = adapter_stream(settings.resource)
+    if settings.gpib_address is not None and stream and not re.match(r"ASRL|.*::SOCKET$", stream, re.IGNORECASE):
+        raise SettingsError(
+            f"[instruments.{name}]: gpib_address is for a Prologix-style adapter, with a resource like "
+            '"PRLGX-TCPIP::HOST::1234::INTFC" or "PRLGX-ASRL::/dev/ttyUSB0::INTFC". With a GPIB card or a VXI-11 '
+            f'gateway, write "GPIB::{settings.gpib_address}::INSTR" or '
+            f'"TCPIP::HOST::gpib0,{settings.gpib_address}::INSTR" instead.'
+        )
     if not settings.resource or settings.backend != "@py":
         return  # a vendor's VISA has aliases and resource types of its own
     from pyvisa import rname
 
     try:
-        interface = rname.parse_resource_name(settings.resource).interface_type
+        interface = rname.parse_resource_name(stream).interface_type
     except ValueError:
         raise SettingsError(
             f"[instruments.{name}]: {settings.resource!r} is not a VISA resource. "

@@ -30,7 +30,7 @@ class _DcInstrument(ScpiInstrument):
     def _set_step(self, header: str, commands: Mapping[float, str], what: str, wanted: float, unit: str) -> float:
         """Choose the first step that is at least `wanted`, as instruments themselves do, and return it."""
         if not commands:
-            return self._session.set_number(header, wanted, unit) if header else wanted
+            return self._set_number(header, wanted, unit) if header else wanted
         if wanted > max(commands):
             raise SettingsError(f"[instruments.{self._name}]: {what} can be at most {max(commands):g}, not {wanted:g}.")
         step = min(step for step in commands if step >= wanted)
@@ -71,6 +71,7 @@ class Multimeter(_DcInstrument):
         session.check("a reading")
         if session.answers(function) and (measured := session.word(function)) not in _DC_VOLTS:
             raise session.fault(f"measures {measured[:20]!a}, not DC volts. Check that nothing else controls it.")
+        self._watch.check()
         assert settings.load_ohm is not None  # `configure_dc` has seen to it
         voltage_v = sum(volts) / len(volts)
         return DcReading(voltage_v**2 / settings.load_ohm, voltage_v, voltage_v / settings.load_ohm)
@@ -90,13 +91,14 @@ class SourceMeter(_DcInstrument, OutputInstrument):
         self.make_safe()
         self._set_up()
         session.run(dialect.before_off)  # this time with a look at the error queue
-        self._limit_a = session.set_number(dialect.current_limit, settings.max_current_a, "A")
+        self._check_terminals()
+        self._limit_a = self._set_number(dialect.current_limit, settings.max_current_a, "A")
         if self._limit_a * _SHARE_OF_LIMIT > settings.max_current_a:
             raise session.fault(
                 f"set a current limit of {self._limit_a:g} A, which is above max_current_a. Its output stays off."
             )
         self._set_range_and_nplc(settings.max_current_a, "A")
-        self._check_voltage(session.set_number(dialect.level, settings.hold_v, "V"))
+        self._check_voltage(self._set_number(dialect.level, settings.hold_v, "V"))
         self._check_connection()
         self._switch_on()
 
@@ -108,8 +110,22 @@ class SourceMeter(_DcInstrument, OutputInstrument):
         self._check_still_on()  # asked for a reading with its output off, a 2400 hangs
         pairs = [self._voltage_and_current(busy_s) for _ in range(self._settings.averages)]
         session.check("a reading")
+        self._check_still_on()
+        self._watch.check()
         voltage_v, drawn_a = (sum(column) / len(pairs) for column in zip(*pairs, strict=True))
         return DcReading(0.0 - voltage_v * drawn_a, voltage_v, 0.0 - drawn_a)  # a plain minus would give -0.0
+
+    def _check_terminals(self) -> None:
+        """It keeps its last user's choice of jacks. They must be the front ones, unless the lab's `setup` chooses."""
+        header, query = self._dialect.terminals, f"{self._dialect.terminals}?"
+        if not (header and self._session.answers(query)):
+            return
+        is_chosen = any(header.rpartition(":")[2].upper() in command.upper() for command in self._settings.setup)
+        if self._watch.note_word(query) == "REAR" and not is_chosen:
+            raise LastingError(
+                f"{self._session.place} is set to its rear terminals. Its output stays off. Say where the rectifier "
+                f'is, with setup = ["{header} REAR"] or setup = ["{header} FRON"].'
+            )
 
     def _voltage_and_current(self, busy_s: float) -> tuple[float, float]:
         session, query = self._session, self._fresh_query()

@@ -75,6 +75,7 @@ class Dialect(Settings):
     range: _Header = ""
     nplc: _Header = ""
     current_limit: _Header = ""
+    terminals: _Header = ""
 
     # Queries
     errors: _Query = "SYST:ERR?"
@@ -90,6 +91,11 @@ class Dialect(Settings):
     function: _Query = ""
     data: _Query = ""
 
+    # Queries whose replies must not change: of settings that the set-up puts back, and of those that are the lab's
+    watched: tuple[_Query, ...] = ()
+    watched_only: tuple[_Query, ...] = ()
+    trigger_source: _Query = ""
+
     max_points: int = Field(default=1001, ge=101, le=100_001)
     busy_mask: int = Field(default=0, ge=0)
     armed_mask: int = Field(default=0, ge=0)
@@ -98,6 +104,7 @@ class Dialect(Settings):
     prepare_s: float = Field(default=0.0, ge=0, le=60)
     arming_s: float = Field(default=0.05, ge=0, le=10)
     answers_while_sweeping: bool = True
+    joins_queries: bool = False
     free_running: bool = False
     positive_codes_warn: bool = False
     fixed_unit: Literal["", "W", "DBM"] = ""

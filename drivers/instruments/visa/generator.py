@@ -18,7 +18,7 @@ class Generator(OutputInstrument):
     """At the connector."""
 
     def configure_source(self, frequency_hz: float, level_dbm: float) -> float:
-        session, dialect = self._session, self._dialect
+        session, dialect, watch = self._session, self._dialect, self._watch
         self._settings.check_level(self._name, level_dbm)
         self._level_dbm = None
         self.set_output(False)
@@ -27,13 +27,14 @@ class Generator(OutputInstrument):
         self._check_port_offset()
         self._tune(frequency_hz)
         # The displayed level includes the instrument's offset, and does not show its limit.
-        offset_db = session.number(dialect.level_offset, "DB") if session.answers(dialect.level_offset) else 0.0
+        offset_db = watch.note_number(dialect.level_offset, "DB") if session.answers(dialect.level_offset) else 0.0
         if offset_db:
             _log.warning("%s has a level offset of %g dB; levels are set at its connector.", session.place, offset_db)
-        self._displayed_dbm = session.set_number(dialect.level, round(level_dbm + offset_db, 2), "DBM")
+        session.command(f"{dialect.level} {round(level_dbm + offset_db, 2):.12g}")
+        self._displayed_dbm = session.number(f"{dialect.level}?", "DBM")
         actual_dbm = self._displayed_dbm - offset_db
         if session.answers(dialect.level_limit):
-            actual_dbm = min(actual_dbm, session.number(dialect.level_limit, "DBM"))
+            actual_dbm = min(actual_dbm, watch.note_number(dialect.level_limit, "DBM"))
         if actual_dbm > self._settings.max_level_dbm + _LEVEL_TOLERANCE_DB:
             raise session.fault(
                 f"went to {actual_dbm:g} dBm when asked for {level_dbm:g} dBm, which is above max_level_dbm. "
@@ -55,7 +56,7 @@ class Generator(OutputInstrument):
     def _check_port_offset(self) -> None:
         """On an R&S VNA the level that is read back is the channel's, which a port's offset adds to or replaces."""
         session, query = self._session, self._dialect.port_offset
-        if session.answers(query) and not _NO_PORT_OFFSET.fullmatch(offset := session.word(query)):
+        if session.answers(query) and not _NO_PORT_OFFSET.fullmatch(offset := self._watch.note_word(query)):
             raise LastingError(
                 f"{session.place} has a power offset at its source port ({offset[:30]!a}), so max_level_dbm would not "
                 f'hold. Its output stays off. Clear the offset, or add setup = ["{query[:-1]} 0,CPAD"].'
@@ -70,3 +71,4 @@ class Generator(OutputInstrument):
         if abs(session.number(f"{self._dialect.level}?", "DBM") - self._displayed_dbm) > _LEVEL_TOLERANCE_DB:
             raise session.fault("is no longer at the level that was set. Check that nothing else controls it.")
         self._check_still_on()
+        self._watch.check()

@@ -2,11 +2,13 @@
 
 import logging
 import time
+from collections.abc import Sequence
 
 from drivers.errors import LastingError
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.dialect import Dialect
 from drivers.instruments.visa.session import ScpiSession
+from drivers.instruments.visa.watch import Watch
 from drivers.interfaces import SIMULATED_MARK
 
 _log = logging.getLogger(__name__)
@@ -28,6 +30,7 @@ class ScpiInstrument:
         self._session = session
         session.port.pause_s = dialect.pause_s
         session.positive_codes_warn = dialect.positive_codes_warn
+        self._watch = Watch(session)
         self._is_set_up = False
         self._frequency_hz: float | None = None
 
@@ -51,9 +54,28 @@ class ScpiInstrument:
             session.deliver(command, _PRESET_TIMEOUTS * self._settings.timeout_s)
         time.sleep(dialect.prepare_s)
         session.errors()
-        session.run((*dialect.setup, *self._settings.setup))
+        self._set_watched((*dialect.setup, *self._settings.setup), dialect.watched)
+        self._watch.note(dialect.watched_only, lasting=True)
         self._set_zero_span()
+        if dialect.joins_queries:
+            self._watch.try_joining()
         self._is_set_up = True
+
+    def _set_watched(self, commands: Sequence[str], queries: Sequence[str]) -> None:
+        """Send commands, and watch these queries from now on.
+
+        A reply that is unlike what was sent is another spelling of it, or somebody's change. Sending again tells which.
+        """
+        for _ in range(2):
+            self._session.run(commands)
+            self._watch.note(queries)
+            if self._watch.shows(commands):
+                return
+
+    def _set_number(self, header: str, value: float, unit: str = "") -> float:
+        """Set a number, and watch it from now on. Returns what the instrument made of the value."""
+        self._session.command(f"{header} {value:.12g}")
+        return self._watch.note_number(f"{header}?", unit)
 
     def _warn_of_reports(self) -> None:
         """Pass on what users have reported of this family. It is of no concern in a dry run."""
@@ -66,12 +88,12 @@ class ScpiInstrument:
 
     def _set_zero_span(self) -> None:
         session, header = self._session, self._dialect.span
-        if header and (span_hz := session.set_number(header, 0, "HZ")) != 0:
+        if header and (span_hz := self._set_number(header, 0, "HZ")) != 0:
             raise session.fault(f"stays at a span of {span_hz:g} Hz, and zero span is needed. Check the dialect.")
 
     def _check_unit(self) -> None:
         session, query = self._session, self._dialect.unit
-        if session.answers(query) and (unit := session.word(query)) != "DBM":
+        if session.answers(query) and (unit := self._watch.note_word(query)) != "DBM":
             raise session.fault(f"gives its unit as {unit[:20]!a}, not DBM. Check the dialect and setup.")
 
     def _tune(self, frequency_hz: float) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import socket
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +15,8 @@ from drivers.instruments.visa.replies import cleaned
 _LONGEST_REPLY_BYTES = 4_000_000
 _LINE_END_WAIT_S = 0.05
 _SERIAL_CHUNK_BYTES = 128  # the timeout holds for each chunk, and a trace takes many seconds at 9600 baud
+_LOADING = threading.Lock()
+"""PyVISA makes one manager for each backend. Of two that threads make at once, one closes its resources."""
 
 
 class ReplyTimeout(DeviceError):
@@ -36,7 +39,8 @@ class VisaPort:
     """After each command that is no query."""
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
-        import pyvisa
+        with _LOADING:
+            import pyvisa
 
         self.place = f"Instrument {name!r} at {settings.resource}"
         self.silence_advice = "Check that it is on and that no other program holds it, or raise timeout_s."
@@ -46,7 +50,8 @@ class VisaPort:
         self._read_end = (settings.read_termination or "\n")[-1].encode()
         self._unread = b""
         try:
-            manager = pyvisa.ResourceManager(settings.backend)
+            with _LOADING:
+                manager = pyvisa.ResourceManager(settings.backend)
         except Exception as error:
             raise SettingsError(
                 f"[instruments.{name}]: the VISA backend {settings.backend!r} cannot be loaded ({error}). "
@@ -95,6 +100,14 @@ class VisaPort:
             elif line not in b"\r\n":
                 line += self._rest_of_line()
         return cleaned(line)
+
+    def has_reply(self, asked: str, wait_s: float) -> bool:
+        """Whether a line that is not empty begins on a stream within this time."""
+        with contextlib.suppress(ReplyTimeout), self._translated(asked, wait_s):
+            self._set_timeout(wait_s)
+            while self._unread in b"\r\n":
+                self._unread = self._resource.read_bytes(1)
+        return self._unread not in b"\r\n"
 
     def clear(self) -> None:
         """A device clear, where the bus has one: it drops unread replies and ends a wait for a trigger."""

@@ -16,12 +16,12 @@ class PowerSensor(ScpiInstrument):
     unit: LevelUnit = "dBm"
 
     def configure_meter(self, frequency_hz: float) -> None:
-        session, dialect = self._session, self._dialect
+        dialect = self._dialect
         self._set_up()
         self._tune(frequency_hz)
-        self._averages = session.set_number(dialect.averages, self._settings.averages) if dialect.averages else 1.0
+        self._averages = self._set_number(dialect.averages, self._settings.averages) if dialect.averages else 1.0
         if dialect.sweep_time:
-            session.set_number(dialect.sweep_time, self._settings.measure_s, "S")
+            self._set_number(dialect.sweep_time, self._settings.measure_s, "S")
         self._replies_in = self._find_unit()
 
     def read(self) -> Reading:
@@ -32,6 +32,7 @@ class PowerSensor(ScpiInstrument):
         value = self._session.number(self._dialect.data, self._replies_in, busy_s)
         self._session.check("a reading")
         self._check_tuning()
+        self._watch.check()
         if self._replies_in == "DBM":
             return Reading(value)
         # A zeroed sensor scatters around 0 W. A negative reading is noise, and its size is that of the noise.
@@ -46,7 +47,7 @@ class PowerSensor(ScpiInstrument):
                     f"and takes every reading for {dialect.fixed_unit}. Remove the command, or give the dialect a unit."
                 )
             return dialect.fixed_unit
-        unit = session.word(dialect.unit)
+        unit = self._watch.note_word(dialect.unit)
         if unit not in ("W", "WATT", "DBM"):
             raise session.fault(f"gives its unit as {unit[:20]!a}, not W or DBM. Check the dialect.")
         return "DBM" if unit == "DBM" else "W"

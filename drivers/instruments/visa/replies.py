@@ -67,3 +67,13 @@ def switch_state(text: str) -> bool:
     if float(text) not in (0, 1):
         raise ValueError(text)
     return float(text) == 1
+
+
+def same_value(sent: str, text: str) -> bool:
+    """Whether a `value_text` says what a command sent: the same number, state or keyword, long or short."""
+    one, other = sent.upper().strip("\"' "), text
+    try:
+        return float(_SWITCH_WORDS.get(one, one)) == float(_SWITCH_WORDS.get(other, other))
+    except ValueError:
+        shorter, longer = sorted((one, other), key=len)
+        return bool(shorter) and re.fullmatch(f"{re.escape(shorter)}[A-Z]*", longer) is not None

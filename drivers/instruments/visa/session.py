@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from drivers.errors import DeviceError
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa import replies
+from drivers.instruments.visa.gpib_adapter import GpibPort, is_behind_adapter
 from drivers.instruments.visa.port import ReplyTimeout, VisaPort
 
 _log = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ class ScpiSession:
         self._in_step = False
         self._sent: list[str] = []
         """Since the last reply."""
-        self.port = VisaPort(name, settings)
+        self.port = self._connect()
         self.place = self.port.place
 
     def close(self) -> None:
@@ -52,7 +53,7 @@ class ScpiSession:
     def reconnect(self) -> None:
         self.port.close()
         self._in_step = False
-        pause_s, self.port = self.port.pause_s, VisaPort(self._name, self._settings)
+        pause_s, self.port = self.port.pause_s, self._connect()
         self.port.pause_s = pause_s
 
     def fault(self, what: str) -> DeviceError:
@@ -105,11 +106,11 @@ class ScpiSession:
         """`busy_s` is how long the instrument may rightly take, on top of the timeout."""
         return self._exchange(query, self._settings.timeout_s + busy_s)
 
-    def answers(self, query: str) -> bool:
+    def answers(self, query: str, warns: bool = True) -> bool:
         """Whether the instrument has this query, which must change nothing. Having none, it stays silent."""
         if query and query not in self._answers:
             answered = self._probe(query) or self._probe(query)
-            if not answered:
+            if warns and not answered:
                 _log.warning("%s does not answer %s; going on without it.", self.place, query)
             self._answers[query] = answered
         return self._answers.get(query, False)
@@ -133,7 +134,9 @@ class ScpiSession:
 
     def number(self, query: str, unit: str = "", busy_s: float = 0.0) -> float:
         """The first number of the reply, which may carry `unit` (in capitals) and no other."""
-        reply = self.ask(query, busy_s)
+        return self.number_in(query, self.ask(query, busy_s), unit)
+
+    def number_in(self, query: str, reply: str, unit: str = "") -> float:
         try:
             value = replies.first_number(replies.value_text(query, reply), unit)
         except ValueError:
@@ -147,11 +150,6 @@ class ScpiSession:
             return replies.switch_state(replies.value_text(query, reply))
         except ValueError:
             raise self._rubbish(query, reply) from None
-
-    def set_number(self, header: str, value: float, unit: str = "") -> float:
-        """Returns what the instrument made of the value."""
-        self.command(f"{header} {value:.12g}")
-        return self.number(f"{header}?", unit)
 
     def run(self, commands: Iterable[str]) -> None:
         for command in commands:
@@ -192,6 +190,9 @@ class ScpiSession:
                 self._notices.add(shown)
                 _log.warning("%s reports the condition %s.", self.place, shown)
         return "; ".join(dict.fromkeys(found))
+
+    def _connect(self) -> VisaPort | GpibPort:
+        return (GpibPort if is_behind_adapter(self._settings) else VisaPort)(self._name, self._settings)
 
     def _probe(self, query: str) -> bool:
         self.synchronise()

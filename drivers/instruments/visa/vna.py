@@ -38,13 +38,16 @@ class Vna(Generator):
     """It is set up for an axis, and not for its one frequency."""
 
     def configure_meter(self, frequency_hz: float) -> None:
-        session, dialect, settings = self._session, self._dialect, self._settings
+        dialect, settings = self._dialect, self._settings
         if self._level_dbm is None:
             self.set_output(False)  # it may have been left on at any level
         self._set_up()
+        if self.if_bandwidth_hz is not None and not self._in_sweep:
+            self._watch.check()  # before its calibration's state is noted anew
         self._tune(frequency_hz)
-        bandwidth_hz = session.set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_IF_BANDWIDTH_HZ, "HZ")
+        bandwidth_hz = self._set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_IF_BANDWIDTH_HZ, "HZ")
         self._set_points()
+        self._watch.note(dialect.watched_only, lasting=True)  # tuning can switch a calibration off
         self.if_bandwidth_hz = max(bandwidth_hz, 1.0)
 
     def read(self) -> Reading:
@@ -77,6 +80,7 @@ class Vna(Generator):
             session.command(f"{dialect.frequency} {axis_hz[0]:.12g}")
             s21 = self._measure(self._points).mean(keepdims=True)
             self._check_axis(f"{dialect.frequency}?", axis_hz[:1])
+            self._watch.check()  # going back to `own_hz` would hide a change of sweep type
         else:
             session.run(self._commands(templates, segments))
             s21 = np.mean([self._measure(count) for _ in range(self._settings.averages)], axis=0)
@@ -120,7 +124,7 @@ class Vna(Generator):
 
     def _set_points(self) -> None:
         wanted = max(self._settings.averages, _FEWEST_POINTS)
-        self._points = round(self._session.set_number(self._dialect.points, wanted))
+        self._points = round(self._set_number(self._dialect.points, wanted))
 
     def _check_ready(self) -> None:
         if self.if_bandwidth_hz is None:
@@ -137,7 +141,10 @@ class Vna(Generator):
         self._wait(points * (2 / (self.if_bandwidth_hz or 1.0) + _RETUNING_S))
         values = session.numbers(dialect.data, session.ask(dialect.data))
         if len(values) != 2 * points:
-            raise session.fault(f"sent {len(values)} numbers for {points} complex points. Check the dialect.")
+            raise session.fault(
+                f"sent {len(values)} numbers for {points} complex points. Check that nothing else controls it, and "
+                "that the dialect suits the model."
+            )
         session.check("a sweep")
         return values.view(complex)
 

@@ -24,6 +24,7 @@ class AnalyserTwin(ScpiTwin):
     arming_s = 0.002
     shortest_sweep_s = 1e-6
     armed_status = 32
+    trace_mode_header = ":TRACe[1]:MODE"
     waits_for_sweep = True
     """False: `*OPC?` answers at once, and the trace stays the old one until the sweep has ended."""
 
@@ -35,6 +36,8 @@ class AnalyserTwin(ScpiTwin):
         self.number("[:SENSe]:SWEep:TIME", "sweep", 0.02, 0, 1000, lambda s: max(s, self.shortest_sweep_s))
         self.flag(":INITiate:CONTinuous", "continuous", True)
         self.choice(":UNIT:POWer", "unit", "DBM", "W")
+        self.number(":DISPlay[:WIN[Dow][1]]:TRACe:Y[:SCALe]:RLEVel:OFFSet", "level offset", 0, -300, 300)
+        self.choice(self.trace_mode_header, "trace mode", "WRITe", "MAXHold")
         self.flag(":CALCulate:MARKer[1]:STATe", "marker", False)
         self.on(":CALCulate:MARKer[1]:MAXimum[:MAX]", lambda _: self.state.update(marker=True))
         self.on(":CALCulate:MARKer[1]:Y?", lambda _: f"{self.trace().max() if self.state['marker'] else 9.91e37:.6E}")
@@ -97,18 +100,23 @@ class AnalyserTwin(ScpiTwin):
             power_mw[np.arange(len(power_mw)) != len(power_mw) // 2] = self.scene.noise_floor_mw
         if state["detector"] in ("POS", "NORM", "APE"):
             power_mw *= _PEAK_DETECTOR_BIAS
-        self._trace_dbm = 10 * np.log10(power_mw) + self.scene.rng(self.name).normal(
-            0, _CONVERTER_NOISE_DB, len(power_mw)
-        )
+        level_dbm = 10 * np.log10(power_mw) + state["level offset"] - state.get("external gain", 0)
+        if state["trace mode"] == "MAXH":
+            level_dbm = np.maximum(level_dbm, self._trace_dbm.max())
+        if state.get("updating", True):
+            self._trace_dbm = level_dbm + self.scene.rng(self.name).normal(0, _CONVERTER_NOISE_DB, len(power_mw))
 
 
 class KeysightX(AnalyserTwin):
     idn = "Keysight Technologies,N9020B,{},A.27.05"
+    trace_mode_header = ":TRACe[1]:TYPE"
     no_error = '+0,"No error"'
 
     def build(self) -> None:
         super().build()
         self.choice(":INSTrument[:SELect]", "mode", "SA")
+        self.flag(":TRACe[1]:UPDate[:STATe]", "updating", True)
+        self.number("[:SENSe]:CORRection:SA[:RF]:GAIN", "external gain", 0, -120, 120)
         self.number("[:SENSe]:(BANDwidth|BWIDth)[:RESolution]", "rbw", 3e6, 1, 8e6)
         self.number("[:SENSe]:SWEep:POINts", "points", 1001, 1, 100_001, round)
         self.number("[:SENSe]:POWer[:RF]:ATTenuation", "attenuation", 10, 0, 70)
@@ -132,6 +140,7 @@ class RohdeFsv(AnalyserTwin):
     """A `*OPC?` behind a sweep that gets no trigger holds up every later command, over a new connection too."""
 
     idn = "Rohde&Schwarz,FSV-7,1307.9002K07/{},2.30 SP1"
+    trace_mode_header = ":DISPlay[:WINDow]:TRACe[1]:MODE"
     _blocked = False
 
     def finish(self) -> None:

@@ -3,6 +3,7 @@
 from drivers.twins.families.scpi import ScpiTwin
 
 _MODULATION_LOSS_DB = 3.0
+_SWEPT_LOSS_DB, _SWEPT_HZ = 10.0, 100e6  # where a sweep or a list has got to
 _DBUV_AT_0_DBM = 107.0
 
 
@@ -28,6 +29,10 @@ class GeneratorTwin(ScpiTwin):
         level_dbm = min(level_dbm, state.get("limit", 30))
         if state["modulation"]:
             level_dbm -= _MODULATION_LOSS_DB
+        if state.get("level mode") in ("SWE", "LIST"):
+            level_dbm -= _SWEPT_LOSS_DB
+        if state["mode"] in ("LIST", "FREQ"):
+            return level_dbm, _SWEPT_HZ
         return level_dbm, (state["frequency"] - state["frequency offset"]) / state.get("multiplier", 1)
 
     def changed(self, key: str) -> None:
@@ -43,8 +48,8 @@ class RohdeSmb(GeneratorTwin):
         self.number("[:SOURce[1]]:POWer:LIMit[:AMPLitude]", "limit", 30, -120, 30)
         self.number("[:SOURce[1]]:FREQuency:MULTiplier", "multiplier", 1, 1, 10_000)
         self.flag("[:SOURce[1]]:MODulation[:ALL][:STATe]", "modulation", True)
-        self.choice("[:SOURce[1]]:FREQuency:MODE", "mode", "CW", "FIXed")
-        self.choice("[:SOURce[1]]:POWer:MODE", "level mode", "CW", "FIXed")
+        self.choice("[:SOURce[1]]:FREQuency:MODE", "mode", "CW", "FIXed", "LIST")
+        self.choice("[:SOURce[1]]:POWer:MODE", "level mode", "CW", "FIXed", "SWEep")
 
 
 class KeysightMxg(GeneratorTwin):
@@ -55,8 +60,8 @@ class KeysightMxg(GeneratorTwin):
     def build(self) -> None:
         super().build()
         self.flag(":OUTPut:MODulation[:STATe]", "modulation", True)
-        self.choice("[:SOURce]:FREQuency:MODE", "mode", "CW", "FIXed")
-        self.choice("[:SOURce]:POWer:MODE", "level mode", "FIXed")
+        self.choice("[:SOURce]:FREQuency:MODE", "mode", "CW", "FIXed", "LIST")
+        self.choice("[:SOURce]:POWer:MODE", "level mode", "FIXed", "LIST")
         self.number("[:SOURce]:FREQuency:MULTiplier", "multiplier", 1, 0.001, 1000)
         self.number("[:SOURce]:FREQuency:REFerence", "reference frequency", 0, 0, 110e9)
         self.flag("[:SOURce]:FREQuency:REFerence:STATe", "relative frequency", False)
@@ -79,3 +84,4 @@ class SiglentSsg(GeneratorTwin):
     def build(self) -> None:
         super().build()
         self.flag("[:SOURce]:MODulation", "modulation", True)
+        self.choice("[:SOURce]:SWEep:STATe", "mode", "OFF", "FREQuency")

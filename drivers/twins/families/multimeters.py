@@ -9,6 +9,7 @@ from drivers.twins.families.scpi import Rejected, ScpiTwin, keyword, quantity
 MAINS_PERIOD_S = 0.02
 OVERLOAD = 9.9e37
 _OVERRANGE = 1.2
+_NULL_V = 0.1
 _DC_VOLTS = "[:SENSe[1]]:VOLTage[:DC]"
 
 
@@ -46,6 +47,12 @@ class MultimeterTwin(DcTwin):
         state, voltage_v = self.state, math.sqrt(power_w * self.load_ohm)
         if state["function"] == "RES":
             return f"{self.load_ohm:+.8E}"
+        if state.get("terminals") in ("REAR", False):
+            voltage_v = 0.0
+        if state.get("null"):
+            voltage_v -= _NULL_V
+        if state.get("scaled") or state.get("unit") == "DB":
+            return f"{20 * math.log10(abs(voltage_v) + 1e-9):+.8E}"
         full_scale_v = self.ranges_v[-1] if state["automatic range"] else state["range"]
         return f"{OVERLOAD if voltage_v > _OVERRANGE * full_scale_v else voltage_v:+.8E}"
 
@@ -87,6 +94,9 @@ class Keysight3446x(_ScpiMultimeter):
     def build(self) -> None:
         super().build()
         self.number(f"{_DC_VOLTS}:NPLCycles", "nplc", 10, 0.02, 100, next_step((0.02, 0.2, 1, 10, 100)))
+        self.flag(f"{_DC_VOLTS}:NULL[:STATe]", "null", False)
+        self.flag(":CALCulate[:SCALe]:STATe", "scaled", False)
+        self.choice(":ROUTe:TERMinals", "terminals", "FRONt", "REAR")
         self.on(":CONFigure[:VOLTage]:DC", self.configure)
 
 
@@ -115,6 +125,9 @@ class Keithley2000(_ScpiMultimeter):
     def build(self) -> None:
         super().build()
         self.number(f"{_DC_VOLTS}:NPLCycles", "nplc", 1, 0.01, 10)
+        self.flag(f"{_DC_VOLTS}:REFerence:STATe", "null", False)
+        self.choice(":UNIT:VOLTage[:DC]", "unit", "V", "DB")
+        self.flag(":SYSTem:FRSWitch", "terminals", True)
         self.flag(":INITiate:CONTinuous", "continuous", True)
         self.on(":CONFigure:VOLTage[:DC]", self.configure)
         self.on(":CONFigure?", self._function_name)
@@ -133,6 +146,9 @@ class KeithleyDmm6500(_ScpiMultimeter):
     def build(self) -> None:
         super().build()
         self.number(f"{_DC_VOLTS}:NPLCycles", "nplc", 1, 0.0005, 12)
+        self.flag(f"{_DC_VOLTS}:RELative:STATe", "null", False)
+        self.choice(f"{_DC_VOLTS}:UNIT", "unit", "VOLT", "DB")
+        self.choice(":ROUTe:TERMinals", "terminals", "FRONt", "REAR")
         self.choice("*LANG", "language", "SCPI", "TSP")
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from drivers.twins.families.scpi import Rejected, ScpiTwin
 
 _AUTOMATIC_AVERAGES = 4
+_OFFSET_FACTOR = 10.0  # for an attenuator that the last user had
+_DUTY_CYCLE = 0.5
 
 
 class SensorTwin(ScpiTwin):
@@ -44,9 +46,12 @@ class SensorTwin(ScpiTwin):
     def result(self) -> str:
         if self._result_w is None:
             raise Rejected(-230)
+        shown_w = self._result_w * (_OFFSET_FACTOR if self.state["offset on"] else 1)
+        if self.state.get("duty cycle on"):
+            shown_w /= _DUTY_CYCLE
         if self.state.get("unit", "W") == "W":
-            return f"{self._result_w:+.8E}"
-        return f"{10 * math.log10(self._result_w) + 30 if self._result_w > 0 else 9.91e37:+.8E}"
+            return f"{shown_w:+.8E}"
+        return f"{10 * math.log10(shown_w) + 30 if shown_w > 0 else 9.91e37:+.8E}"
 
 
 class KeysightU2000(SensorTwin):
@@ -56,6 +61,7 @@ class KeysightU2000(SensorTwin):
     def build(self) -> None:
         super().build()
         self.choice(":UNIT:POWer", "unit", "DBM", "W")
+        self.flag("[:SENSe[1]]:CORRection:GAIN2:STATe", "offset on", False)
         self.on(":FETCh?", self._fetch)
         self.on(":READ?", self._read)
 
@@ -83,6 +89,8 @@ class RohdeNrp(SensorTwin):
         if self.has_unit_command:
             self.choice(":UNIT:POWer", "unit", "W", "DBM")
         self.choice("[:SENSe[1]]:FUNCtion", "function", "'POWer:AVG'")
+        self.flag("[:SENSe[1]]:CORRection:OFFSet:STATe", "offset on", False)
+        self.flag("[:SENSe[1]]:CORRection:DCYCle:STATe", "duty cycle on", False)
         self.choice("[:SENSe[1]]:AVERage:TCONtrol", "control", "MOVing", "REPeat")
         self.number("[:SENSe[1]][:POWer][:AVG]:APERture", "aperture", 0.02, 8e-6, 2)
         self.on(":STATus:OPERation:CONDition?", lambda _: str(self.summary_bit if self.busy() else 0))

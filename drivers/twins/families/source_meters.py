@@ -9,6 +9,7 @@ _NO_VALUE = 9.91e37
 _OVERRANGE = 1.05
 _RANGES_A = tuple(_OVERRANGE * 10.0**power for power in range(-6, 1))
 _OFF_STATES = ("NORMal", "HIMPedance", "ZERO", "GUARd")
+_FUNCTIONS = ("'VOLTage[:DC]'", "'CURRent[:DC]'", "'RESistance'")
 _CURRENT = "[:SENSe[1]]:CURRent[:DC]"
 
 
@@ -19,7 +20,7 @@ class SourceMeterTwin(DcTwin):
         self.choice(":SOURce[1]:FUNCtion[:MODE]", "source", "CURRent", "VOLTage")
         self.number(":SOURce[1]:VOLTage[:LEVel][:IMMediate][:AMPLitude]", "level", 0, -210, 210)
         self.flag(":SOURce[1]:VOLTage:RANGe:AUTO", "automatic source range", True)
-        self.choice("[:SENSe[1]]:FUNCtion[:ON]", "function", "'VOLTage[:DC]'", "'CURRent[:DC]'")
+        self.choice(":ROUTe:TERMinals", "terminals", "FRONt", "REAR")
         self.number(f"{_CURRENT}:RANGe[:UPPer]", "range", _RANGES_A[2], 0, _RANGES_A[-1], next_step(_RANGES_A))
         self.flag(f"{_CURRENT}:RANGe:AUTO", "automatic range", True)
         self.number(f"{_CURRENT}:NPLCycles", "nplc", 1, 0.01, 10)
@@ -29,12 +30,16 @@ class SourceMeterTwin(DcTwin):
     def changed(self, key: str) -> None:
         if key == "range":
             self.state["automatic range"] = False
+        if key == "terminals":
+            self.state["output"] = False
 
     def measure(self) -> tuple[float, float]:
         """The voltage, and the current out of the instrument. At the limit the voltage gives way."""
         state, power_w = self.state, self.integrate_w(self.state["nplc"])
         if not state["output"] or state["source"] != "VOLT" or state["level"] <= 0:
             return 0.0, 0.0
+        if state["terminals"] == "REAR":  # the rectifier is at the front
+            power_w = 0.0
         current_a = -min(power_w / state["level"], state["limit"])
         voltage_v = max(state["level"], power_w / state["limit"])
         if not state["automatic range"] and -current_a > state["range"]:
@@ -43,7 +48,7 @@ class SourceMeterTwin(DcTwin):
 
 
 class Keithley2400(SourceMeterTwin):
-    """Asked for a reading with its output off, it gives no reply."""
+    """Asked for a reading with its output off, it gives no reply. A voltage that it does not measure is the set one."""
 
     idn = "KEITHLEY INSTRUMENTS INC.,MODEL 2400,{},C30   Mar 17 2006 09:29:29/A02  /K/J"
     _ELEMENTS = ("VOLTage", "CURRent", "RESistance", "TIME", "STATus")
@@ -56,6 +61,8 @@ class Keithley2400(SourceMeterTwin):
         self.flag(":SOURce[1]:CLEar:AUTO", "automatic off", False)
         self.flag(":SYSTem:RSENse", "four wires", False)
         self.flag("[:SENSe[1]]:FUNCtion:CONCurrent", "concurrent", True)
+        self.setting("[:SENSe[1]]:FUNCtion[:ON]", "function", "'CURR'", self._with, lambda _: self.state["function"])
+        self.on("[:SENSe[1]]:FUNCtion:OFF", self._without)
         self.flag("[:SENSe[1]]:AVERage[:STATe]", "averaging", False)
         self.number(":TRIGger[:SEQuence[1]]:COUNt", "triggers", 1, 1, 2500, round)
         self.number(":ARM[:SEQuence[1]][:LAYer[1]]:COUNt", "arms", 1, 1, 2500, round)
@@ -63,6 +70,15 @@ class Keithley2400(SourceMeterTwin):
         self.setting(":FORMat:ELEMents[:SENSe[1]]", "elements", every, self._elements, lambda _: self.state["elements"])
         self.on(":READ?", self._read)
         self.on(":MEASure:CURRent[:DC]?", self._measure_current)
+
+    def _with(self, argument: str) -> str:
+        """The functions that are measured once these are on too."""
+        kept = self.state["function"].split(",") if self.state["concurrent"] else []
+        return ",".join(sorted({*filter(None, kept), *(keyword(each, _FUNCTIONS) for each in argument.split(","))}))
+
+    def _without(self, argument: str) -> None:
+        dropped = [keyword(each, _FUNCTIONS) for each in argument.split(",")]
+        self.state["function"] = ",".join(each for each in self.state["function"].split(",") if each not in dropped)
 
     def _elements(self, argument: str) -> str:
         return ",".join(keyword(element, self._ELEMENTS) for element in argument.split(","))
@@ -75,8 +91,10 @@ class Keithley2400(SourceMeterTwin):
         if not self.state["output"]:
             raise Rejected(803)
         voltage_v, current_a = self.measure()
-        if self.state["function"] != "'CURR'":
+        if "CURR" not in self.state["function"]:
             current_a = _NO_VALUE
+        if "VOLT" not in self.state["function"]:
+            voltage_v = self.state["level"]
         values = {"VOLT": voltage_v, "CURR": current_a, "RES": _NO_VALUE, "TIME": 1.0, "STAT": 21508.0}
         return ",".join(f"{value:+.6E}" for name, value in values.items() if name in self.state["elements"])
 
@@ -93,7 +111,9 @@ class Keithley2450(SourceMeterTwin):
         self.choice(":OUTPut[1]:VOLTage[:DC]:SMODe", "off state", *_OFF_STATES)
         self.choice(":OUTPut[1]:CURRent[:DC]:SMODe", "off state of the current source", *_OFF_STATES)
         self.flag(f"{_CURRENT}:RSENse", "four wires", False)
-        self.choice(f"{_CURRENT}:UNIT", "unit", "AMP")
+        self.choice("[:SENSe[1]]:FUNCtion[:ON]", "function", *_FUNCTIONS)
+        self.flag(":SOURce[1]:VOLTage:READ:BACK", "read-back", False)
+        self.choice(f"{_CURRENT}:UNIT", "unit", "AMP", "WATT")
         self.flag(f"{_CURRENT}:RELative:STATe", "relative", False)
         self.flag(f"{_CURRENT}:AVERage[:STATe]", "averaging", False)
         self.number("[:SENSe[1]]:COUNt", "count", 1, 1, 300_000, round)
@@ -104,5 +124,10 @@ class Keithley2450(SourceMeterTwin):
         _buffer, *elements = argument.split(",")
         names = [keyword(element, ("SOURce", "READing")) for element in elements] or ["READ"]
         voltage_v, current_a = self.measure()
-        values = {"SOUR": voltage_v, "READ": current_a if self.state["function"] == "'CURR'" else voltage_v}
+        if self.state["unit"] == "WATT":
+            current_a *= voltage_v
+        values = {
+            "SOUR": voltage_v if self.state["read-back"] else self.state["level"],
+            "READ": current_a if self.state["function"] == "'CURR'" else voltage_v,
+        }
         return ",".join(f"{values[name]:.6E}" for name in names)

@@ -10,6 +10,7 @@ from drivers.twins.families.scpi import Rejected, ScpiTwin, keyword, quantity
 _PARAMETERS = ("S11", "S21", "S12", "S22")
 _LOWEST_HZ, _HIGHEST_HZ = 9e3, 110e9
 _LOWEST_DBM = -90.0
+_CORRECTION = 1.25j  # of a calibration that was made with other cables
 _TOP_OF_POWER_SWEEP_DBM = 0.0
 
 
@@ -31,6 +32,9 @@ class VnaTwin(ScpiTwin):
         self.number(":SOURce[1]:POWer[1][:LEVel][:IMMediate][:AMPLitude]", "level", 0, _LOWEST_DBM, 20)
         self.number(":SOURce2:POWer[1]", "level of channel 2", _LOWEST_DBM, _LOWEST_DBM, 20)
         self.flag(":SENSe[1]:AVERage[:STATe]", "averaging", False)
+        self.flag(":SENSe[1]:CORRection[:STATe]", "correction", False)
+        self.on(":CALCulate[1]:PARameter:SELect?", lambda _: f'"{self._selected}"')
+        self.on(":CALCulate[1]:PARameter:CATalog?", lambda _: '"' + ",".join(map(",".join, self._traces.items())) + '"')
         self.flag(":OUTPut[1][:STATe]", "output", False)
 
     def axis_hz(self) -> np.ndarray:
@@ -113,6 +117,8 @@ class VnaTwin(ScpiTwin):
         else:
             received = sent * scene.transmission(self.name, start_s, axis_hz)
         received *= 1 + noise[0] * np.sqrt(2) * np.log(10) / 20 * scene.impairments.reading_noise_db
+        if state["correction"]:
+            received *= _CORRECTION
         return (received + noise[1] * np.sqrt(scene.noise_floor_mw)) / sent
 
 
@@ -137,6 +143,7 @@ class KeysightPna(VnaTwin):
         self.on(":SENSe[1]:X[:VALues]?", self.stimulus)
         self.on(":CALCulate[1]:PARameter[:DEFine]:EXTended", lambda text: self.define(text, unique=True))
         self.on(":CALCulate[1]:PARameter:SELect", self.select)
+        self.on(":CALCulate[1]:PARameter:MODify", lambda text: self.define(f"{self._selected},{text}", unique=False))
         self.on(":CALCulate[1]:DATA?", lambda text: keyword(text, ["SDATA"]) and self.data())
 
     def sweeps_other_channels(self) -> bool:
@@ -182,6 +189,7 @@ class KeysightEna(VnaTwin):
         self.on(":SENSe[1]:SEGMent:DATA", self._segment_data)
         self.on(":SENSe[1]:FREQuency:DATA?", self.stimulus)
         self.on(":CALCulate[1]:PARameter[1]:DEFine", lambda text: self.define(f"1,{text}", unique=False))
+        self.on(":CALCulate[1]:PARameter[1]:DEFine?", lambda _: self._traces.get("1", "S11"))
         self.on(":CALCulate[1]:PARameter[1]:SELect", lambda _: self.select("1"))
         self.on(":TRIGger[:SEQuence]:SINGle", self._single)
         self.on(":CALCulate[1][:SELected]:DATA:SDATa?", lambda _: self.data())
