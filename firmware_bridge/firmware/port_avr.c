@@ -3,6 +3,7 @@
 #include <avr/interrupt.h>
 #include <avr/io.h>
 #include <avr/sleep.h>
+#include <avr/wdt.h>
 #include <util/atomic.h>
 #include <util/delay.h>
 
@@ -244,6 +245,11 @@ ISR(TIMER1_COMPA_vect)
 static void set_up_hardware(void)
 {
     cli();
+    /* A reset makes every pin an input, so the watchdog drops RF-enable if the main loop or its clock should stop. A
+     * flag left from such a reset would keep the watchdog running in the bootloader, and so prevent flashing. */
+    MCUSR = 0;
+    wdt_enable(WDTO_500MS);
+
     set_line(SELECT, true);
     LINES_DDR |= SELECT | ABSORB | RF_ENABLE;
     PORTB &= (uint8_t) ~(TRIGGER | SPI_OUTPUTS); /* a bootloader may have left its LED on */
@@ -277,8 +283,10 @@ void bridge_avr_run(void)
     for (;;) {
         for (; tail != ring_head && ticked_ms == milliseconds; tail = (tail + 1) & (RING_BYTES - 1))
             bridge_receive(ring[tail]);
-        for (; ticked_ms != milliseconds; ticked_ms++)
+        for (; ticked_ms != milliseconds; ticked_ms++) {
             bridge_tick();
+            wdt_reset();
+        }
         cli();
         if (tail == ring_head) {
             sei(); /* takes effect after the next instruction, so no byte slips in before the sleep */

@@ -7,12 +7,13 @@
 #include <avr_timer.h>
 #include <avr_uart.h>
 #include <sim_avr.h>
+#include <sim_core.h>
 #include <sim_elf.h>
 #include <stdlib.h>
 #include <string.h>
 
 enum { LATCH, TRIGGER, SELECT, ABSORB, RF_ENABLE, BLOCK, PINS, SPI_BYTE = PINS, SERIAL_BYTE };
-enum { MCUSR = 0x54, TCCR1A = 0x80, TCCR1C = 0x82 };
+enum { MCUSR = 0x54, TIMSK0 = 0x6E, TCCR1A = 0x80, TCCR1C = 0x82 };
 enum { EXTRF = 0x02, FOC1A = 0x80, RXC = 0x80, UDRE = 0x20, RXEN = 0x10, TXEN = 0x08, SPIF = 0x80, FLOATING = 2 };
 enum { QUEUE = 1 << 16 };
 
@@ -224,6 +225,21 @@ void emulator_reset(struct emulator *self)
     avr_reset(self->avr);
     self->avr->data[MCUSR] = EXTRF;
 }
+
+/* Send the processor into an endless loop, in flash that the firmware does not use. */
+void emulator_hang(struct emulator *self, int with_interrupts)
+{
+    static const uint8_t jump_to_itself[] = {0xFF, 0xCF};
+    avr_t *avr = self->avr;
+    avr->pc = 0x6000;
+    avr->codeend = avr->flashend;
+    memcpy(avr->flash + avr->pc, jump_to_itself, sizeof jump_to_itself);
+    avr->state = cpu_Running;
+    avr_sreg_set(avr, S_I, with_interrupts);
+}
+
+/* Switch off the interrupt that counts milliseconds. */
+void emulator_stop_ticks(struct emulator *self) { self->avr->data[TIMSK0] = 0; }
 
 void emulator_close(struct emulator *self)
 {

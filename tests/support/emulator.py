@@ -146,6 +146,13 @@ class Emulator:
         self._sent.clear()
         return b""
 
+    def upset(self, how):
+        """Leave the firmware stuck "in a loop", "in a loop with no interrupts" or "with no clock"."""
+        if how == "with no clock":
+            _library().emulator_stop_ticks(self._handle)
+        else:
+            _library().emulator_hang(self._handle, how == "in a loop")
+
     def close(self):
         self.state = _State.from_buffer_copy(self.state)
         _library().emulator_close(self._handle)
