@@ -107,13 +107,12 @@ class LineBoard(HostTimedBoard):
             return
         is_shifted = self._hears_surplus()
         can_confirm = self._format.options.expect and self._holds_pattern and self._in_step
-        if can_confirm and (self._banner or self._may_lag):
-            may_lag, self._may_lag = self._may_lag, False
+        if can_confirm and self._may_lag:
+            is_shifted |= self._catches_up()
+        elif can_confirm and self._banner:
             self._attempt(self._exchanges)
-            if may_lag:
-                self._suspect(self._times.quiet_s(self._took_s or 0.0))
             if self._is_suspect:
-                is_shifted |= self._hears_surplus() and may_lag
+                self._hears_surplus()
         self._report_reset()
         if is_shifted and was_reading:
             self._may_lag = True
@@ -200,6 +199,19 @@ class LineBoard(HostTimedBoard):
         if self._port.has_reset_line and not self._heard and self.settings.rts:
             causes += " If the adapter's RTS or DTR line holds the board in reset, set rts = false or dtr = false."
         return causes
+
+    def _catches_up(self) -> bool:
+        """Send the pattern again and listen until the board's queue must be empty. Tells whether it held more.
+
+        A board that is behind is busy from one reply to the next, so that gap is at least the time of one message.
+        """
+        earlier_s = self._replied_s
+        self._attempt(self._exchanges)
+        self._suspect(self._times.quiet_s(self._replied_s - earlier_s))
+        if was_behind := self._hears_surplus():
+            self._times = ReplyTimes()
+        self._may_lag = False
+        return was_behind
 
     def _suspect(self, doubt_s: float) -> None:
         """Listen for a second reply for at least this long after the last, before the next reading."""
