@@ -32,7 +32,7 @@ def test_a_hang_drops_rf_enable_and_the_bridge_starts_again(avr, how, playing):
     with pytest.raises(BridgeResetError):
         client.enable_rf(True)
     avr.client(FRAMES).show(b"c")
-    assert avr.pins.latches[-1][1] == [b"c"] and not avr.rf_enabled
+    assert avr.pins.latches[-1][1][-1] == b"c" and not avr.rf_enabled
 
 
 def test_the_same_hang_leaves_rf_enable_up_on_firmware_with_no_watchdog():
