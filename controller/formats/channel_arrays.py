@@ -48,7 +48,7 @@ class Arrays:
         return array.ravel()
 
     def matrix(self, name: str, sensors: int, elements: int | None) -> Complex:
-        """K × N, from either way round. A square one is taken as it stands."""
+        """A K × N matrix, stored either way round. A square one is taken as it stands."""
         array = np.atleast_2d(self.arrays[name])
         for candidate in (array, array.T):
             if array.ndim == 2 and array.size and len(candidate) == sensors and elements in (None, candidate.shape[1]):
@@ -74,7 +74,7 @@ class Arrays:
 
 
 def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: list[str]) -> Channels:
-    """`present` names all that the file has, for the message if something is missing."""
+    """Build channels from a file's arrays. `present` names all that it has, for the message if one is missing."""
     form = max((CASCADED, PAPER), key=lambda names: sum(name in arrays for name in names) / len(names))
     if absent := [name for name in form if name not in arrays]:
         raise InputError(
@@ -103,7 +103,7 @@ def _paper_form(found: Arrays) -> Channels:
 
 
 def _cascaded_form(found: Arrays) -> Channels:
-    """The size of `surface_gain` gives L, and then those of the direct terms give K and M."""
+    """Read the cascaded form. The size of `surface_gain` gives L, and those of the direct terms K and M."""
     arrays = found.arrays
     sizes = {name: arrays[name].size for name in CASCADED}
     station = round(sizes["surface_gain"] ** 0.5)
@@ -149,7 +149,7 @@ def _station_matrix(found: Arrays) -> Complex:
 
 
 def _with_extras(found: Arrays, channels: Channels) -> Channels:
-    """With what a sounding stores beside the links."""
+    """Add to the channels what a sounding stores beside the links."""
     arrays, links = found.arrays, channels.links()
     flags: dict[str, Any] = {name: bool(found.vector(name, 1)[0]) for name in PHASE_FLAGS if name in arrays}
     extras: dict[str, Any] = {"origin": Origin(**flags)}

@@ -39,7 +39,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Record(BaseModel):
-    """Keys that other programs added are passed over."""
+    """A part of a plan file. Keys that other programs added are passed over."""
 
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
@@ -131,7 +131,7 @@ class _Plan(_Record):
 
 
 def _plain(value: Any) -> Any:
-    """For `json`: arrays as lists, and complex numbers as [real, imaginary]."""
+    """Convert an array to lists for `json`, with complex numbers as [real, imaginary]."""
     array = np.asarray(value)
     return (np.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else array).tolist()
 
@@ -163,7 +163,7 @@ def plan_summary(plan: Plan) -> dict[str, Any]:
 
 
 def plan_json(plan: Plan) -> str:
-    """One line a key and a slot, so that the file can be read and compared by eye."""
+    """A plan as JSON text, with one line a key and a slot, so that the file can be read and compared by eye."""
     head = plan_summary(plan)
     slots = head.pop("slots")
     made_for = {name: asdict(getattr(plan.problem, name)) for name in ("network", "surface", "switching")}
@@ -211,7 +211,7 @@ def is_plan_file(path: Path) -> bool:
 
 
 def _stored_plan(path: Path) -> _Plan:
-    """By its content, since older releases wrote JSON under any name."""
+    """Read a plan file as JSON or MAT by its content, since older releases wrote JSON under any name."""
     if not (path.is_file() and read_bytes(path).startswith(b"MATLAB")):
         return read_record(path, "plan", _Plan)
     whole = read_arrays(path, [WHOLE_PLAN])[0].get(WHOLE_PLAN, np.empty(0))

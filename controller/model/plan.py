@@ -11,6 +11,8 @@ SAFETY_NOTE = "Safety: "
 """How the note begins that says what a plan allows for, and at what cost."""
 MEASURED_NOTE = "Measured: "
 """How the note begins that says which of a plan's gains were measured."""
+ASSUMED_NOTE = "Assumed: "
+"""How the note begins that names the defaults on which a plan's figures rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ class Plan:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The notes that tell of something amiss."""
-        return tuple(note for note in self.notes if not note.startswith((SAFETY_NOTE, MEASURED_NOTE)))
+        return tuple(note for note in self.notes if not note.startswith((SAFETY_NOTE, MEASURED_NOTE, ASSUMED_NOTE)))
 
     @property
     def continuous(self) -> bool:

@@ -1,5 +1,6 @@
 """From a lab and its channels to a plan, and whether a plan suits a lab."""
 
+import logging
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,10 @@ from controller.lab.lab import Lab
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.errors import InputError
-from controller.model.plan import Plan
+from controller.model.plan import ASSUMED_NOTE, Plan
 from controller.model.problem import Network
+from controller.model.units import to_db
+from controller.offline.jamming import jamming_warning
 from controller.runs.channels import load_channels
 
 _GOALS = (
@@ -34,6 +37,7 @@ _CAVEATS = {
     "uncalibrated": "The channels were sounded uncalibrated: the codes hold, but times and rates rest on the geometry.",
     "untrusted": "The sounding did not trust the fit of every link, so the codes and rates may be far off.",
 }
+_log = logging.getLogger(__name__)
 
 
 def plan(
@@ -57,7 +61,32 @@ def plan(
     caveats = [text for name, text in _CAVEATS.items() if getattr(problem.channels.origin, name)]
     if channels is None and _names_devices(lab):
         caveats.append(_invented(lab))
-    return replace(made, notes=(*caveats, *made.notes))
+    if not continuous and method != "no-irs" and (text := jamming_warning(lab, made)):
+        _log.warning("%s", text)  # Not a note, as gating the station mends it with no new plan.
+    return replace(made, notes=(*caveats, *_assumptions(lab, made, is_drawn=channels is None), *made.notes))
+
+
+def _assumptions(lab: Lab, made: Plan, *, is_drawn: bool) -> list[str]:
+    """A note on what the times and rates rest on that nobody measured or stated; none if there is no such thing."""
+    network, has_harvest = lab.settings.network, any(slot.kind == "harvest" for slot in made.slots)
+    keys = ["source_power_dbm", "noise_dbm", "sensor_circuit_w"]
+    if has_harvest or lab.harvester is None:
+        keys.append("efficiency")
+    if has_harvest:
+        keys.append("element_circuit_w")
+    defaults = [
+        f"{key} = {np.ravel(getattr(network, key))[0]:g}" for key in keys if key not in network.model_fields_set
+    ]
+    assumed = []
+    if is_drawn and not _names_devices(lab):
+        assumed.append("channels that were drawn at random for the geometry")
+    was_sounded = made.problem.channels.origin.columns is not None
+    if was_sounded and has_harvest and network.surface_gain_db is None:
+        gain_db = to_db(float(np.abs(made.problem.channels.surface_gain).max()))
+        assumed.append(f"a gain of {gain_db:.1f} dB into the surface, which no sounding measures (surface_gain_db)")
+    if defaults:
+        assumed.append(f"the defaults {', '.join(defaults)} of [network]")
+    return [f"{ASSUMED_NOTE}the times and rates rest on {', and on '.join(assumed)}."] if assumed else []
 
 
 def _names_devices(lab: Lab) -> bool:

@@ -71,7 +71,7 @@ class Study:
 
 class AntennaStudy(Study):
     def cases(self, base: Scenario, value: float) -> dict[str, Scenario]:
-        """With so many antennas at one end, while the other keeps the lab's; and at both."""
+        """The scenarios with so many antennas at one end, while the other keeps the lab's, and at both."""
         return {
             "access-point": _with_antennas(base, value, "access_point_antennas"),
             "station": _with_antennas(base, value, "station_antennas"),
@@ -110,7 +110,7 @@ def _elements(scenario: Scenario, count: float) -> Scenario:
 
 
 def _positions_m(scenario: Scenario) -> list[float]:
-    """From the energy station's x to the access point's, and over a metre at least."""
+    """Places for the surface, from the energy station's x to the access point's, and over a metre at least."""
     low, high = sorted((scenario.deployment.source_m[0], scenario.deployment.access_point_m[0]))
     return ((low + high) / 2 + max(high - low, 1.0) * np.linspace(-0.5, 0.5, 6)).round(6).tolist()
 

@@ -29,7 +29,7 @@ STUDIES = tuple(STUDY_BY_NAME)
 _QUICK_SDP_ELEMENTS = 64
 _DPI = 150
 _SHARINGS: tuple[Sharing, ...] = ("auto", "always", "never")
-_Outcome = tuple[float, float] | str
+_DrawResult = tuple[float, float] | str
 """A plan's objective and sum throughput, or why it was refused."""
 _log = logging.getLogger(__name__)
 
@@ -107,7 +107,7 @@ def sweep(
 
 
 def _scenarios(base: Scenario, study: Study, values: Sequence[float] | None) -> dict[tuple[str, float], Scenario]:
-    """By case and value."""
+    """The study's scenarios, by case and value. Raises `InputError` if one has no channels."""
     values = sorted({float(value) for value in (study.default_values(base) if values is None else values)})
     if not values or not all(map(math.isfinite, values)):
         raise InputError("give at least one value to sweep, and only finite numbers")
@@ -137,14 +137,17 @@ def _methods(asked: Sequence[str] | None, scenarios: list[Scenario]) -> list[str
 
 
 def _tables(surface: Surface, method: str) -> dict[str, Complex | None]:
-    """The paper's curves for an ideal surface. A measured table, or codes that the lab fixes, allow only its own."""
+    """A method's state tables, by name: the lab's own, so that all compare like for like, and the paper's.
+
+    A measured table, or codes that the lab fixes, allow no others, but for the paper's methods with continuous phases.
+    """
     if method == "no-irs":
         return {"none": surface.states}
     ideal = np.array_equal(surface.states, ideal_states(surface.bits))
     free = ideal and not surface.stuck and (surface.harvest_codes is None or not surface.harvest_codes.any())
     own: dict[str, Complex | None] = {f"{surface.bits}-bit" if ideal else "measured": surface.states}
     if method in ("random", "upper-bound"):
-        return {"continuous": None} if free else own
+        return own | {"continuous": None} if free else own
     tables = own | {f"{bits}-bit": ideal_states(bits) for bits in (2, 1)} if free else own
     return tables if method == "auto" else {"continuous": None} | tables
 
@@ -168,12 +171,12 @@ def _plan_all(
     seeds: list[int],
     workers: int,
     progress: Callable[[int, int], None],
-) -> dict[tuple[str, float, Curve], list[_Outcome]]:
+) -> dict[tuple[str, float, Curve], list[_DrawResult]]:
     """Each draw's outcome, by case, value and curve."""
     from joblib import Parallel, delayed
 
     jobs = [(place, seed) for place in scenarios for seed in seeds]
-    outcomes: dict[tuple[str, float, Curve], list[_Outcome]] = defaultdict(list)
+    outcomes: dict[tuple[str, float, Curve], list[_DrawResult]] = defaultdict(list)
 
     with GuardedStack():  # a second Ctrl-C while joblib stops its workers would hang it
         progress(0, len(jobs))
@@ -188,7 +191,7 @@ def _plan_all(
     return outcomes
 
 
-def _plan_draw(scenario: Scenario, curves: dict[Curve, Complex | None], seed: int) -> dict[Curve, _Outcome]:
+def _plan_draw(scenario: Scenario, curves: dict[Curve, Complex | None], seed: int) -> dict[Curve, _DrawResult]:
     from threadpoolctl import threadpool_limits
 
     if any(curve.method == "sdp" for curve in curves):
@@ -198,7 +201,7 @@ def _plan_draw(scenario: Scenario, curves: dict[Curve, Complex | None], seed: in
         (curve.method, curve.sharing): Planner(_with_sharing(problem, curve.sharing), curve.method, seed)
         for curve in curves
     }
-    outcomes: dict[Curve, _Outcome] = {}
+    outcomes: dict[Curve, _DrawResult] = {}
     with threadpool_limits(1):  # sums that are split among threads round differently
         for curve, states in curves.items():
             try:
@@ -214,7 +217,7 @@ def _with_sharing(problem: Problem, sharing: Sharing | None) -> Problem:
     return problem if sharing is None else replace(problem, network=replace(problem.network, sharing=sharing))
 
 
-def _point(case: str, value: float, curve: Curve, outcomes: list[_Outcome]) -> Point:
+def _point(case: str, value: float, curve: Curve, outcomes: list[_DrawResult]) -> Point:
     from scipy.special import stdtrit
 
     rates = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
@@ -234,4 +237,4 @@ def _objective_label(lab: Lab) -> str:
     name = "least throughput of a sensor" if network.objective == "max-min" else "sum throughput"
     if network.weights:
         name = f"weighted {name}"
-    return f"{name.capitalize()} (bit/Hz)"
+    return f"Predicted {name} (bit/Hz)"

@@ -62,7 +62,7 @@ class Point:
 
 
 def points_csv(points: Sequence[Point], value_column: str) -> str:
-    """It has the column `sharing` only if the study varies that."""
+    """The study's table as CSV text. It has the column `sharing` only if the study varies that."""
     header = ["case", value_column, "method", "phases", "draws", "refused", *_RATES]
     if any(point.curve.sharing for point in points):
         header.append("sharing")
@@ -76,7 +76,7 @@ def points_csv(points: Sequence[Point], value_column: str) -> str:
 
 
 def study_figure(points: Sequence[Point], *, x_label: str, y_label: str, log_x: bool) -> "Figure":
-    """A column for each case. The top row has one search against the benchmarks.
+    """Plot a study, with a column for each case. The top row has one search against the benchmarks of like phases.
 
     The other searches and phases would lie on top of it, so a second row shows how they differ from it, in per cent.
     """
@@ -86,7 +86,7 @@ def study_figure(points: Sequence[Point], *, x_label: str, y_label: str, log_x: 
     curves = list(dict.fromkeys(point.curve for point in planned))
     searches = [curve for curve in curves if curve.method in _SEARCHES and curve.sharing in (None, "auto")]
     reference = min(searches, key=lambda curve: curve.phases == "continuous", default=None)
-    main = [curve for curve in curves if curve == reference or curve not in searches]
+    main = [curve for curve in curves if curve == reference or (curve not in searches and _is_shown(curve, curves))]
     cases, rows = list(dict.fromkeys(point.case for point in points)), 2 if len(searches) > 1 else 1
     with rc_context(_FONTS):
         figure = new_figure(_WIDTH_IN if len(cases) > 1 else 5.2, 0.5 + 2.2 * rows)
@@ -106,7 +106,7 @@ def study_figure(points: Sequence[Point], *, x_label: str, y_label: str, log_x: 
         room = 1.3 * max(point.objective_bit_per_hz or 0.0 for point in planned)  # a few draws give very long bars
         panels[0, 0].set(ylabel=y_label, ylim=(0, min(panels[0, 0].get_ylim()[1], room) or 1))
         draws = points[0].draws + points[0].refused
-        titles = [f"Mean of {draws} draws, 95 % bars" if draws > 1 else "One draw", "Method, phases"]
+        titles = [f"Mean of {draws} drawn channels,\n95 % bars" if draws > 1 else "One drawn channel", "Method, phases"]
         for row, title in zip(panels, titles, strict=False):
             row[-1].legend(title=title, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, alignment="left")
         for panel in panels.flat:
@@ -115,8 +115,14 @@ def study_figure(points: Sequence[Point], *, x_label: str, y_label: str, log_x: 
     return figure
 
 
+def _is_shown(benchmark: Curve, curves: Sequence[Curve]) -> bool:
+    """False for a benchmark with continuous phases, if it was also planned with the lab's states, like the search."""
+    has_own = any(curve.method == benchmark.method and curve.phases != "continuous" for curve in curves)
+    return benchmark.phases != "continuous" or not has_own
+
+
 def _style(curve: Curve) -> dict[str, Any]:
-    """Colour, marker and line all differ, so that the curves can be told apart in grey too."""
+    """A curve's label and look. Colour, marker and line all differ, so that it can be told apart in grey too."""
     if curve.sharing:
         label, colour, marker, line = _SHARINGS[curve.sharing]
     elif curve.method in _BENCHMARKS:
@@ -124,6 +130,8 @@ def _style(curve: Curve) -> dict[str, Any]:
     else:
         label, colour = f"{curve.method}, {curve.phases}", _PHASE_COLOURS.get(curve.phases, ORANGE)
         marker, line = _SEARCHES[curve.method]
+    if curve.phases != "none" and curve.phases not in label:
+        label = f"{label}, {curve.phases}"
     return {"label": label, "color": colour, "marker": marker, "linestyle": line, "linewidth": 1.1, "markersize": 4}
 
 

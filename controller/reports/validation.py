@@ -20,7 +20,7 @@ from controller.runs.summary import Summary, Validation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LABELS = 48
+_MAX_LABELS = 48
 
 
 def validation_sections(run: RunFolder, summary: Summary, plan: Plan | None) -> list[Section]:
@@ -29,7 +29,10 @@ def validation_sections(run: RunFolder, summary: Summary, plan: Plan | None) -> 
         return []
     sections = [Section("Predicted against measured", _gain_parts(validation))]
     if validation.sensors:
-        caption = "Computed from the measured gains, scaled to the network's source power. No data were sent."
+        caption = (
+            "Predicted from the measured gains, with the source power, noise, circuits and rectifier of the lab file. "
+            "No data were sent."
+        )
         if not validation.dc:
             caption += " No harvested power was measured."
         parts: list[Part] = [tables.sensor_table(validation), Caption(caption), *validation.notes]
@@ -100,7 +103,7 @@ def _gains(validation: Validation) -> "Figure":
                     markersize=5,
                     label=f"measured, {mode}" if passed else f"measured, {mode}: failed",
                 )
-    step = math.ceil(len(held) / _MOST_LABELS)
+    step = math.ceil(len(held) / _MAX_LABELS)
     upright = len(held) <= 12
     separator = "\n" if upright else ", "
     labels = [f"{check.link}{separator}slot {check.slot}" for check in held]

@@ -52,7 +52,7 @@ def test_every_curve_of_the_paper_is_there_and_any_number_of_workers_gives_the_s
     assert steps == [(done, 8, "source-power") for done in range(9)]
     curves = {(method, phases) for method in ("lc", "sdp") for phases in ("continuous", "1-bit", "2-bit")}
     curves |= {("auto", "1-bit"), ("auto", "2-bit"), ("no-irs", "none")}
-    curves |= {("random", "continuous"), ("upper-bound", "continuous")}
+    curves |= {(method, phases) for method in ("random", "upper-bound") for phases in ("continuous", "2-bit")}
     for case in ("special", "general"):
         assert {(row["method"], row["phases"]) for row in rows(alone[0], case=case)} == curves
     assert imread(alone[1]).std() > 0.05
@@ -219,3 +219,14 @@ def test_the_help_names_every_study_and_method():
 def test_the_command_module_loads_no_heavy_library():
     script = "import sys, controller.cli.sweep; print(*{'cvxpy', 'matplotlib', 'joblib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "\n"
+
+
+def test_the_benchmarks_are_plotted_with_the_labs_own_states_and_say_so(tmp_path):
+    methods = ["auto", "upper-bound", "random"]
+    lab = SMALL.changed(surface={"bits": 1})
+    table, svg = sweep(lab, "source-power", tmp_path, draws=1, methods=methods, values=[30], formats="svg")
+    (powered,) = plans_of(lab.changed(network={"element_circuit_w": 0}), "auto", 1)
+    found = objectives(table, case="general", method="upper-bound", phases="1-bit")
+    assert found == pytest.approx([powered.objective_bit_per_hz], rel=1e-6)
+    plot = svg.read_text()
+    assert "Surface with its own supply, 1-bit" in plot and "Random phases, 1-bit" in plot and "continuous" not in plot

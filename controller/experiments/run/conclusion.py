@@ -9,7 +9,7 @@ from controller.estimation.verdict import gain_window
 from controller.experiments.run.verdict import HELD, LinkVerdict
 from controller.model.arrays import Real
 from controller.model.channels import link_antenna, split_link
-from controller.model.plan import Plan
+from controller.model.plan import MEASURED_NOTE, Plan
 from controller.model.units import from_db, to_db
 from controller.runs.prediction import sensor_results
 from controller.runs.summary import Validation
@@ -31,6 +31,7 @@ def judge_plan(plan: Plan, judged: Mapping[str, LinkVerdict], tolerance_db: floa
         gains = slot_gains(plan, _measured_fields(plan, judged))
         _judge_antennas(plan, judged, gains, validation)
         _judge_sensors(plan, gains, validation)
+        validation.notes += _what_it_rests_on(plan, validation)
     return validation
 
 
@@ -43,6 +44,17 @@ def _not_measured(validation: Validation) -> list[str]:
     if unknown := [link.link for link in validation.links if link.floor_db is None]:
         texts.append(f"the noise floor of {', '.join(unknown)}: no meter listens there with the source off")
     return texts
+
+
+def _what_it_rests_on(plan: Plan, validation: Validation) -> list[str]:
+    """Notes on the predictions that were earlier measurements, and on the levels that this run could not measure."""
+    notes = [note for note in plan.notes if note.startswith(MEASURED_NOTE)]
+    if relative := [link.link for link in validation.links if not link.calibrated]:
+        notes.append(
+            f"The bench is uncalibrated on {', '.join(relative)}, so the energy and the throughput rest on the plan's "
+            "own levels there, and not on measured ones."
+        )
+    return notes
 
 
 def _measured_fields(plan: Plan, judged: Mapping[str, LinkVerdict]) -> list[dict[str, complex]]:
@@ -59,7 +71,7 @@ def _measured_fields(plan: Plan, judged: Mapping[str, LinkVerdict]) -> list[dict
 
 
 def _has_phases(judged: Mapping[str, LinkVerdict], link: str) -> bool:
-    """Measured phases are of use only if every antenna of that sensor has them."""
+    """True if every antenna of this link's sensor has measured phases, as they are of no use otherwise."""
     return all(verdict.phases_rad for name, verdict in judged.items() if split_link(name) == split_link(link))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from controller.checking.delivery import measured_slot_gain
 from controller.estimation.verdict import CLEARANCE_DB
 from controller.experiments.run.evidence import (
     Agreement,
@@ -27,11 +28,11 @@ from controller.model.units import from_db, to_db
 from controller.runs.journal import Entry
 from controller.runs.summary import Validation
 
-_LEAST_PATTERNS = 6
+_MIN_PATTERNS = 6
 """Fewer readings than this fit one of the many causes by chance."""
-_MOST_OF_A_STATION = 0.8
+_MIN_LOST_SHARE = 0.8
 """The share of a station's links that must be lost for its antenna to be blamed."""
-_MOST_NAMED = 6
+_MAX_NAMED = 6
 _RESOUND = "sound again, and plan again"
 
 
@@ -43,9 +44,14 @@ def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Val
     faint = [link for link in links if link.amplitude.max() ** 2 < link.floor * from_db(CLEARANCE_DB)]
     causes = _too_near_the_floor(plan, [link for link in faint if link.name in failed])
 
-    links = [link for link in links if link not in faint and len(link.codes) >= _LEAST_PATTERNS]
+    links = [link for link in links if link not in faint and len(link.codes) >= _MIN_PATTERNS]
     wrong = {check.link for check in validation.checks if check.mode == HELD and not check.passed}
     right = [link.name for link in links if link.name not in wrong]
+    overruled = plan.problem.channels.overruled()
+    for link in links:
+        if link.name in overruled and (link.name in wrong or (link.name in failed and not link.calibrated)):
+            causes.append(_wrong_with_no_model(plan, link.name, validation))
+    links = [link for link in links if link.name not in overruled]  # Their readings never did follow their models.
     causes += _wrong_when_played(right, validation) + _wrong_dc_power(plan, right, validation)
     # With no calibration, a link also fails if its random patterns do not follow the prediction.
     for link in links:
@@ -57,6 +63,20 @@ def diagnose(plan: Plan, entries: Mapping[str, Sequence[Entry]], validation: Val
     if not failed:
         causes += _wrong_with_right_gains(validation)
     return causes
+
+
+def _wrong_with_no_model(plan: Plan, link: str, validation: Validation) -> str:
+    """The cause on a link whose model the meter overruled: either that model's word, or a change since the sounding."""
+    slots = [check.slot for check in validation.checks if check.link == link and not check.passed]
+    if slots and all(measured_slot_gain(plan.problem, plan.slots[slot - 1], link) is None for slot in slots):
+        return (
+            f"The sounding found the model of {link} poor, and only gains that it predicts are off. Allow for it with "
+            "network.margin_db and bench.tolerance_db."
+        )
+    return (
+        f"A pattern no longer reads on {link} as it did in the sounding. Its model is too poor to tell why: check "
+        f"level_dbm and the cables. In a reverberant room, anything that moves changes the link; {_RESOUND}."
+    )
 
 
 def _wrong_with_right_gains(validation: Validation) -> list[str]:
@@ -80,7 +100,7 @@ def _wrong_with_right_gains(validation: Validation) -> list[str]:
 
 
 def _wrong_when_held(plan: Plan, links: Sequence[HeldLink], wrong: set[str], validation: Validation) -> list[str]:
-    """First what all links share, which is the surface and its wiring; then each link's level; then its shape."""
+    """Causes of wrong held gains: first the surface and its wiring, then each link's level, and then its shape."""
     tolerance_db, names = validation.tolerance_db, [result.link for result in validation.links]
     still = [link for link in links if is_still(plan, link)]
     if len(still) > len(links) / 2:
@@ -123,7 +143,7 @@ def _wrong_when_held(plan: Plan, links: Sequence[HeldLink], wrong: set[str], val
 
 
 def _too_near_the_floor(plan: Plan, faint: Sequence[HeldLink]) -> list[str]:
-    """Either the plan expects no more, or the signal has been lost on its way."""
+    """Causes of faint links: either the plan expects no more, or the signal has been lost on its way."""
     clearances_db = {
         link: to_db(predicted_amplitude(plan, link.name, link.codes).max() ** 2 / link.floor) for link in faint
     }
@@ -146,7 +166,7 @@ def _too_near_the_floor(plan: Plan, faint: Sequence[HeldLink]) -> list[str]:
 
 
 def _wrong_when_played(names: Sequence[str], validation: Validation) -> list[str]:
-    """`names` are the links whose held readings passed. One that only just did says nothing against the playing."""
+    """The cause if links whose held readings passed, `names`, read clearly otherwise while the block plays."""
     held_db = {(check.link, check.slot): check.measured_db for check in validation.checks if check.mode == HELD}
     differing = [
         check.link
@@ -163,7 +183,7 @@ def _wrong_when_played(names: Sequence[str], validation: Validation) -> list[str
 
 
 def _wrong_dc_power(plan: Plan, names: Sequence[str], validation: Validation) -> list[str]:
-    """`names` are the links whose held readings passed."""
+    """The cause if links whose held readings passed, `names`, give the wrong DC power."""
     failed = [check for check in validation.dc if check.passed is False and check.link in names]
     if not failed:
         return []
@@ -211,7 +231,7 @@ def _offsets(
 
 
 def _what_moved(lost: Sequence[HeldLink], links: Sequence[HeldLink], following: int) -> str:
-    """`lost` answer to the patterns in a way of their own, while `following` links do not. What they share moved."""
+    """Name what moved: that which the `lost` links share, while so many `following` links are as predicted."""
     if len(lost) > 1 and not following:
         return (
             "No link follows its prediction. The surface or the antennas have moved, elements have failed, or the "
@@ -223,7 +243,7 @@ def _what_moved(lost: Sequence[HeldLink], links: Sequence[HeldLink], following: 
         suspect = "An antenna"
     elif len(sensors) == 1:
         suspect = f"The antenna of sensor {min(sensors)}"
-    elif len(kinds) == 1 and len(lost) >= _MOST_OF_A_STATION * len(of_that_kind):
+    elif len(kinds) == 1 and len(lost) >= _MIN_LOST_SHARE * len(of_that_kind):
         suspect = f"The antenna of the {'energy station' if 'wet' in kinds else 'access point'}"
     else:
         return (
@@ -237,8 +257,8 @@ def _what_moved(lost: Sequence[HeldLink], links: Sequence[HeldLink], following: 
 
 
 def _listed(links: Sequence[HeldLink], out_of: int = 0) -> str:
-    """Such as `wet/1, wit/1`, or `all 6 links`."""
+    """Name some links, as in `wet/1, wit/1` or `all 6 links`."""
     if len(links) == out_of > 1:
         return f"all {len(links)} links"
-    names = ", ".join(link.name for link in links[:_MOST_NAMED])
-    return names if len(links) <= _MOST_NAMED else f"{names} and {len(links) - _MOST_NAMED} more"
+    names = ", ".join(link.name for link in links[:_MAX_NAMED])
+    return names if len(links) <= _MAX_NAMED else f"{names} and {len(links) - _MAX_NAMED} more"

@@ -45,7 +45,7 @@ class Agreement:
     """The RMS residual, relative to the field."""
 
     def follows(self, tolerance_db: float) -> bool:
-        """The smaller the residual, the less need be explained: where the surface does little, noise is most of it."""
+        """True if the readings follow the prediction. Less need be explained where the surface does little."""
         allowed = 10 ** (tolerance_db / 20) - 1
         if self.residual < allowed / 4:
             return self.unexplained < 1.2
@@ -53,7 +53,7 @@ class Agreement:
 
 
 def held_link(plan: Plan, name: str, entries: Sequence[Entry]) -> HeldLink | None:
-    """The harvest slot is left out: its prediction may be a measurement, and not follow from its pattern."""
+    """Gather a link's held readings, but for the harvest slot's, whose prediction need not follow from its pattern."""
     floor = next((entry.gain for entry in entries if entry.role == FLOOR), 0.0)
     by_pattern: dict[bytes, list[Entry]] = {}
     for entry in entries:
@@ -82,7 +82,7 @@ def predicted_amplitude(plan: Plan, name: str, codes: Codes) -> Real:
 
 
 def agreement(plan: Plan, link: HeldLink, as_link: str, wiring: Wiring) -> Agreement:
-    """Least squares in amplitude. As in the verdict, an error counts relative to max(field, scattered field)."""
+    """Fit the readings to a prediction by least squares in amplitude, relative to max(field, scattered field)."""
     predicted = predicted_amplitude(plan, as_link, wiring(link.codes))
     size = np.maximum(predicted, max(np.sqrt(scattered_gain(plan, as_link)), 1e-150))
     measured, predicted, constant = link.amplitude / size, predicted / size, size.min() / size
@@ -108,7 +108,7 @@ def mistaken_for(plan: Plan, link: HeldLink, names: Sequence[str], wiring: Wirin
 
 
 def likeliest_wiring(plan: Plan, links: Sequence[HeldLink], tolerance_db: float) -> tuple[str | None, Wiring]:
-    """A mistake in the wiring shows on every link, so most must follow it, and far better than any likelier one."""
+    """The wiring mistake, if any, that most links follow far better than any likelier one; and that wiring."""
     fault: str | None = None
     best: Wiring = as_sent
     least = np.median([agreement(plan, link, link.name, best).unexplained for link in links])

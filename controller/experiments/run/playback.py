@@ -20,7 +20,7 @@ from controller.runs.recording import save_recording
 from drivers.interfaces import Step
 from firmware_bridge.protocol import MAX_SLOT_US
 
-_MOST_TRACE_POINTS = 20_000
+_MAX_TRACE_POINTS = 20_000
 _SIGMAS_IN_TOLERANCE = 6.0
 """A slot with so few trace points that noise could fail it gives no played reading."""
 _log = logging.getLogger(__name__)
@@ -113,7 +113,7 @@ def _with_trace(play: Playback, capture: Capture, to_gain: float) -> Playback:
     power = capture.trace.power
     time_s = capture.trace_start_s + (np.arange(len(power)) + 0.5) * capture.trace.sample_period_s
     inside = (time_s >= 0) & (time_s <= play.edges_s[-1])
-    group = math.ceil(max(inside.sum(), 1) / _MOST_TRACE_POINTS)
+    group = math.ceil(max(inside.sum(), 1) / _MAX_TRACE_POINTS)
     time_s, power = (
         values[inside][: inside.sum() // group * group].reshape(-1, group).mean(axis=1) for values in (time_s, power)
     )

@@ -20,6 +20,7 @@ from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.model.plan import Plan
+from controller.offline.jamming import jamming_warning
 from controller.offline.plan import check_runnable
 from controller.runs.job import Job
 from controller.runs.prediction import pattern_gain, served_slots
@@ -27,6 +28,7 @@ from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
+from drivers.boards.blocks import BlockBoard
 
 _Hold = tuple[str, Codes | None, int | None]
 _log = logging.getLogger(__name__)
@@ -97,6 +99,12 @@ def truth_for(lab: Lab, plan: Plan, name: str, dry_run: bool, truth: Channels | 
         raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
     if truth is not None and truth.links() != plan.problem.channels.links():
         raise InputError(f"{name} is for other numbers of antennas than the true channels; give those with --channels")
+    if truth is not None and (overruled := truth.overruled()):
+        _log.warning(
+            "the simulation follows the model of %s, which the meter contradicted, so it will not give the gains that "
+            "were measured. Give the sounding's own true channels with --channels, or use the bench.",
+            ", ".join(overruled),
+        )
     return truth
 
 
@@ -114,6 +122,9 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
     judged: dict[str, LinkVerdict] = {}
     if summary.validation and (earlier_db := summary.validation.tolerance_db) != settings.tolerance_db:
         _log.warning("tolerance_db was %g, and every link is now judged by %g", earlier_db, settings.tolerance_db)
+    can_gate = isinstance(bench.board, BlockBoard) and bench.board.gates_rf
+    if text := jamming_warning(recorder.job.lab, plan, board_can_gate=can_gate):
+        _log.warning("%s", text)
 
     def judge(link: str) -> None:
         entries, play = recorder.entries["run", link], recorder.folder.read_playback(link)
@@ -166,11 +177,19 @@ def _measure_held(recorder: Recorder, plan: Plan, link: str) -> Iterator[int]:
 
 
 def _holds(recorder: Recorder, plan: Plan, link: str, calibrated: bool) -> list[_Hold]:
-    """The same on every call, so that a resumed run carries on where it stopped."""
+    """A link's held readings, in order. They are the same on every call, so that a resumed run can carry on."""
     settings = recorder.job.lab.settings.bench
     slots: list[_Hold] = [(HELD, plan.slots[index].codes, index + 1) for index in served_slots(plan, link)]
     baseline = plan.problem.surface.random_codes(settings.baseline_patterns, np.random.default_rng(0))
     if not calibrated:
-        slots.append((REFERENCE, max(baseline, key=lambda codes: pattern_gain(plan, link, codes)), None))
+        slots.append((REFERENCE, _reference_pattern(plan, link, baseline), None))
     all_zero: _Hold = (ALL_ZERO, np.zeros(plan.problem.surface.elements, np.uint8), None)
     return [*slots * settings.repeats, *((BASELINE, codes, None) for codes in baseline), all_zero]
+
+
+def _reference_pattern(plan: Plan, link: str, baseline: Codes) -> Codes:
+    """The pattern that sets an uncalibrated link's scale: the baseline's strongest, unless its model is overruled."""
+    channels = plan.problem.channels
+    if link in channels.overruled():
+        return channels.measured[link].codes
+    return max(baseline, key=lambda codes: pattern_gain(plan, link, codes))

@@ -23,7 +23,7 @@ PLAYED: Literal["played"] = "played"
 BASELINE, REFERENCE = "baseline", "reference"
 _LOWEST_FLOOR = 1e-29
 """Version 1 stored an invented floor below this for a VNA."""
-_LEAST_CONTRAST_DB = 2.0
+_MIN_CONTRAST_DB = 2.0
 
 
 @dataclass
@@ -39,7 +39,7 @@ class LinkVerdict:
 
 
 def mean_gain(entries: Sequence[Entry], role: str, slot: int | None = None) -> float | None:
-    """Averaged in watts."""
+    """The mean gain of the readings of one role and slot, averaged in watts; None if there are none."""
     gains = [entry.gain for entry in entries if entry.role == role and entry.slot == slot]
     return float(np.mean(gains)) if gains else None
 
@@ -60,7 +60,7 @@ def judge_link(
     tolerance_db: float,
     is_dc_only: bool = False,
 ) -> LinkVerdict:
-    """With `is_dc_only`, the link's levels were worked out from DC power, through the rectifier's curve."""
+    """Judge one link's gains, DC power and timing. With `is_dc_only`, its levels come from the rectifier's curve."""
     scale = gain_scale(plan, link, entries)
     floor = scale * (mean_gain(entries, FLOOR) or 0.0)
     predicted, scattered = gains_by_slot(plan, link), scattered_gain(plan, link)
@@ -104,6 +104,11 @@ def judge_link(
         all_zero_db=None if all_zero is None else to_db(scale * all_zero),
     )
     judged = LinkVerdict(result, checks, dc, _phases_rad(held), failures=failures)
+    if not result.calibrated and link in plan.problem.channels.overruled():
+        judged.not_measured.append(
+            f"the gain of {link} under its measured pattern: that sets the scale of this uncalibrated link, so only "
+            "its lead over random patterns is judged"
+        )
     if unreadable:
         judged.not_measured.append(f"{link} in slot {_listed(unreadable)}: its level lies off the rectifier's curve")
     if any(entry.dc_power_w is not None for entry in held) and all(check.passed is None for check in dc):
@@ -185,6 +190,8 @@ def _readable_gains(plan: Plan, entry: Entry) -> tuple[float, float]:
 
 def _doubts(plan: Plan, link: str, entries: Sequence[Entry], strongest: float, floor: float) -> list[str]:
     """Why readings that agree with their predictions may still prove nothing."""
+    if not entries[0].calibrated and link in plan.problem.channels.overruled():
+        return _doubts_about_contrast(plan, link, entries)
     if not floor and not entries[0].calibrated:
         return _doubts_about_signal(plan, link, entries)
     if strongest >= floor * from_db(CLEARANCE_DB):
@@ -195,8 +202,24 @@ def _doubts(plan: Plan, link: str, entries: Sequence[Entry], strongest: float, f
     ]
 
 
+def _doubts_about_contrast(plan: Plan, link: str, entries: Sequence[Entry]) -> list[str]:
+    """Doubt a link whose measured pattern is its own reference, unless that still stands out from random patterns.
+
+    Its model is too poor for any one pattern, but serves for their mean. Half of the expected dB must remain.
+    """
+    baseline = [entry for entry in entries if entry.role == BASELINE]
+    predicted = float(np.mean([pattern_gain(plan, link, entry.codes) for entry in baseline]))
+    expected_db = to_db(plan.problem.channels.measured[link].gain) - to_db(predicted)
+    found_db = to_db(mean_gain(entries, REFERENCE) or 0.0) - to_db(mean_gain(entries, BASELINE) or 0.0)
+    if expected_db < _MIN_CONTRAST_DB:
+        return ["the patterns change its power too little to tell it from noise; give the source's level_dbm"]
+    if found_db >= expected_db / 2:
+        return []
+    return [f"its measured pattern reads {found_db:+.1f} dB over random ones, where {expected_db:+.1f} dB is expected"]
+
+
 def _doubts_about_signal(plan: Plan, link: str, entries: Sequence[Entry]) -> list[str]:
-    """The weakest quarter of the baseline must read at least half as many dB below the reference as predicted.
+    """Doubt a link unless the weakest quarter of the baseline reads half the predicted dB below the reference.
 
     With no floor and no calibration, nothing else tells a signal from noise that has been scaled up to it.
     """
@@ -206,7 +229,7 @@ def _doubts_about_signal(plan: Plan, link: str, entries: Sequence[Entry]) -> lis
     expected_db = min(to_db(strongest) - to_db(predicted), CLEARANCE_DB)
     if to_db(strongest) - to_db(measured * gain_scale(plan, link, entries)) >= expected_db / 2:
         return []
-    if expected_db < _LEAST_CONTRAST_DB:
+    if expected_db < _MIN_CONTRAST_DB:
         return ["the patterns change its power too little to tell it from noise; give the source's level_dbm"]
     return ["its power does not follow the patterns; check that the source is on"]
 

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-7
 _ACTIVE = 1e-5
 """A constraint this near to its limit may have a price."""
 _RATE_MARGIN = 1e-6
-_LEAST = 1e-12
+_MIN_SHARE = 1e-12
 """No time or power falls below this share of its most."""
 
 
@@ -47,7 +47,7 @@ class SharedCandidate(Candidate):
 
     @property
     def powers(self) -> Real:
-        """As a start for a changed problem: infinite for a sensor that spends all that it has."""
+        """The powers to start a changed problem from: infinite for a sensor that spends all that it has."""
         return np.where(self.times.energy_prices > 0, np.inf, self.snr)
 
     def groups_of(self, sensors: Mask) -> tuple[SenderGroup, ...]:
@@ -107,7 +107,9 @@ def finish_shared(candidate: SharedCandidate) -> Schedule | None:
 
 
 class _Programme:
-    """The variables x are each source's extra time as a share of the free time, ln of each slot's active time τ, and
+    """The times and powers of shared slots as a smooth programme.
+
+    The variables x are each source's extra time as a share of the free time, ln of each slot's active time τ, and
     ln of each served sensor's power p. The constraints are the block, each sensor's energy, and floors on rates.
     """
 
@@ -129,12 +131,12 @@ class _Programme:
         first_time, first_power = len(self.sources), len(self.sources) + len(groups)
         self.share, self.time = slice(first_time), slice(first_time, first_power)
         self.power = slice(first_power, first_power + len(self.served))
-        self.shortest_s = min(max(budget.least_s, _LEAST * self.free_s), self.free_s / len(groups))
+        self.shortest_s = min(max(budget.least_s, _MIN_SHARE * self.free_s), self.free_s / len(groups))
         most = self.stock + self.yields.max(axis=0)
         self.low, self.high = np.zeros(self.power.stop), np.ones(self.power.stop)
-        self.low[self.share] = _LEAST
+        self.low[self.share] = _MIN_SHARE
         self.low[self.time], self.high[self.time] = np.log(self.shortest_s), np.log(self.free_s)
-        self.low[self.power] = np.log(_LEAST * np.minimum(most / self.free_s, self.max_snr))
+        self.low[self.power] = np.log(_MIN_SHARE * np.minimum(most / self.free_s, self.max_snr))
         self.high[self.power] = np.log(np.minimum(most / self.shortest_s, self.max_snr))
 
     def spread(self, values: Real) -> Real:
@@ -161,7 +163,7 @@ class _Programme:
         return np.clip(x, self.low, self.high)
 
     def solve(self, x: Real) -> tuple[Real, Times]:
-        """If the start misses a minimum rate, first raise the share of them that is reached."""
+        """Find the best x and its times. If the start misses a minimum rate, first raise the share that is reached."""
         x, rates = self._feasible(x)
         floors = np.zeros(len(rates))
         if (rates < self.min_rates).any():
@@ -312,7 +314,7 @@ class _Programme:
     def _times(
         self, x: Real, rates: Real, value: float, floors: Real, fair_to: Real | None, *, feasible: bool
     ) -> Times:
-        """With the prices that best meet the optimality conditions, by non-negative least squares."""
+        """The times at x, with the prices that best meet the optimality conditions, by non-negative least squares."""
         from scipy.optimize import lsq_linear
 
         point = np.append(np.clip(x, self.low, self.high), np.log(max(value, 1e-30)))

@@ -25,7 +25,7 @@ _NEARLY_CENTRED = 0.5
 _CENTRED = 1e-3
 """The one below which the last t is done with."""
 _WORTHWHILE_GROWTH = 1.5
-_LEAST_PRICE_SHARE = 1e-3
+_MIN_PRICE_SHARE = 1e-3
 """Keeps a row's price positive while its estimate is still far off."""
 _LONGEST_STEP = 2.0
 _STEP_SHARES = np.array([0.99, 0.96, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.05, 0.02, 5e-3, 1e-3, 1e-4])
@@ -80,7 +80,7 @@ def maximise(programme: Programme, start: Real, ceiling: float, enough: float = 
         decrement = step @ (t * gradients[0] + gradients[1])
 
         # A row's price is 1/(t·slack) at the centre, which the step is a first-order estimate of.
-        prices = np.maximum(1 - factor[:linear] @ step, _LEAST_PRICE_SHARE) / (t * slack)
+        prices = np.maximum(1 - factor[:linear] @ step, _MIN_PRICE_SHARE) / (t * slack)
 
         # Near the centre, raise t towards that of the wanted gap, or stop.
         if decrement < _NEARLY_CENTRED:

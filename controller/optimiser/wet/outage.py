@@ -30,9 +30,9 @@ from controller.optimiser.timing.budget import harvested_w
 from controller.patterns.states import power
 
 _DRAWS = 1 << 15
-_LARGEST_ERROR = 8.0
+_MAX_DEVIATIONS = 8.0
 """No error of more standard deviations than this is allowed for, on the high side."""
-_LEAST_SHARE = 1e-3
+_MIN_SHARE = 1e-3
 
 
 def check_error_is_known(problem: Problem) -> None:
@@ -69,7 +69,7 @@ def safe_energy_j(problem: Problem, slots: Sequence[Slot]) -> Real:
         fields, covariance = _fields_and_covariance(problem, slots, k + 1)
         predicted_j = active_s * harvested_w(network, power(fields))
         if predicted_j.sum() > 0:
-            shares = predicted_j / predicted_j.sum() + _LEAST_SHARE
+            shares = predicted_j / predicted_j.sum() + _MIN_SHARE
             energy_j[k] = active_s @ _proven_w(network, fields, covariance.diagonal().real, shares / shares.sum())
             if network.channel_error is not None:
                 energy_j[k] = max(energy_j[k], _sampled_j(network, fields, covariance, active_s))
@@ -127,7 +127,7 @@ def _proven_w(network: Network, fields: Complex, variances: Real, shares: Real) 
     if network.outage is not None:
         deviation = np.sqrt(variances / 2)
         lowest = np.maximum(lowest - deviation * [_deviations(network.outage * share) for share in shares], 0.0)
-        highest = highest + _LARGEST_ERROR * deviation
+        highest = highest + _MAX_DEVIATIONS * deviation
     gains = np.array([lowest**2 / from_db(network.margin_db), highest**2])
     if network.harvester:  # its output may fall as its input rises; then it is least at an end or at a table's level
         levels = dbm_to_w(network.harvester.level_dbm)[:, None] / network.source_power_w
