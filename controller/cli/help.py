@@ -1,9 +1,12 @@
 """How help is laid out: commands by job, and arguments under their plain names."""
 
+from collections import Counter
 from functools import partial
 from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
+
+from controller.cli.console import warn
 
 JOBS = {
     "Start": ("demo", "init", "doctor"),
@@ -31,6 +34,17 @@ class CommandsByJob(TyperGroup):
 
 class PlainUsage(TyperCommand):
     """Typer would write an argument as {LAB}, and its type as <list[Path]>."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Warn of an option that is given again, since the parser keeps only its last value."""
+        words = list(args)
+        rest = super().parse_args(ctx, args)
+        _, _, given = self.make_parser(ctx).parse_args(words)
+        for param, count in Counter[Any](given).items():
+            if count > 1 and not (param.multiple or param.is_flag):
+                advice = "; list the values with commas" if param.metavar in ("RANGE", "LIST") else ""
+                warn(f"{param.opts[0]} is given {count} times, and only the last is used{advice}")
+        return rest
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [piece.replace("{", "").replace("}", "") for piece in super().collect_usage_pieces(ctx)]

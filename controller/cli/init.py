@@ -59,6 +59,8 @@ def init(
     from controller.formats.ranges import parse_values
     from controller.lab.starter import Starter, write_starter
 
+    if output and path and output != path:
+        raise InputError(f"{path} and -o {output} both name the file to write; give one")
     path = output or path or Path("lab.toml")
     biases_v = parse_values("--bias-v", bias_v) if bias_v else []
     starter = Starter(carrier_hz, _size(size), bits, pitch_m, sensors, board, port, biases_v, instrument or [])

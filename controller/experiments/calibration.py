@@ -22,7 +22,7 @@ from controller.lab.network import check_link
 from controller.lab.network import links as links_of
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
-from controller.offline.calibrate import Calibration, calibrate
+from controller.offline.calibrate import SIMULATED_SWEEP, Calibration, calibrate
 from drivers.prompt import ask
 
 Swap = Callable[[str], bool]
@@ -157,7 +157,7 @@ class _Sweeper:
 
     def save(self, name: str, s21: Complex) -> Path:
         path = self._folder / f"{name}.s2p"
-        comment = _MARK + (", on a simulated bench" if self._bench.simulated else "")
+        comment = _MARK + (f", {SIMULATED_SWEEP}" if self._bench.simulated else "")
         replace_file(path, transmission_text(self._axis_hz, s21, comment))
         for stale in self._earlier:
             if stale != path:

@@ -138,6 +138,8 @@ def _check(starter: Starter) -> None:
     check_radio_frequency(starter.carrier_hz, "--carrier-hz")
     if (starter.board == "varactor") != bool(starter.bias_v):
         raise InputError("--board varactor and --bias-v, the bias of each code as in 0,2.5,5,10, go together")
+    if starter.bias_v and starter.bits not in (None, (len(starter.bias_v) - 1).bit_length()):
+        raise InputError(f"--bias-v gives {len(starter.bias_v)} codes, which is not --bits {starter.bits}; drop --bits")
     if starter.port and starter.board == "none":
         raise InputError("--port says where a board is plugged in, so it needs --board")
     if starter.board == "opensourceris" and (starter.size not in (None, (16, 16)) or starter.bits not in (None, 1)):

@@ -22,6 +22,8 @@ from controller.offline import calibration_checks as checks
 from controller.reports.calibration_plot import calibration_figure
 from controller.reports.figures import FORMATS, figure_bytes
 
+SIMULATED_SWEEP = "on a simulated bench"
+"""Ends the first line of a sweep that a dry run saved."""
 _MOST_FILES = 4096
 
 
@@ -182,7 +184,13 @@ def calibrate(
         metal=metal_runs[0] if metal_runs else None,
         empty=empty_runs[0] if empty_runs else None,
         warnings=tuple(warnings),
+        simulated=any(_is_simulated(path) for runs in groups for path in runs if path not in exported),
     )
+
+
+def _is_simulated(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.readline(200).rstrip().endswith(SIMULATED_SWEEP.encode())
 
 
 def check_bits(bits: int | None) -> None:

@@ -74,6 +74,8 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
     summary = folder.read_summary()
     if path.resolve() in (folder.readings_path.resolve(), folder.results_path.resolve()):
         raise InputError(f"{path}: this file is part of the run folder; choose another name for the export")
+    if summary.simulated:
+        _log.warning("%s comes from a simulated bench, so nothing in %s was measured on hardware", folder.path, path)
     if summary.command == "scan":
         with current_results(folder, summary) as results:
             _export_scan(results, folder, summary, path, overwrite)

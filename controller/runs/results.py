@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from controller.formats.io.output import replace_file
+from controller.formats.readings import BOUND_COLUMNS
 from controller.model.errors import InputError
 from controller.runs.folder import RunFolder
 from controller.runs.journal import FLOOR, Row, csv_cell, number_in, read_rows
@@ -19,6 +20,7 @@ READ_BACK = "read_back_"
 AIM = ("steer_deg", "steer_elevation_deg", "steer_distance_m")
 """The columns that say where a steered beam was aimed."""
 REPEATS = "repeats"
+_OPTIONAL = (*BOUND_COLUMNS, *AIM[1:], REPEATS)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|ember|ober)?"
 _NOT_TEXT = re.compile(
     rf"[=+\-@#'].*|true|false|[$€£(]?[\d.,:/ -]+(e[-+]?\d+)?[%)]?( ?[ap]m?)?"
@@ -102,7 +104,7 @@ def _columns(folder: RunFolder, summary: Summary) -> list[str]:
     columns += [READ_BACK + axis for axis in axes]
     filled: set[str] = set()
     for _, row in read_rows(folder.readings_path):
-        filled.update(name for name in ("power_dbfs", "s21_real", *AIM[1:], REPEATS) if row.get(name))
+        filled.update(name for name in ("power_dbfs", "s21_real", *_OPTIONAL) if row.get(name))
     if "power_dbfs" in filled or any(each.unit == "dBFS" for each in conditions):
         columns.append("power_dbfs")
     if "s21_real" in filled or any(each.meter and each.meter == each.source for each in conditions):
@@ -111,7 +113,7 @@ def _columns(folder: RunFolder, summary: Summary) -> list[str]:
         columns.append("dc_power_w")
     if any(each.unit != "dBm" or each.level_dbm is None for each in conditions):
         columns.append("calibrated")
-    return columns + [name for name in (*AIM[1:], REPEATS) if name in filled]
+    return columns + [name for name in _OPTIONAL if name in filled]
 
 
 def _lines(folder: RunFolder, summary: Summary) -> Iterator[bytes]:

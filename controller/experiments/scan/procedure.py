@@ -152,6 +152,7 @@ class _Scan:
 
     def __init__(self, recorder: Recorder, book: ScanPatterns, grid: Grid, dc: bool) -> None:
         self._recorder, self._bench, self._book, self._grid = recorder, recorder.bench, book, grid
+        self._dc = dc
         self._with_dc = {
             link for link, route in self._bench.routes.items() if route.dc_meter and (dc or not route.meter)
         }
@@ -173,6 +174,8 @@ class _Scan:
         recorder, grid = self._recorder, self._grid
         self._check_setpoints()
         self._check_disk()
+        if self._with_dc and not self._dc:
+            _log.warning(f"--no-dc is not followed on {', '.join(sorted(self._with_dc))}, which has no other meter")
         if self._book.aims:
             warn_of_assumed_places(recorder.job.lab, grid.values[LINK][0])
             recorder.emit(Noted(steering_basis(recorder.job.lab, grid.values[LINK][0])))
@@ -269,11 +272,11 @@ class _Scan:
             for point, each in zip(points.tolist(), patterns, strict=True)
         ]
         self._recorder.store(readings, ["scanned"] * len(points), book.codes[patterns], more=cells)
-        if link not in self._off_curve and self._bench.is_off_curve(readings.level_db).any():
+        if link not in self._off_curve and (readings.at_most | readings.at_least).any():
             self._off_curve.add(link)
             _log.warning(
                 f"some levels on {link} lie off the rectifier's curve. Their dc_power_w is measured, but their "
-                "power_dbm and gain_db are those of the curve's end"
+                "RF level is only a bound, under at_most_dbm or at_least_dbm, and the patterns are ranked by DC power"
             )
         self._is_read.flat[points] = True
         self._done += len(points)

@@ -1,6 +1,7 @@
 """A scan's `results.csv`, read a row at a time so that its length costs no memory."""
 
 import csv
+import itertools
 import math
 from collections.abc import Iterator
 from enum import Enum
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller.formats.io.table import allow_long_cells
+from controller.formats.readings import BOUND_COLUMNS
 from controller.lab.patterns import ALL_ZERO
 from controller.model.errors import InputError
 from controller.runs.results import AIM
@@ -87,6 +89,7 @@ class Results:
         between = self._header[self._header.index(LEVEL) + 1 : self._header.index("power_dbm")]
         self.axes = (FREQUENCY, LEVEL, *(name for name in between if name != STEERING))
         """Frequency, level, and then the positioners' axes."""
+        self._bounded_links = self._links_with_bounds()
 
     def __iter__(self) -> Iterator[Row]:
         column = {name: index for index, name in enumerate(self._header)}
@@ -107,6 +110,8 @@ class Results:
                 raise InputError(f"{self.path}: line {line}: {error}; {_REMEDY}") from None
             if not all(map(math.isnan, values)):
                 gain_db, dc_power_w, phase_deg, power_dbm, power_dbfs = values
+                if cells[link] in self._bounded_links:
+                    gain_db = power_dbm = math.nan
                 yield Row(
                     link=cells[link],
                     name=cells[name].removeprefix("'"),  # which guards it against a spreadsheet
@@ -120,6 +125,15 @@ class Results:
                     calibrated=calibrated is None or cells[calibrated] != "0",
                     aim=aim,
                 )
+
+    def _links_with_bounds(self) -> set[str]:
+        """The links on which some RF level is only a bound, so that DC power alone can rank all their patterns."""
+        bounds = [self._header.index(name) for name in BOUND_COLUMNS if name in self._header]
+        if not bounds:
+            return set()
+        link, width = self._header.index("link"), len(self._header)
+        rows = (cells for _, cells in itertools.islice(self._lines(), 1, None) if len(cells) == width)
+        return {cells[link] for cells in rows if any(cells[at] for at in bounds)}
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
         allow_long_cells()

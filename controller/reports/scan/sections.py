@@ -38,6 +38,9 @@ def scan_sections(links: list[LinkDigest], summary: Summary) -> list[Section]:
     if relative := [link for link in with_gain if not is_calibrated(summary, link)]:
         caution = f"Gains on {', '.join(relative)} have an unknown offset. Differences between them hold."
         head.append(Box("care", "Uncalibrated.", caution))
+    if inferred := [link for link in with_gain if link in summary.conditions and not summary.conditions[link].meter]:
+        caution = f"{', '.join(inferred)} has no RF meter, so its gains follow from DC power and the rectifier's curve."
+        head.append(Box("care", "Gains are inferred.", caution))
     if len(links) > MOST_LINKS_DRAWN:
         head.append(Caption(f"Only the first {MOST_LINKS_DRAWN} links have plots. results.csv has every reading."))
     return [Section("", head), *(section for link in links for section in _link_sections(link))]
