@@ -120,11 +120,6 @@ def _with_default_devices(lab: Lab) -> Lab:
             f"{lab.path} has no [instruments], so the simulation makes up a generator and an analyser. On the bench, "
             "a command that measures will be refused until you add a meter"
         )
-    if settings.instruments and not settings.board:
-        _log.warning(
-            f"{lab.path} has no [board], so the simulation makes one up. On the bench, a command that shows a pattern "
-            "will be refused until you add yours"
-        )
     board = settings.board or BoardSettings(
         chip="ideal", baud=12_000_000, absorb_line=lab.surface.harvest_codes is None
     )

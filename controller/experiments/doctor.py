@@ -48,16 +48,27 @@ def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Find
 
     with warnings_to(note), contextlib.suppress(UnsafeError), BenchBlock(lab, dry_run=dry_run) as bench:
         _examine(bench, link, findings)
-    if lab.settings.board or lab.settings.instruments:
-        made_up = {"board": not lab.settings.board} | dict.fromkeys(
-            ("generator", "analyser"), not lab.settings.instruments
-        )
-        findings = [_as_made_up(each) if made_up.get(each.subject) and dry_run else each for each in findings]
+    if dry_run:
+        findings = _with_made_up_devices(lab, findings)
     return findings + [Finding("clean-up", "fault", alarm) for alarm in bench.alarms.values()]
 
 
-def _as_made_up(finding: Finding) -> Finding:
-    return Finding(finding.subject, "not measured", "the lab file has none, so the dry run made one up")
+def _with_made_up_devices(lab: Lab, findings: list[Finding]) -> list[Finding]:
+    """A dry run's findings, in which no device is ok that the file lacks. A lab with no device at all is a study."""
+    board, instruments = lab.settings.board, lab.settings.instruments
+    if bool(board) == bool(instruments):
+        return findings
+    made_up = ("generator", "analyser") if board else ("board",)
+    findings = [
+        Finding(each.subject, "not measured", "the lab file has none, so the dry run made one up")
+        if each.subject in made_up
+        else each
+        for each in findings
+    ]
+    if not board:
+        text = f"{lab.path} has no [board], so on the bench a command that shows a pattern will be refused"
+        findings.append(Finding("bench", "warning", text))
+    return findings
 
 
 def _examine(bench: Bench, link: str, findings: list[Finding]) -> None:

@@ -6,6 +6,7 @@ The variable has a column of its own, or stands in the titles, as in `dB(S(1,1))
 
 import bisect
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -49,7 +50,7 @@ def read_parameter_sweep(path: Path) -> ParameterSweep | None:
         (of_columns | of_rows, part)
         for block in find_blocks(text)
         for of_columns, columns in _by_title(block)
-        for of_rows, part in _by_row(columns, stated)
+        for of_rows, part in _by_row(path, columns, stated)
     ]
     names = dict.fromkeys(name for setting, _ in parts for name in setting)
     varied = [name for name in names if len({setting.get(name) for setting, _ in parts}) > 1]
@@ -82,14 +83,17 @@ def _by_title(block: Block) -> Iterator[tuple[_Setting, Block]]:
         yield setting, replace(block, titles=titles)
 
 
-def _by_row(block: Block, stated: dict[int, _Setting]) -> Iterator[tuple[_Setting, Block]]:
+def _by_row(path: Path, block: Block, stated: dict[int, _Setting]) -> Iterator[tuple[_Setting, Block]]:
     """The block's rows, by the values of its variables' columns and by the line of parameters above them."""
     variables, lines = _variable_columns(block), list(stated)
     groups: dict[tuple[tuple[str, str], ...], list[tuple[int, list[str]]]] = {}
     for line, cells in block.rows:
         above = bisect.bisect(lines, line)
         setting = dict(stated[lines[above - 1]]) if above else {}
-        setting |= {name: f"{_cell(cells, at)} {unit}".strip() for at, (name, unit) in variables.items()}
+        for at, (name, unit) in variables.items():
+            if not (value := _cell(cells, at)):
+                raise InputError(f"{path}, line {line}: {name} is empty, so the row belongs to no sweep")
+            setting[name] = f"{value} {unit}".strip() if value[-1].isdigit() else value
         groups.setdefault(tuple(setting.items()), []).append((line, cells))
     for items, rows in groups.items():
         yield dict(items), replace(block, rows=rows)
@@ -98,13 +102,14 @@ def _by_row(block: Block, stated: dict[int, _Setting]) -> Iterator[tuple[_Settin
 def _variable_columns(block: Block) -> dict[int, tuple[str, str]]:
     """The name and unit, by place, of each column that is no result, and whose values last for a sweep each."""
     taken = {block.frequency_at, *(at for at, _, _ in meanings(block))}
-    frequencies = len({_cell(cells, block.frequency_at) for _, cells in block.rows})
+    sweeps = max(Counter(_cell(cells, block.frequency_at) for _, cells in block.rows).values(), default=0)
     variables = {}
     for at, title in enumerate(block.titles):
         if at in taken or not title.strip("- ") or _RESULT.search(title):
             continue
-        values = len({_cell(cells, at) for _, cells in block.rows})
-        if (values - 1) * frequencies < len(block.rows) and (found := _TITLE_AND_UNIT.fullmatch(title)):
+        cells = [cell for _, row in block.rows if (cell := _cell(row, at))]
+        is_filled = 2 * len(cells) > len(block.rows)  # as a column of remarks is not
+        if is_filled and len(set(cells)) <= sweeps and (found := _TITLE_AND_UNIT.fullmatch(title)):
             variables[at] = found[1], found[2] or found[3] or ""
     return variables
 

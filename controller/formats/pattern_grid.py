@@ -27,11 +27,11 @@ _log = logging.getLogger(__name__)
 
 @dataclass
 class _Block:
-    """Lines of numbers with nothing between them."""
+    """Rows of numbers that belong together, and the line of each."""
 
     title: str
-    line: int
     rows: list[list[str]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
 
 
 def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Codes] | None:
@@ -41,15 +41,12 @@ def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Code
     patterns, one in each column.
     """
     lines = text.split("\n", MAX_ROWS)
-    if not _is_grid(list(_blocks(lines[: MAX_TITLE_LINES + 2 * surface.rows])), surface):
+    if not _is_grid(list(_blocks(lines[: MAX_TITLE_LINES + 2 * surface.rows], surface.rows)), surface):
         return None
     if len(lines) > MAX_ROWS or len(lines) * surface.columns > MAX_CODES:
         raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} lines or {MAX_CODES:,} codes")
-    blocks = list(_blocks(lines))
-    while len(blocks) > 1 and len(blocks[0].rows) == 1 and len(blocks[0].rows[0]) == 1 < len(blocks[-1].rows[0]):
-        del blocks[0]  # a number in the title, such as a year
-    if all(len(block.rows) == 1 for block in blocks):  # an empty line after each row
-        blocks = [_Block(blocks[0].title, blocks[0].line, [block.rows[0] for block in blocks])]
+    blocks = list(_blocks(lines, surface.rows))
+    _refuse_damaged_rows(path, lines, width=len(blocks[-1].rows[-1]))
     first = blocks[0].rows[0]
     if len(first) == 1 and len(first[0]) == surface.columns == full_width(surface.elements, surface.bits):
         count = sum(len(block.rows) for block in blocks)
@@ -63,21 +60,37 @@ def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Code
     return [block.title for block in blocks] if is_named else [""] * len(codes), codes
 
 
-def _blocks(lines: Iterable[str]) -> Iterator[_Block]:
-    """Any line that is not all numbers ends a block, and is the title of the next."""
+def _blocks(lines: Iterable[str], height: int) -> Iterator[_Block]:
+    """Words end a block, and are the title of the next. An empty line ends only whole grids of `height` rows."""
     block, title = None, ""
     for number, line in enumerate(lines, 1):
         rows = _rows_in(line)
         if rows and all(_NUMBER.fullmatch(cell) for row in rows for cell in row):
-            block = block or _Block(title, number)
+            block = block or _Block(title)
             block.rows += rows
+            block.lines += [number] * len(rows)
             continue
-        if block:
+        if block and (rows or _is_whole(block, height)):
             yield block
             block, title = None, ""
         title = line.strip("#%/\t ,;|:=-\"'[]") or title
     if block:
         yield block
+
+
+def _is_whole(block: _Block, height: int) -> bool:
+    """Whether it has whole grids, perhaps under the columns' numbers."""
+    extra = len(block.rows) % height
+    return not extra or (extra == 1 and len(block.rows) > height and _counts(block.rows[0]))
+
+
+def _refuse_damaged_rows(path: Path, lines: Iterable[str], width: int) -> None:
+    """Refuse a row of codes with something else among them, which must not pass for a title."""
+    for number, line in enumerate(lines, 1):
+        for row in _rows_in(re.sub(r"#(?=[A-Z]+[/!?])", "", line)):  # a spreadsheet's #N/A is no remark
+            words = [cell for cell in row if not _NUMBER.fullmatch(cell)]
+            if words and len(row) - len(words) > max(width / 2, 2):
+                raise InputError(f"{path}, line {number}: {words[0][:30]!r} is no code; a grid holds nothing else")
 
 
 def _rows_in(line: str) -> list[list[str]]:
@@ -113,13 +126,13 @@ def _is_grid(blocks: list[_Block], surface: Surface) -> bool:
 def _patterns(path: Path, block: _Block, surface: Surface) -> Codes:
     """A block's patterns (M, N)."""
     rows, columns, elements = surface.rows, surface.columns, surface.elements
-    cells, line = block.rows, block.line
+    cells, lines = block.rows, block.lines
     if all(len(row) == 1 and row[0].isdecimal() for row in cells) and len(cells[-1][0]) > 1:
         cells = [list(row[0]) for row in cells]
     if len(cells) % rows == 1 and _counts(cells[0]):  # a spreadsheet's or a data frame's column numbers
-        cells, line = cells[1:], line + 1
+        cells, lines = cells[1:], lines[1:]
     width = int(np.bincount([len(row) for row in cells]).argmax())
-    for number, row in enumerate(cells, line):
+    for number, row in zip(lines, cells, strict=True):
         if len(row) != width:
             raise InputError(f"{path}, line {number}: {len(row)} codes, where the other lines have {width}")
     if width == columns + 1 and _counts([row[0] for row in cells]):
@@ -128,20 +141,20 @@ def _patterns(path: Path, block: _Block, surface: Surface) -> Codes:
     is_stacked, is_by_column = width == columns and len(cells) % rows == 0, len(cells) == elements
     if is_stacked and is_by_column and 1 < width < elements:
         raise InputError(
-            f"{path}, line {line}: these {len(cells)} lines may be {width} grids, or hold a pattern in each column; "
-            "put an empty line after each grid, or save a pattern in each line"
+            f"{path}, line {lines[0]}: these {len(cells)} lines may be {width} grids, or hold a pattern in each "
+            "column; put an empty line after each grid, or save a pattern in each line"
         )
     if is_stacked or width == elements:
         step = elements // width
         return number_patterns(
-            values.reshape(-1, elements), len(surface.states), lambda index: f"{path}, line {line + index * step}"
+            values.reshape(-1, elements), len(surface.states), lambda index: f"{path}, line {lines[index * step]}"
         )
     if is_by_column:
         return number_patterns(values.T, len(surface.states), lambda index: f"{path}, column {index + 1}")
     fix = "transpose it, or swap" if values.shape == (columns, rows) else "check"
     raise InputError(
-        f"{path}, line {line}: a grid of {len(cells)} lines with {width} codes each, but a pattern is {rows} rows of "
-        f"{columns} codes, or one line of {elements}; {fix} rows and columns under [surface]"
+        f"{path}, line {lines[0]}: a grid of {len(cells)} lines with {width} codes each, but a pattern is {rows} "
+        f"rows of {columns} codes, or one line of {elements}; {fix} rows and columns under [surface]"
     )
 
 

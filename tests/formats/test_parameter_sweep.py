@@ -43,6 +43,7 @@ def calibrated(tmp_path, text, **options):
         long_form("bias [V]"),
         long_form("Vd [mV]", "{}000"),
         long_form("tune", "{}V"),
+        long_form("bias [V]", "{} V"),
         long_form("bias_v", frequencies=[3.5]),
         long_form("theta [deg],bias [V]", "0,{}"),
         WIDE,
