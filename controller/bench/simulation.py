@@ -187,7 +187,9 @@ def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
         scale = 10 ** (scale_db / 20)
         response = LinkResponse(lab, link, truth, Placement(lab, link, motions, drawn), coupling, scale)
         source = route.source or _BY_HAND
-        links[link] = TrueLink(source, route.meter, direct * scale, cascade * scale, route.dc_meter, response)
+        links[link] = TrueLink(
+            source, route.meter, direct * scale, cascade * scale, route.dc_meter, response, route.coupler_db
+        )
 
     def rectifier(input_w: Real) -> Real:
         return lab.harvester.output_w(input_w) if lab.harvester else lab.settings.network.efficiency * input_w
