@@ -137,6 +137,10 @@ def _channel_rows(channels: Channels) -> Iterator[Row]:
             yield from _term_rows(link, "harvest_gain", gain)
     for link, variance in channels.field_variance.items():
         yield from _term_rows(link, "field_variance", variance)
+    for link, pattern in channels.measured.items():
+        yield from _term_rows(link, "measured_codes", pattern.codes.astype(int))
+        yield from _term_rows(link, "measured_gain", pattern.gain)
+        yield from _term_rows(link, "measured_overrules_model", int(pattern.overrules_model))
     matrices = {link: path.scattering for link, path in channels.coupling.items()}
     for link, path in channels.coupling.items():
         yield from _term_rows(link, "incident", path.incident)
