@@ -56,6 +56,8 @@ def plan(
     """
     from controller.formats.plan import plan_summary
 
+    if seed and method not in ("random", "sdp"):
+        warn("--seed is used only by the methods random and sdp; other channels are drawn with seed under [geometry]")
     lab = controller.load_lab(lab_file)
     made = controller.plan(lab, channels, method, continuous=continuous, seed=seed)
     if output:

@@ -13,15 +13,18 @@ _METER_SHARE = 0.005
 """Of the link's highest predicted power: an allowance for the DC meter's own noise and offset."""
 
 
-def judge_dc(plan: Plan, held: Sequence[Entry], windows: Mapping[int, tuple[float, float, float]]) -> list[DcCheck]:
-    """`windows` has each slot's lowest, predicted and highest gain, by its number. The rectifier's curve maps them.
+def judge_dc(
+    plan: Plan, held: Sequence[Entry], windows: Mapping[int, tuple[float, float, float]], coupler_db: float = 0.0
+) -> list[DcCheck]:
+    """Judge the DC power in each slot against the rectifier's curve.
 
-    Its input is taken to be the power at the meter's connector: the source's level, plus the gain, less `loss_db`.
+    `windows` has each slot's lowest, predicted and highest gain, by its number. The rectifier's input is taken to be
+    the power at the meter's connector, plus `coupler_db`.
     """
     read = [entry for entry in held if entry.dc_power_w is not None and entry.source_dbm is not None]
     if not read:
         return []
-    sent_w = float(dbm_to_w((read[0].source_dbm or 0.0) - read[0].loss_db))
+    sent_w = float(dbm_to_w((read[0].source_dbm or 0.0) - read[0].loss_db + coupler_db))
     outputs_w = {slot: plan.problem.network.rectified_w(sent_w * np.array(gains)) for slot, gains in windows.items()}
     slack_w = _METER_SHARE * max(output_w[1] for output_w in outputs_w.values())
     checks = []

@@ -128,7 +128,10 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
 
     def judge(link: str) -> None:
         entries, play = recorder.entries["run", link], recorder.folder.read_playback(link)
-        judged[link] = judge_link(plan, link, entries, play, settings.tolerance_db, bench.routes[link].meter is None)
+        route = bench.routes[link]
+        judged[link] = judge_link(
+            plan, link, entries, play, settings.tolerance_db, route.meter is None, route.coupler_db
+        )
 
     for link in links:
         if bench.routes[link].meter is None and plan.problem.network.harvester is None:

@@ -59,6 +59,7 @@ def judge_link(
     play: Playback | None,
     tolerance_db: float,
     is_dc_only: bool = False,
+    coupler_db: float = 0.0,
 ) -> LinkVerdict:
     """Judge one link's gains, DC power and timing. With `is_dc_only`, its levels come from the rectifier's curve."""
     scale = gain_scale(plan, link, entries)
@@ -78,7 +79,7 @@ def judge_link(
         if (slot == strongest or slot not in unreadable) and (gain := mean_gain(entries, mode, slot)) is not None
     ]
     held = [entry for entry in entries if entry.role == HELD]
-    dc = judge_dc(plan, held, windows)
+    dc = judge_dc(plan, held, windows, coupler_db)
 
     served = {sensor for slot in plan.slots for sensor in slot.senders}
     matters = split_link(link)[1] in served or not served
