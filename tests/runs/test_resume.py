@@ -66,7 +66,7 @@ def test_an_unchanged_link_goes_on_where_it_stopped_though_an_address_has_change
 
 
 def test_other_wiring_is_refused_and_another_tolerance_is_noted(tmp_path):
-    lab = small_lab(geometry=ONE, bench={"max_play_s": 0})
+    lab = small_lab(geometry=ONE, bench={"max_play_s": 0}, board={"rf_line": True})
     job("run", lab, tmp_path, links=["wet/1"])
     with pytest.raises(controller.InputError, match="the wiring is not what it was"):
         job("run", lab.changed(board={"wiring": {"order": "far-first"}}), tmp_path, resume=True)
@@ -133,7 +133,7 @@ def test_antennas_that_were_not_moved_are_noticed_and_their_link_can_be_redone(t
 
 
 def test_a_failed_link_of_a_run_can_be_redone(tmp_path):
-    lab = small_lab(geometry=ONE, bench={"max_play_s": 0})
+    lab = small_lab(geometry=ONE, bench={"max_play_s": 0}, board={"rf_line": True})
     with controller.simulate(lab) as twins:
         unmoved = twins.lab.rewired(links={})
         assert job("run", unmoved, tmp_path, dry_run=False, move=lambda _: twins.scene.place("wet/1")).passed is False
