@@ -32,6 +32,8 @@ class Aim:
     azimuth_deg: float
     elevation_deg: float = 0.0
     distance_m: float | None = None
+    is_point: bool = False
+    """It was given as a place, and so belongs to no sweep of angles."""
 
     def __post_init__(self) -> None:
         angles_deg = self.azimuth_deg, self.elevation_deg
@@ -46,7 +48,7 @@ class Aim:
         """The aim at a place (3,) in the surface's own frame."""
         right_m, up_m, front_m = place_m.tolist()
         azimuth, elevation = math.atan2(right_m, front_m), math.atan2(up_m, math.hypot(right_m, front_m))
-        return cls(math.degrees(azimuth), math.degrees(elevation), math.hypot(right_m, up_m, front_m))
+        return cls(math.degrees(azimuth), math.degrees(elevation), math.hypot(right_m, up_m, front_m), is_point=True)
 
 
 def steered_pattern(

@@ -89,7 +89,8 @@ def test_a_scan_over_both_angles_finds_a_near_receiver(tmp_path):
     perfect_db = 20 * np.log10(np.abs(lab.draw_channels().link("wet/1")[1]).sum())
     assert float(best["gain_db"]) > perfect_db - 2
     (link,) = digest_folder(RunFolder(tmp_path), summary)
-    assert [cut.arrays()[0][cut.arrays()[1].argmax()] for cut in link.steering_cuts] == pytest.approx([20, -30])
+    assert [cut.arrays()[0][cut.arrays()[1].argmax()] for cut in link.steering_cuts] == [20, -30]
+    assert np.isfinite(link.steering_maps[0].score_db).sum() == 25
 
 
 def test_a_scan_that_was_begun_with_plane_waves_goes_on_with_them(tmp_path, monkeypatch):

@@ -308,11 +308,12 @@ class _Scan:
 
 
 def _aim_cells(book: ScanPatterns) -> dict[int, dict[str, float | None]]:
-    """Each steered beam's cells, by its row. Elevations are left out while all are 0."""
-    is_level = not any(aim.elevation_deg for aim in book.aims.values())
+    """Each steered beam's cells, by its row. A point is in its name, and elevations are left out if all are 0."""
+    aims = {row: aim for row, aim in book.aims.items() if not aim.is_point}
+    is_level = not any(aim.elevation_deg for aim in aims.values())
     return {
         row: dict(zip(AIM, (aim.azimuth_deg, None if is_level else aim.elevation_deg, aim.distance_m), strict=True))
-        for row, aim in book.aims.items()
+        for row, aim in aims.items()
     }
 
 
