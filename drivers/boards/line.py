@@ -9,7 +9,7 @@ import numpy as np
 from drivers.boards.driver import HostTimedBoard, sleep_until
 from drivers.boards.line_format import LineFormat, reply_pattern
 from drivers.boards.line_options import placeholders
-from drivers.boards.port import Port, is_socket
+from drivers.boards.port import MAX_READ_S, Port, is_socket
 from drivers.boards.reply_times import ReplyTimes
 from drivers.boards.settings import BoardSettings, WiringSettings
 from drivers.errors import DeviceError, SettingsError
@@ -43,10 +43,7 @@ class LineBoard(HostTimedBoard):
         self._exchanges: list[tuple[bytes, bytes]] = []
         self._in_step = True
         self._holds_pattern = self._was_reset = False
-        self._times = ReplyTimes()
-        self._took_s: float | None = None  # the last pattern's time, until a second reply shows it to be false
-        self._replied_s = self._doubt_s = 0.0  # when the last reply came, and how long after it another could
-        self._is_suspect = False  # the last reply came at an unusual time
+        self._times = ReplyTimes(self._patience_s)
         self._may_lag = True  # messages from before this connection may be left in the board's queue
         self._is_reading = False  # a pattern is held with RF on
         self._rf_is_on = False
@@ -81,10 +78,10 @@ class LineBoard(HostTimedBoard):
         LineFormat(settings, layout)
 
     def set_pattern(self, codes: Codes, absorb: bool = False) -> None:
-        if self._is_suspect and self._in_step:
+        if self._times.is_suspect and self._in_step:
             self._hears_surplus()
         super().set_pattern(codes, absorb)
-        if self._is_suspect:
+        if self._times.is_suspect:
             self._hears_surplus()
             self._report_reset()
         self._is_reading = self._rf_is_on
@@ -111,7 +108,7 @@ class LineBoard(HostTimedBoard):
             is_shifted |= self._catches_up()
         elif can_confirm and self._banner:
             self._attempt(self._exchanges)
-            if self._is_suspect:
+            if self._times.is_suspect:
                 self._hears_surplus()
         self._report_reset()
         if is_shifted and was_reading:
@@ -123,8 +120,11 @@ class LineBoard(HostTimedBoard):
             )
 
     def make_safe(self) -> None:
-        self._deliver(np.full(self.layout.elements, self.settings.safe_code, np.uint8))
-        if not self._format.options.expect:
+        options, codes = self._format.options, np.full(self.layout.elements, self.settings.safe_code, np.uint8)
+        if options.chunk_bytes and not options.expect and not self._in_step:
+            self._deliver(codes)  # which may only end a message that was cut off between its chunks
+        self._deliver(codes)
+        if not options.expect:
             self._listen(None, self.timing.guard_s)  # or closing the port could cut the message off
         self._was_reset = False
 
@@ -140,7 +140,7 @@ class LineBoard(HostTimedBoard):
             reply_is_owed = isinstance(error, _NoReplyError)
         sent_s = self._attempt(exchanges)
         if reply_is_owed:  # a gateway or a serial line hands it to the new connection, so both replies may come
-            self._suspect(self._patience_s)
+            self._times.suspect(self._patience_s)
         self.retries += 1
         return sent_s
 
@@ -148,18 +148,16 @@ class LineBoard(HostTimedBoard):
         """Send a pattern's messages, on a new connection if the last attempt failed or was interrupted."""
         afresh, self._in_step = not self._in_step, False
         if afresh:
-            self._holds_pattern, self._may_lag, self._took_s = False, True, None
+            self._holds_pattern, self._may_lag = False, True
             self._port.reopen()
             self._await_boot()
-        elif not self._hears_reply(0) and self._took_s is not None:
-            self._times.add(self._took_s)
+        elif self._hears_reply(0):
+            self._times.note_surplus(time.perf_counter())
         self._exchanges = exchanges
         sent_s = time.perf_counter()
         for message, reply in exchanges:
             self._exchange(message, reply)
-        self._replied_s = time.perf_counter()
-        self._took_s = took_s = self._replied_s - sent_s
-        self._doubt_s, self._is_suspect = self._times.doubt_s(took_s), not self._times.is_usual(took_s)
+        self._times.note_reply(sent_s, time.perf_counter())
         self._in_step = self._holds_pattern = True
         return sent_s
 
@@ -205,34 +203,27 @@ class LineBoard(HostTimedBoard):
 
         A board that is behind is busy from one reply to the next, so that gap is at least the time of one message.
         """
-        earlier_s = self._replied_s
+        earlier_s = self._times.replied_s
         self._attempt(self._exchanges)
-        self._suspect(self._times.quiet_s(self._replied_s - earlier_s))
+        self._times.suspect(self._times.replied_s - earlier_s)
         if was_behind := self._hears_surplus():
-            self._times = ReplyTimes()
+            self._times.forget()
         self._may_lag = False
         return was_behind
 
-    def _suspect(self, doubt_s: float) -> None:
-        """Listen for a second reply for at least this long after the last, before the next reading."""
-        self._is_suspect, self._doubt_s = True, max(self._doubt_s, doubt_s)
-
     def _hears_surplus(self) -> bool:
         """Listen for as long as another reply could come, and tell whether any did."""
-        self._is_suspect = False
+        self._times.is_suspect = False
         for count in range(_MAX_SURPLUS_REPLIES):
-            left_s = self._replied_s + min(self._doubt_s, self._patience_s) - time.perf_counter()
             try:
-                if not self._hears_reply(left_s):
+                if not self._hears_reply(self._times.certain_s - time.perf_counter()):
                     return count > 0
             except DeviceError:
                 if self._port.has_reset_line or self._banner:
                     raise
                 self._in_step = False  # some servers hang up after every reply
                 return count > 0
-            heard_s = time.perf_counter()
-            self._doubt_s = self._times.quiet_s(max(self._took_s or 0.0, heard_s - self._replied_s))
-            self._replied_s, self._took_s = heard_s, None
+            self._times.note_surplus(time.perf_counter())
         raise self._failure(f"it keeps saying {_quoted(self._exchanges[-1][1])} unasked, so that confirms nothing")
 
     def _hears_reply(self, patience_s: float) -> bool:
@@ -243,6 +234,9 @@ class LineBoard(HostTimedBoard):
         pattern = reply_pattern(reply)
         if pattern.search(self._heard):  # it has been counted, and what came with it was in time
             self._heard = b""
+        if 0 < patience_s < MAX_READ_S:  # a read that waits would outlast it
+            time.sleep(patience_s)
+            patience_s = 0
         return self._listen(pattern, patience_s)
 
     def _await_boot(self) -> None:

@@ -25,6 +25,8 @@ if sys.platform == "win32":
 else:
     from termios import error as _TerminalError
 
+MAX_READ_S = 0.01
+"""How long one read of a port waits for a byte."""
 _SHORTEST_WRITE_TIMEOUT_S = 1.0  # pyserial fails a write that went through, if the thread was held up for longer
 _HANG_UP_S = 0.25
 _WINDOWS_ERROR = re.compile(r"\w+Error\(\d+, (['\"])(?P<words>.*?)\.?\1(?:, None, (?P<number>\d+))?\)")
@@ -185,7 +187,7 @@ def open_line(name: str, baud: int, timeout_s: float, rts: bool = True, dtr: boo
             line.port = name
         else:
             line = serial.serial_for_url(name, do_not_open=True, exclusive=True)
-        line.baudrate, line.timeout = baud, min(timeout_s / 20, 0.01)
+        line.baudrate, line.timeout = baud, min(timeout_s / 20, MAX_READ_S)
         if not name.lower().startswith("rfc2217://"):  # which has no write timeout
             line.write_timeout = max(timeout_s, _SHORTEST_WRITE_TIMEOUT_S)
         line.rts, line.dtr = rts, dtr

@@ -7,45 +7,64 @@ if it was busy. Hearing no second reply in that time is what shows the first to 
 
 from collections import deque
 
-MIN_QUIET_S = 0.05
-"""The shortest silence that shows a board of unknown speed to have no more to say."""
+_MIN_QUIET_S = 0.05  # the shortest silence that shows a board of unknown speed to have no more to say
 _REPLIES_KEPT = 16
 _SPREAD = 1.25  # how much longer than the slowest replies a usual one may take
+_QUEUE_SPREAD = 1.6  # the same for a reply that waits behind another, whose start is less certain
 _EARLY_SHARE = 0.75  # of the quickest reply
 _JITTER_S = 0.002
 
 
 class ReplyTimes:
-    """The times from sending a pattern to its confirmation, for those that no second reply followed."""
+    """When a board's replies came, and so until when another could. Times are those of `time.perf_counter()`."""
 
-    def __init__(self) -> None:
-        self._latest_s: deque[float] = deque(maxlen=_REPLIES_KEPT)
-        self._quickest_s = float("inf")
+    def __init__(self, max_wait_s: float) -> None:
+        self.replied_s = 0.0
+        """When the last reply came."""
+        self.is_suspect = False
+        """Whether it came at an unusual time, so that the doubt is better waited out before a reading than after."""
+        self._max_wait_s = max_wait_s
+        self._doubt_s = 0.0
+        self._took_s: float | None = None  # the last pattern's time, unless a second reply has shown it to be false
+        self._true_times_s: deque[float] = deque(maxlen=_REPLIES_KEPT)
 
-    def add(self, took_s: float) -> None:
-        self._latest_s.append(took_s)
-        self._quickest_s = min(self._quickest_s, took_s)
+    @property
+    def certain_s(self) -> float:
+        """When the last reply will be known to be the true one, if no other has come."""
+        return self.replied_s + min(self._doubt_s, self._max_wait_s)
 
-    def is_usual(self, took_s: float) -> bool:
-        return not self._is_early(took_s) and took_s <= _SPREAD * self._slow_s
+    def note_reply(self, sent_s: float, replied_s: float) -> None:
+        """Take the times at which a pattern was sent and confirmed."""
+        if self._took_s is not None:
+            self._true_times_s.append(self._took_s)
+        self.replied_s, self._took_s = replied_s, (took_s := replied_s - sent_s)
+        slow_s, quickest_s = self._slow_s, min(self._true_times_s, default=float("inf"))
+        self.is_suspect = True
+        if took_s < _EARLY_SHARE * quickest_s - _JITTER_S:  # as is the first of all
+            self._doubt_s = self._quiet_s(took_s) + slow_s
+        elif took_s > _SPREAD * slow_s:
+            self._doubt_s = self._quiet_s(slow_s) if took_s > _MIN_QUIET_S else _QUEUE_SPREAD * slow_s
+        else:
+            self._doubt_s, self.is_suspect = _SPREAD * slow_s - took_s, False
 
-    def doubt_s(self, took_s: float) -> float:
-        """How long after a reply that took this long the true one could still come."""
-        if self._is_early(took_s):
-            return self.quiet_s(took_s) + self._slow_s
-        if self.is_usual(took_s):
-            return _SPREAD * self._slow_s - took_s
-        return _SPREAD**2 * self._slow_s
+    def note_surplus(self, heard_s: float) -> None:
+        """Take the time of a reply that no message asked for. More may be queued behind it."""
+        self._doubt_s = self._quiet_s(max(self._took_s or 0.0, heard_s - self.replied_s))
+        self.replied_s, self._took_s = heard_s, None
 
-    def quiet_s(self, took_s: float) -> float:
-        """The silence which shows that no message is left in the board's queue, if the last took this long."""
-        return max(MIN_QUIET_S, _SPREAD**2 * max(took_s, self._slow_s))
+    def suspect(self, message_s: float) -> None:
+        """Allow for one more message in the board's queue, which may take this long."""
+        self.is_suspect, self._doubt_s = True, max(self._doubt_s, self._quiet_s(message_s))
 
-    def _is_early(self, took_s: float) -> bool:
-        """Whether no reply has been nearly so quick, as is true of the first."""
-        return took_s < _EARLY_SHARE * self._quickest_s - _JITTER_S
+    def forget(self) -> None:
+        """Drop the times so far, which were taken while the board was behind."""
+        self._true_times_s.clear()
+
+    def _quiet_s(self, message_s: float) -> float:
+        """The silence which shows that no message is left in the board's queue."""
+        return max(_MIN_QUIET_S, _QUEUE_SPREAD * max(message_s, self._slow_s))
 
     @property
     def _slow_s(self) -> float:
         """The second slowest of the latest times, so that one delay does not slow all that follows."""
-        return min(sorted(self._latest_s)[-2:], default=0.0)
+        return min(sorted(self._true_times_s)[-2:], default=0.0)
