@@ -5,20 +5,35 @@ import hashlib
 import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import AfterValidator, ValidationInfo
 
-from drivers.errors import DeviceError, SettingsError
+from drivers.deadlines import Overdue, Worker, is_within_call
+from drivers.errors import DeviceError, LastingError, SettingsError
 from drivers.settings import beside_lab_file, refuse_escapes
 
 STAND_IN = "twin://"
 """How the address of a twin begins when it stands in for a whole driver, which is then never constructed."""
 
+IMPORT_DEADLINE_S = 20.0
+"""For running the file, and for each class method, none of which does I/O."""
+OPENING_ALLOWANCE_S = 10.0
+CALL_ALLOWANCE_S = 2.0
+"""A constructor, and any other call, may take this long and twice the table's `timeout_s`."""
+
 _Base = TypeVar("_Base")
+_Result = TypeVar("_Result")
+_HALTING_METHODS = ("stop", "make_safe", "close")
+_free_workers: defaultdict[str, list[Worker]] = defaultdict(list)
+"""By file, so that an object lives in the thread in which its file ran."""
+_hung_files: dict[str, str] = {}
+"""The message for each content of a file that did not finish running, so that nobody waits for it twice."""
 
 
 class ClassFile(str):
@@ -79,6 +94,104 @@ def own_faults(driver: str, raised_as: type[Exception] = DeviceError) -> Iterato
         raise raised_as(_describe(error, driver.path)) from error
 
 
+def ask_class(driver: str, question: Callable[[], _Result]) -> _Result:
+    """Call a class method of any driver. A lab's own gets a deadline, and its faults become a `SettingsError`."""
+    if not isinstance(driver, ClassFile):
+        return question()
+    with own_faults(driver, SettingsError):
+        try:
+            return _in_files_thread(driver.path, question)
+        except Overdue as overdue:
+            raise SettingsError(f"{_stuck(driver, overdue)}: no answer within {IMPORT_DEADLINE_S:g} s") from None
+
+
+def open_own(
+    driver: str,
+    construct: Callable[[], _Base],
+    methods: Iterable[str],
+    timeout_s: float,
+    duration_s: Callable[[str], float],
+) -> _Base:
+    """Construct a lab's own class, and give each of its `methods` and its properties a deadline.
+
+    `duration_s` tells, by a method's name, for how long its work may rightly last, as a move's does. A call that is
+    overdue raises `LastingError`, since nobody knows what it has done to the device.
+    """
+    guard = _Guard(driver, timeout_s, duration_s)
+    device = guard.call("__init__", construct)
+    for name in methods:
+        if callable(getattr(type(device), name, None)) or callable(vars(device).get(name)):
+            setattr(device, name, partial(guard.call, name, getattr(device, name)))
+    properties = {
+        name: found.getter(partial(guard.call, name, found.fget))
+        for name in ("identity", "limits", "timing", "own_clock", "max_steps", "gates_rf")
+        if isinstance(found := getattr(type(device), name, None), property) and found.fget
+    }
+    if properties:
+        device.__class__ = type(type(device).__name__, (type(device),), properties)
+    return device
+
+
+class _Guard:
+    """The thread and the deadlines of one object of a lab's own class."""
+
+    def __init__(self, driver: str, timeout_s: float, duration_s: Callable[[str], float]) -> None:
+        self._driver, self._timeout_s, self._duration_s = driver, timeout_s, duration_s
+        self._file = str(driver.path if isinstance(driver, ClassFile) else driver)
+        self._worker = _take_worker(self._file)
+        self._is_closed = False
+
+    def call(self, name: str, method: Callable[..., _Result], /, *arguments: Any, **keywords: Any) -> _Result:
+        if is_within_call():  # the object calls itself, and may catch what it raises
+            return method(*arguments, **keywords)
+        if self._is_closed:
+            if name == "close":
+                return cast(_Result, None)
+            raise DeviceError(f"{self._driver} has been closed")
+        if name in _HALTING_METHODS:
+            self._worker.interrupt()
+        allowance_s = OPENING_ALLOWANCE_S if name == "__init__" else CALL_ALLOWANCE_S
+        deadline_s = allowance_s + 2 * self._timeout_s + self._duration_s(name)
+        ends_object = name in ("__init__", "close")
+        try:
+            with own_faults(self._driver):
+                try:
+                    result = self._worker.call(partial(method, *arguments, **keywords), deadline_s)
+                except Overdue as overdue:
+                    key = "move_timeout_s" if name == "move" else "timeout_s"
+                    raise LastingError(
+                        f"{_stuck(self._driver, overdue)}: {name} has not returned within {deadline_s:.3g} s. Check "
+                        f"the device, and give the class's reads a timeout; if it is only slow, raise {key}."
+                    ) from None
+            ends_object = name == "close"
+            return result
+        finally:
+            if ends_object:
+                self._is_closed = True
+                _free_workers[self._file].append(self._worker)
+
+
+def _take_worker(file: str) -> Worker:
+    try:
+        return _free_workers[file].pop()
+    except IndexError:
+        return Worker()
+
+
+def _in_files_thread(path: Path, function: Callable[[], _Result]) -> _Result:
+    worker = _take_worker(str(path))
+    try:
+        return worker.call(function, IMPORT_DEADLINE_S)
+    finally:
+        _free_workers[str(path)].append(worker)
+
+
+def _stuck(driver: str | Path, overdue: Overdue) -> str:
+    """The driver's file, and the line of it at which a call waits."""
+    file = str(driver.path if isinstance(driver, ClassFile) else driver)
+    return next((f"{file}, line {line}" for name, line in overdue.places if name == file), file)
+
+
 def _run_file(path: Path) -> ModuleType:
     try:
         source = path.read_bytes()
@@ -87,16 +200,24 @@ def _run_file(path: Path) -> ModuleType:
     name = "irsctl_own_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
     if name in sys.modules:
         return sys.modules[name]
+    if name in _hung_files:
+        raise SettingsError(_hung_files[name])
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # last, so that it finds its neighbours but they hide no installed package
     try:
-        exec(compile(source, str(path), "exec"), vars(module))
+        _in_files_thread(path, lambda: exec(compile(source, str(path), "exec"), vars(module)))
     except BaseException as error:
         del sys.modules[name]
         if isinstance(error, KeyboardInterrupt):
             raise
+        if isinstance(error, Overdue):
+            _hung_files[name] = (
+                f"the driver cannot be loaded: {_stuck(path, error)} has not finished within {IMPORT_DEADLINE_S:g} s. "
+                "Open the device in __init__, and not as the file is run"
+            )
+            raise SettingsError(_hung_files[name]) from None
         raise SettingsError(f"the driver cannot be loaded: {_describe(error, path)}") from error
     return module
 

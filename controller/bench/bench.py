@@ -14,7 +14,7 @@ from controller.bench.batches import Batches
 from controller.bench.capture import DRIFT_PER_S, Capture, Markers, capture_steps, uses_trigger
 from controller.bench.connection import Connection
 from controller.bench.positioning import axes_of, check_position
-from controller.bench.readings import Readings, join, rectifier_input_dbm
+from controller.bench.readings import Readings, join, rectifier_input_dbm, rectifier_limits_dbm
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
@@ -66,8 +66,9 @@ class Bench(Connection):
         """
         setpoint = link if isinstance(link, Setpoint) else Setpoint(link, frequency_hz, level_dbm, position or {})
         self.check(setpoint)
-        self._batches = Batches(self)
-        self._go_to(setpoint)
+        with self.exclusive():
+            self._batches = Batches(self)
+            self._go_to(setpoint)
 
     def check(self, setpoint: Setpoint) -> None:
         """Refuse a setpoint that this bench cannot go to. Nothing is changed."""
@@ -106,8 +107,9 @@ class Bench(Connection):
             for setpoint in tunings.values():
                 self._tune(setpoint)
 
-        self.retune()
-        self.retrying(try_out)
+        with self.exclusive():
+            self.retune()
+            self.retrying(try_out)
 
     def read(self, patterns: Any, *, dc: bool = False) -> Readings:
         """Read the power under each pattern. Many patterns are captured in batches wherever the bench can.
@@ -117,7 +119,8 @@ class Bench(Connection):
             dc: Read the link's DC meter too, which takes one pattern at a time. A link with no other meter always does.
         """
         codes = as_codes(self.lab, patterns)
-        return join(list(self.batches(codes, dc=dc))) if len(codes) else self.readings_of(np.zeros(0))
+        with self.exclusive():
+            return join(list(self.batches(codes, dc=dc))) if len(codes) else self.readings_of(np.zeros(0))
 
     def batches(self, codes: Codes, *, dc: bool = False) -> Iterator[Readings]:
         """Read the patterns (M, N) in order, and yield each batch as soon as it is confirmed."""
@@ -131,9 +134,9 @@ class Bench(Connection):
 
     def hold(self, codes: Codes | None, *, dc: bool = False) -> Readings:
         """One reading while a pattern (N,) stands. With no codes, the surface absorbs."""
-        route = self.route
 
         def read() -> Readings:
+            route = self.route
             dc_meter = self.dc_meter() if dc or route.meter is None else None
             self._show(codes)
             power_w = dc_meter.read_dc().power_w if dc_meter else math.nan
@@ -148,14 +151,15 @@ class Bench(Connection):
 
     def read_floor(self) -> Readings | None:
         """One reading with the source off. None where there is no such thing: see `Route.reads_floor`."""
-        meter = self.route.meter
-        if meter is None or not self.route.reads_floor:
-            return None
 
-        def read() -> Readings:
+        def read() -> Readings | None:
+            if self.route.meter is None or not self.route.reads_floor:
+                return None
             self.restore()
             self.rf_off()
-            return self._as_readings([self.devices.meter(meter).read()])
+            reading = self.devices.meter(self.route.meter).read()
+            self.confirm_path()
+            return self._as_readings([reading])
 
         return self.retrying(read)
 
@@ -172,10 +176,6 @@ class Bench(Connection):
             raise InputError(f"a sweep takes a list of frequencies, such as [5.7e9, 5.8e9], not {frequencies_hz!r:.60}")
         for frequency_hz in (*frequencies_hz[:1], *frequencies_hz[-1:]):
             self.check(replace(self.setpoint, frequency_hz=frequency_hz))
-        if not self.can_sweep(self.route.link):
-            raise InputError(
-                f"only a VNA sweeps, and {self.route.link} has none; call go_to and read at each frequency"
-            )
 
         def sweep() -> Readings:
             self._show(codes)
@@ -183,7 +183,10 @@ class Bench(Connection):
             self.confirm()
             return replace(self._as_readings(readings), frequency_hz=np.array(frequencies_hz, float))
 
-        return self.retrying(sweep)
+        with self.exclusive():
+            if not self.can_sweep(link := self.route.link):
+                raise InputError(f"only a VNA sweeps, and {link} has none; call go_to and read at each frequency")
+            return self.retrying(sweep)
 
     def leave(self, codes: Any) -> None:
         """Switch RF off, and show a pattern that stays when the block ends well. With None, the surface absorbs."""
@@ -193,9 +196,9 @@ class Bench(Connection):
             self.rf_off()
             step = self.step(codes, 0.0)
             self.devices.board().set_pattern(step.codes, step.absorb)
+            self.keeps_pattern = True
 
         self.retrying(show)
-        self.keeps_pattern = True
 
     @property
     def board(self) -> Board:
@@ -237,7 +240,9 @@ class Bench(Connection):
         def play() -> Real:
             self.rf_on(steps[0])
             self.devices.board().load(steps)
-            return self.devices.board().play()
+            edges_s = self.devices.board().play()
+            self.confirm()
+            return edges_s
 
         return self.retrying(play)
 
@@ -275,6 +280,7 @@ class Bench(Connection):
             source_dbm=self.source_dbm,
             loss_db=self.route.loss_db,
             position=self.position,
+            limits_db=None if self.route.meter else rectifier_limits_dbm(self.lab.harvester),
         )
         is_above_one = readings.calibrated and self.route.meter and (readings.gain_db > 0).any()
         if is_above_one and readings.link not in self._above_one:
@@ -287,16 +293,13 @@ class Bench(Connection):
 
     def curve_ends_dbm(self) -> Real | None:
         """On a link with only a DC meter, the least and the greatest level that its rectifier tells apart."""
-        curve = self.lab.harvester
-        if self.route.meter or curve is None:
-            return None
-        return np.array([rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, math.inf)])
+        limits_db = self.readings_of(np.zeros(0)).limits_db
+        return None if limits_db is None else np.array(limits_db)
 
     def is_off_curve(self, level_db: Real) -> Mask:
         """Which levels lie at one of the `curve_ends_dbm`, and so are only a bound."""
-        if (ends_dbm := self.curve_ends_dbm()) is None:
-            return np.zeros(len(level_db), bool)
-        return (level_db <= ends_dbm[0]) | (level_db >= ends_dbm[1])
+        readings = self.readings_of(level_db)
+        return readings.at_most | readings.at_least
 
     def _as_readings(self, readings: Sequence[Reading]) -> Readings:
         self._refuse_overload(any(reading.clipped for reading in readings))

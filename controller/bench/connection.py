@@ -1,14 +1,18 @@
 """The state of an open bench: which setpoint it is at, whether RF is on, and how a fault is overcome."""
 
+import contextlib
 import logging
+import math
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from controller.bench.blocks import OpenBlock
 from controller.bench.capture import SyncError
 from controller.bench.devices import DevicePool
+from controller.bench.interrupts import StoppedBySafe
 from controller.bench.positioning import Positioning
 from controller.bench.prompt import prompt_to_move
 from controller.bench.routes import Route, find_routes, instruments_needed, level_for, moved_by_hand
@@ -20,7 +24,7 @@ from drivers.interfaces import SIMULATED_MARK, DcMeter, Hazard, LevelUnit, Step
 
 _OPENING_PATIENCE_S = 2.0
 _PATIENCE_S = 10.0
-_OTHER_THREAD_PATIENCE_S = 30.0
+_OTHER_THREAD_PATIENCE_S = 2.0
 _HURRIED_PATIENCE_S = 0.5
 _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
@@ -36,7 +40,9 @@ class Connection:
     def __init__(self, lab: Lab, links: Sequence[str], move: Callable[[str], None] | None = None) -> None:
         self.lab = lab
         self.links = list(links)
-        self.devices = DevicePool(lab)
+        self.devices = DevicePool(lab, self.check_stop)
+        self.block = OpenBlock(in_main_thread=False)
+        """The `with` block around the bench, in which signals are noted."""
         self.routes: dict[str, Route] = {}
         self.moved_by_hand: set[str] = set()
         self.antennas_are_placed = True
@@ -54,14 +60,21 @@ class Connection:
         """After `shut_down`, the places of the devices that it made safe."""
         self.alarms: dict[str, str] = {}
         """After `shut_down`, what it could not make safe, by place."""
+        self.failed_s = -math.inf
+        """When a fault or an interrupt was last raised to the caller."""
+        self._used_s = -math.inf
         self._move = move or prompt_to_move
-        self._positioning = Positioning(self.devices)
+        self._positioning = Positioning(self.devices, self.check_stop)
         self._setpoint: Setpoint | None = None
         self._ready_dc_meter: str | None = None
         self._retries = 0
         self._is_open = self._is_placed = self._is_tuned = self._is_stale = self._is_closed = False
         self._stop = threading.Event()
+        self._is_taken = False
         self._in_use = threading.RLock()
+        self._next_in_line = threading.Lock()
+        self._user: int | None = None
+        self._closing = threading.Lock()
 
     @property
     def retries(self) -> int:
@@ -105,16 +118,60 @@ class Connection:
         """From any thread: make the next reading raise `KeyboardInterrupt`, as Ctrl-C does in the main thread."""
         self._stop.set()
 
+    def is_taken_by_safe(self) -> bool:
+        """Whether `irsctl safe` has asked for the bench."""
+        if not self._is_taken and self.devices.claims.is_asked_to_stop():
+            self._is_taken = True
+        return self._is_taken
+
+    def is_ending(self) -> bool:
+        """Whether something has come after which this bench never moves or radiates again."""
+        return self._stop.is_set() or self.block.must_end or self.is_taken_by_safe()
+
+    def check_stop(self) -> None:
+        """Raise `KeyboardInterrupt` if the bench `is_ending`. It is called before each use of a device."""
+        if self.is_ending():
+            raise StoppedBySafe if self._is_taken else KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Keep every other thread off the bench. Threads take turns, so one that reads without pause starves none."""
+        if self._user == threading.get_ident():
+            yield
+            return
+        with contextlib.ExitStack() as held:
+            with self._next_in_line:
+                held.enter_context(self._in_use)
+            held.callback(setattr, self, "_user", None)
+            self._user = threading.get_ident()
+            yield
+
+    def pause(self, since_s: float) -> bool:
+        """From the watchdog: switch off, unless the bench has been used since. False: it is busy, so ask again."""
+        if self._used_s > since_s:
+            return True
+        if not self._in_use.acquire(blocking=False):
+            return False
+        try:
+            with contextlib.suppress(KeyboardInterrupt):
+                if not self._is_closed and (self._is_stale or self.rf_is_on or self.devices.has_source_open()):
+                    self._reset()
+        finally:
+            self._in_use.release()
+        return True
+
     def shut_down(self, ended_well: bool = False, in_a_hurry: bool = False) -> None:
         """Switch RF off, stop what moves, make the board safe, and let go of all. Nothing can be measured after it."""
+        keeps_pattern = self.keeps_pattern and ended_well and not self.is_taken_by_safe()
         self.stop()
         has_lock = self._in_use.acquire(timeout=_HURRIED_PATIENCE_S if in_a_hurry else _OTHER_THREAD_PATIENCE_S)
         try:
-            if not self._is_closed:
-                self._is_closed, self.rf_is_on = True, False
-                if self.keeps_pattern and ended_well:
-                    self.devices.leave_board()
-                self.made_safe, self.alarms = self.devices.shut_down()
+            with self._closing:
+                if not self._is_closed:
+                    self._is_closed, self.rf_is_on = True, False
+                    if keeps_pattern:
+                        self.devices.leave_board()
+                    self.made_safe, self.alarms = self.devices.shut_down(is_in_use=not has_lock)
         finally:
             if has_lock:
                 self._in_use.release()
@@ -156,10 +213,20 @@ class Connection:
             self.rf_is_on = False
 
     def confirm(self) -> None:
-        """After a reading: a board that was reset or went safe refuses this, as does a source that changed."""
+        """After a reading: raise unless the board, the source, the switch and the positioners are as they were set.
+
+        A meter confirms its own mode and unit as it reads.
+        """
         self.devices.board().enable_rf(True)
         if self.route.source and not self.route.is_vna:  # a VNA has checked its own tone
             self.devices.source(self.route.source).set_output(True)
+        self.confirm_path()
+
+    def confirm_path(self) -> None:
+        """Raise unless the switch and the positioners are as they were set. RF may be off."""
+        if self.route.switch:
+            self.devices.switch(self.route.switch).confirm()
+        self._positioning.confirm()
 
     def dc_meter(self) -> DcMeter:
         """The link's DC meter, set up. A source meter comes on before RF does, and only if it is asked for."""
@@ -182,6 +249,15 @@ class Connection:
 
         Unless `keeps_table` is set, the action is taken to have used the board's table.
         """
+        with self.exclusive():
+            self._used_s = time.perf_counter()
+            try:
+                return self._retry(action, keeps_table)
+            except (DeviceError, KeyboardInterrupt):
+                self.failed_s = time.perf_counter()
+                raise
+
+    def _retry(self, action: Callable[[], _Result], keeps_table: bool) -> _Result:
         settings = self.lab.settings
         pause_s = (settings.board.timeout_s if settings.board else 0.0) / 8
         causes: list[str] = []
@@ -190,14 +266,14 @@ class Connection:
             try:
                 result = self._attempt(action, keeps_table)
             except DeviceError as error:
+                self.check_stop()  # `irsctl safe` may be the cause
                 deadline_s = deadline_s or time.perf_counter() + _PATIENCE_S
                 spent = len(causes) >= settings.bench.retries or time.perf_counter() + pause_s > deadline_s
                 if spent or isinstance(error, LastingError):
                     raise
                 causes.append(str(error))
                 if not isinstance(error, SyncError):
-                    with self._in_use:
-                        self._reset()
+                    self._reset()
                     time.sleep(pause_s)
                     pause_s *= 3
             else:
@@ -206,21 +282,24 @@ class Connection:
                 return result
 
     def _attempt(self, action: Callable[[], _Result], keeps_table: bool) -> _Result:
-        with self._in_use:
-            if self._is_closed:
-                raise InputError("the bench is closed; measure inside the block `with open_bench(lab) as bench:`")
-            if self._stop.is_set():
-                raise KeyboardInterrupt
-            if self._is_stale:
-                self._reset()
-            if not keeps_table:
-                self.loaded = None
-            try:
-                return action()
-            except (DeviceError, KeyboardInterrupt) as error:
-                # A script may catch this and go on, with a reply still on its way or a setting half made.
-                self._is_stale = not isinstance(error, SyncError)
-                raise
+        if self.block.is_left:
+            raise InputError("the bench is closed; measure inside the block `with open_bench(lab) as bench:`")
+        self.check_stop()
+        if self._is_stale:
+            self._reset()
+        if not keeps_table:
+            self.loaded = None
+        try:
+            result = action()
+        except (DeviceError, KeyboardInterrupt) as error:
+            # A script may catch this and go on, with a reply still on its way or a setting half made.
+            self._is_stale = not isinstance(error, SyncError)
+            raise
+        except Exception:
+            self.check_stop()  # a device that was closed under its driver can make that raise anything
+            raise
+        self.check_stop()  # the devices may have been made safe in the middle of it
+        return result
 
     def _reset(self) -> None:
         self.devices.reset(with_positioners=self._positioning.moving)
@@ -234,6 +313,7 @@ class Connection:
             self._is_open = True
 
     def _go_to(self, setpoint: Setpoint) -> None:
+        """The caller holds the bench `exclusive`."""
         earlier = self._setpoint
         changes_link = setpoint.link != earlier.link if earlier else not self.antennas_are_placed
 
@@ -248,10 +328,13 @@ class Connection:
         self.retrying(switch_off)
         if changes_link and setpoint.link in self.moved_by_hand:
             self._move(setpoint.link)
+            self.retrying(self.rf_off)  # the lab's own function may have taken a reading
         if earlier is None or replace(earlier, position={}) != replace(setpoint, position={}):
             self._is_tuned = False
         position = {**(earlier.position if earlier else {}), **setpoint.position}
         self._setpoint, self._is_placed = replace(setpoint, position=position), False
+        if setpoint.position:
+            self._positioning.release()
         self.retrying(self.restore)
 
     def _tune(self, setpoint: Setpoint) -> None:

@@ -1,52 +1,65 @@
 """A lab's open devices, and the one way in which they are made safe."""
 
 import contextlib
+import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar, cast
 
+from controller.bench.at_once import at_once
+from controller.bench.eviction import LETTING_GO_S, Eviction
+from controller.bench.places import BOARD, addresses_of, alarm_for, board_ports, is_hazard, places_of, timeout_of
 from controller.lab.lab import Lab
-from drivers.boards.port import claimed, locate
 from drivers.boards.registry import open_board
-from drivers.errors import BusyError, DeviceError, SettingsError
+from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.kinds import KINDS, Role
-from drivers.instruments.registry import check_together, make_instrument_safe, may_do_harm, open_instrument
+from drivers.instruments.registry import check_together, make_instrument_safe, open_instrument
 from drivers.interfaces import Board, DcMeter, Device, Hazard, Instrument, InstrumentKind, Meter, Source, Switch
+from drivers.locks import Claims, claimed
 from drivers.positioners.interface import Positioner
 from drivers.positioners.registry import open_positioner
 
-BOARD = "board"
 _Device = TypeVar("_Device", bound=Device)
-_ALARMS = {
-    "instruments": "RF MAY STILL BE ON: switch [{place}] off by hand.",
-    "positioners": "IT MAY STILL BE MOVING: stop [{place}] by hand.",
-    BOARD: "THE BOARD MAY NOT BE SAFE.",
-}
-"""In the order in which devices are made safe."""
+_CLEAN_UP_ALLOWANCE_S = 40.0
+_TIMEOUTS_PER_CLEAN_UP = 20
+"""A driver that takes longer than these two together to make its device safe has hung, and is left behind."""
 
 
 class DevicePool:
     """Devices by their place in the lab file: `board`, `instruments.NAME` and `positioners.NAME`.
 
     Each is opened when it is first asked for. From then on, one that can do harm is the pool's to make safe.
+    `check_stop` is called before a device is handed out, and refuses it by raising.
     """
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, check_stop: Callable[[], None] = lambda: None) -> None:
         self.lab = lab
+        self.claims = Claims()
+        self.on_new_hazard: Callable[[str], None] = lambda place: None
+        """Is called with the place of each device that can do harm, after it is opened and before it is used."""
         self.identities: dict[str, str] = {}
         """By place."""
         self.kinds: dict[str, InstrumentKind] = {}
         """By instrument's name."""
         self._open: dict[str, Device] = {}
         self._hazards: set[str] = set()
-        self._locked: set[str] = set()
-        self._locks = contextlib.ExitStack()
+        self._check_stop = check_stop
+        self._keys: dict[str, list[str]] = {}
+        self._turns: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+        """By device, since two tables can name one."""
+        self._board_ports: contextlib.ExitStack | None = None
         self._closed_retries = 0
 
     @property
     def retries(self) -> int:
         """Passing faults that the drivers have overcome."""
-        return self._closed_retries + sum(device.retries for device in self._open.values())
+        return self._closed_retries + sum(device.retries for device in list(self._open.values()))
+
+    @property
+    def hazards(self) -> list[str]:
+        """The places of the devices that the pool must make safe."""
+        return sorted(self._hazards)
 
     def board(self) -> Board:
         settings = self.lab.settings.board
@@ -59,14 +72,13 @@ class DevicePool:
 
     def instrument(self, name: str) -> Instrument:
         """An instrument of whatever kind."""
-        self._lock(name)
         opened = self._device(f"instruments.{name}", lambda: open_instrument(name, self.lab.settings.instruments[name]))
         self.kinds[name] = opened.kind
         return opened
 
     def kind_of(self, name: str) -> InstrumentKind:
         """Ask an instrument what it is, and take no charge of it: a source that is on stays on."""
-        self._lock(name)
+        self._lock(f"instruments.{name}")
         if name not in self.kinds:
             with contextlib.closing(open_instrument(name, self.lab.settings.instruments[name])) as opened:
                 self.kinds[name] = opened.kind
@@ -89,31 +101,29 @@ class DevicePool:
         check_together({name: self.lab.settings.instruments[name] for name in names})
         self.board()
         for name in names:
-            self._lock(name)
+            self._lock(f"instruments.{name}")
         for name in names:
             if isinstance(instrument := self.instrument(name), Hazard):
                 instrument.make_safe()
 
     def lock_board(self) -> None:
         """Hold the board's lock and leave its port shut, since opening that would reset an Arduino."""
-        settings = self.lab.settings.board
-        if settings is None or BOARD in self._locked:
-            return
-        for connection in settings.panels or [settings]:
-            try:
-                port = locate(connection)
-            except (DeviceError, SettingsError):  # a board that is not there is in nobody's hands
-                continue
-            self._locks.enter_context(claimed(port))
-        self._locked.add(BOARD)
+        if self.lab.settings.board is not None and self._board_ports is None:
+            self._lock(BOARD)
+            self._board_ports = contextlib.ExitStack()
+            for port in board_ports(self.lab):
+                self._board_ports.enter_context(claimed(port))
 
-    def adopt(self, instruments: Iterable[str], positioners: Iterable[str] = ()) -> None:
-        """Answer for the board and for these devices, whoever used them last."""
-        settings = self.lab.settings
-        if settings.board is not None:
-            self._hazards.add(BOARD)
-        self._hazards |= {f"instruments.{name}" for name in instruments if may_do_harm(settings.instruments[name])}
-        self._hazards |= {f"positioners.{name}" for name in positioners}
+    def has_source_open(self) -> bool:
+        return any(place.startswith("instruments") for place in self.hazards)
+
+    def adopt(self, places: Iterable[str]) -> None:
+        """Answer for these devices, whoever used them last."""
+        self._hazards |= {place for place in places if is_hazard(self.lab, place)}
+
+    def make_safe_now(self, places: Iterable[str]) -> dict[str, str | None]:
+        """Make safe devices that are not in use yet. Returns why that failed for each, or None."""
+        return self._at_once(lambda place: self._make_safe(place, reopen=True), places)
 
     def leave_board(self) -> None:
         """Let the board keep its pattern when the pool shuts down."""
@@ -122,33 +132,88 @@ class DevicePool:
     def reset(self, with_positioners: bool) -> None:
         """After a fault: make safe what still answers and close it, so that nothing stale survives. Locks are kept."""
         places = [place for place in self._open if with_positioners or not place.startswith("positioners")]
-        for place in _in_safe_order(self._hazards.intersection(places)):
-            self._make_safe(place, reopen=False)
-        for place in places:  # only now, since a meter can be slow to close
+
+        def put_away(place: str) -> None:
+            if place in self._hazards:
+                self._make_safe(place, reopen=False)
             self._close(place)
 
-    def shut_down(self) -> tuple[list[str], dict[str, str]]:
-        """Make every hazard safe, whatever becomes of the others, and let go of all.
+        self._at_once(put_away, places)
 
+    def shut_down(self, is_in_use: bool = False) -> tuple[list[str], dict[str, str]]:
+        """Make every hazard safe, all at once and whatever becomes of the others, and let go of all.
+
+        `is_in_use` says that another thread is in the middle of a command. Its connection is then closed, and the
+        device made safe once more, so that nothing of that thread's comes last.
         Returns the places that were made safe, and an alarm for each that could not be.
         """
-        was_open = set(self._open)
-        causes = {place: self._make_safe(place, reopen=True) for place in _in_safe_order(self._hazards)}
+        hazards, was_open = set(self._hazards), set(self._open)
+
+        def put_away(place: str) -> str | None:
+            cause = None
+            if place in hazards:
+                if is_in_use and place in self._open:
+                    self._make_safe(place, reopen=False)
+                    self._close(place)
+                cause = self._make_safe(place, reopen=True)
+                if cause and place in was_open:  # it worked until now, so its fault may have passed
+                    cause = self._make_safe(place, reopen=True)
+                    self._closed_retries += cause is None
+            self._close(place)
+            return cause
+
+        causes = self._at_once(put_away, hazards | was_open)
+        self._hazards.clear()
+        if self._board_ports is not None:
+            self._board_ports.close()
+        self.claims.release_all()
+        return self._outcome({place: cause for place, cause in causes.items() if place in hazards})
+
+    def take_over(self, eviction: Eviction) -> tuple[list[str], dict[str, str]]:
+        """End whatever holds one of the lab's devices, and make them all safe. Returns what `shut_down` does."""
+
+        def make_safe(place: str) -> str | None:
+            cause = self._make_safe(place, reopen=True) if is_hazard(self.lab, place) else None
+            self._close(place)
+            return cause
+
+        def take(place: str) -> str | None:
+            with contextlib.suppress(DeviceError):  # with no locks to be had, nobody holds one
+                for key in self._keys_of(place):
+                    eviction.free(key, meanwhile=lambda: place != BOARD and make_safe(place))
+            return make_safe(place)
+
+        causes = self._at_once(take, places_of(self.lab), LETTING_GO_S)
+        return self._outcome({place: cause for place, cause in causes.items() if is_hazard(self.lab, place)})
+
+    def _at_once(
+        self, act: Callable[[str], str | None], places: Iterable[str], waiting_s: float = 0.0
+    ) -> dict[str, str | None]:
+        """Do `act` at each place. It returns why it failed, if it did."""
+
+        def in_turn(place: str) -> str | None:
+            try:
+                with self._turns[min(self._keys_of(place), default=place)]:
+                    return act(place)
+            except BaseException as error:  # even a bug in one driver must not keep the others on
+                return repr(error)
+
+        chosen, allowance_s = set(places), waiting_s + _CLEAN_UP_ALLOWANCE_S
+        deadlines_s = {
+            place: allowance_s + _TIMEOUTS_PER_CLEAN_UP * timeout_of(self.lab, place)
+            for place in places_of(self.lab)
+            if place in chosen
+        }
+        hung = {place: f"Its driver has not returned within {time_s:.0f} s." for place, time_s in deadlines_s.items()}
+        return hung | at_once(in_turn, deadlines_s)
+
+    def _outcome(self, causes: dict[str, str | None]) -> tuple[list[str], dict[str, str]]:
         done, alarms = [], {}
         for place, cause in causes.items():
-            if cause and place in was_open:  # it worked until now, so its fault may have passed
-                cause = self._make_safe(place, reopen=True)
-                if cause is None:
-                    self._closed_retries += 1
             if cause:
-                alarms[place] = f"{_ALARMS[place.partition('.')[0]].format(place=place)} {cause}"
+                alarms[place] = alarm_for(place, cause)
             elif (kind := self.kinds.get(place.removeprefix("instruments."))) is None or KINDS[kind].can_do_harm:
                 done.append(place)
-        for place in list(self._open):
-            self._close(place)
-        self._hazards.clear()
-        self._locked.clear()
-        self._locks.close()
         return done, alarms
 
     def _serving(self, name: str, role: Role) -> Instrument:
@@ -158,24 +223,32 @@ class DevicePool:
         return opened
 
     def _device(self, place: str, connect: Callable[[], _Device]) -> _Device:
-        if place not in self._open:
-            self._open[place] = opened = connect()
-            self.identities[place] = opened.identity
-        if hasattr(self._open[place], "make_safe"):  # a Hazard; asking the protocol would be slow for every reading
-            self._hazards.add(place)
-        return cast(_Device, self._open[place])
-
-    def _lock(self, name: str) -> None:
-        """Keep every other irsctl off an instrument. A radio that is both source and meter is locked once."""
-        resource = self.lab.settings.instruments[name].resource
-        if resource and resource not in self._locked:
+        self._check_stop()
+        device = self._open.get(place)
+        if device is None:
+            self._lock(place)
+            device = connect()
             try:
-                self._locks.enter_context(claimed(f"instrument://{resource}"))
-            except BusyError:
-                raise BusyError(
-                    f"[instruments.{name}] at {resource} is in use by another irsctl. Let that finish, or stop it."
-                ) from None
-            self._locked.add(resource)
+                self._check_stop()  # the pool may have shut down meanwhile
+            except BaseException:
+                device.close()
+                raise
+            self._open[place], self.identities[place] = device, device.identity
+        if place not in self._hazards and hasattr(device, "make_safe"):  # asking the protocol would be slow
+            self._hazards.add(place)
+            self.on_new_hazard(place)
+        return cast(_Device, device)
+
+    def _lock(self, place: str) -> None:
+        """Keep every other irsctl off a device until the pool shuts down, through any number of retries."""
+        self._check_stop()
+        addresses = addresses_of(self.lab, place)
+        self._keys[place] = list(addresses)
+        for key, address in addresses.items():
+            self.claims.take(key, f"[{place}] at {address}")
+
+    def _keys_of(self, place: str) -> list[str]:
+        return self._keys[place] if place in self._keys else list(addresses_of(self.lab, place))
 
     def _make_safe(self, place: str, reopen: bool) -> str | None:
         """On the open connection and then, with `reopen`, on a new one. Returns why it failed, if it did."""
@@ -188,7 +261,7 @@ class DevicePool:
         for failures, attempt in enumerate(attempts):
             try:
                 attempt()
-            except Exception as error:  # even a bug in one driver must not keep the others on
+            except Exception as error:
                 cause = str(error) if isinstance(error, DeviceError | SettingsError) else repr(error)
                 self._close(place)
             else:
@@ -198,22 +271,23 @@ class DevicePool:
         return cause
 
     def _make_safe_anew(self, place: str) -> None:
-        """An instrument's lock is not asked for: switching off is allowed whoever holds it."""
+        """The device's lock is not asked for: switching off is allowed whoever holds it."""
         table, _, name = place.partition(".")
+        settings = self.lab.settings
         if table == "instruments":
-            self.kinds[name] = make_instrument_safe(name, self.lab.settings.instruments[name])
-        elif table == "positioners":
-            self.positioner(name).make_safe()
+            self.kinds[name] = make_instrument_safe(name, settings.instruments[name])
+            return
+        device: Positioner | Board
+        if table == "positioners":
+            device = open_positioner(name, settings.positioners[name])
         else:
-            self.board().make_safe()
+            assert settings.board is not None
+            device = open_board(settings.board, self.lab.layout)
+        self._open[place] = device
+        device.make_safe()
 
     def _close(self, place: str) -> None:
         if (device := self._open.pop(place, None)) is not None:
             self._closed_retries += device.retries
             with contextlib.suppress(Exception):
                 device.close()
-
-
-def _in_safe_order(places: Iterable[str]) -> list[str]:
-    """Sources first."""
-    return sorted(places, key=lambda place: (list(_ALARMS).index(place.partition(".")[0]), place))

@@ -5,35 +5,62 @@ import contextlib
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, Self
 
-from controller.bench.windows_console import OpenBlock, hold_console, release_console
+from controller.bench.blocks import OpenBlock, open_blocks
+from controller.bench.thread_signals import catching_signals
+from controller.bench.windows_console import hold_console, release_console
 from controller.model.errors import hides_ctrl_c
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+
+def _numbers(names: str) -> list[int]:
+    return [getattr(signal, f"SIG{name}") for name in names.split() if hasattr(signal, f"SIG{name}")]
+
+
+_FROM_KEYBOARD = _numbers("INT BREAK")
+_USUAL_SIGNALS = _FROM_KEYBOARD + _numbers("TERM HUP")
+_OTHER_SIGNALS = _numbers("QUIT TSTP TTIN TTOU USR1 USR2 ALRM VTALRM PROF XCPU XFSZ PIPE POLL PWR STKFLT SYS TRAP ABRT")
+"""All others that end or stop a process by default, but for those of a crash, from which no handler can return."""
+if hasattr(signal, "SIGRTMIN"):
+    _OTHER_SIGNALS += range(signal.SIGRTMIN, signal.SIGRTMAX + 1)
+UNWINDING_S = 1.0
+"""For so long after an interrupt, a further signal waits for the `except` and `finally` clauses that it set off."""
+
+
+class StoppedBySafe(KeyboardInterrupt):
+    """`irsctl safe` has taken the bench away."""
 
 
 class GuardedStack(contextlib.ExitStack):
     """An `ExitStack` whose clean-up no signal can cut short.
 
-    Within the block, Ctrl-C, SIGTERM and a closed terminal raise `KeyboardInterrupt`. Further signals are passed over
-    while that is being handled, and all are from the first instruction of `__exit__` to its last. Python gives signals
-    to the main thread alone, so in any other only `if_never_left` protects the block.
+    Within the block, Ctrl-C, SIGTERM and a closed terminal raise `KeyboardInterrupt`. With `every_signal`, so does any
+    other signal that would end or stop the process. Signals are passed over from the first instruction of `__exit__` to
+    its last. Python raises in the main thread alone, so in any other a signal is only noted in `block`.
     """
 
+    def __init__(self, every_signal: bool = False) -> None:
+        super().__init__()
+        self._every_signal = every_signal
+
     def __enter__(self) -> Self:
-        self._block = OpenBlock(in_main_thread=threading.current_thread() is threading.main_thread())
-        hold_console(self._block)
-        self.callback(release_console, self._block)
-        if self._block.in_main_thread:
-            for number in _SIGNALS:
+        self.block = OpenBlock(in_main_thread=threading.current_thread() is threading.main_thread())
+        hold_console(self.block)
+        self.callback(release_console, self.block)
+        others = _OTHER_SIGNALS if self._every_signal else []
+        if self.block.in_main_thread:
+            for number in _USUAL_SIGNALS + others:
                 handler = signal.getsignal(number)
-                ignored_by_nohup = handler is signal.SIG_IGN and number.name == "SIGHUP"
-                if handler is not None and not ignored_by_nohup:
+                is_programs_own = number in others and handler is not signal.SIG_DFL
+                ignored_by_nohup = handler is signal.SIG_IGN and number in _numbers("HUP")
+                if handler is not None and not is_programs_own and not ignored_by_nohup:
                     self.callback(_restore, number, handler)
                     signal.signal(number, _interrupt)
+        elif self._every_signal:
+            self.enter_context(catching_signals(_USUAL_SIGNALS + others))
         return self
 
     def __exit__(self, *failure: Any) -> bool | None:
@@ -53,20 +80,41 @@ class GuardedStack(contextlib.ExitStack):
 
         Its argument says whether it must hurry, which is so if Windows is about to end the process.
         """
-        self._block.last_resorts.append(lambda: last_resort(True))
-        self.callback(self._block.last_resorts.pop)
+        self.block.last_resorts.append(lambda: last_resort(True))
+        self.callback(self.block.last_resorts.pop)
         atexit.register(last_resort, False)
         self.callback(atexit.unregister, last_resort)
 
 
-def _interrupt(_number: int, frame: FrameType | None) -> None:
-    if isinstance(sys.exception(), KeyboardInterrupt):
-        return
+def interrupt_main_thread() -> None:
+    """From another thread: do to the main one what Ctrl-C does."""
+    if sys.platform == "win32":
+        signal.raise_signal(signal.SIGINT)
+    else:
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    if number in _numbers("TTOU"):  # or each write to the terminal would raise it again, without end
+        signal.signal(number, signal.SIG_IGN)
+    blocks, now_s = open_blocks(), time.perf_counter()
+    for block in blocks:
+        if not block.in_main_thread:
+            block.must_end = True
     while frame is not None:
         if frame.f_code is GuardedStack.__exit__.__code__:
             return
         frame = frame.f_back
-    raise KeyboardInterrupt
+    is_unwinding = isinstance(sys.exception(), KeyboardInterrupt) and any(
+        now_s < block.interrupted_s + UNWINDING_S for block in blocks
+    )
+    for block in blocks:
+        block.must_end |= number not in _FROM_KEYBOARD
+        block.is_owed_interrupt = is_unwinding
+        if not is_unwinding:
+            block.interrupted_s = now_s
+    if not is_unwinding:
+        raise KeyboardInterrupt
 
 
 def _restore(number: int, handler: Any) -> None:

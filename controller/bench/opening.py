@@ -3,11 +3,12 @@
 import logging
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 
 from controller.bench.bench import Bench
-from controller.bench.interrupts import GuardedStack
+from controller.bench.interrupts import GuardedStack, StoppedBySafe
 from controller.bench.simulation import devices_of
+from controller.bench.watchdog import Watchdog
 from controller.formats.multiport import Multiport
 from controller.lab.lab import Lab
 from controller.lab.network import links as links_of
@@ -64,7 +65,7 @@ class BenchBlock(GuardedStack):
         move: Callable[[str], None] | None = None,
         opens_all: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(every_signal=True)
         check_dry_run(dry_run, truth)
         self._devices = lambda: devices_of(lab, dry_run, truth)
         self._links = links_of(lab, truth) if links is None else links
@@ -76,9 +77,12 @@ class BenchBlock(GuardedStack):
         super().__enter__()
         try:
             bench = self.bench = Bench(self.enter_context(self._devices()), self._links, self._move)
+            bench.block = self.block
+            watchdog = self.enter_context(closing(Watchdog(bench, self.block)))
             # As in a daemon thread, or when it is entered by hand in a notebook.
             self.if_never_left(lambda in_a_hurry: _end(bench, SystemExit(), in_a_hurry))
             self.on_exit(lambda failure: _end(bench, failure))
+            self.callback(watchdog.stand_by)
             if self._opens_all:
                 bench.open()
         except BaseException:
@@ -90,7 +94,10 @@ class BenchBlock(GuardedStack):
 def _end(bench: Bench, failure: BaseException | None, in_a_hurry: bool = False) -> None:
     """Shut down, and make heard what could not be made safe. An alarm never hides the failure that came first."""
     bench.shut_down(ended_well=failure is None, in_a_hurry=in_a_hurry)
+    bench.block.is_safe = True
     if bench.alarms and failure is None:
         raise UnsafeError("\n".join(bench.alarms.values()))
     for alarm in bench.alarms.values():
         _log.error(alarm)
+    if type(failure) is KeyboardInterrupt and bench.is_taken_by_safe():
+        raise StoppedBySafe from failure

@@ -11,57 +11,47 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+
+from controller.bench.blocks import OpenBlock, end_open_blocks, note_closed, note_opened, open_blocks
 
 CTRL_C, CTRL_BREAK, CLOSE = 0, 1, 2
 """Windows's numbers for console events. Logging off and shutting down come after these."""
 _MAIN_THREAD_GRACE_S = 2.0
 _POLL_S = 0.01
-
-
-@dataclass(eq=False)
-class OpenBlock:
-    """A `with` block that has clean-up to do."""
-
-    in_main_thread: bool
-    last_resorts: list[Callable[[], None]] = field(default_factory=list)
-    """What must be done, in a hurry, even if the block is never left."""
-
-
-_open_blocks: list[OpenBlock] = []
 _last_resorts_running = threading.Lock()
 
 
 def hold_console(block: OpenBlock) -> None:
     """Until `release_console`, a console that is closed waits for this block."""
     _install_handler()
-    _open_blocks.append(block)
+    note_opened(block)
 
 
 def release_console(block: OpenBlock) -> None:
     with _last_resorts_running:  # or Python could exit in the middle of one
-        _open_blocks.remove(block)
+        note_closed(block)
 
 
 def on_console_event(event: int) -> bool:
     """Returns whether the event has been dealt with."""
+    if event in (CTRL_C, CTRL_BREAK):
+        end_open_blocks(other_threads_only=True)
     if event == CTRL_C:
         return False
-    interruptible = any(block.in_main_thread for block in list(_open_blocks))
+    interruptible = any(block.in_main_thread for block in open_blocks())
     if interruptible:
         signal.raise_signal(signal.SIGINT)  # the one signal that wakes a sleeping thread on Windows
     if event == CTRL_BREAK and interruptible:
         return True
     deadline_s = time.perf_counter() + (_MAIN_THREAD_GRACE_S if interruptible else 0)
-    while _open_blocks and time.perf_counter() < deadline_s:
+    while open_blocks() and time.perf_counter() < deadline_s:
         time.sleep(_POLL_S)
     with _last_resorts_running:
-        for block in list(_open_blocks):  # in another thread, or waiting for a reply, which no signal ends on Windows
+        for block in open_blocks():  # in another thread, or waiting for a reply, which no signal ends on Windows
             for last_resort in list(block.last_resorts):
                 with contextlib.suppress(Exception):
                     last_resort()
-    while any(block.in_main_thread for block in list(_open_blocks)):  # Windows ends this wait
+    while any(block.in_main_thread for block in open_blocks()):  # Windows ends this wait
         time.sleep(_POLL_S)
     return interruptible
 

@@ -10,7 +10,14 @@ import typer
 
 from controller.cli import bench, firmware, setup
 from controller.cli.calibrate import calibrate
-from controller.cli.console import allow_any_code_page, note, printed_warnings, say
+from controller.cli.console import (
+    allow_any_code_page,
+    drop_lost_output,
+    minding_the_reader,
+    note,
+    printed_warnings,
+    say,
+)
 from controller.cli.export import export
 from controller.cli.fit import fit
 from controller.cli.help import CommandsByJob, PlainUsage
@@ -55,6 +62,7 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _irsctl(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Measure, steer and run a reconfigurable intelligent surface (RIS, or IRS) that powers and serves sensors.
@@ -63,6 +71,8 @@ def _irsctl(
 
     Exit codes: 0 done, 1 validation failed, 2 bad input, 3 device fault, 130 interrupted.
     """
+    # Any other job ends by itself, and only then writes to stdout.
+    context.with_resource(minding_the_reader(of_stdout_too=context.invoked_subcommand == "play"))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -78,13 +88,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except Exception as error:
-        if hides_ctrl_c(error):
+        if hides_ctrl_c(error) or (isinstance(error, OSError) and error.errno == errno.EIO and drop_lost_output()):
             return INTERRUPTED
         if os.environ.get("IRSCTL_TRACEBACK"):
             raise
         code, message = _explain(error)
         note(f"error: {message}")
         return code
+    finally:
+        drop_lost_output()
     return 0
 
 

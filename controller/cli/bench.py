@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -90,7 +91,9 @@ def set_(
     lab_file: LabFile,
     pattern: Annotated[
         str | None,
-        typer.Option(metavar="HEX", help="In hex, or all:CODE, stripes[:WIDTH], rows, checkerboard or element:N."),
+        typer.Option(
+            metavar="HEX", help="In hex; a file with one; or all:CODE, stripes[:WIDTH], rows, checkerboard, element:N."
+        ),
     ] = None,
     plan: Annotated[Path | None, typer.Option(metavar="PLAN", help="Take the pattern from this plan's --slot.")] = None,
     slot: Annotated[int | None, typer.Option(metavar="N", help="The slot, counted from 1.")] = None,
@@ -99,6 +102,12 @@ def set_(
         typer.Option(
             metavar="AZ [EL]", help="Reflect the geometry's source into this azimuth and elevation from the normal."
         ),
+    ] = None,
+    steer_distance_m: Annotated[
+        float | None, typer.Option(metavar="M", help="Focus that beam at this distance; by default far away.")
+    ] = None,
+    focus_m: Annotated[
+        str | None, typer.Option(metavar="X,Y,Z", help="Focus the geometry's source on this point of the geometry.")
     ] = None,
     dry_run: DryRun = False,
     as_json: Json = False,
@@ -114,19 +123,28 @@ def set_(
       irsctl set lab.toml --plan plan.json --slot 2
     """
     from controller.formats.pattern import format_pattern
+    from controller.formats.ranges import parse_values
+    from controller.lab.patterns import typed_pattern
+    from controller.lab.steering import steering_basis
     from controller.offline.plan import slot_pattern
 
-    if sum(choice is not None for choice in (pattern, plan, steer_deg)) != 1:
-        raise InputError("give one of --pattern, --plan with --slot, and --steer-deg")
+    if sum(choice is not None for choice in (pattern, plan, steer_deg, focus_m)) != 1:
+        raise InputError("give one of --pattern, --plan with --slot, --steer-deg and --focus-m")
+    if steer_distance_m is not None and steer_deg is None:
+        raise InputError("--steer-distance-m needs the beam's direction, --steer-deg")
     if (plan is None) != (slot is None):
         raise InputError("--plan and --slot go together")
     lab = controller.load_lab(lab_file)
     if plan is not None and slot is not None:
         codes = slot_pattern(lab, plan, slot)
     elif steer_deg:
-        codes = controller.steered_pattern(lab, *steer_deg)
+        codes = controller.steered_pattern(lab, *steer_deg, distance_m=steer_distance_m)
+    elif focus_m is not None:
+        codes = controller.focused_pattern(lab, parse_values("--focus-m", focus_m))
     else:
-        codes = controller.named_pattern(lab, pattern or "")
+        codes = typed_pattern(lab, pattern or "")
+    if steer_deg or focus_m:
+        note(steering_basis(lab, "wet/1"))
     identity = controller.set_pattern(lab, codes, dry_run=dry_run)
     shown = "absorb" if codes is None else format_pattern(codes, lab.surface.bits)
     label = _label(dry_run, identity)
@@ -175,12 +193,25 @@ def measure(
             warn(f"[instruments.{reading.meter}] is overloaded, so the reading is too low")
         say(_json_line(reading) if as_json else _reading_text(reading))
     elif as_json:
-        with contextlib.suppress(KeyboardInterrupt):
+        with _until_ctrl_c():
             controller.watch(lab, lambda reading: say(_json_line(reading)), meter, count=count, **options)
     else:
-        with contextlib.suppress(KeyboardInterrupt), status_line() as show:
+        with _until_ctrl_c(), status_line() as show:
             gauge = _Gauge()
             controller.watch(lab, lambda reading: show(gauge.text(reading)), meter, count=count, **options)
+
+
+@contextlib.contextmanager
+def _until_ctrl_c() -> Iterator[None]:
+    """Ctrl-C is how a watch is meant to end. `irsctl safe` is not."""
+    from controller.bench.interrupts import StoppedBySafe
+
+    try:
+        yield
+    except StoppedBySafe:
+        raise
+    except KeyboardInterrupt:
+        pass
 
 
 def _json_line(reading: "Measurement") -> str:
@@ -221,7 +252,8 @@ class _Gauge:
 def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
     """Switch every source off, stop every positioner, and put the board in its safe state.
 
-    It does all that it can, even if the lab file has an error or a device does not answer.
+    A job or script that holds the bench is ended first. The command does all that it can, even if the lab file has an
+    error or a device does not answer.
 
     \b
     Example:
@@ -236,10 +268,22 @@ def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
             raise
         note(f"error: {error}")
         lab, left_out = salvage_devices(lab_file)
-        if left_out:
-            note(f"error: RF MAY STILL BE ON: that error keeps irsctl from reaching {', '.join(left_out)}")
+        for danger, places in _by_danger(left_out).items():
+            note(f"error: {danger}: that error keeps irsctl from reaching {', '.join(places)}")
         for line in controller.make_safe(lab):
             say(line)
         raise typer.Exit(BAD_INPUT) from None
     for line in controller.make_safe(lab, dry_run=dry_run) or ["The lab file has no board and no source."]:
         say(line + _label(dry_run))
+
+
+def _by_danger(places: list[str]) -> dict[str, list[str]]:
+    """Devices that were not reached, by what may be the matter with them."""
+    grouped: dict[str, list[str]] = {}
+    for place in places:
+        if place.startswith("[positioners."):
+            danger = "IT MAY STILL BE MOVING"
+        else:
+            danger = "THE BOARD MAY NOT BE SAFE" if place == "[board]" else "RF MAY STILL BE ON"
+        grouped.setdefault(danger, []).append(place)
+    return grouped

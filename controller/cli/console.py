@@ -6,15 +6,23 @@ import errno
 import json
 import logging
 import os
+import select
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
+
+from controller.bench.blocks import end_open_blocks
 
 _LOG_PERIOD_S = 10.0
-_MOST_REMEMBERED = 1000
+_READER_POLL_S = 0.2
+_MAX_REMEMBERED = 1000
 _IN_ASCII = {"×": "x", "−": "-", "±": "+/-", "°": " deg", "µ": "u", "…": "...", "ᴴ": "^H"}
+_lost: set[TextIO] = set()
+"""The streams whose reader has gone during this command."""
 
 
 def allow_any_code_page() -> None:
@@ -42,8 +50,11 @@ def say_json(result: Any) -> None:
 
 def note(text: str) -> None:
     """Never fails, since clean-up must go on when the terminal has gone."""
-    with contextlib.suppress(OSError):
+    try:
         print(_shown(text), file=sys.stderr, flush=True)
+    except OSError as error:
+        if _has_no_reader(sys.stderr, error):
+            _lose(sys.stderr)
 
 
 def warn(text: str) -> None:
@@ -58,7 +69,7 @@ def printed_warnings() -> Iterator[None]:
     class Printer(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if (message := record.getMessage()) not in said:
-                if len(said) >= _MOST_REMEMBERED:  # a network may play for weeks
+                if len(said) >= _MAX_REMEMBERED:  # a network may play for weeks
                     said.clear()
                 said.add(message)
                 note(f"{record.levelname.lower()}: {message}")
@@ -163,13 +174,62 @@ def progress_bar(title: str) -> Iterator[ProgressBar]:
 
 
 def _write(text: str) -> None:
-    """A reader that has gone, as `head` does, changes no exit code."""
     try:
         print(text, end="", flush=True)
     except OSError as error:
-        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the latter
+        if not _has_no_reader(sys.stdout, error):
             raise
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _lose(sys.stdout)
+
+
+@contextlib.contextmanager
+def minding_the_reader(of_stdout_too: bool) -> Iterator[None]:
+    """End an open bench when the pipe or terminal closes, though nothing is written. Windows tells only a writer."""
+    is_over = threading.Event()
+
+    def mind() -> None:
+        while not is_over.wait(_READER_POLL_S):
+            if _lost or _has_hung_up(sys.stderr) or (of_stdout_too and _has_hung_up(sys.stdout)):
+                end_open_blocks()
+
+    threading.Thread(target=mind, name="reader", daemon=True).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        _lost.clear()
+
+
+def drop_lost_output() -> bool:
+    """Silence each stream whose reader has gone, or Python would fail as it flushes. Returns whether there was one."""
+    gone = [stream for stream in (sys.stdout, sys.stderr) if _has_hung_up(stream)]
+    for stream in gone:
+        _silence(stream)
+    return bool(gone)
+
+
+def _has_no_reader(stream: TextIO, error: OSError) -> bool:
+    return error.errno in (errno.EPIPE, errno.EINVAL) or _has_hung_up(stream)  # Windows gives EINVAL
+
+
+def _has_hung_up(stream: TextIO) -> bool:
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # there may be no poll, or no file behind it
+        poll = select.poll()
+        poll.register(stream, select.POLLHUP | select.POLLERR)
+        return any(events & (select.POLLHUP | select.POLLERR) for _, events in poll.poll(0))
+    return False
+
+
+def _lose(stream: TextIO) -> None:
+    """A reader that has gone, as `head` does, ends the work at a bench that is open, and changes nothing else."""
+    _lost.add(stream)
+    end_open_blocks()
+    _silence(stream)
+
+
+def _silence(stream: TextIO) -> None:
+    with contextlib.suppress(OSError, ValueError), Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _shown(text: str) -> str:

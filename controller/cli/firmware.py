@@ -57,8 +57,9 @@ def flash(
     Example:
       irsctl firmware flash uno --port /dev/ttyACM0
     """
-    from drivers.boards.port import claimed, ports_present
+    from drivers.boards.port import ports_present
     from drivers.errors import SettingsError
+    from drivers.locks import claimed
     from firmware_bridge import toolchain
 
     if not port:

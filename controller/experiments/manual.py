@@ -6,8 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from controller.bench.bench import Bench
-from controller.bench.opening import BenchBlock
+from controller.bench.devices import DevicePool
+from controller.bench.eviction import Eviction
+from controller.bench.interrupts import GuardedStack
+from controller.bench.opening import BenchBlock, UnsafeError
 from controller.bench.routes import level_for
+from controller.bench.simulation import devices_of
 from controller.lab.lab import Lab
 from controller.lab.network import check_link
 from controller.lab.network import links as links_of
@@ -96,14 +100,29 @@ def watch(
 
 
 def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:
-    """Switch every source off, stop every positioner, and make the board safe, each whatever becomes of the others.
+    """End whatever holds the bench, switch every source off, stop every positioner, and make the board safe.
 
-    Returns what was done. What could not be done is a `DeviceError`.
+    All devices are reached at once, and no signal cuts that short. Returns what was done. What could not be done is a
+    `DeviceError`.
     """
-    with BenchBlock(lab, dry_run=dry_run, links=[]) as bench:
-        bench.devices.adopt(bench.lab.settings.instruments, bench.lab.settings.positioners)
-    places = (place.partition(".") for place in bench.made_safe)
-    return [f"{name or table}: {_DONE[table]}" for table, _, name in places]
+    eviction = Eviction()
+    done: list[str] = []
+    alarms: list[str] = []
+
+    def take_over(wired: Lab) -> None:
+        made_safe, failed = DevicePool(wired).take_over(eviction)
+        places = (place.partition(".") for place in made_safe)
+        done.extend(f"{name or table}: {_DONE[table]}" for table, _, name in places)
+        alarms.extend(failed.values())
+
+    with devices_of(lab, dry_run) as wired, GuardedStack(every_signal=True) as uninterrupted:
+        uninterrupted.callback(eviction.close)
+        uninterrupted.callback(take_over, wired)
+    for holder in eviction.survivors:
+        alarms.append(f"PROCESS {holder.pid} STILL HOLDS THE BENCH, and cannot be ended from here. End it by hand.")
+    if alarms:
+        raise UnsafeError("\n".join(alarms))
+    return [f"process {holder.pid}: {outcome}" for holder, outcome in eviction.outcomes.items()] + done
 
 
 class _Probe:
@@ -126,6 +145,7 @@ class _Probe:
         self._sends_commands = link is not None
         self._meter = meter or self._link.meter or bench.retrying(self._only_meter)
         self._ready: Instrument | None = None
+        self._switch: str | None = None
 
     def read(self) -> Measurement:
         devices, name = self._bench.devices, self._meter
@@ -148,6 +168,8 @@ class _Probe:
             devices.source(self._source).set_output(True)  # confirms that it stayed on
             if self._opens_gate:
                 devices.board().enable_rf(True)
+        if self._switch:
+            devices.switch(self._switch).confirm()
         return measurement
 
     def _hold_board(self) -> None:
@@ -171,7 +193,10 @@ class _Probe:
             switches = [name for name, each in lab.settings.instruments.items() if each.kind == "switch"]
             if not link.switch and len(switches) != 1:
                 raise lab.error(("links",), 'a link with commands needs switch = "NAME", to say where they go')
-            devices.switch(link.switch or switches[0]).send(link.commands)
+            if source:
+                source.make_safe()  # whoever left it on, the switch is not thrown under power
+            self._switch = link.switch or switches[0]
+            devices.switch(self._switch).send(link.commands)
         if "dc_meter" in roles:
             devices.dc_meter(self._meter).configure_dc()
         else:

@@ -1,18 +1,23 @@
 """Digests of what must stay the same from one sitting to the next. They are stored, so none may ever change."""
 
+import json
 from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from controller.bench.bench import Bench
+from controller.bench.positioning import axes_of
 from controller.bench.routes import instruments_needed, level_for
 from controller.formats.channel_arrays import channel_arrays
 from controller.lab.lab import Lab
 from controller.runs.job import Job
 from drivers.instruments.registry import stated_kind
+from drivers.own_class import ClassFile
 
 _SCALE_KEYS = {"gain_db", "offset_db", "antenna", "channel", "bandwidth_hz", "setup"}
+_LINE_MANNERS = ("expect", "banner", "boot_s", "chunk_bytes", "chunk_pause_s")
+"""The options of a line board that change no pattern."""
 
 
 def job_fingerprints(job: Job) -> dict[str, str]:
@@ -26,6 +31,7 @@ def job_fingerprints(job: Job) -> dict[str, str]:
         "number of links": list(job.links),
         "choice of --dry-run": job.dry_run,
         "true channel": truth and [_listed(each) for each in channel_arrays(truth).values()],
+        **_own_classes(job),
         **job.inputs,
         **job.fingerprints,
     }
@@ -61,6 +67,28 @@ def scale_settings(lab: Lab, link: str) -> Any:
     return float(own.loss_db), tuple(own.commands), instruments
 
 
+def _own_classes(job: Job) -> dict[str, Any]:
+    """What a lab's own classes are told, and how each axis that the job moves is counted.
+
+    irsctl cannot know which of a class's options matter, so all do.
+    """
+    settings, board = job.lab.settings, job.lab.settings.board
+    is_own = board is not None and board.driver not in ("bridge", "opensourceris", "line")
+    parts: dict[str, Any] = {"board's class or its options": _class_and_options(board) if is_own else None}
+    for axis, name in axes_of(job.lab).items():
+        if axis in job.columns:
+            positioner = settings.positioners[name]
+            own = _class_and_options(positioner) if isinstance(positioner.driver, ClassFile) else None
+            counting = positioner.zero.get(axis, 0.0) + 0.0, axis in positioner.reverse
+            parts[f"zero, direction, class or options of {axis}"] = counting, own
+    return parts
+
+
+def _class_and_options(table: Any) -> str:
+    name = table.driver.class_name if isinstance(table.driver, ClassFile) else table.driver
+    return json.dumps([name, table.options], sort_keys=True, default=str)
+
+
 def _wiring(lab: Lab) -> Any:
     """All that decides which element a code reaches, and as what."""
     if (board := lab.settings.board) is None:
@@ -68,9 +96,7 @@ def _wiring(lab: Lab) -> Any:
     wiring = board.wiring.model_dump(exclude={"map", "spi_hz"}, exclude_defaults=True)
     panels = [(panel.offset, panel.rotation, panel.mirror) for panel in board.panels]
     if board.driver == "line":
-        wiring |= {
-            key: value for key, value in sorted(board.options.items()) if key not in ("expect", "banner", "boot_s")
-        }
+        wiring |= {key: value for key, value in sorted(board.options.items()) if key not in _LINE_MANNERS}
     return wiring, panels, _listed(lab.layout.chain_position), _listed(lab.layout.bias_v)
 
 

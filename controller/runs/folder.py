@@ -25,6 +25,7 @@ from controller.runs.journal import COLUMNS, Entry, append_entries, count_entrie
 from controller.runs.played import PLAN_NAME
 from controller.runs.summary import Summary
 
+KILLED_ALARM = "RF MAY STILL BE ON, unless irsctl safe has been run since."
 _RESERVE_BYTES = 1 << 16
 
 
@@ -59,6 +60,8 @@ class RunFolder:
         self.results_path = path / "results.csv"
         self.channels_path = path / "channels.npz"
         self.plan_path = path / "inputs" / "plan.json"
+        self.abandoned: Summary | None = None
+        """After `claim`: the summary of a run that ended before its first reading, and whose folder is used afresh."""
         self._reserve_path = path / ".reserve"
         self._lock = FileLock(path / ".lock", timeout=0.2)
         self._journal: BinaryIO | None = None
@@ -89,6 +92,7 @@ class RunFolder:
                 )
             if found or _has_played(stored):
                 return self._mended_summary()
+            self.abandoned = self._mended_summary()
             self.plan_path.unlink(missing_ok=True)
             return None
         except BaseException:
@@ -207,7 +211,8 @@ class RunFolder:
         summary = self._stored_summary()
         if summary.status == "running":
             summary.status, summary.error = "interrupted", "the process was killed before it could clean up"
-            summary.not_made_safe = ["RF MAY STILL BE ON, unless irsctl safe has been run since."]
+            if KILLED_ALARM not in summary.not_made_safe:
+                summary.not_made_safe.append(KILLED_ALARM)
             self.free_reserve()
             self.save_summary(summary)
         return summary

@@ -3,12 +3,9 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from controller.bench.bench import Bench
-from controller.bench.routes import instruments_needed
 from controller.model.errors import InputError
 from controller.runs.job import Job
 from controller.runs.summary import Summary
-from drivers.errors import BusyError
 
 _log = logging.getLogger(__name__)
 
@@ -25,25 +22,6 @@ def check_resume(job: Job, summary: Summary, fingerprints: Mapping[str, str]) ->
     if summary.validation and summary.validation.tolerance_db != job.lab.settings.bench.tolerance_db:
         _log.warning("%s is finished, so its verdict stands with the earlier tolerance_db", job.folder)
     return False
-
-
-def adopt_unsafe_devices(bench: Bench, summary: Summary, failure: BaseException | None) -> None:
-    """Before the bench shuts down: answer for what an earlier sitting left unsafe, or say that this lab cannot."""
-    if not summary.not_made_safe or isinstance(failure, BusyError):
-        return
-    settings, unsafe = bench.lab.settings, set(summary.unsafe_devices)
-    instruments = {name for name in settings.instruments if f"instruments.{name}" in unsafe}
-    positioners = {name for name in settings.positioners if f"positioners.{name}" in unsafe}
-    bench.devices.adopt({*instruments_needed(bench.lab, bench.links), *instruments}, positioners)
-    known = {
-        "board",
-        *(f"instruments.{name}" for name in instruments),
-        *(f"positioners.{name}" for name in positioners),
-    }
-    for place in sorted(unsafe - known):
-        text = f"[{place}] was not made safe in an earlier sitting, and the lab file has it no more; check it by hand"
-        summary.warnings.append(text)
-        _log.warning("%s", text)
 
 
 def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:

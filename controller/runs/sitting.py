@@ -9,19 +9,19 @@ from functools import partial
 from importlib.metadata import version
 
 from controller.bench.bench import Bench
-from controller.bench.interrupts import GuardedStack
+from controller.bench.interrupts import GuardedStack, StoppedBySafe
 from controller.bench.opening import BenchBlock, UnsafeError
 from controller.bench.simulation import devices_of
 from controller.lab.lab import Lab
 from controller.model.errors import InputError
+from controller.runs.alarms import Alarms, inherit_alarms
 from controller.runs.fingerprints import job_fingerprints
 from controller.runs.folder import RunFolder
 from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Started, warnings_to
-from controller.runs.resume import adopt_unsafe_devices, check_resume
+from controller.runs.resume import check_resume
 from controller.runs.summary import Status, Summary
-from drivers.errors import BusyError
 
 Procedure = Callable[[Recorder], None]
 _SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
@@ -37,6 +37,8 @@ def run_job(job: Job, procedure: Procedure) -> Summary:
         earlier = folder.claim(resume=job.resume or job.redo)
         stack.callback(folder.release)
         summary = earlier or _new_summary(job, fingerprints)
+        if folder.abandoned is not None:
+            inherit_alarms(summary, folder.abandoned)
         is_to_do = earlier is None or check_resume(job, earlier, fingerprints)
         stack.push(lambda _kind, failure, _traceback: _announce(job, Ended(folder.path, summary, failure)))
         if is_to_do:
@@ -46,10 +48,11 @@ def run_job(job: Job, procedure: Procedure) -> Summary:
 
 def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedure: Procedure) -> None:
     block = BenchBlock(wired, links=job.links, move=job.move)
-    with GuardedStack() as stack:
-        stack.on_exit(partial(_end, job, folder, summary, block))
+    alarms = Alarms(folder, summary, job.dry_run)
+    with GuardedStack(every_signal=True) as stack:
+        stack.on_exit(partial(_end, job, folder, summary, block, alarms))
         bench = stack.enter_context(block)
-        stack.on_exit(partial(adopt_unsafe_devices, bench, summary))
+        stack.on_exit(partial(alarms.adopt, bench))
         summary.status, summary.error, summary.ended_utc = "running", None, None
         folder.begin(summary, job.lab.settings, job.inputs, job.columns)
         recorder = Recorder(job, folder, summary, bench)
@@ -58,19 +61,19 @@ def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedur
         bench.antennas_are_placed = len(job.links_now or job.links) == 1
         bench.uses_meters = job.uses_meters
         bench.open()
+        alarms.watch(bench)
         _note_devices(job, summary, bench)
         folder.save_summary(summary)
         recorder.emit(Started(job.command, folder.path, job.lab, summary.simulated))
         procedure(recorder)
 
 
-def _end(job: Job, folder: RunFolder, summary: Summary, block: BenchBlock, failure: BaseException | None) -> None:
+def _end(
+    job: Job, folder: RunFolder, summary: Summary, block: BenchBlock, alarms: Alarms, failure: BaseException | None
+) -> None:
     """After the bench has shut down."""
     if block.bench is not None:
-        if not isinstance(failure, BusyError):  # if the bench is another process's, any earlier alarm stands
-            summary.not_made_safe, summary.unsafe_devices = [], []
-        summary.not_made_safe += block.bench.alarms.values()
-        summary.unsafe_devices += block.bench.alarms
+        alarms.settle(block.bench)
         summary.retries += block.bench.retries
     summary.ended_utc = _now_utc()
     summary.status, summary.error = _outcome(failure, summary)
@@ -89,6 +92,8 @@ def _announce(job: Job, ended: Ended) -> None:
 
 
 def _outcome(failure: BaseException | None, summary: Summary) -> tuple[Status, str | None]:
+    if isinstance(failure, StoppedBySafe):
+        return "interrupted", "stopped by irsctl safe"
     if isinstance(failure, KeyboardInterrupt):
         return "interrupted", "stopped by Ctrl-C or a signal"
     if isinstance(failure, UnsafeError):

@@ -1,0 +1,189 @@
+"""Locks that keep every other irsctl off a device, and how their holder is asked to stop.
+
+All are files in one folder of the computer. The system drops a lock when its holder dies. Beside each lock on a device
+lies a note that names its holder, and a holder is asked to stop by a file with its name.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+import secrets
+import tempfile
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from drivers.addresses import device_key
+from drivers.errors import BusyError, DeviceError
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
+_looking = threading.Lock()
+
+
+@contextlib.contextmanager
+def claimed(name: str) -> Iterator[None]:
+    """Keep every other irsctl off a port. This comes before opening it, which would reset an Arduino."""
+    lock = _take(_path("port", device_key(name), "lock"), name)
+    if lock is None:
+        raise BusyError(f"{name} {BUSY_ADVICE}")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Claims:
+    """The devices that one open bench holds, each by its `device_key`."""
+
+    def __init__(self) -> None:
+        self._name = f"{os.getpid()}-{secrets.token_hex(6)}"
+        self._request = _request_path(self._name)
+        self._locks: dict[str, BaseFileLock] = {}
+        self._changing = threading.RLock()
+
+    def take(self, key: str, described: str) -> None:
+        """Hold a device, or raise `BusyError`. To take one twice does no harm."""
+        with self._changing:
+            if key in self._locks:
+                return
+            lock = _take(_path("device", key, "lock"), described)
+            if lock is None:
+                by = f" (process {holder.pid})" if (holder := holder_of(key)) else ""
+                raise BusyError(f"{described} is in use by another irsctl{by}. Let that finish, or stop it.")
+            self._locks[key] = lock
+            for note in _notes(key):  # of holders that were killed
+                _remove(note)
+            _path("device", key, self._name).touch()
+
+    def release(self, key: str) -> None:
+        with self._changing:
+            if (lock := self._locks.pop(key, None)) is not None:
+                _remove(_path("device", key, self._name))
+                lock.release()
+
+    def release_all(self) -> None:
+        for key in list(self._locks):
+            self.release(key)
+
+    def is_asked_to_stop(self) -> bool:
+        return os.access(self._request, os.F_OK)
+
+    def answer(self) -> None:
+        """Tell whoever asked that nothing will be moved or switched on again."""
+        with contextlib.suppress(OSError):
+            self._request.with_suffix(".heard").touch()
+
+    def is_asked_from_within(self) -> bool:
+        """Whether it is this very process that asks."""
+        with contextlib.suppress(OSError):
+            return self._request.read_text() == str(os.getpid())
+        return False
+
+
+@dataclass(frozen=True)
+class Holder:
+    """An open bench that holds a device, in this process or another."""
+
+    name: str
+
+    @property
+    def pid(self) -> int:
+        return int(self.name.partition("-")[0])
+
+    def holds(self, key: str) -> bool:
+        return _path("device", key, self.name).exists() and _is_locked(key)
+
+    def is_suspended(self) -> bool:
+        import psutil
+
+        with contextlib.suppress(psutil.Error):
+            return psutil.Process(self.pid).status() in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP)
+        return False
+
+    def kill(self, key: str) -> bool:
+        """End the process, unless it is this one, or its number is now that of one that does not hold the device."""
+        import psutil
+
+        with contextlib.suppress(psutil.Error):
+            process, lock = psutil.Process(self.pid), os.path.realpath(_path("device", key, "lock"))
+            is_the_holder = os.name == "nt" or any(file.path == lock for file in process.open_files())
+            if is_the_holder and self.pid != os.getpid():
+                process.kill()
+                return True
+        return False
+
+    def ask_to_stop(self) -> None:
+        """The request stands until `withdraw`."""
+        draft = _request_path(self.name).with_suffix(f".{secrets.token_hex(6)}")
+        with draft.open("x") as file:
+            file.write(str(os.getpid()))
+        try:
+            draft.replace(_request_path(self.name))
+        except OSError:  # another has asked already
+            _remove(draft)
+
+    def has_answered(self) -> bool:
+        return _request_path(self.name).with_suffix(".heard").exists()
+
+    def withdraw(self) -> None:
+        _remove(_request_path(self.name))
+        _remove(_request_path(self.name).with_suffix(".heard"))
+
+
+def holder_of(key: str) -> Holder | None:
+    """Who holds a device. A note counts only while its lock is held."""
+    written_s = {}
+    for note in _notes(key):
+        with contextlib.suppress(OSError):
+            written_s[note.suffix.removeprefix(".")] = note.stat().st_mtime
+    return Holder(max(written_s, key=written_s.__getitem__)) if written_s and _is_locked(key) else None
+
+
+def _is_locked(key: str) -> bool:
+    """Looking means taking the lock for a moment, so threads must not look at the same time."""
+    with _looking:
+        if lock := _take(_path("device", key, "lock"), key):
+            lock.release()
+    return lock is None
+
+
+def _take(path: Path, described: str) -> "BaseFileLock | None":
+    from filelock import FileLock, Timeout  # slow to import, and planning does not need it
+
+    lock = FileLock(path, mode=0o666, thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        return None
+    except OSError as error:
+        raise DeviceError(f"{described} cannot be locked: {error}. Check the folder {path.parent}.") from error
+    return lock
+
+
+def _folder() -> Path:
+    """The same for every terminal and user where that can be, whatever their TMPDIR."""
+    return Path("/tmp" if os.name == "posix" and os.access("/tmp", os.W_OK) else tempfile.gettempdir())
+
+
+def _path(kind: str, key: str, suffix: str) -> Path:
+    return _folder() / f"irsctl-{kind}-{hashlib.sha256(os.fsencode(key)).hexdigest()[:16]}.{suffix}"
+
+
+def _notes(key: str) -> list[Path]:
+    notes = _folder().glob(_path("device", key, "*").name)
+    return [note for note in notes if re.fullmatch(r"\.\d+-\w+", note.suffix)]
+
+
+def _request_path(holder: str) -> Path:
+    return _folder() / f"irsctl-stop-{holder}"
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
