@@ -74,8 +74,8 @@ class Placement:
         self._settings, self._motions, self._plane_at_rest = lab.settings.simulation, motions, plane_at_rest
         self._carrier_hz = lab.settings.network.carrier_hz
         self._wavelength_m = SPEED_OF_LIGHT_M_PER_S / self._carrier_hz
-        self._elements_m = element_positions_m(lab)
-        self._rest_m = [deployment.axes() @ np.subtract(end, deployment.surface_m) for end in deployment.ends_m(link)]
+        self._elements_m = lab.elements_m()
+        self._rest_m = [deployment.seen_from_surface_m(end) for end in deployment.ends_m(link)]
 
     def incident(self) -> Complex:
         """The transmitter's wave on each element (N,) at rest, with magnitude 1."""
@@ -136,15 +136,6 @@ class Placement:
         strength = (rest_m / now_m) ** (self._deployment.direct_exponent / 2) if now_m > rest_m > 0 else 1.0
         cycles = (frequency_hz * now_m - self._carrier_hz * rest_m) / SPEED_OF_LIGHT_M_PER_S
         return complex(strength * np.exp(-2j * np.pi * cycles))
-
-
-def element_positions_m(lab: Lab) -> Real:
-    """Each element's place (N, 3) to the right of, above and in front of the surface's centre."""
-    rows, columns = lab.surface.rows, lab.surface.columns
-    pitch_m = np.array(lab.deployment().pitch_wavelengths) * SPEED_OF_LIGHT_M_PER_S / lab.settings.network.carrier_hz
-    row, column = np.divmod(np.arange(rows * columns), columns)
-    right_m, up_m = (column - (columns - 1) / 2) * pitch_m[0], ((rows - 1) / 2 - row) * pitch_m[1]
-    return np.column_stack([right_m, up_m, np.zeros(rows * columns)])
 
 
 def _turn(azimuth: float, elevation: float) -> Real:

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from controller.bench.fading import Fading
-from controller.bench.placement import Placement, element_positions_m
+from controller.bench.placement import Placement
 from controller.formats.states import read_states
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex, Real
@@ -76,7 +76,7 @@ def lab_coupling(lab: Lab) -> Complex | None:
     place = ("simulation", "coupling_db")
     if elements > _MOST_COUPLED_ELEMENTS:
         raise lab.error(place, f"can be simulated for {_MOST_COUPLED_ELEMENTS:,} elements at most, not {elements:,}")
-    positions_m = element_positions_m(lab)
+    positions_m = lab.elements_m()
     apart_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
     phases = np.exp(-2j * np.pi * apart_m * lab.settings.network.carrier_hz / SPEED_OF_LIGHT_M_PER_S)
     np.fill_diagonal(apart_m, np.inf)
