@@ -108,8 +108,7 @@ class LineBoard(HostTimedBoard):
             is_shifted |= self._catches_up()
         elif can_confirm and self._banner:
             self._attempt(self._exchanges)
-            if self._times.is_suspect:
-                self._hears_surplus()
+            self._hears_surplus()
         self._report_reset()
         if is_shifted and was_reading:
             self._may_lag = True
@@ -158,6 +157,8 @@ class LineBoard(HostTimedBoard):
         for message, reply in exchanges:
             self._exchange(message, reply)
         self._times.note_reply(sent_s, time.perf_counter())
+        if afresh:
+            self._times.suspect(0.0)
         self._in_step = self._holds_pattern = True
         return sent_s
 
