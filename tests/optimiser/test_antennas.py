@@ -172,3 +172,15 @@ def test_the_checker_finds_a_spoilt_beam_or_shared_slot(shared_plan, index, chan
     slots = list(shared_plan.slots)
     slots[index] = replace(slots[index], **change(slots[index]))
     assert fault in " ".join(check_plan(replace(shared_plan, slots=tuple(slots))))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_change_of_one_element_improves_a_shared_slot_of_128(seed):
+    problem = problem_for(drawn_channels(128, 4, seed, access_point_antennas=4), sharing="always")
+    slot = solve(problem).slots[-1]
+    direct, cascade = (part[[sensor - 1 for sensor in slot.senders]] for part in problem.channels.arrays("wit"))
+    changes = np.vstack([np.zeros(128, int), *(step * np.eye(128, dtype=int) for step in (1, 2, 3))])
+    fields = direct + np.einsum("kan,pn->pka", cascade, problem.surface.states[(slot.codes + changes) % 4])
+    sinr = mmse_sinr(fields, np.array(slot.tx_powers_w) / problem.network.noise_w)
+    planned, *changed = np.log2(1 + sinr).sum(axis=1)
+    assert len(slot.senders) > 2 and max(changed) < planned * (1 + 1e-4)

@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 
 from controller.checking.checker import check_plan
+from controller.model.channels import Channels
 from controller.model.errors import InputError
+from controller.model.harvester import Harvester
+from controller.model.plan import Slot
 from controller.model.problem import Switching
 from controller.optimiser.planner import solve
+from controller.optimiser.wet.outage import safe_energy_j
 from tests.support.problems import STEEP_RECTIFIER, drawn_channels, problem_for, spread_channels
 
 DRAWS = 8000
@@ -93,3 +97,19 @@ def test_the_checker_finds_a_promise_that_is_not_kept(promise):
     problem = replace(plan.problem, network=replace(plan.problem.network, **promise))
     faults = check_plan(replace(plan, problem=problem))
     assert len(faults) == 3 and all("short of energy" in fault for fault in faults)
+
+
+def test_several_wet_slots_with_independent_errors_share_out_the_outage():
+    """The rectifier gives all or nothing, so a sensor that counts on every slot is short if any one of them fails."""
+    rectifier, rng = Harvester(np.array([-10.001, -10.0]), np.array([0.0, 0.5])), np.random.default_rng(0)
+    slots = [Slot("wet", 0.2, np.array([code], np.uint8)) for code in range(4)]
+    deviation, counted = 1e-3, []
+    for clearance in np.linspace(1, 4, 13):  # in standard deviations, from the field at which the rectifier starts
+        paths = np.zeros(1, complex), np.full((1, 1), 1e-2 + clearance * deviation + 0j)
+        channels = Channels(*paths, *paths, 1.0, field_variance=dict.fromkeys(["wet/1", "wit/1"], 2 * deviation**2))
+        (safe_j,) = safe_energy_j(problem_for(channels, harvester=rectifier, outage=0.05), slots)
+        fields = paths[1].item() + np.sqrt(2) * deviation * unit_errors(rng, 4)
+        harvested_j = 0.2 * rectifier.output_w(np.abs(fields) ** 2).sum(axis=1)
+        assert (harvested_j < safe_j * (1 - 1e-9)).mean() <= allowed(0.05)
+        counted.append(safe_j)
+    assert counted[-1] == pytest.approx(0.8 * 0.5 * 1e-4)
