@@ -75,22 +75,21 @@ def test_the_models_own_best_is_planned_at_its_measured_gain_and_not_dodged():
     assert not check_plan(solve(problem, "lc")), "the bound covers codes that the model rates above the measured gain"
 
 
-@pytest.mark.parametrize(("objective", "sensor"), [("sum", 3), ("max-min", 2)])
-def test_other_sensors_keep_their_models_beside_an_overruled_one(objective, sensor):
-    """A sum rate spends its time on the strongest sensor, which is 3."""
-    link = f"wet/{sensor}"
-    channels = with_measured(spread_channels(32, 3, 1, reference_gain_db=-18), [link], -3, True)
+@pytest.mark.parametrize(("objective", "over_best_db"), [("sum", 0), ("max-min", -3)])
+def test_other_sensors_keep_their_models_beside_an_overruled_one(objective, over_best_db):
+    """A sum rate aims only at the strongest sensor, so there the measured gain must be the highest."""
+    link = "wet/2"
+    channels = with_measured(spread_channels(32, 3, 1, reference_gain_db=-18), [link], over_best_db, True)
     plan = solve(problem_for(channels, objective=objective, noise_dbm=-65, element_circuit_w=0))
     measured, wet = channels.measured[link], codes_of(plan, "wet")
     assert measured.codes.tolist() in wet and plan.rates_bit_per_hz.all()
     for codes, gains in zip(wet, slot_gains(plan), strict=False):
         expected = [model_gain(channels, f"wet/{each}", codes) for each in (1, 2, 3)]
         if codes == measured.codes.tolist():
-            expected[sensor - 1] = measured.gain
-        assert gains == pytest.approx(expected, rel=1e-9) and gains[sensor - 1] <= measured.gain * (1 + 1e-9)
-    assert any(f"{link} in slot" in text and "the meter contradicted" in text for text in plan.warnings) == (
-        len(wet) > 1
-    )
+            expected[1] = measured.gain
+        assert gains == pytest.approx(expected, rel=1e-9) and gains[1] <= measured.gain * (1 + 1e-9)
+    is_warned = any("wet/2 in slot" in text and "the meter contradicted" in text for text in plan.warnings)
+    assert is_warned == (len(wet) > 1)
 
 
 def test_a_neighbours_pattern_is_not_chosen_on_the_word_of_an_overruled_model():
