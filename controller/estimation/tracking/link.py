@@ -140,10 +140,8 @@ class LinkTracker:
             self._choose_sentinels()
         patterns = np.vstack([self.best_codes(), self._sentinels, self._sentinels])
         amplitudes = yield from self._read(patterns)
-        inside = self._range.is_inside(amplitudes)
-        if not self.calibrated and amplitudes[inside].any():
-            predicted = np.append(self._best_amplitude(), np.sqrt(self.gains(patterns[1:])))
-            self._amplitude_scale = float(np.linalg.norm(predicted[inside]) / np.linalg.norm(amplitudes[inside]))
+        if not self.calibrated:
+            self._amplitude_scale = self._scale_for(patterns, amplitudes)
             amplitudes = amplitudes * self._amplitude_scale
         self._anchor(amplitudes[: 1 + _SENTINELS])
         self._learn_noise(amplitudes[1 + _SENTINELS :])
@@ -151,7 +149,7 @@ class LinkTracker:
         self.checked, self._mismatch = True, float(np.clip(error, _MIN_MISMATCH, _LOST))
         if self.measured and self.measured.overrules_model and self._measured_holds():
             return  # the model is known to be poor here, so its misfit shows no change
-        self.lost = error > _LOST or self._best_ratio < _BEST_PATTERN_DROP
+        self.lost = error > _LOST or self._has_dropped(amplitudes[0], 1.0)
         if error > _STALE:
             self._widen(error)
         yield from self._review_measured()
@@ -163,11 +161,15 @@ class LinkTracker:
         """
         best, best_ratio = self.best_codes(), self._best_ratio
         turn = None if best_first else next(self._turns)
+        if self._is_too_weak:  # wherever the link comes back, the old sentinels may not show it
+            (seen,) = yield from self._read(best[None] if turn is None else self._surface.random_codes(1, self._rng))
+            self.lost = bool(seen > self._range.low)
+            yield from self._review_measured()
+            return
         if turn is None:
             (seen,) = yield from self._read(best[None])
             expected = best_ratio * self._best_amplitude()
             is_alarm = expected - seen > expected * max(_ALARM_SIGMAS * np.sqrt(2 * self._noise), _STALE)
-            is_alarm |= self._is_too_weak and seen > self._range.low * (1 + _STALE)
             is_alarm |= self.measured is not None and not self._measured_holds(seen)
         else:
             (seen,) = yield from self._read(self._sentinels[[turn]])
@@ -184,11 +186,11 @@ class LinkTracker:
             if np.mean(shifts**2) < _CONFIRMED * 2 * np.mean(self._noise_variances(self._anchors)):
                 return
         change = self._follow_sentinels(amplitudes[1:])
-        was_too_weak = self._is_too_weak
+        # How far a reading has gone beyond the meter's range is unknown, so many that leave it count as a large change.
+        have_left = self._range.is_inside(self._anchors) & ~self._range.is_inside(amplitudes[1:])
         self._anchor(amplitudes, best)
-        dropped = self._best_ratio < _BEST_PATTERN_DROP * best_ratio
-        has_returned = was_too_weak and not self._is_too_weak and self._is_unexplained
-        self.lost = dropped or has_returned or self.error > _LOST or (self._mismatch > _LOST and change > _GOOD_ENOUGH)
+        dropped = self._has_dropped(amplitudes[0], best_ratio) or bool(have_left.sum() >= _SENTINELS / 2)
+        self.lost = dropped or self.error > _LOST or (self._mismatch > _LOST and change > _GOOD_ENOUGH)
         yield from self._review_measured()
 
     def refine(self) -> Task:
@@ -275,6 +277,19 @@ class LinkTracker:
         gains = yield codes
         return self._amplitude_scale * self.meter_range.clip(np.sqrt(np.maximum(gains, 0)))
 
+    def _scale_for(self, patterns: Codes, amplitudes: Real) -> float:
+        """The factor that makes uncalibrated readings as strong as the link was given. The first is the best's."""
+        inside = self._range.is_inside(amplitudes)
+        if not amplitudes[inside].any():
+            return 1.0
+        predicted = np.sqrt(self.gains(patterns))
+        if self.measured:
+            predicted[0] = np.sqrt(self.measured.gain)
+        scale = float(np.linalg.norm(predicted[inside]) / np.linalg.norm(amplitudes[inside]))
+        if self.measured and inside[0] and scale * amplitudes[0] > _BEST_PATTERN_DROP * predicted[0]:
+            return float(predicted[0] / amplitudes[0])  # it still stands out, and is known better than the model's
+        return scale
+
     def _best_amplitude(self, best: Codes | None = None) -> float:
         """What the meter should show under `best_codes`, or under the pattern that was the best before."""
         best = self.best_codes() if best is None else best
@@ -286,6 +301,11 @@ class LinkTracker:
         self._best_ratio = amplitudes[0] / (self._best_amplitude(best) + 1e-300)
         self._anchors = amplitudes[1:]
         self._is_too_weak = bool(np.all(amplitudes <= self._range.low))
+
+    def _has_dropped(self, best_amplitude: float, earlier_ratio: float) -> bool:
+        """Whether the best pattern, just anchored, has lost 3 dB, or has clearly sunk under the meter's range."""
+        allowed = 1 - _STALE if best_amplitude <= self._range.low else _BEST_PATTERN_DROP
+        return bool(self._best_ratio < allowed * earlier_ratio)
 
     def _measured_holds(self, amplitude: float | None = None) -> bool:
         """Whether the measured pattern reads its gain: with this amplitude, or as it was last anchored."""
