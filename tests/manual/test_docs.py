@@ -17,6 +17,7 @@ from controller.cli.app import app
 from controller.formats.io.schema_errors import models_in
 from controller.lab.schema import LabSettings
 from controller.reports import page as report_page
+from tests.support.clock import DrivenClock
 from tests.support.labs import results
 from tests.support.needs import copy_folder
 
@@ -57,21 +58,18 @@ def test_the_tutorial_needs_no_example_and_finds_the_beam_where_it_says(tmp_path
     assert controller.load_summary("rehearsal/run").validation.sensors[0].delivered_bit_per_hz > 1
 
 
-def test_the_table_top_bench_is_sounded_planned_and_run_with_every_slot_where_it_was_planned(in_examples):
+def test_the_table_top_bench_is_sounded_planned_and_run_with_every_slot_where_it_was_planned(in_examples, monkeypatch):
+    DrivenClock(monkeypatch)  # this computer times the board, and a run rightly fails if it is held up
     assert main(["sound", "table_top.toml", "--dry-run", "-o", "rehearsal/sounding"]) == 0
     assert (
         main(["plan", "table_top.toml", "--channels", "rehearsal/sounding/channels.npz", "-o", "rehearsal/plan.json"])
         == 0
     )
-    for attempt in range(4):  # this computer times the board, and a run rightly fails if it was held up
-        code = main(["run", "table_top.toml", "rehearsal/plan.json", "--dry-run", "-o", f"rehearsal/run{attempt}"])
-        summary = controller.load_summary(f"rehearsal/run{attempt}")
-        assert len(summary.validation.failures) == sum(not timing.passed for timing in summary.validation.timing)
-        if code == 0:
-            break
+    assert main(["run", "table_top.toml", "rehearsal/plan.json", "--dry-run", "-o", "rehearsal/run"]) == 0
+    summary = controller.load_summary("rehearsal/run")
     plan = json.loads(Path("rehearsal/plan.json").read_text())
     assert plan["made_for"]["switching"]["guard_s"] == 0.022
-    assert summary.passed and len(summary.validation.timing) == 6
+    assert summary.passed and not summary.retries and len(summary.validation.timing) == 6
     assert all(timing.edges_seen and timing.passed for timing in summary.validation.timing)
     assert min(sensor.delivered_bit_per_hz for sensor in summary.validation.sensors) > 0.7
 
