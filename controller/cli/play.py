@@ -97,19 +97,22 @@ def play(
 
 
 def _say_result(summary: "Summary", folder: Path, as_json: bool) -> None:
-    from controller.reports.tables import probe_lines, sensor_table
+    from controller.reports.tables import probe_lines, sensor_table, tracked_table
 
     played = summary.play
     if as_json or played is None:
         say(summary.to_json().rstrip())
         return
     if played.sensors:
-        say("What a block gives each sensor at the level that was played, as worked out from the channels:")
+        say("Predicted for one block at the level that was played; no energy and no data were measured:")
         say_text_table(sensor_table(played))
+        for assumption in played.assumptions:
+            say(f"Assumed: {assumption}")
     if lines := probe_lines(played):
-        searches = sum(link.searches for link in played.tracked.values())
+        say_text_table(tracked_table(played))
         say("\n".join(lines))
-        say(f"Links found anew after a large change: {searches}.")
+    if played.unconfirmed_blocks:
+        say(f"Blocks in doubt, between a good check of the bench and a fault: {played.unconfirmed_blocks}.")
     say(f"Plans played: {played.plans}. Faults overcome: {summary.retries}. Blocks cut short: {played.torn_blocks}.")
     blocks = f"{played.blocks} block" if played.blocks == 1 else f"{played.blocks} blocks"
     where = " on a simulated bench" if summary.simulated else ""

@@ -200,6 +200,25 @@ def sensor_table(result: Validation | PlayResult) -> TextTable:
     return TextTable(("sensor", "needs uJ", "predicted harvest uJ", "planned bit/Hz", "predicted bit/Hz"), rows, ())
 
 
+def tracked_table(played: PlayResult) -> TextTable:
+    """Each tracked link: what its last probes showed, how long ago that was, and what its probes cost."""
+    rows = [
+        (
+            link,
+            each.state or "not recorded",
+            cell(each.since_probe_s, ".1f", "not recorded"),
+            cell(each.longest_gap_s, ".1f", "not recorded"),
+            f"{each.probes:,}",
+            str(each.searches),
+            str(each.failed_searches),
+            cell(each.gain_db, absent="unused"),
+        )
+        for link, each in played.tracked.items()
+    ]
+    header = ("link", "state", "since probe s", "longest gap s", "probes", "fresh fits", "failed", "predicted dB")
+    return TextTable(header, rows, (0, 1))
+
+
 def probe_lines(played: PlayResult) -> list[str]:
     """What tracking cost, and which links it did not get to. Empty if nothing was tracked."""
     if played.probe_share is None or not played.seconds:
@@ -219,6 +238,8 @@ def probe_lines(played: PlayResult) -> list[str]:
             )
     if missed := [link for link in played.tracked if link not in probed]:
         lines.append(f"Not probed before the play ended: {', '.join(missed)}.")
+    if lost := [link for link, each in played.tracked.items() if each.state in ("changed", "unexplained", "too weak")]:
+        lines.append(f"No fit follows {', '.join(lost)} at present, so the predictions that rest on it may be far off.")
     return lines
 
 

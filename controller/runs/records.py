@@ -10,7 +10,7 @@ from controller.lab.lab import Lab
 from controller.model.arrays import Codes
 from controller.model.errors import hides_ctrl_c
 from controller.runs.journal import Entry
-from controller.runs.summary import Summary
+from controller.runs.summary import PlayResult, Summary
 from controller.runs.warning_log import hearing_warnings
 
 _log = logging.getLogger(__name__)
@@ -38,6 +38,13 @@ class Showing:
     """A pattern is on the board with no reading taken. None: the surface absorbs."""
 
     codes: Codes | None
+
+
+@dataclass(frozen=True, eq=False)
+class Playing:
+    """A copy of what `play` has counted and predicts so far. It comes a few times a second."""
+
+    result: PlayResult
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class Ended:
     failure: BaseException | None
 
 
-Record = Started | Measured | Showing | Progressed | Noted | Warned | Ended
+Record = Started | Measured | Showing | Playing | Progressed | Noted | Warned | Ended
 Listener = Callable[[Record], None]
 """Is called with each record, in the thread that measures, so it must be quick."""
 Progress = Callable[[int, int, str], None]

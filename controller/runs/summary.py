@@ -174,15 +174,25 @@ class SoundedLink(_Part):
 
 
 class TrackedLink(_Part):
+    """How a link fared under `play --track`."""
+
     probes: int = 0
     searches: int = 0
     """How often the link had changed so much that it was fitted afresh."""
     failed_searches: int = 0
     gain_db: float | None = None
     """What the newest fit expects in the link's best slot. None: no slot uses the link."""
+    state: Literal["unchecked", "followed", "changed", "unexplained", "too weak"] | None = None
+    """What its last probes showed. This and the rest are missing from a folder of version 2."""
+    since_probe_s: float | None = None
+    """The time since its last probe or, if it has had none in this sitting, since that began."""
+    longest_gap_s: float | None = None
+    """The longest that it has gone without a probe."""
 
 
 class PlayResult(_Part):
+    """What `play` has played."""
+
     block_s: float
     seconds: float = 0.0
     """From the first block's start, over all sittings."""
@@ -190,11 +200,15 @@ class PlayResult(_Part):
     """Whole blocks that the board confirmed. A fault or Ctrl-C can leave the last few uncounted."""
     torn_blocks: int = 0
     """Cut short by a fault or Ctrl-C, or by firmware that cannot stop at a block's end."""
+    unconfirmed_blocks: int = 0
+    """Those of `blocks` that lie between a good check of the bench and a fault, so the station may have been off."""
     plans: int = 1
     """The first, and each that took over."""
     timed_by_host: bool = False
     gated: bool = False
-    """The energy station was silent in the WIT slots."""
+    """The board dropped its RF-enable line in the WIT slots, and the lab file says that the station obeys it."""
+    may_jam: bool | None = None
+    """The station radiated in the uplink's band while sensors sent. None in a folder of version 2."""
     marks_blocks: bool = False
     planned_dbm: float
     level_dbm: float | None = None
@@ -202,7 +216,9 @@ class PlayResult(_Part):
     shortfall_db: float | None = None
     """How far the station was below the plan's power. None: unknown."""
     sensors: list[SensorResult] = Field(default_factory=list)
-    """For the newest plan at the level that was played. They are worked out from the channels, not measured."""
+    """For the newest plan at the level that was played. They are predicted from the channels, not measured."""
+    assumptions: list[str] = Field(default_factory=list)
+    """What `sensors` rests on that was not measured."""
     probe_share: float | None = None
     """The share of the time that probes were allowed. None: nothing was tracked."""
     probe_s: float = 0.0

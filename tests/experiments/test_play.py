@@ -1,8 +1,10 @@
 """`play` as the sensors see it: the pins of the simulated or emulated board, and the simulated generator."""
 
+import itertools
 import json
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -12,13 +14,15 @@ import controller
 from controller.cli import main
 from controller.runs.played import MAX_LOG_ROWS, PlayLog, read_log
 from drivers import DeviceError
+from drivers.boards.line import LineBoard
 from drivers.errors import SettingsError
 from drivers.twins.server import Fault
+from tests.support.clock import DrivenClock
 from tests.support.emulator import emulated_board, released_elf
 from tests.support.labs import rows
 from tests.support.playing import (
     BLOCK_S,
-    PATIENT_S,
+    LINE_BOARD,
     blocks_seen,
     charging_s,
     highest_level_dbm,
@@ -27,14 +31,6 @@ from tests.support.playing import (
     playing_lab,
     rf_windows_s,
 )
-
-LINE_BOARD = {
-    "driver": "line",
-    "absorb_line": False,
-    "rf_line": False,
-    "guard_s": 0.002,
-    "options": {"send": "SET {digits}\n", "expect": "OK\n"},
-}
 
 
 def is_safe(twins):
@@ -84,7 +80,8 @@ def test_the_released_firmware_plays_and_is_told_what_it_lacks(tmp_path):
     assert "cannot gate" in summary.warnings[0] and "irsctl firmware" in summary.warnings[0]
 
 
-def test_a_host_timed_board_plays_with_no_meter_in_the_lab(tmp_path):
+def test_a_host_timed_board_plays_with_no_meter_in_the_lab(tmp_path, monkeypatch):
+    DrivenClock(monkeypatch)
     generator = {"generator": {"kind": "generator", "max_level_dbm": 15}}
     lab = playing_lab(board=LINE_BOARD, network={"element_circuit_w": 0}, instruments=generator)
     plan = controller.plan(lab)
@@ -94,6 +91,43 @@ def test_a_host_timed_board_plays_with_no_meter_in_the_lab(tmp_path):
     shown = [latch.codes.tolist() for latch in twins.scene._latches if latch.codes.any()]
     assert shown[1:] == patterns_of(plan) * 3
     assert summary.play.timed_by_host and "cannot gate" in summary.warnings[0]
+    latched_s = [latch.time_s for latch in twins.scene._latches if latch.codes.any()][1:]
+    planned_s = [slot.duration_s for slot in plan.slots] * 3
+    assert np.diff(latched_s) == pytest.approx(planned_s[:-1], abs=1e-6) and "late" not in "".join(summary.warnings)
+
+
+def test_a_computer_that_is_held_up_says_so_and_keeps_the_block_its_length(tmp_path, monkeypatch):
+    clock, send, sent = DrivenClock(monkeypatch), LineBoard.send, itertools.count()
+
+    def send_late_once(board, codes):
+        if next(sent) == 2:
+            clock.advance(0.003)
+        return send(board, codes)
+
+    monkeypatch.setattr(LineBoard, "send", send_late_once)
+    lab = playing_lab(board=LINE_BOARD, network={"element_circuit_w": 0})
+    summary = controller.play(lab, controller.plan(lab), tmp_path, blocks=2, dry_run=True, report=False)
+    assert "some slots began late" in "".join(summary.warnings)
+    assert summary.play.seconds == pytest.approx(2 * BLOCK_S + 0.002, abs=1e-4)  # the first pattern settles before RF
+
+
+def test_only_a_station_in_the_band_of_the_uplink_is_said_to_jam_it(tmp_path):
+    for in_band in (True, False):
+        lab, folder = (
+            playing_lab(board={"rf_line": False}, network={"uplink_in_band": in_band}),
+            tmp_path / str(in_band),
+        )
+        summary = controller.play(lab, controller.plan(lab), folder, blocks=1, dry_run=True, report=False)
+        page = controller.write_report(folder, plots=False).read_text(encoding="utf-8")
+        assert summary.play.may_jam == ("jam" in "".join(summary.warnings)) == ("may jam" in page) == in_band
+        assert "RF stays on if this computer fails" in "".join(summary.warnings)
+
+
+def test_what_the_sensors_get_is_called_a_prediction_and_its_assumptions_are_named(tmp_path, capsys):
+    assert main([*command_line(tmp_path), "--blocks", "1"]) == 0
+    for text in (capsys.readouterr().out, (tmp_path / "run" / "report.html").read_text(encoding="utf-8")):
+        assert "predicted bit/Hz" in text and "deliver" not in text
+        assert "drawn from the geometry" in text and "No link is measured while it plays" in text
 
 
 def test_a_bridge_with_no_cable_to_the_station_is_told_so(tmp_path):
@@ -198,7 +232,7 @@ def test_a_source_that_stays_dead_is_no_fault_overcome(tmp_path, monkeypatch):
     def kill(blocks):
         monkeypatch.setattr("controller.bench.devices.DevicePool.source", fail)
 
-    monkeypatch.setattr("controller.experiments.play.players._SOURCE_CHECK_PERIOD_S", 0)
+    DrivenClock(monkeypatch)
     lab = playing_lab(board=LINE_BOARD, bench={"retries": 1})
     with controller.simulate(lab) as twins, pytest.raises(DeviceError, match="dead"):
         play_until(twins.lab, controller.plan(lab), tmp_path, kill)
@@ -247,21 +281,24 @@ def test_ctrl_c_leaves_all_safe_and_resume_plays_the_rest(tmp_path):
     assert np.all(np.diff([row["time_s"] for row in read_log(tmp_path)]) >= 0)
 
 
-def test_the_bridge_cuts_rf_when_the_host_is_killed(tmp_path):
+def test_the_bridge_cuts_rf_when_the_host_is_killed(tmp_path, monkeypatch):
+    clock = DrivenClock(monkeypatch)
     lab = playing_lab(board={"timeout_s": 1})
     controller.save_plan(controller.plan(lab), tmp_path / "plan.json")
     with controller.simulate(lab) as twins:
         controller.save_lab(twins.lab, tmp_path / "lab.toml")
         arguments = ["play", tmp_path / "lab.toml", tmp_path / "plan.json", "-o", tmp_path / "run"]
-        deadline_s = time.perf_counter() + PATIENT_S
+        board, pause = twins.boards[0], threading.Event()
         with subprocess.Popen([sys.executable, "-m", "controller", *arguments]) as host:
-            while not twins.boards[0].block_marks_s and host.poll() is None and time.perf_counter() < deadline_s:
-                time.sleep(0.05)
+            while not board.block_marks_s and host.poll() is None:
+                pause.wait(0.05)
             host.kill()
-        killed_s = time.perf_counter()
-        time.sleep(1.3)
-        assert twins.boards[0].block_marks_s and not twins.boards[0].rf_enabled
-        assert rf_windows_s(twins.scene)[-1, 1] < killed_s + 1.3 and not twins.scene.latched()[0].any()
+        while board._clients:  # until the bridge has had the host's last message
+            pause.wait(0.01)
+        killed_s = clock.now_s()
+        clock.advance(2)
+        assert killed_s + 1 - 2 * BLOCK_S < board.block_marks_s[-1] < killed_s + 1 and not board.rf_enabled
+        assert rf_windows_s(twins.scene)[-1, 1] <= killed_s + 1 and not twins.scene.latched()[0].any()
     assert "RF MAY STILL BE ON" in controller.load_summary(tmp_path / "run").not_made_safe[0]
 
 

@@ -7,17 +7,23 @@ import numpy as np
 import pytest
 
 import controller
+from controller.reports.live.history import History
+from controller.reports.live.state import JobState
+from controller.reports.live.view import LiveView
 from controller.reports.tables import probe_lines
 from controller.runs.played import read_log
+from controller.runs.prediction import gains_by_slot
 from controller.runs.records import Measured
 from controller.runs.summary import PlayResult, TrackedLink
 from drivers.twins.server import Fault
+from tests.support.clock import DrivenClock
 from tests.support.emulator import emulated_board
 from tests.support.labs import rows
 from tests.support.playing import blocks_seen, play_until, playing_lab, rf_windows_s
 
 GENERATOR = {"kind": "generator", "max_level_dbm": 15}
 LINE_BOARD = {"driver": "line", "absorb_line": False, "rf_line": False, "guard_s": 0.002}
+QUIET_TRACKING = {"track": True, "dry_run": True, "report": False}
 BENCHES = {
     "bridge and triggered analyser": {},
     "bridge and SDR": {"instruments": {"generator": GENERATOR, "sdr": {"driver": "soapy"}}},
@@ -148,3 +154,87 @@ def test_the_real_firmware_is_stopped_probed_and_given_new_plans(tmp_path):
         summary = track(twins.lab.rewired(board=board.settings), lab, plan, tmp_path)
         assert len(board.emulator._pins.block_marks_s) == summary.play.blocks and not board.emulator.rf_enabled
     assert summary.play.torn_blocks == 0
+
+
+def test_a_still_link_under_a_dc_meter_plays_on_though_most_patterns_are_under_its_threshold(tmp_path, monkeypatch):
+    DrivenClock(monkeypatch)
+    lab = dc_lab(tmp_path, under_best_db=5)
+    summary = controller.play(lab, controller.plan(lab), tmp_path / "run", seconds=15, **QUIET_TRACKING)
+    link = summary.play.tracked["wet/1"]
+    assert summary.play.blocks >= 14 and (link.state, link.searches, summary.play.plans) == ("followed", 0, 1)
+    assert "had changed" not in "".join(summary.warnings)
+
+
+def test_a_rectifier_that_gets_too_little_is_named_as_the_cause(tmp_path, monkeypatch):
+    DrivenClock(monkeypatch)
+    lab = dc_lab(tmp_path, under_best_db=5)
+    options = {"seconds": 5, "level_dbm": 0} | QUIET_TRACKING
+    summary = controller.play(lab, controller.plan(lab), tmp_path / "run", **options)
+    assert summary.play.tracked["wet/1"].state == "too weak" and "No fit follows wet/1" in probe_lines(summary.play)[-1]
+    assert "under the threshold" in "".join(summary.warnings) and "had changed" not in "".join(summary.warnings)
+
+
+def dc_lab(folder, under_best_db):
+    """A lab with only a DC meter, behind 3 dB of cable, whose rectifier wakes so far under the best pattern's level."""
+    tables = {
+        "geometry": {"sensors": 1, "rician_db": -20, "direct_loss_db": 60, "reference_gain_db": 0},
+        "instruments": {"generator": GENERATOR, "dmm": {"kind": "dc-meter", "load_ohm": 2000}},
+        "bench": {"loss_db": 3},
+    }
+    network = {"block_s": 1, "element_circuit_w": 0, "sensor_circuit_w": 0}
+    plan = controller.plan(playing_lab(network=network, **tables))
+    threshold_dbm = 10 - 3 + 10 * np.log10(gains_by_slot(plan, "wet/1").max()) - under_best_db
+    (folder / "curve.csv").write_text(f"level_dbm,efficiency_percent\n{threshold_dbm},0\n{threshold_dbm + 20},50\n")
+    return playing_lab(network=network | {"harvester": str(folder / "curve.csv")}, **tables)
+
+
+@pytest.mark.parametrize(("batch_s", "is_neglected"), [(0, False), (9, True)])
+def test_links_that_a_busy_computer_leaves_unprobed_are_named(tmp_path, monkeypatch, batch_s, is_neglected):
+    clock, (lab, plan) = DrivenClock(monkeypatch), moved_lab(geometry={"sensors": 2})
+    probed_s, state = {}, JobState()
+
+    def be_busy(record):
+        state.take(record, 0.0)
+        if isinstance(record, Measured):
+            probed_s[record.entries[0].link] = clock.advance(batch_s)
+
+    with controller.simulate(lab) as twins:
+        seconds = 60 if is_neglected else 5
+        summary = controller.play(
+            twins.lab, plan, tmp_path, seconds=seconds, track=True, report=False, listeners=[be_busy]
+        )
+    tracked, last = summary.play.tracked, max(probed_s, key=probed_s.get)
+    for link, at_s in probed_s.items():
+        assert tracked[link].since_probe_s - tracked[last].since_probe_s == pytest.approx(
+            probed_s[last] - at_s, abs=0.1
+        )
+    for link, each in tracked.items():
+        assert (f"{link} went over 20 s without a probe" in "".join(summary.warnings)) == (each.longest_gap_s > 20)
+    assert any(each.since_probe_s > 20 for each in tracked.values()) == is_neglected
+    state.summary, state.history, state.has_pattern = None, History(), False  # as while it plays, but with no plots
+    controller.write_report(tmp_path, plots=False)
+    for page in (LiveView().html(state).decode(), (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert "since probe s" in page and "predicted bit/Hz" in page
+
+
+def test_the_harvest_gain_of_a_moved_link_is_measured_again(tmp_path):
+    lab = playing_lab(geometry={"sensors": 1, "rician_db": -20}, surface={"bits": 1})
+    before = lab.changed(geometry={"seed": 3}).draw_channels()
+    before = replace(before, harvest_gain=np.abs(before.wet_direct) ** 2 / 100)
+    track(lab, lab, controller.plan(lab, before), tmp_path, dry_run=True)
+    (found,) = controller.load_plan(tmp_path / "plan.json").problem.channels.harvest_gain
+    assert 10 * np.log10(found / abs(lab.draw_channels().wet_direct[0]) ** 2) == pytest.approx(0, abs=1)
+
+
+def test_where_no_new_plan_is_possible_the_old_one_is_predicted_on_the_links_as_they_now_are(tmp_path, caplog):
+    lab, _ = moved_lab()
+    channels = lab.draw_channels()
+    lab = lab.changed(network={"min_rate_bit_per_hz": 0.9 * controller.plan(lab).sum_throughput_bit_per_hz})
+    truth = replace(channels, wet_direct=channels.wet_direct / 10, wet_cascade=channels.wet_cascade / 10)
+    options = {"track": True, "dry_run": True, "truth": truth}
+    played = play_until(
+        lab, controller.plan(lab), tmp_path, lambda _: "old plan plays on" in caplog.text, **options
+    ).play
+    assert played.plans == 1 and played.sensors[0].harvested_j / played.sensors[0].needed_j == pytest.approx(
+        0.01, rel=0.2
+    )

@@ -6,10 +6,10 @@ import numpy as np
 
 import controller
 from controller.bench.fading import Fading
+from controller.checking.delivery import deliver, slot_fields, slot_gains
 from controller.estimation.tracking.network import link_trackers, tracked_channels
 from controller.estimation.tracking.schedule import ProbeSchedule
 from controller.model.channels import Channels
-from controller.optimiser.delivery import deliver, slot_fields, slot_gains
 from controller.optimiser.planner import solve
 
 READING_S = 1e-3

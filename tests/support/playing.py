@@ -10,6 +10,13 @@ from tests.support.labs import ANALYSER, small_lab
 BLOCK_S = 0.05
 PATIENT_S = 60
 HUNG_S = 200
+LINE_BOARD = {
+    "driver": "line",
+    "absorb_line": False,
+    "rf_line": False,
+    "guard_s": 0.002,
+    "options": {"send": "SET {digits}\n", "expect": "OK\n"},
+}
 
 
 def playing_lab(**tables):

@@ -4,6 +4,7 @@ import math
 import time
 from typing import TYPE_CHECKING
 
+from controller.experiments.play.assumptions import assumptions
 from controller.experiments.play.options import PlayOptions
 from controller.experiments.play.plan_file import keep_old_plan
 from controller.experiments.play.players import block_of, player_for
@@ -14,14 +15,14 @@ from controller.model.plan import Plan
 from controller.runs.recorder import Recorder
 from controller.runs.records import Noted
 from controller.runs.summary import PlayResult
-from drivers.errors import SettingsError
+from drivers.errors import DeviceError, SettingsError
 
 if TYPE_CHECKING:
     from controller.experiments.play.tracking import Tracking
 
 
 class PlayLoop:
-    """One sitting. Whatever cannot be played is refused as this is made, with RF still off."""
+    """Plays one sitting. Whatever cannot be played is refused as this is made, with RF still off."""
 
     def __init__(self, recorder: Recorder, options: PlayOptions, play_recorder: PlayRecorder) -> None:
         self._recorder, self._options, self._play_recorder = recorder, options, play_recorder
@@ -40,6 +41,7 @@ class PlayLoop:
             links = tracking.links_to_track(recorder, station, options.links)
             self._tracking = tracking.Tracking(recorder, station, result, links, options.plan)
         self._player = player_for(bench, block, result, tracks=self._tracking is not None)
+        self._note_assumptions(options.plan)
         play_recorder.open(recorder, result)
         station.warn_of_shortfall(result, options.plan)
         self._zero_s = time.perf_counter() - result.seconds
@@ -52,17 +54,22 @@ class PlayLoop:
                 self._play(min(left, tracking.idle_blocks()) if tracking else left)
                 if result.blocks >= last_block:  # by the board's clock, which may be a little fast
                     break
-                if tracking:
+                if tracking and tracking.is_due():
                     self._probe(tracking)
+            self._confirm()
+        except DeviceError:
+            self._player.checks.note_fault()
+            raise
         finally:
             self._player.note_cut()
-            result.seconds = time.perf_counter() - self._zero_s
-        self._play_recorder.report(self._player.block.plan)
+            self._note_time()
+        self._report()
         self._play_recorder.tell_progress()
 
     def _play(self, count: float) -> None:
         player, station = self._player, self._station
         if not station.feeds(self._recorder.bench.setpoint.link):
+            self._confirm()
             self._recorder.go_to("play", station.setpoint(station.link))
         paused_s = player.ended_s
         for _ in player.play(None if math.isinf(count) else int(count)):
@@ -74,6 +81,7 @@ class PlayLoop:
 
     def _probe(self, tracking: "Tracking") -> None:
         if self._options.blocks_left(self._result) > 0:
+            self._confirm()  # a probe of another link would tune the source anew, and hide its fault
             for _ in tracking.probe():
                 self._attend()
                 if self._options.blocks_left(self._result) <= 0:
@@ -81,16 +89,35 @@ class PlayLoop:
             self._attend()
 
     def _attend(self) -> None:
-        """Whatever is to be done besides playing: look for a new plan, and keep the log."""
+        """Do what is due besides playing: look for a new plan, and keep the log."""
         file, tracking = self._options.file, self._tracking
         if file and (plan := file.replacement()) and self._offer(plan):
             self._recorder.emit(Noted(f"{file.path} has changed, and the new plan takes over."))
             if tracking:
                 tracking.start_from(plan)
+            self._note_assumptions(plan)
         if tracking and (plan := tracking.new_plan()):
             self._offer(plan)
+        self._note_time()
+        if tracking:
+            tracking.warn_of_neglect()
+        self._report()
+
+    def _confirm(self) -> None:
+        if self._player.checks.has_blocks_to_confirm:
+            self._recorder.bench.retrying(self._player.checks.confirm)
+
+    def _note_time(self) -> None:
         self._result.seconds = time.perf_counter() - self._zero_s
-        self._play_recorder.report(self._player.block.plan)
+        if self._tracking:
+            self._tracking.note_links()
+
+    def _note_assumptions(self, plan: Plan) -> None:
+        route, tracked = self._recorder.bench.routes[self._station.link], self._tracking.links if self._tracking else []
+        self._result.assumptions = assumptions(plan, route, tracked, self._recorder.summary.simulated)
+
+    def _report(self) -> None:
+        self._play_recorder.report(self._player.block.plan, self._tracking.channels if self._tracking else None)
 
     def _offer(self, plan: Plan) -> bool:
         """Have a plan take over, if the board can play it."""

@@ -31,7 +31,7 @@ class PlayOptions:
     links: list[str]
 
     def blocks_left(self, played: PlayResult) -> float:
-        """A whole number, or infinity."""
+        """How many blocks are still to be played: a whole number, or infinity."""
         if self.stop.is_set():
             return 0
         if self.seconds is not None:
@@ -43,9 +43,12 @@ class PlayOptions:
         if self.seconds is not None and self.blocks is not None:
             raise InputError("give --seconds or --blocks, not both")
         if self.seconds is not None and not _is_within(self.seconds, _MAX_SECONDS):
-            raise InputError(f"--seconds must be above 0, not {self.seconds}; leave it out to play until Ctrl-C")
+            raise InputError(
+                f"--seconds must be above 0 and at most {_MAX_SECONDS:g}, not {self.seconds}; "
+                "leave it out to play until Ctrl-C"
+            )
         if self.blocks is not None and not (_is_within(self.blocks, _MAX_BLOCKS) and self.blocks == int(self.blocks)):
-            raise InputError(f"--blocks must be a whole number from 1, not {self.blocks}")
+            raise InputError(f"--blocks must be a whole number from 1 to {_MAX_BLOCKS:g}, not {self.blocks}")
         if self.level_dbm is not None and not (isinstance(self.level_dbm, numbers.Real) and abs(self.level_dbm) < 200):
             raise InputError(f"--level-dbm must be a level in dBm, not {self.level_dbm}")
         if not track and (self.probe_share is not None or self.links):

@@ -13,7 +13,7 @@ _log = logging.getLogger(__name__)
 
 
 class PlanFile:
-    """`first` is the plan that it held at the start."""
+    """Watches a plan file for a replacement. `first` is the plan that it held at the start."""
 
     def __init__(self, lab: Lab, path: Path) -> None:
         self._lab, self.path = lab, path

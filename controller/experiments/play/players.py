@@ -10,15 +10,16 @@ from typing import cast
 import numpy as np
 
 from controller.bench.bench import Bench
+from controller.experiments.play.checks import BenchChecks
 from controller.experiments.run.playback import block_steps
 from controller.model.errors import InputError
 from controller.model.plan import Plan
+from controller.offline.jamming import jamming_warning
 from controller.runs.summary import PlayResult
 from drivers.boards.blocks import BlockBoard, BlockProgress, BlockStep
 from drivers.errors import DeviceError
 
 _POLL_S = (5e-4, 0.1)
-_SOURCE_CHECK_PERIOD_S = 1.0
 _MAX_COUNTED_BLOCKS = 2**32 - 1
 _log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class Block:
 
 
 def block_of(bench: Bench, plan: Plan) -> Block:
-    """Raises `InputError` if the board cannot hold it."""
+    """A plan as the bench's board plays it. Raises `InputError` if the board cannot hold it."""
     table = block_steps(bench, plan)
     if table is None:
         raise InputError("the plan has too many slots for the board; plan fewer, with network.wet_patterns")
@@ -56,9 +57,9 @@ class Player(ABC):
         self.waiting: Block | None = None
         """What takes over as soon as it can."""
         self.started_s = self.ended_s = time.perf_counter()
-        """Of the last stretch."""
+        """When the last stretch began and ended."""
         self._is_playing = self._is_finishing = False
-        self._source_checked_s = time.perf_counter()
+        self.checks = BenchChecks(bench, result)
 
     @abstractmethod
     def play(self, count: int | None) -> Iterator[None]:
@@ -79,36 +80,28 @@ class Player(ABC):
             self.block, self.waiting = self.waiting, None
             self._result.plans += 1
 
-    def _check_source(self) -> None:
-        """A generator that was reset is silent, and the board cannot tell."""
-        if self._bench.rf_is_on and time.perf_counter() > self._source_checked_s + _SOURCE_CHECK_PERIOD_S:
-            self._bench.confirm()
-            self._source_checked_s = time.perf_counter()
-
 
 class HostPlayer(Player):
-    """For a board that cannot repeat a block. Each stretch is one block."""
+    """Plays one block a stretch, on a board that cannot repeat a block."""
 
     def play(self, count: int | None) -> Iterator[None]:
         self._take_over()
         self._bench.retrying(self._play_one)
-        self._bench.retrying(self._check_bench)
+        self._bench.retrying(self.checks.confirm_if_due)
         yield
-
-    def _check_bench(self) -> None:
-        self._bench.restore()  # a fault counts as overcome only once the devices answer again
-        self._check_source()
 
     def _play_one(self) -> None:
         bench, steps = self._bench, self.block.steps
         self.note_cut()
         if not bench.rf_is_on:
+            self.checks.note_fault()
             bench.rf_on(steps[0])
         board = bench.devices.board()
         board.load(steps)
         self.started_s = time.perf_counter()
         self._is_playing = True
-        edges_s = board.play()
+        with self.checks.watching_source():
+            edges_s = board.play()
         self._is_playing = False
         self._result.blocks += 1
         self.ended_s = time.perf_counter()
@@ -118,7 +111,7 @@ class HostPlayer(Player):
 
 
 class BridgePlayer(Player):
-    """For a board that repeats a block with no gap."""
+    """Plays on a board that repeats a block with no gap, and asks it how far it is."""
 
     def __init__(self, bench: Bench, block: Block, result: PlayResult) -> None:
         super().__init__(bench, block, result)
@@ -160,10 +153,11 @@ class BridgePlayer(Player):
         yield
 
     def _start(self, count: int | None) -> None:
-        """The block is loaded before RF comes on, since loading closes the gate."""
+        """Start the board. The block is loaded before RF comes on, since loading closes the gate."""
         bench = self._bench
         bench.restore()
         if not bench.rf_is_on:
+            self.checks.note_fault()
             self._board.set_pattern(self.block.steps[0].codes, self.block.steps[0].absorb)
         self._board.load_block(self.block.steps)
         bench.rf_on(None)
@@ -172,27 +166,34 @@ class BridgePlayer(Player):
         self.started_s = self.ended_s = time.perf_counter()
 
     def _poll(self) -> BlockProgress | None:
-        """None: a fault has stopped the board, and the bench has been opened again."""
+        """The board's progress, or None if a fault has stopped it and the bench has been opened again."""
         if not self._bench.rf_is_on:
             self._bench.restore()
             return None
         board = self._board
-        progress = board.finish_blocks() if self._is_finishing else board.block_progress()
+        if self._is_finishing:
+            with self.checks.watching_source():
+                progress = board.finish_blocks()
+        else:
+            progress = board.block_progress()
         if self._queued is not None and progress.replaced_at is not None:
             self.block, self._queued = self._queued, None
             self._result.plans += 1
             if self.waiting is self.block:
                 self.waiting = None
         if progress.playing:
-            self._check_source()
+            self.checks.confirm_if_due()
             if self.waiting is not None and self._queued is None and (board.gates_rf or self.may_tear):
                 self._queued = self.waiting
-                if not board.replace_block(self._queued.steps) and board.gates_rf:
+                with self.checks.watching_source():
+                    has_no_gap = board.replace_block(self._queued.steps)
+                if not has_no_gap and board.gates_rf:
                     _log.warning("the board cannot hold two plans at once, so it pauses between blocks to change them")
         return progress
 
     def _note_fault(self, made_progress: bool) -> None:
         self.note_cut()
+        self.checks.note_fault()
         self._fruitless = 0 if made_progress else self._fruitless + 1
         if self._fruitless > self._bench.lab.settings.bench.retries:
             raise DeviceError(
@@ -202,36 +203,31 @@ class BridgePlayer(Player):
 
 
 def player_for(bench: Bench, block: Block, result: PlayResult, tracks: bool) -> Player:
-    """Also notes in `result` what the board can do, and warns of what it cannot."""
+    """The player that suits the board. It notes in `result` what the board can do, and warns of what it cannot."""
     board, settings = bench.board, bench.lab.settings.board
+    can_gate = isinstance(board, BlockBoard) and board.gates_rf
+    result.marks_blocks, result.timed_by_host = can_gate, not board.own_clock
+    result.gated = can_gate and bool(settings and settings.rf_line)
+    jamming = jamming_warning(bench.lab, block.plan, board_can_gate=can_gate)
+    result.may_jam = jamming is not None
+    if jamming:
+        _log.warning("%s", jamming)
     if not isinstance(board, BlockBoard):
-        result.timed_by_host = not board.own_clock
-        _warn_of_no_gate(
-            "this board has no RF-enable line",
-            "Sensors get no mark at a block's start, and RF stays on if this computer fails. A bridge does better.",
+        _log.warning(
+            "with this board, sensors get no mark at a block's start, and RF stays on if this computer fails. "
+            "A bridge does better."
         )
         return HostPlayer(bench, block, result)
-    result.marks_blocks = board.gates_rf
-    result.gated = board.gates_rf and bool(settings and settings.rf_line)
-    if not board.gates_rf:
-        _warn_of_no_gate(
-            "the bridge has the firmware of protocol 1",
-            "Sensors get no mark at a block's start, and a new plan cuts a block short. Flash it with irsctl firmware.",
+    if not can_gate:
+        _log.warning(
+            "the bridge has the firmware of protocol 1, so sensors get no mark at a block's start, and a new plan "
+            "cuts a block short. Flash it with irsctl firmware."
         )
     elif not result.gated:
-        _warn_of_no_gate(
-            "[board] does not say rf_line = true",
-            "RF stays on if this computer fails. Cable the bridge's RF-enable pin to the station, and set that key.",
+        _log.warning(
+            "RF stays on if this computer fails. Cable the bridge's RF-enable pin to the station, and set "
+            "rf_line = true under [board]."
         )
     player = BridgePlayer(bench, block, result)
     player.may_tear = not tracks
     return player
-
-
-def _warn_of_no_gate(cause: str, more: str) -> None:
-    _log.warning(
-        "this bench cannot gate the energy station, since %s. So it radiates while the sensors send too, and may jam "
-        "the access point. %s",
-        cause,
-        more,
-    )

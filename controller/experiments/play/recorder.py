@@ -3,24 +3,26 @@
 import logging
 import math
 import time
+from dataclasses import replace
 
 from controller.experiments.play.options import PlayOptions
 from controller.experiments.play.station import played_sensors
 from controller.formats.io.output import replace_file
 from controller.formats.plan import plan_json
+from controller.model.channels import Channels
 from controller.model.plan import Plan
 from controller.model.units import to_db
 from controller.runs.played import PLAN_NAME, PlayLog
 from controller.runs.prediction import gains_by_slot, served_slots
 from controller.runs.recorder import Recorder
-from controller.runs.records import Ended, Record, Showing
+from controller.runs.records import Ended, Playing, Record, Showing
 from controller.runs.summary import PlayResult
 
 _REPORT_PERIOD_S = 0.2
 _SAVE_PERIOD_S = 10.0
 _NEW_PLAN_PERIOD_S = 1.0
 _AFTER_FAILURE_S = 60.0
-"""A save that fails is slow, and holds up a host-timed board."""
+"""The pause after a save that failed, which is slow and holds up a host-timed board."""
 _log = logging.getLogger(__name__)
 
 
@@ -31,6 +33,7 @@ class PlayRecorder:
         self._options = options
         self._is_open = False
         self._plan: Plan | None = None
+        self._channels: Channels | None = None
         self._saved_plan: Plan | None = None
         self._reported_s = -math.inf
 
@@ -38,19 +41,23 @@ class PlayRecorder:
         self._recorder, self._result = recorder, result
         self._log = PlayLog(recorder.folder.path, resumed=recorder.summary.play is not None)
         self._earlier_faults = recorder.summary.retries
-        self._note_plan(self._options.plan)
+        self._note_plan(self._options.plan, None)
         recorder.summary.play, self._is_open = result, True
         self._add_row()
         self._save()
 
-    def report(self, plan: Plan) -> None:
-        """Call it often, with the plan that is playing. It does its work a few times a second."""
-        if plan is not self._plan:
-            self._note_plan(plan)
+    def report(self, plan: Plan, channels: Channels | None) -> None:
+        """Keep the log and tell the listeners, a few times a second however often it is called.
+
+        `plan` is the one that is playing. `channels`, if tracking has found any, replace its own in the predictions.
+        """
+        if plan is not self._plan or channels is not self._channels:
+            self._note_plan(plan, channels)
         now_s = time.perf_counter()
         if now_s > self._reported_s + _REPORT_PERIOD_S:
             self._reported_s = now_s
             self._add_row()
+            self._recorder.emit(Playing(self._result.model_copy(deep=True)))
             self.tell_progress()
         period_s = _SAVE_PERIOD_S if self._plan is self._saved_plan else _NEW_PLAN_PERIOD_S
         if now_s > self._saved_s + period_s:
@@ -69,7 +76,7 @@ class PlayRecorder:
             self._recorder.progress(min(round(result.seconds), total), total, "seconds played")
 
     def close(self, record: Record) -> None:
-        """A listener, so that RF is off before the disk is waited for."""
+        """Write the last rows when the job ends. As a listener, it waits for the disk only once RF is off."""
         if isinstance(record, Ended) and self._is_open:
             self._add_row()
             try:
@@ -77,8 +84,11 @@ class PlayRecorder:
             except PermissionError as error:
                 _log.warning("%s lacks its last rows: another program, such as Excel, has it open", error.filename)
 
-    def _note_plan(self, plan: Plan) -> None:
-        self._plan, result = plan, self._result
+    def _note_plan(self, plan: Plan, channels: Channels | None) -> None:
+        """Predict what the plan gives, and show one of its patterns."""
+        self._plan, self._channels, result = plan, channels, self._result
+        if channels is not None:
+            plan = replace(plan, problem=replace(plan.problem, channels=channels))
         result.sensors = played_sensors(plan, result.shortfall_db)
         for link, tracked in result.tracked.items():
             gains = gains_by_slot(plan, link)[served_slots(plan, link)]

@@ -8,11 +8,11 @@ import numpy as np
 from controller.bench.bench import Bench
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
+from controller.checking.delivery import slot_gains
 from controller.model.channels import link_antenna, sensor_links
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.units import from_db, w_to_dbm
-from controller.optimiser.delivery import slot_gains
 from controller.runs.prediction import sensor_results
 from controller.runs.summary import NEGLIGIBLE_DB, PlayResult, SensorResult
 
@@ -58,7 +58,7 @@ class StationSource:
         return is_same_antenna and routes[link].source == routes[self.link].source
 
     def setpoint(self, link: str) -> Setpoint:
-        """A link that the station feeds is measured at the level that is played, so that no retuning is needed."""
+        """Where to play or probe a link. One that the station feeds stays at the level that is played."""
         route, lab = self._bench.routes[link], self._bench.lab
         if not self.feeds(link):
             return Setpoint(link)
@@ -72,12 +72,12 @@ class StationSource:
         return Setpoint(link, level_dbm=min(self._planned_dbm - self._amplifier_db, cap_dbm))
 
     def note_level(self, result: PlayResult) -> None:
-        """With the bench at the station's link."""
+        """Note the station's level and its shortfall in `result`. The bench must be at the station's link."""
         result.level_dbm = level_dbm = self._bench.source_dbm
         result.shortfall_db = None if level_dbm is None else self._planned_dbm - level_dbm - self._amplifier_db
 
     def warn_of_shortfall(self, result: PlayResult, plan: Plan) -> None:
-        """With the result's sensors worked out."""
+        """Warn if the station sends less than planned. Needs `result.sensors`."""
         source = self._bench.routes[self.link].source
         if result.level_dbm is None or result.shortfall_db is None:
             _log.warning("the station's level is not known, and the plan needs %g dBm", self._planned_dbm)
@@ -96,16 +96,17 @@ class StationSource:
         if any(slot.kind == "harvest" for slot in plan.slots):
             lacks.append(f"the surface harvests {100 * from_db(-result.shortfall_db):.3g} % of what is planned")
         _log.warning(
-            "the station sends %g dBm%s. That is %.1f dB below the plan's power, so %s.",
+            "the station sends %g dBm%s. That is %.1f dB below the plan's power, so the first plan's channels "
+            "predict that %s.",
             result.level_dbm,
             cause,
             result.shortfall_db,
-            "; ".join(lacks) or "the sensors harvest less than predicted",
+            "; ".join(lacks) or "the sensors harvest less than planned",
         )
 
     @property
     def _amplifier_db(self) -> float:
-        """A link's negative loss is taken to lie before the antenna, so that no more than planned is ever radiated."""
+        """The gain before the antenna. All negative loss counts as such, so that no more than planned is radiated."""
         return max(0.0, -self._bench.routes[self.link].loss_db)
 
 

@@ -11,11 +11,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize  # noqa: F401  A fit would load it on first use, while the sensors wait.
 
+from controller.bench.bench import Bench
+from controller.bench.readings import rectifier_input_dbm
 from controller.bench.routes import Route, find_routes, moved_by_hand
+from controller.estimation.tracking.meter_range import MeterRange
 from controller.estimation.tracking.network import link_trackers, tracked_channels
 from controller.estimation.tracking.schedule import Probes, ProbeSchedule
 from controller.experiments.play.plan_file import keep_old_plan
 from controller.experiments.play.station import StationSource
+from controller.model.channels import Channels, split_link
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.model.problem import Problem
@@ -25,7 +29,10 @@ from controller.runs.recorder import Recorder
 from controller.runs.summary import PlayResult, TrackedLink
 
 _DRIFT_PER_S = 6.0
-"""Links that are tracked are expected to change, even within a capture."""
+"""How fast a tracked link may change within a capture, as a fraction of its amplitude."""
+_MAX_GAP_S = 20.0
+_MAX_GAP_BLOCKS = 5
+"""A link that has had no probe for longer than both of these gets a warning."""
 _log = logging.getLogger(__name__)
 
 
@@ -35,30 +42,65 @@ class Tracking:
     def __init__(
         self, recorder: Recorder, station: StationSource, result: PlayResult, links: Sequence[str], plan: Plan
     ):
-        self._recorder, self._station, self._result, self._links = recorder, station, result, links
+        self._recorder, self._station, self._result, self.links = recorder, station, result, links
         recorder.bench.drift_per_s = _DRIFT_PER_S
         for link in links:
             result.tracked.setdefault(link, TrackedLink())
         self._charged_s: float | None = None
         """How much of the present pause has been counted. None: there was no probe in it."""
+        self._probed_s = dict.fromkeys(links, time.perf_counter())
+        self._neglected: set[str] = set()
         self.start_from(plan)
+        self.note_links()
 
     def start_from(self, plan: Plan) -> None:
-        """Forget what has been learnt."""
+        """Begin anew from a plan's channels, and forget what has been learnt."""
         assert self._result.probe_share is not None
         self._first = plan
-        self._trackers = link_trackers(plan.problem, self._links)
+        self._trackers = link_trackers(plan.problem, self.links)
+        bench = self._recorder.bench
+        for link, tracker in self._trackers.items():
+            if bench.routes[link].meter is None:
+                tracker.meter_range = _rectifier_range(bench, link, self._result.level_dbm)
+        self.channels: Channels | None = None
+        """The links as they were last planned for, or found to allow no plan. None: as in the first plan."""
         self._schedule = ProbeSchedule(self._trackers, self._result.probe_share, self._result.block_s)
         self._began_s = time.perf_counter()
         self._planned_revision, self._has_failed_to_plan = 0, False
         self._planning: Future[Plan] | None = None
+        self._planning_channels = plan.problem.channels
 
     def idle_blocks(self) -> int:
         """How many blocks to play before the next probe."""
         return max(1, math.ceil(self._schedule.idle_s(time.perf_counter() - self._began_s) / self._result.block_s))
 
+    def is_due(self) -> bool:
+        """Whether there are probes to read now."""
+        return self._schedule.due(time.perf_counter() - self._began_s) is not None
+
+    def note_links(self) -> None:
+        """Bring each link's state, and its time since its last probe, up to date in the result."""
+        for link, tracker in self._trackers.items():
+            noted, gap_s = self._result.tracked[link], time.perf_counter() - self._probed_s[link]
+            noted.state, noted.since_probe_s = tracker.state, gap_s
+            noted.longest_gap_s = max(noted.longest_gap_s or 0.0, gap_s)
+
+    def warn_of_neglect(self) -> None:
+        """Warn, once for each link, if it has gone so long without a probe that it may only look healthy."""
+        allowed_s = max(_MAX_GAP_S, _MAX_GAP_BLOCKS * self._result.block_s)
+        for link in self.links:
+            if link not in self._neglected and (self._result.tracked[link].longest_gap_s or 0.0) > allowed_s:
+                self._neglected.add(link)
+                _log.warning(
+                    "%s went over %g s without a probe, so what is predicted for it may be out of date. The readings "
+                    "are slow, or this computer is busy; track fewer links, with --link.",
+                    link,
+                    allowed_s,
+                    extra={"links": [link]},
+                )
+
     def probe(self) -> Iterator[None]:
-        """With the board stopped: read all that is due, and yield after each batch."""
+        """Read all probes that are due, and yield after each batch. The board must have stopped."""
         schedule = self._schedule
         while probes := schedule.due(time.perf_counter() - self._began_s):
             began_s, spent_s, gains = time.perf_counter(), 0.0, list[float]()
@@ -66,12 +108,14 @@ class Tracking:
                 gains += batch
                 batch_s = time.perf_counter() - began_s - spent_s  # counted now, since the play may end at the yield
                 spent_s += batch_s
-                self._charged_s = (self._charged_s or 0.0) + batch_s
-                self._result.probe_s += batch_s
+                self._count_time(batch_s)
                 yield
                 if schedule is not self._schedule:  # the user has given a new plan
                     return
+            revision = self._trackers[probes.link].revision
             self._update(probes, gains, spent_s)
+            if self._trackers[probes.link].revision != revision:
+                self._measure_harvest_gain(probes.link)
 
     def end_pause(self, pause_s: float) -> None:
         """Count the rest of the time between two stretches: for stopping, fitting, switching back and starting."""
@@ -91,11 +135,12 @@ class Tracking:
                 if not self._has_failed_to_plan:  # once, since its figures differ each time
                     keep_old_plan(error)
                 self._has_failed_to_plan = True
-            self._planning = None
+            self._planning, self.channels = None, self._planning_channels
         revision = sum(tracker.revision for tracker in self._trackers.values())
         if self._planning is None and revision != self._planned_revision:
             problem = self._first.problem
-            problem = replace(problem, channels=tracked_channels(problem, self._trackers))
+            self._planning_channels = tracked_channels(problem, self._trackers)
+            problem = replace(problem, channels=self._planning_channels)
             self._planning, self._planned_revision = _solve_aside(problem, self._first.method), revision
         return plan
 
@@ -103,27 +148,66 @@ class Tracking:
         recorder, bench = self._recorder, self._recorder.bench
         if bench.setpoint != (setpoint := self._station.setpoint(probes.link)):
             recorder.go_to("play", setpoint)
-        done = 0
+        tracker, done = self._trackers[probes.link], 0
+        if bench.route.meter is None:
+            tracker.meter_range = _rectifier_range(bench, probes.link, bench.source_dbm)
         for readings in bench.batches(probes.codes):
             recorder.store(readings, [probes.purpose] * len(readings), probes.codes[done : done + len(readings)])
             done += len(readings)
-            self._result.tracked[probes.link].probes += len(readings)
-            calibrated = readings.calibrated and not self._first.problem.channels.origin.uncalibrated
-            self._trackers[probes.link].calibrated = calibrated
+            self._count_probes(probes.link, len(readings))
+            tracker.calibrated = readings.calibrated and not self._first.problem.channels.origin.uncalibrated
             yield from_db(readings.gain_db).tolist()
+
+    def _count_probes(self, link: str, count: int) -> None:
+        self.note_links()  # so that the gap which ends here is counted in full
+        self._result.tracked[link].probes += count
+        self._probed_s[link] = time.perf_counter()
+
+    def _measure_harvest_gain(self, link: str) -> None:
+        """Read a changed link's gain in the harvest slot again, if the plan rests on a measurement of it."""
+        problem, recorder = self._first.problem, self._recorder
+        has_harvest_slot = any(slot.kind == "harvest" for slot in self._first.slots)
+        if not has_harvest_slot or problem.channels.harvest_gain is None or split_link(link)[0] != "wet":
+            return
+        began_s, codes = time.perf_counter(), problem.surface.harvest_codes
+        readings = recorder.bench.hold(codes)
+        recorder.store(readings, ["harvest"], [codes])
+        self._count_probes(link, 1)
+        self._trackers[link].take_harvest_gain(float(from_db(readings.gain_db[0])))
+        spent_s = time.perf_counter() - began_s
+        self._schedule.charge(spent_s)
+        self._count_time(spent_s)
+
+    def _count_time(self, spent_s: float) -> None:
+        self._charged_s = (self._charged_s or 0.0) + spent_s
+        self._result.probe_s += spent_s
 
     def _update(self, probes: Probes, gains: list[float], spent_s: float) -> None:
         tracker, counts = self._trackers[probes.link], self._result.tracked[probes.link]
-        searches, failures = tracker.searches, tracker.failed_searches
+        searches, failures, state = tracker.searches, tracker.failed_searches, tracker.state
         self._schedule.update(np.nan_to_num(gains), spent_s)
         counts.searches += tracker.searches - searches
-        if tracker.failed_searches > failures:
-            counts.failed_searches += 1
+        counts.failed_searches += tracker.failed_searches - failures
+        if tracker.state == state:
+            return
+        if tracker.state == "too weak":
+            _log.warning(
+                "%s cannot be followed while every pattern leaves its rectifier under the threshold; raise the "
+                "station's level, or give the link an RF meter",
+                probes.link,
+            )
+        elif tracker.state == "unexplained":
             _log.warning(
                 "%s had changed, and no fit explains its readings: it may be blocked, too near the meter's noise, or "
                 "changing faster than this bench can measure",
                 probes.link,
             )
+
+
+def _rectifier_range(bench: Bench, link: str, source_dbm: float | None) -> MeterRange:
+    """The gains that a link's rectifier tells apart while its source is at this level."""
+    ends_dbm = np.array([rectifier_input_dbm(bench.lab.harvester, power_w) for power_w in (0.0, math.inf)])
+    return MeterRange.of_gains(*from_db(ends_dbm - (source_dbm or 0.0) + bench.routes[link].loss_db))
 
 
 def links_to_track(recorder: Recorder, station: StationSource, chosen: Sequence[str] | None) -> list[str]:
@@ -157,7 +241,7 @@ def links_to_track(recorder: Recorder, station: StationSource, chosen: Sequence[
 
 
 def _routes_in_the_lab(recorder: Recorder) -> Mapping[str, Route]:
-    """A dry run has a switch in place of the person who carries the antenna, and the lab itself will have neither."""
+    """The routes of the lab's own instruments, without the switch that a dry run adds in place of a person."""
     bench, instruments = recorder.bench, recorder.job.lab.settings.instruments
     if not instruments:
         return bench.routes
@@ -166,7 +250,7 @@ def _routes_in_the_lab(recorder: Recorder) -> Mapping[str, Route]:
 
 
 def _solve_aside(problem: Problem, method: str) -> Future[Plan]:
-    """In a thread that nothing waits for, since a large problem can take longer than a user waits after Ctrl-C."""
+    """Plan in a thread that nothing waits for, since a large problem can take longer than Ctrl-C may."""
     future: Future[Plan] = Future()
 
     def work() -> None:

@@ -10,8 +10,8 @@ from controller.model.arrays import Codes
 from controller.model.surface import Surface
 from controller.reports.live.history import History
 from controller.runs.journal import FLOOR, Entry
-from controller.runs.records import Ended, Measured, Noted, Progressed, Record, Showing, Started, Warned
-from controller.runs.summary import Summary
+from controller.runs.records import Ended, Measured, Noted, Playing, Progressed, Record, Showing, Started, Warned
+from controller.runs.summary import PlayResult, Summary
 
 _MAX_MESSAGES = 20
 
@@ -36,8 +36,9 @@ class JobState:
     history: History = field(default_factory=History)
     notes: deque[str] = field(default_factory=lambda: deque(maxlen=3))
     warnings: deque[str] = field(default_factory=lambda: deque(maxlen=_MAX_MESSAGES))
+    played: PlayResult | None = None
     summary: Summary | None = None
-    """Once the job has ended."""
+    """None until the job has ended."""
     _first_progress: tuple[float, int] | None = None
 
     def take(self, record: Record, elapsed_s: float) -> None:
@@ -50,6 +51,8 @@ class JobState:
                 self._take_readings(record.entries)
             case Showing():
                 self.has_pattern, self.codes = True, record.codes
+            case Playing():
+                self.played = record.result
             case Progressed():
                 self._take_progress(record)
             case Noted():

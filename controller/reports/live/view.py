@@ -11,6 +11,8 @@ from controller.reports import overview, surface_maps, tables
 from controller.reports.document import Bar, Box, Caption, Facts, Part, Section, pictures, render
 from controller.reports.figures import Plot
 from controller.reports.live.state import JobState
+from controller.reports.play import STATES_CAPTION, prediction_parts
+from controller.runs.summary import PlayResult
 
 
 class LiveView:
@@ -32,12 +34,26 @@ class LiveView:
 
 def _sections(state: JobState) -> list[Section]:
     sections = [Section("", _ended(state) if state.summary else _running(state))]
+    if played := (state.summary.play if state.summary else state.played):
+        sections += _play_sections(played)
     if plots := state.history.parts():
+        if state.command == "play":
+            plots.append(Caption("These are the probes. Most are random patterns, far weaker than those played."))
         sections.append(Section("Readings against time", plots))
     elif state.command == "play":
         sections.append(Section("", [Caption("There are no gains to show: play reads a meter only with --track.")]))
     if pattern := _pattern(state):
         sections.append(Section("The last pattern" if state.summary else "The pattern on the board", pattern))
+    return sections
+
+
+def _play_sections(played: PlayResult) -> list[Section]:
+    sections = []
+    if played.tracked:
+        counts = Facts({"plans played": f"{played.plans:,}"})
+        sections.append(Section("Tracking", [tables.tracked_table(played), Caption(STATES_CAPTION), counts]))
+    if played.sensors:
+        sections.append(Section("Predicted energy and throughput", prediction_parts(played)))
     return sections
 
 

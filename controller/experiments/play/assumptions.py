@@ -1,0 +1,38 @@
+"""What a play's predictions rest on that nobody has measured."""
+
+from collections.abc import Collection
+
+from controller.bench.routes import Route
+from controller.model.plan import Plan
+from controller.model.units import w_to_dbm
+
+
+def assumptions(plan: Plan, station: Route, tracked: Collection[str], is_simulated: bool) -> list[str]:
+    """One sentence for each. `station` is the route of the link that feeds the energy station."""
+    channels, network = plan.problem.channels, plan.problem.network
+    origin, found = channels.origin, []
+    if origin.carrier_hz is None:
+        found.append("The plan's channels are not a sounding's: they were drawn from the geometry, or made elsewhere.")
+    if origin.simulated and not is_simulated:
+        found.append("The plan's channels were sounded on a simulated bench, and this one is real.")
+    if origin.uncalibrated:
+        found.append("The channels were sounded uncalibrated, so their strength is the geometry's.")
+    if origin.untrusted:
+        found.append("The sounding did not trust the fit of every link.")
+    if not tracked:
+        found.append("No link is measured while it plays, so each is taken to be as the plan has it.")
+    elif untracked := [link for link in channels.links() if link not in tracked]:
+        found.append(f"Not tracked, and so taken to be as the plan has it: {', '.join(untracked)}.")
+    if station.source is None:
+        found.append("The station is set by hand, and is taken to send the lab file's level_dbm.")
+    if station.loss_db > 0:
+        found.append(
+            f"None of the cables' loss of {station.loss_db:g} dB is taken to lie before the station's antenna. "
+            "The sensors get less by as much as does."
+        )
+    rectifier = (
+        "follow the harvester curve" if network.harvester else f"convert {100 * network.efficiency:g} % at any level"
+    )
+    noise_dbm = float(w_to_dbm(network.noise_w))
+    found.append(f"The rectifiers are taken to {rectifier}, and the access point's noise to be {noise_dbm:.4g} dBm.")
+    return found
