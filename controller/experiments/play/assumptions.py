@@ -2,15 +2,15 @@
 
 from collections.abc import Collection
 
-from controller.bench.routes import Route
+from controller.bench.bench import Bench
 from controller.model.plan import Plan
 from controller.model.units import w_to_dbm
 
 
-def assumptions(plan: Plan, station: Route, tracked: Collection[str], is_simulated: bool) -> list[str]:
-    """One sentence for each. `station` is the route of the link that feeds the energy station."""
+def assumptions(plan: Plan, bench: Bench, station_link: str, tracked: Collection[str], is_simulated: bool) -> list[str]:
+    """One sentence for each. `station_link` is the link whose source is the energy station."""
     channels, network = plan.problem.channels, plan.problem.network
-    origin, found = channels.origin, []
+    origin, loss_db, found = channels.origin, bench.lab.settings.link(station_link).loss_db, []
     if origin.carrier_hz is None:
         found.append("The plan's channels are not a sounding's: they were drawn from the geometry, or made elsewhere.")
     if origin.simulated and not is_simulated:
@@ -23,11 +23,11 @@ def assumptions(plan: Plan, station: Route, tracked: Collection[str], is_simulat
         found.append("No link is measured while it plays, so each is taken to be as the plan has it.")
     elif untracked := [link for link in channels.links() if link not in tracked]:
         found.append(f"Not tracked, and so taken to be as the plan has it: {', '.join(untracked)}.")
-    if station.source is None:
+    if bench.routes[station_link].source is None:
         found.append("The station is set by hand, and is taken to send the lab file's level_dbm.")
-    if station.loss_db > 0:
+    if loss_db > 0:
         found.append(
-            f"None of the cables' loss of {station.loss_db:g} dB is taken to lie before the station's antenna. "
+            f"None of the cables' loss of {loss_db:g} dB is taken to lie before the station's antenna. "
             "The sensors get less by as much as does."
         )
     rectifier = (

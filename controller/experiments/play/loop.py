@@ -113,8 +113,9 @@ class PlayLoop:
             self._tracking.note_links()
 
     def _note_assumptions(self, plan: Plan) -> None:
-        route, tracked = self._recorder.bench.routes[self._station.link], self._tracking.links if self._tracking else []
-        self._result.assumptions = assumptions(plan, route, tracked, self._recorder.summary.simulated)
+        recorder, tracked = self._recorder, self._tracking.links if self._tracking else []
+        is_simulated = recorder.summary.simulated
+        self._result.assumptions = assumptions(plan, recorder.bench, self._station.link, tracked, is_simulated)
 
     def _report(self) -> None:
         self._play_recorder.report(self._player.block.plan, self._tracking.channels if self._tracking else None)

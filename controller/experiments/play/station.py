@@ -107,7 +107,7 @@ class StationSource:
     @property
     def _amplifier_db(self) -> float:
         """The gain before the antenna. All negative loss counts as such, so that no more than planned is radiated."""
-        return max(0.0, -self._bench.routes[self.link].loss_db)
+        return max(0.0, -self._bench.lab.settings.link(self.link).loss_db)
 
 
 def played_sensors(plan: Plan, shortfall_db: float | None) -> list[SensorResult]:
