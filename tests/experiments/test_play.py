@@ -1,6 +1,5 @@
 """`play` as the sensors see it: the pins of the simulated or emulated board, and the simulated generator."""
 
-import itertools
 import json
 import subprocess
 import sys
@@ -88,27 +87,31 @@ def test_a_host_timed_board_plays_with_no_meter_in_the_lab(tmp_path, monkeypatch
     with controller.simulate(lab) as twins:
         summary = controller.play(twins.lab, plan, tmp_path, blocks=3, report=False)
         assert is_safe(twins)
-    shown = [latch.codes.tolist() for latch in twins.scene._latches if latch.codes.any()]
-    assert shown[1:] == patterns_of(plan) * 3
+    shown = [latch for latch in twins.scene._latches if latch.codes.any()]
+    before_rf, played = shown[: -3 * len(plan.slots)], shown[-3 * len(plan.slots) :]
+    assert [latch.codes.tolist() for latch in played] == patterns_of(plan) * 3
+    assert before_rf and all(latch.time_s < twins.scene._tones["generator"][-2][0] for latch in before_rf)
     assert summary.play.timed_by_host and "cannot gate" in summary.warnings[0]
-    latched_s = [latch.time_s for latch in twins.scene._latches if latch.codes.any()][1:]
     planned_s = [slot.duration_s for slot in plan.slots] * 3
-    assert np.diff(latched_s) == pytest.approx(planned_s[:-1], abs=1e-6) and "late" not in "".join(summary.warnings)
+    assert np.diff([latch.time_s for latch in played]) == pytest.approx(planned_s[:-1], abs=1e-6)
+    assert "late" not in "".join(summary.warnings)
 
 
 def test_a_computer_that_is_held_up_says_so_and_keeps_the_block_its_length(tmp_path, monkeypatch):
-    clock, send, sent = DrivenClock(monkeypatch), LineBoard.send, itertools.count()
+    lab = playing_lab(board=LINE_BOARD, network={"element_circuit_w": 0})
+    clock, send, plan, sent_s = DrivenClock(monkeypatch), LineBoard.send, controller.plan(lab), []
 
-    def send_late_once(board, codes):
-        if next(sent) == 2:
+    def send_the_second_slot_late(board, codes):
+        if np.array_equal(codes, plan.slots[1].codes):
             clock.advance(0.003)
+        elif np.array_equal(codes, plan.slots[0].codes):
+            sent_s.append(clock.now_s())
         return send(board, codes)
 
-    monkeypatch.setattr(LineBoard, "send", send_late_once)
-    lab = playing_lab(board=LINE_BOARD, network={"element_circuit_w": 0})
-    summary = controller.play(lab, controller.plan(lab), tmp_path, blocks=2, dry_run=True, report=False)
+    monkeypatch.setattr(LineBoard, "send", send_the_second_slot_late)
+    summary = controller.play(lab, plan, tmp_path, blocks=2, dry_run=True, report=False)
     assert "some slots began late" in "".join(summary.warnings)
-    assert summary.play.seconds == pytest.approx(2 * BLOCK_S + 0.002, abs=1e-4)  # the first pattern settles before RF
+    assert sent_s[-1] - sent_s[-2] == pytest.approx(BLOCK_S, abs=1e-6)
 
 
 def test_only_a_station_in_the_band_of_the_uplink_is_said_to_jam_it(tmp_path):
