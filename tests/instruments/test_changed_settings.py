@@ -14,6 +14,7 @@ METERS = [
     ("keysight-x", "analyser", "SWE:TIME 0.001"),
     ("keysight-x", "analyser", "UNIT:POW W"),
     ("rs-fs", "analyser", "DET POS"),
+    ("rs-fs", "analyser", "SWE:POIN 501"),
     ("siglent-ssa", "analyser", "AVER:TYPE LOGP"),
     ("rigol-dsa815", "analyser", "DISP:WIN:TRAC:Y:SCAL:RLEV:OFFS -3"),
     ("keysight-u2000", "power-sensor", "UNIT:POW DBM"),
@@ -251,3 +252,41 @@ def test_a_dialect_file_can_name_a_switchs_query(bench, caplog, tmp_path):
     with pytest.raises(DeviceError, match="'RIGHT', not 'LEFT'"):
         switch.confirm()
     assert not caplog.records
+
+
+def test_an_external_gain_that_a_preset_keeps_is_told_and_must_stay(bench, caplog):
+    numbers = {"CORR:SA:GAIN": "20", "UNIT:POW": "DBM", "TRAC": ",".join(["-50"] * 101)}
+    panel = Panel("Keysight Technologies,N9020B,1,1", numbers)
+    bench.serve("it", panel.answer)
+    analyser = bench.connect("it")
+    analyser.configure_meter(CARRIER_HZ)
+    assert "external gain of 20 dB" in caplog.text
+    panel.settings["CORR:SA:GAIN"] = "0"
+    analyser.configure_meter(2 * CARRIER_HZ)
+    with pytest.raises(LastingError, match="by hand"):
+        analyser.read()
+
+
+def test_a_multimeter_on_its_rear_terminals_says_so(bench, caplog):
+    bench.serve("it", Panel("Keysight Technologies,34461A,1,1", {"ROUT:TERM": "REAR"}).answer, load_ohm=1e3)
+    bench.connect("it").configure_dc()
+    assert "rear terminals" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("error", "advice"),
+    [
+        (ValueError("Please install PyUSB to use this resource type."), "a library that this Python lacks"),
+        (OSError("[Errno 13] Permission denied: '/dev/ttyUSB0'"), "may not open it"),
+        (OSError("could not open port 'COM3': PermissionError(13, 'Access is denied.')"), "Another program"),
+    ],
+)
+def test_the_cable_is_not_blamed_for_what_this_computer_lacks(bench, monkeypatch, error, advice):
+    def refuse(*_, **__):
+        raise error
+
+    monkeypatch.setattr("pyvisa.ResourceManager.open_resource", refuse)
+    sensor_panel(bench)
+    with pytest.raises(DeviceError, match=advice) as fault:
+        bench.connect("it")
+    assert "cable" not in str(fault.value)

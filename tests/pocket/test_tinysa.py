@@ -201,3 +201,29 @@ def test_safe_silences_one_that_was_left_on_and_paused(bench, driver):
     assert bench.scene.radiating()
     make_instrument_safe("source", bench.settings["source"])
     assert not bench.scene.radiating()
+
+
+@pytest.mark.parametrize(("frequency_hz", "recorded_dbm"), [(2.45e9, -18.5), (5.2e9, -22.0), (7e9, -30.5)])
+def test_an_ultra_gives_the_level_that_is_recorded_where_its_output_has_a_loss(bench, frequency_hz, recorded_dbm):
+    """A ZS407 falls short by 2.5 dB at 5.2 GHz and by 10.8 dB at 7 GHz. One more is kept for its temperature."""
+    generator = bench.open("source", "generator", driver="tinysa-ultra")
+    assert generator.configure_source(frequency_hz, -10.0) == recorded_dbm
+    generator.set_output(True)
+    assert sent_dbm(bench, frequency_hz) == pytest.approx(recorded_dbm, abs=1e-6)
+
+
+def test_an_ultra_that_prints_no_table_of_its_loss_is_warned_of(bench, caplog):
+    generator = bench.open("source", "generator", driver="tinysa-ultra")
+    del bench.servers["source"].commands["correction"]
+    generator.configure_source(5.2e9, -20.0)
+    assert "may give several dB less" in caplog.text
+
+
+@pytest.mark.parametrize("command", ["ext_gain 10", "zero 150", "rbw 3", "attenuate 30"])
+def test_an_analyser_whose_scale_is_changed_by_hand_gives_no_reading(bench, command):
+    meter = bench.lit_meter("analyser", driver="tinysa-ultra")
+    by_hand(bench.servers["meter"], command)
+    with pytest.raises(DeviceError, match=f"its {command.split()[0]} changed"):
+        meter.read()
+    meter.configure_meter(CARRIER_HZ)
+    assert meter.read().level_db == pytest.approx(true_dbm(STRONG), abs=0.1)

@@ -1,6 +1,7 @@
 """A spectrum analyser in zero span: a reading is the mean of a short sweep, and a capture is a long one."""
 
 import contextlib
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from drivers.instruments.visa.instrument import POLL_S, ScpiInstrument
 from drivers.instruments.visa.port import ReplyTimeout
 from drivers.interfaces import LevelUnit, Reading, Trace
 
+_log = logging.getLogger(__name__)
 _DEFAULT_RBW_HZ = 100e3
 _FEWEST_POINTS = 101
 _SWEEPING = 8  # a bit of SCPI's operation status register
@@ -44,6 +46,7 @@ class Analyser(ScpiInstrument):
         session, dialect, settings = self._session, self._dialect, self._settings
         self._set_up()
         self._check_unit()
+        self._warn_of_gain()
         self._tune(frequency_hz)
         self.rbw_hz = self._set_number(dialect.bandwidth, settings.bandwidth_hz or _DEFAULT_RBW_HZ, "HZ")
         if self.rbw_hz <= 0:
@@ -87,13 +90,13 @@ class Analyser(ScpiInstrument):
             raise session.fault("has no sweep to fetch: arm it first.")
         self._await_sweep()
         level_dbm = session.numbers(dialect.data, self._new_trace())
+        session.check("a sweep")
+        self._check_tuning()
+        self._watch.check()  # before the trace is judged, since a changed setting would be the cause of a wrong one
         if len(level_dbm) < 2 or not _PLAUSIBLE_DBM[0] < level_dbm.min() <= level_dbm.max() < _PLAUSIBLE_DBM[1]:
             raise session.fault(f"answered {dialect.data} with something that is no trace in dBm. Check the dialect.")
         if self._points not in (None, len(level_dbm)):
             raise session.fault(f"sent {len(level_dbm)} of {self._points} trace points. Check its connection.")
-        session.check("a sweep")
-        self._check_tuning()
-        self._watch.check()
         self._pending = False
         clipped = bool(level_dbm.max() > self._reference_dbm)
         return Trace(np.power(10.0, level_dbm / 10), self._sweep_s / len(level_dbm), bool(self._triggered), clipped)
@@ -113,6 +116,14 @@ class Analyser(ScpiInstrument):
             if self._dialect.trust_completion:
                 self._session.synchronise()
             self._session.write("ABOR")
+
+    def _warn_of_gain(self) -> None:
+        """A preset keeps an external gain. It may be the lab's own, so it stays."""
+        query = self._dialect.level_offset
+        if self._frequency_hz is not None or not self._session.answers(query):
+            return
+        if gain_db := self._watch.note_number(query, "DB", lasting=True):
+            _log.warning("%s takes an external gain of %g dB off every reading.", self._session.place, gain_db)
 
     def _latency_s(self) -> float:
         return self._settings.latency_or(self._dialect.arming_s)

@@ -1,5 +1,6 @@
 """The DC side of a rectifier: a multimeter across its load, or a source meter in place of its storage capacitor."""
 
+import logging
 import time
 from collections.abc import Mapping
 
@@ -9,6 +10,7 @@ from drivers.instruments.visa.output import OutputInstrument
 from drivers.instruments.visa.session import NoValidValue
 from drivers.interfaces import DcReading
 
+_log = logging.getLogger(__name__)
 _MAINS_PERIOD_S = 0.02  # at 50 Hz, the slower mains
 _CONVERSIONS_PER_READING = 3  # with autozero: the input, the zero and the reference
 _DC_VOLTS = ("VOLT", "VOLT:DC", "DCV")
@@ -37,6 +39,13 @@ class _DcInstrument(ScpiInstrument):
         self._session.command(commands[step])
         return step
 
+    def _is_on_rear_terminals(self, lasting: bool) -> bool:
+        """Ask which jacks are in use, and watch that from now on."""
+        header = self._dialect.terminals
+        if not (header and self._session.answers(f"{header}?")):
+            return False
+        return self._watch.note_word(f"{header}?", lasting) == "REAR"
+
     def _settle(self) -> float:
         """Wait for the rectifier, and return how long a reading may then take."""
         if self._integration_s is None:
@@ -57,6 +66,8 @@ class Multimeter(_DcInstrument):
     def configure_dc(self) -> None:
         self._settings.check_dc_keys(self._name, self.kind)
         self._set_up()
+        if self._integration_s is None and self._is_on_rear_terminals(lasting=True):  # only a hand moves that switch
+            _log.warning("%s is switched to its rear terminals. The load must be on those.", self._session.place)
         self._set_range_and_nplc(self._settings.range_v, "V")
 
     def read_dc(self) -> DcReading:
@@ -117,11 +128,9 @@ class SourceMeter(_DcInstrument, OutputInstrument):
 
     def _check_terminals(self) -> None:
         """It keeps its last user's choice of jacks. They must be the front ones, unless the lab's `setup` chooses."""
-        header, query = self._dialect.terminals, f"{self._dialect.terminals}?"
-        if not (header and self._session.answers(query)):
-            return
+        header = self._dialect.terminals
         is_chosen = any(header.rpartition(":")[2].upper() in command.upper() for command in self._settings.setup)
-        if self._watch.note_word(query) == "REAR" and not is_chosen:
+        if self._is_on_rear_terminals(lasting=False) and not is_chosen:
             raise LastingError(
                 f"{self._session.place} is set to its rear terminals. Its output stays off. Say where the rectifier "
                 f'is, with setup = ["{header} REAR"] or setup = ["{header} FRON"].'

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from drivers.errors import DeviceError, SettingsError
+from drivers.errors import DeviceError, LastingError, SettingsError
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.replies import cleaned
 
@@ -209,6 +209,14 @@ class VisaPort:
                     f"{self.place} did not answer {doing} within {timeout_s:.3g} s. {self.silence_advice}"
                 ) from None
             cause = " ".join(str(error).split())
-            raise DeviceError(
-                f"{self.place} cannot be reached ({doing}: {cause}). Check its power, cable and address."
-            ) from None
+            if "please install" in cause.lower():
+                raise LastingError(
+                    f"{self.place} needs a library that this Python lacks ({cause}). Install it, or name a vendor's "
+                    "VISA as backend."
+                ) from None
+            advice = "Check its power, cable and address."
+            if "permission denied" in cause.lower() or "insufficient permissions" in cause.lower():
+                advice = "This user may not open it: on Linux, join the port's group (dialout), or add a udev rule."
+            elif "access is denied" in cause.lower() or "resource busy" in cause.lower():
+                advice = "Another program holds it: close that one."
+            raise DeviceError(f"{self.place} cannot be reached ({doing}: {cause}). {advice}") from None

@@ -26,20 +26,17 @@ class Watch:
         """
         for query in queries:
             if self._session.answers(query):
-                self.note_word(query)
-                if lasting:
-                    self._lasting.add(query)
+                self.note_word(query, lasting)
 
-    def note_word(self, query: str) -> str:
+    def note_word(self, query: str, lasting: bool = False) -> str:
         """Watch a setting, and return it as a `value_text`."""
-        self._noted[query] = self._session.word(query)
-        return self._noted[query]
+        return self._keep(query, self._session.word(query), lasting)
 
-    def note_number(self, query: str, unit: str = "") -> float:
+    def note_number(self, query: str, unit: str = "", lasting: bool = False) -> float:
         """Watch a number, and return it."""
         reply = self._session.ask(query)
         value = self._session.number_in(query, reply, unit)
-        self._noted[query] = replies.value_text(query, reply)
+        self._keep(query, replies.value_text(query, reply), lasting)
         return value
 
     def try_joining(self) -> None:
@@ -75,6 +72,12 @@ class Watch:
                 raise session.fault(f"{change} Leave its front panel alone, and check that nothing else controls it.")
         if self._joins_queries:
             raise session.fault("changed a setting for a moment, or garbled a reply. Check what else controls it.")
+
+    def _keep(self, query: str, text: str, lasting: bool) -> str:
+        self._noted[query] = text
+        if lasting:
+            self._lasting.add(query)
+        return text
 
     def _ask_joined(self) -> list[str]:
         """All settings in one message, which takes one round trip."""
