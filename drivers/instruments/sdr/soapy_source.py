@@ -124,7 +124,7 @@ class SoapySource(SoapyChannel):
 
     def _reports_underflow(self) -> bool | None:
         """Empty the stream's status queue. None: this radio has none."""
-        codes = []
+        codes: list[int] = []
         with contextlib.suppress(Exception):  # a module that has none may also throw
             while len(codes) < _MAX_QUEUED_REPORTS:
                 codes.append(self._device.readStreamStatus(self._handle, timeoutUs=0).ret)
