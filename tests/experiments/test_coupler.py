@@ -37,7 +37,7 @@ def test_the_key_belongs_to_the_dc_meter(tmp_path):
 
 
 def test_the_cabled_example_refuses_the_levels_for_the_air(tmp_path):
-    lab = controller.load_lab(shutil.copy(EXAMPLES / "rectifier_on_cable.toml", tmp_path))
+    lab = controller.load_lab(shutil.copy(EXAMPLES / "cabled/rectifier.toml", tmp_path))
     with pytest.raises((InputError, SettingsError), match="above max_level_dbm = 5"):
         controller.scan(lab, None, tmp_path / "scan", level_dbm="9:27:2", dry_run=True)
 
