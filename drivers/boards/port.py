@@ -2,15 +2,11 @@
 
 import contextlib
 import errno
-import hashlib
 import os
 import re
 import socket
 import sys
-import tempfile
 import time
-from collections.abc import Iterator
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import serial
@@ -19,6 +15,7 @@ from serial.urlhandler import protocol_socket
 
 from drivers.boards.settings import Connection
 from drivers.errors import BusyError, DeviceError, SettingsError
+from drivers.locks import BUSY_ADVICE, claimed
 
 if sys.platform == "win32":
     _TerminalError = OSError
@@ -32,7 +29,6 @@ _HANG_UP_S = 0.25
 _WINDOWS_ERROR = re.compile(r"\w+Error\(\d+, (['\"])(?P<words>.*?)\.?\1(?:, None, (?P<number>\d+))?\)")
 _WINDOWS_IN_USE = ("5", "32")  # access is denied, and a sharing violation
 _WINDOWS_TIMEOUT = ", 1460)"  # pyserial gives Windows's errors only as text
-_BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
 
 
 class _SocketSerial(protocol_socket.Serial):
@@ -113,24 +109,6 @@ class Port:
             self.line.close()
 
 
-@contextlib.contextmanager
-def claimed(name: str) -> Iterator[None]:
-    """Keep every other irsctl off a port. This comes before opening it, which would reset an Arduino."""
-    from filelock import FileLock, Timeout  # slow to import, and planning does not need it
-
-    lock = FileLock(_lock_path(name), mode=0o666, thread_local=False)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise BusyError(f"{name} {_BUSY_ADVICE}") from None
-    except OSError as error:
-        raise DeviceError(f"{name} cannot be locked: {error}. Check the temporary folder.") from error
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 def is_socket(name: str) -> bool:
     return name.lower().startswith("socket://")
 
@@ -165,15 +143,6 @@ def ports_present() -> str:
     return f"USB ports here: {', '.join(ports)}." if ports else "No USB serial port is plugged in: check the cable."
 
 
-def _lock_path(name: str) -> Path:
-    """One file for all the spellings of a port. The system drops the lock on it when its holder dies."""
-    if "://" in name:
-        address = name.partition("://")[2].partition("?")[0].rstrip("/").lower().replace("localhost", "127.0.0.1")
-    else:
-        address = name.upper().removeprefix("\\\\.\\") if os.name == "nt" else os.path.realpath(name)
-    return Path(tempfile.gettempdir()) / f"irsctl-port-{hashlib.sha256(address.encode()).hexdigest()[:16]}.lock"
-
-
 def open_line(name: str, baud: int, timeout_s: float, rts: bool = True, dtr: bool = True) -> serial.Serial:
     """Open a port, with no claim on it, and with its control lines raised or not."""
     try:
@@ -196,7 +165,7 @@ def open_line(name: str, baud: int, timeout_s: float, rts: bool = True, dtr: boo
         raise SettingsError(f"[board] port {name} cannot be used at {baud} baud: {error}") from error
     except OSError as error:
         if _is_in_use(error):
-            raise BusyError(f"{name} {_BUSY_ADVICE}") from error
+            raise BusyError(f"{name} {BUSY_ADVICE}") from error
         raise DeviceError(f"{name} {_explain(error, name)}") from error
     except _TerminalError as error:  # pyserial lets these through when a device refuses its settings
         raise DeviceError(f"{name} {_explain(OSError(*error.args), name)}") from error

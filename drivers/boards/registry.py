@@ -1,16 +1,18 @@
 """From a `[board]` table to its driver."""
 
 import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from drivers.boards.blocks import BlockBoard
-from drivers.boards.driver import BoardDriver, BuiltinSurface, state_count, with_overrides
+from drivers.boards.driver import BoardDriver, BuiltinSurface, HostTimedBoard, state_count, with_overrides
 from drivers.boards.settings import BoardSettings
 from drivers.errors import SettingsError
-from drivers.interfaces import SIMULATED_MARK, Board, BoardTiming, SurfaceLayout
-from drivers.own_class import STAND_IN, ClassFile, checked_subclass, load_class, own_faults
+from drivers.interfaces import SIMULATED_MARK, Board, BoardTiming, Step, SurfaceLayout
+from drivers.own_class import STAND_IN, ClassFile, ask_class, checked_subclass, load_class, open_own, own_faults
 
 GROUP = "irsctl.boards"
 _BUILT_IN = {
@@ -18,6 +20,9 @@ _BUILT_IN = {
     "opensourceris": "drivers.boards.opensourceris:OpenSourceRisBoard",
     "line": "drivers.boards.line:LineBoard",
 }
+_TABLE_METHODS = ("load", "play", "load_block", "replace_block", "finish_blocks")
+"""These may last three passes through a table, as `replace_block` can, and some time for each step."""
+_ALLOWANCE_PER_STEP_S = 0.05
 _FASTEST_BAUD = 12_000_000
 
 
@@ -44,14 +49,13 @@ def check_board(settings: BoardSettings, layout: SurfaceLayout) -> None:
         raise SettingsError(
             f'[board.options] is for driver = "line" or a lab\'s own driver; {settings.driver} takes none'
         )
-    with own_faults(settings.driver, SettingsError):
-        _driver(settings).check(settings, layout)
+    ask_class(settings.driver, partial(_driver(settings).check, settings, layout))
 
 
 def board_timing(settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
     """What the planner must allow for. No I/O."""
+    timing = ask_class(settings.driver, partial(_driver(settings).default_timing, settings, layout))
     with own_faults(settings.driver, SettingsError):
-        timing = _driver(settings).default_timing(settings, layout)
         if not isinstance(timing, BoardTiming) or not all(0 <= time_s <= 60 for time_s in asdict(timing).values()):
             raise SettingsError(
                 f"[board] driver {settings.driver!r}: default_timing must return a BoardTiming with times from 0 to "
@@ -61,8 +65,7 @@ def board_timing(settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
 
 
 def builtin_surface(settings: BoardSettings) -> BuiltinSurface | None:
-    with own_faults(settings.driver, SettingsError):
-        return _driver(settings).builtin_surface(settings)
+    return ask_class(settings.driver, partial(_driver(settings).builtin_surface, settings))
 
 
 def stand_in_for(settings: BoardSettings, layout: SurfaceLayout) -> BoardSettings:
@@ -98,18 +101,33 @@ def _driver(settings: BoardSettings) -> type[BoardDriver]:
 
 
 def _open_own_class(settings: BoardSettings, layout: SurfaceLayout) -> Board:
-    """If the class is in a file, whatever its methods raise becomes a `DeviceError` that names the line."""
-    with own_faults(settings.driver):
-        board = _driver(settings)(settings, layout)
+    """Open a lab's own class, with a deadline on each call into its code.
+
+    If the class is in a file, whatever its methods raise becomes a `DeviceError` that names the line.
+    """
+    own_class, table_s = _driver(settings), 0.0
+
+    def duration_s(method: str) -> float:
+        return table_s if method in _TABLE_METHODS else 0.0
+
+    def timed(load: Callable[[Sequence[Step]], Any], steps: Sequence[Step]) -> Any:
+        nonlocal table_s
+        table_s = max(table_s, sum(3 * step.duration_s + _ALLOWANCE_PER_STEP_S for step in steps))
+        return load(steps)
+
+    # What it inherits from HostTimedBoard calls only `send`, and so a long table has a deadline for each pattern.
+    names = [name for name in (*dir(BlockBoard), "send") if not name.startswith("_")]
+    own = [name for name in names if getattr(own_class, name, None) is not vars(HostTimedBoard).get(name)]
+    board = open_own(settings.driver, partial(own_class, settings, layout), own, settings.timeout_s, duration_s)
     if not isinstance(getattr(board, "timing", None), BoardTiming):
         with contextlib.suppress(Exception):
             board.close()
         raise SettingsError(
             f"[board] driver {settings.driver!r}: its __init__ must begin with super().__init__(settings, layout)"
         )
-    for name in dir(BlockBoard):
-        if not name.startswith("_") and callable(method := getattr(board, name, None)):
-            setattr(board, name, own_faults(settings.driver)(method))
+    for name in ("load", "load_block", "replace_block"):
+        if hasattr(board, name):
+            setattr(board, name, partial(timed, getattr(board, name)))
     if not getattr(board, "identity", None):
         board.identity = str(settings.driver)
     return board

@@ -2,9 +2,10 @@
 
 import contextlib
 import re
+from functools import partial
 
 from drivers.errors import SettingsError
-from drivers.own_class import STAND_IN, ClassFile, load_class, own_faults
+from drivers.own_class import STAND_IN, ClassFile, load_class, open_own, own_faults
 from drivers.positioners.connection import split_address
 from drivers.positioners.driver import PositionerDriver, SupervisedPositioner
 from drivers.positioners.interface import UNLIMITED, Limits, Positioner, narrowed
@@ -24,7 +25,7 @@ def open_positioner(name: str, settings: PositionerSettings) -> Positioner:
         raise SettingsError(f'[positioners.{name}] needs a resource such as "127.0.0.1:4533", except in a dry run')
     simulated = (settings.resource or "").startswith(STAND_IN)
     with own_faults(settings.driver), contextlib.ExitStack() as on_failure:
-        driver = (StandInPositioner if simulated else _driver(name, settings))(settings)
+        driver = StandInPositioner(settings) if simulated else _construct(name, settings)
         on_failure.callback(driver.close)
         reads_back = _driver(name, settings).read is not PositionerDriver.read
         positioner = SupervisedPositioner(name, settings, driver, stated_axes(settings, name), reads_back)
@@ -73,6 +74,20 @@ def stated_axes(settings: PositionerSettings, name: str = "NAME") -> Limits:
                 f"[positioners.{name}] the axis {axis!r} needs a name in lower case that ends in its unit: {units}"
             )
     return narrowed(name, limits, settings.limits)
+
+
+def _construct(name: str, settings: PositionerSettings) -> PositionerDriver:
+    """Open the driver. Each call into a lab's own class gets a deadline, which allows `move` its `move_timeout_s`."""
+    construct = partial(_driver(name, settings), settings)
+    if not isinstance(settings.driver, ClassFile):
+        return construct()
+    return open_own(
+        settings.driver,
+        construct,
+        ("move", "read", "stop", "close"),
+        settings.timeout_s,
+        duration_s=lambda method: settings.move_timeout_s if method == "move" else 0.0,
+    )
 
 
 def _driver(name: str, settings: PositionerSettings) -> type[PositionerDriver]:
