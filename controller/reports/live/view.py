@@ -68,7 +68,9 @@ def _running(state: JobState) -> list[Part]:
     if latest := state.latest:
         values = []
         if math.isfinite(latest.gain_db):
-            values.append(f"gain {latest.gain_db:.2f} dB" + ("" if latest.calibrated else " (uncalibrated)"))
+            is_gain = latest.calibrated and not latest.bound
+            bound = f"{latest.bound.removesuffix('_dbm').replace('_', ' ')} " if latest.bound else ""
+            values.append(f"gain {latest.gain_db:.2f} dB" if is_gain else f"{bound}{latest.level_db:.2f} {latest.unit}")
         if latest.dc_power_w is not None:
             values.append(f"DC power {latest.dc_power_w * 1e6:.4g} µW")
         facts["latest"] = f"{latest.link}: {', '.join(values)} at {tables.hertz(latest.frequency_hz)}"
