@@ -1,5 +1,6 @@
 """`play --track` at the wire. The plan is made for another channel than the true one, as after a move."""
 
+import itertools
 import threading
 from dataclasses import replace
 
@@ -238,3 +239,29 @@ def test_where_no_new_plan_is_possible_the_old_one_is_predicted_on_the_links_as_
     assert played.plans == 1 and played.sensors[0].harvested_j / played.sensors[0].needed_j == pytest.approx(
         0.01, rel=0.2
     )
+
+
+def test_tracking_starts_again_from_a_plan_file_that_is_replaced(tmp_path, monkeypatch):
+    DrivenClock(monkeypatch)
+    (lab, stale), path, purposes = moved_lab(), tmp_path / "plan.json", []
+    controller.save_plan(controller.plan(lab), path)
+
+    def replace_it_once_checked(record):
+        if isinstance(record, Measured):
+            purposes.append(record.entries[0].role)
+            if purposes[-1] == "watch" and purposes.count("watch") == 1:
+                controller.save_plan(stale, path, overwrite=True)
+
+    options = {"seconds": 30, "listeners": [replace_it_once_checked]} | QUIET_TRACKING
+    controller.play(lab, path, tmp_path / "run", **options)
+    assert [purpose for purpose, _ in itertools.groupby(purposes)][:4] == ["check", "watch", "check", "search"]
+
+
+def test_a_resumed_play_adds_to_each_links_counts(tmp_path, monkeypatch):
+    DrivenClock(monkeypatch)
+    (lab, plan), records = moved_lab(), []
+    for seconds in (2, 4):
+        options = {"seconds": seconds, "resume": True, "listeners": [records.append]} | QUIET_TRACKING
+        link = controller.play(lab, plan, tmp_path, **options).play.tracked["wet/1"]
+    probes = sum(len(record.entries) for record in records if isinstance(record, Measured))
+    assert (link.probes, link.searches) == (probes, 2)

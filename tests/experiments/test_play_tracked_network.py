@@ -16,9 +16,9 @@ from controller.optimiser.planner import solve
 N = 16
 
 
-def problem_of(seed=0, bits=2, **geometry):
+def problem_of(seed=0, bits=2, group_rows=1, **geometry):
     tables = {
-        "surface": {"rows": 4, "columns": 4, "bits": bits},
+        "surface": {"rows": 4, "columns": 4, "bits": bits, "group_rows": group_rows},
         "geometry": {"sensors": 1, "rician_db": -20, "seed": seed} | geometry,
         "network": {"element_circuit_w": 0, "sensor_circuit_w": 0},
     }
@@ -44,10 +44,15 @@ class Probing:
         self.schedule, self.now_s, self.rng = ProbeSchedule(self.trackers, 0.1, 50), 0, np.random.default_rng(0)
         self.probed = []
 
+    def keeps_groups(self, codes):
+        groups = self.problem.surface.element_groups
+        return all(np.ptp(codes[:, groups == group], axis=1).max() == 0 for group in set(groups))
+
     def follow(self, true_gains, seconds=4000):
         end_s = self.now_s + seconds
         while self.now_s < end_s:
             while probes := self.schedule.due(self.now_s):
+                assert probes.codes.dtype == np.uint8 and self.keeps_groups(probes.codes)
                 gains = true_gains(probes.link, probes.codes) * 10 ** self.rng.normal(0, 0.01, len(probes.codes))
                 self.schedule.update(np.clip(gains, *self.limits) if self.limits else gains, len(gains))
                 self.probed += [(probes.link, probes.purpose)] * len(gains)
@@ -186,6 +191,33 @@ def test_a_move_is_noticed_though_the_threshold_hides_how_far_the_readings_fell(
     probing = Probing(before, ["wet/1"], limits_for(after, below))
     probing.follow(gains_in(before), 500)
     assert loss_db(probing.follow(gains_in(after), 6000), after) < 0.5
+
+
+def test_probes_that_keep_within_a_meters_range_switch_groups_together():
+    before, after = problem_of(0, group_rows=2), problem_of(10, group_rows=2)
+    probing = Probing(before, ["wet/1"], limits_for(after, 0.6))
+    assert loss_db(probing.follow(gains_in(after)), after) < 0.5
+
+
+def test_an_uncalibrated_meters_limits_and_harvest_gain_are_put_on_the_plans_scale():
+    before, after, scale = with_channels(problem_of(0), harvest_gain=np.array([1e-7])), problem_of(10), 1e4
+    probing = Probing(before, ["wet/1"], [scale * limit for limit in limits_for(before, 0.5)])
+    tracker = probing.trackers["wet/1"]
+    tracker.calibrated = False
+    probing.follow(lambda link, codes: scale * gains_in(before)(link, codes))
+    assert (tracker.state, tracker.revision) == ("followed", 0)
+    tracker.take_harvest_gain(scale * 3e-7)
+    found = probing.follow(lambda link, codes: scale * gains_in(after)(link, codes))
+    assert found.channels.harvest_gain == pytest.approx([3e-7], rel=0.05) and misfit(found, after, "wet/1") < 0.1
+
+
+def test_the_margin_against_outage_follows_the_error_of_a_new_fit():
+    before, after = with_channels(problem_of(0), field_variance={"wet/1": 1e-20, "wit/1": 2e-20}), problem_of(10)
+    found = Probing(before, ["wet/1"]).follow(gains_in(after))
+    codes = after.surface.random_codes(200, np.random.default_rng(0))
+    errors = np.sqrt(gains_in(found)("wet/1", codes)) - np.sqrt(gains_in(after)("wet/1", codes))
+    mean_gain, variance = gains_in(after)("wet/1", codes).mean(), found.channels.field_variance
+    assert 2 * np.mean(errors**2) < variance["wet/1"] < 0.05 * mean_gain and variance["wit/1"] == 2e-20
 
 
 def test_a_link_that_sinks_under_the_threshold_is_called_too_weak_and_found_when_it_returns():

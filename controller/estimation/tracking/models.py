@@ -21,42 +21,32 @@ class LinearModel:
 
     def __init__(self, surface: Surface) -> None:
         self.surface, self._hull = surface, StateHull(surface.states)
-        self._groups = surface.element_groups
-        self._free = np.setdiff1d(np.arange(surface.elements), list(surface.stuck))
-        _, first, self._group_of, self._sizes = np.unique(
-            self._groups[self._free], return_index=True, return_inverse=True, return_counts=True
-        )
-        self._leaders = self._free[first]
+        self._groups = surface.group_map
 
     def pack(self, direct: complex, cascade: Complex) -> Complex:
         """The x of a link with this direct term and cascade (N,)."""
-        x, stuck = np.zeros(len(self._leaders) + 1, complex), self.surface.stuck
-        x[0] = direct + cascade[list(stuck)] @ self.surface.states[list(stuck.values())]
-        np.add.at(x, self._group_of + 1, cascade[self._free])
-        return x
+        return np.append(*self._groups.merged(np.array([direct]), cascade[None]))
 
     def unpack(self, x: Complex) -> tuple[complex, Complex, Coupling | None]:
         """The direct term, the cascade (N,) and the coupling."""
-        cascade = np.zeros(self.surface.elements, complex)
-        cascade[self._free] = (x[1:] / self._sizes)[self._group_of]
+        cascade, groups = np.zeros(self.surface.elements, complex), self._groups
+        cascade[groups.free] = (x[1:] / groups.sizes)[groups.group_of]
         return complex(x[0]), cascade, None
 
     def rows(self, codes: Codes) -> Complex:
         """φ for each of the patterns (M, N)."""
-        return np.hstack([np.ones((len(codes), 1)), self.surface.states[codes[:, self._leaders]]])
+        return np.hstack([np.ones((len(codes), 1)), self.surface.states[codes[:, self._groups.leaders]]])
 
     def strong_codes(self, x: Complex) -> Codes:
         """The best pattern (N,)."""
-        by_group = np.zeros(self._groups.max() + 1, np.uint8)
-        by_group[self._groups[self._leaders]] = self._hull.best_codes(x[:1], x[None, 1:])[0]
-        return by_group[self._groups]
+        return self._groups.element_codes(self._hull.best_codes(x[:1], x[None, 1:])[0])
 
     def fit(self, codes: Codes, amplitudes: Real) -> Complex:
         """x from these readings alone."""
         if not amplitudes.any():
-            return np.zeros(len(self._leaders) + 1, complex)
+            return np.zeros(self._groups.count + 1, complex)
         none = np.zeros(len(codes), bool)
-        fit = fit_link(codes[:, self._leaders], amplitudes**2, self.surface.states, held_out=none)
+        fit = fit_link(codes[:, self._groups.leaders], amplitudes**2, self.surface.states, held_out=none)
         return np.append(fit.direct, fit.cascade)
 
 
