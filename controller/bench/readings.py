@@ -33,7 +33,7 @@ class Readings:
     dc_power_w: Real | None = None
     """From a DC meter: what the rectifier delivered."""
     limits_db: tuple[float, float] | None = None
-    """The least and the greatest level that the meter tells apart, as for a rectifier. One beyond reads as the limit."""
+    """The least and the greatest level that a rectifier tells apart. One beyond them reads as the limit."""
 
     def __len__(self) -> int:
         return len(self.level_db)

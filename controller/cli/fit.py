@@ -13,6 +13,11 @@ from controller.model.errors import InputError
 if TYPE_CHECKING:
     from controller.offline.fit import FittedLog
 
+_PARTS_OF_A_JOB = {
+    *("summary.json", "readings.csv", "results.csv", "channels.npz", "coupling.npz", "report.html", "plan.json"),
+    *("log.csv", "inputs", "links", "fits", "plays"),
+}
+
 
 def fit(
     readings: Annotated[
@@ -67,7 +72,11 @@ def fit(
     from controller.formats import fitted as files
     from controller.offline.fit import Log, fit_log
 
+    if output and save_coupling and output.resolve() == save_coupling.resolve():
+        raise InputError(f"{output}: the link and the coupling need a file each")
     for path in (output, save_coupling):
+        if path and path.is_file():
+            _refuse_to_replace_input(path, [readings, states, coupling])
         if path and path.is_file() and not force:
             raise InputError(f"{path} already exists; choose another name, or replace it with --force")
     setpoint = link, frequency_hz, level_dbm, _position(position or [])
@@ -81,7 +90,7 @@ def fit(
         files.save_coupling(fitted.surface_coupling, save_coupling, shape, result.frequency_hz, overwrite=force)
     elif save_coupling:
         warn(f"no coupling was fitted, so {save_coupling} is not written")
-    facts = _facts(result, knows_level=readings.is_dir() or source_dbm is not None)
+    facts = _facts(result)
     if as_json:
         say_json(facts)
     else:
@@ -89,6 +98,15 @@ def fit(
         say(f"Link: {output}" if output else "Not saved: name a file with -o.")
     if strict and not fitted.trusted:
         raise typer.Exit(FAILED)
+
+
+def _refuse_to_replace_input(path: Path, inputs: list[Path | None]) -> None:
+    """Not even --force may replace a file that the fit reads, or one that a job stored in its folder."""
+    if any(each and each.is_file() and path.samefile(each) for each in inputs):
+        raise InputError(f"{path}: this is a file to be read; choose another name")
+    folder = next((each for each in path.resolve().parents[:2] if (each / "summary.json").is_file()), None)
+    if folder and path.resolve().relative_to(folder).parts[0] in _PARTS_OF_A_JOB:
+        raise InputError(f"{path}: this file is part of the run folder; choose another name")
 
 
 def _position(options: list[str]) -> dict[str, float]:
@@ -105,29 +123,35 @@ def _position(options: list[str]) -> dict[str, float]:
     return position
 
 
-def _facts(result: "FittedLog", knows_level: bool) -> dict[str, Any]:
+def _facts(result: "FittedLog") -> dict[str, Any]:
     from controller.formats.pattern import format_pattern
     from controller.model.units import to_db
 
-    fitted = result.fit
+    fitted, bits = result.fit, result.surface.bits
     return {
         "model": fitted.model,
         "trusted": fitted.trusted,
         "held_out_rms_db": fitted.held_out_rms_db if math.isfinite(fitted.held_out_rms_db) else None,
-        "best_pattern": format_pattern(fitted.best_codes, result.surface.bits),
+        "best_pattern": format_pattern(fitted.best_codes, bits),
         "best_power_dbm": float(to_db(fitted.best_power)) + result.offset_db,
-        "best_gain_db": float(to_db(fitted.best_power)) if knows_level else None,
+        "best_gain_db": float(to_db(fitted.best_power)) if result.is_gain else None,
         "best_was_read": result.best_was_read,
+        "measured_pattern": None if fitted.measured_codes is None else format_pattern(fitted.measured_codes, bits),
+        "measured_power_dbm": fitted.measured_power and float(to_db(fitted.measured_power)) + result.offset_db,
+        "unit": result.unit,
         "expected_loss_db": fitted.expected_loss_db if math.isfinite(fitted.expected_loss_db) else None,
         "dead_elements": fitted.dead_elements,
         "outliers": fitted.outliers,
         "warnings": fitted.warnings,
+        "doubts": [doubt.code for doubt in fitted.doubts],
     }
 
 
 def _say(facts: dict[str, Any]) -> None:
     if facts["model"] == "coupled":
         say("The elements couple to each other, and the fit includes that.")
+    elif facts["model"] == "line-of-sight":
+        say("The readings are too few to fix each element, so the fit assumes line of sight.")
     if facts["held_out_rms_db"] is not None:
         say(
             f"Held-out error: {facts['held_out_rms_db']:.2f} dB RMS (on readings kept back from the fit), "
@@ -138,6 +162,9 @@ def _say(facts: dict[str, Any]) -> None:
     say(f"Best pattern: {facts['best_pattern']}")
     doubt = "" if facts["trusted"] else " (not to be trusted: see the warning)"
     gain = "" if facts["best_gain_db"] is None else f", a gain of {facts['best_gain_db']:.2f} dB"
-    say(f"Its predicted power: {facts['best_power_dbm']:.2f} dBm{gain}{doubt}")
+    say(f"Its predicted power: {facts['best_power_dbm']:.2f} {facts['unit']}{gain}{doubt}")
     if not facts["best_was_read"]:
         say("No reading in the log is of that pattern: measure it before you rely on it.")
+    if facts["measured_power_dbm"] is not None:
+        which = "that one" if facts["measured_pattern"] == facts["best_pattern"] else facts["measured_pattern"]
+        say(f"Strongest measured pattern: {which}, at {facts['measured_power_dbm']:.2f} {facts['unit']}")

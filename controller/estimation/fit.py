@@ -6,20 +6,24 @@ from typing import Literal
 
 import numpy as np
 
-from controller.estimation import trust
-from controller.estimation.choice import Choice, choose, repeatability
+from controller.estimation import censored, trust
+from controller.estimation.choice import Choice, Evidence, attempt, choose, repeatability
 from controller.estimation.coupled.estimate import CoupledEstimate
-from controller.estimation.linear.estimate import MIN_HELD_OUT, Estimate, LinearEstimate
+from controller.estimation.doubt import Doubt
+from controller.estimation.linear.estimate import MIN_HELD_OUT, Estimate, LinearEstimate, SightEstimate
 from controller.estimation.linear.identifiability import find_ties, label_rows
+from controller.estimation.linear.line_of_sight import Sight
 from controller.estimation.link import Link, SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
 
+_MAX_COMPARED = 200
+
 
 @dataclass(frozen=True, eq=False)
 class LinkFit:
-    """Powers are in the unit of the readings."""
+    """One link as fitted, with its best pattern and how far it can be trusted. Powers are in the readings' unit."""
 
     direct: complex
     cascade: Complex
@@ -46,6 +50,14 @@ class LinkFit:
     """The part of `coupling` that belongs to the surface. It gives the fit of another link a start."""
     field_variance: float = 0.0
     """E|δy|²: how uncertain the field of a strong pattern is."""
+    doubts: tuple[Doubt, ...] = ()
+    """The `warnings`, each with its code and severity."""
+    in_sight: bool = False
+    """Whether the fit rests on line of sight, for want of readings."""
+    measured_codes: Codes | None = None
+    """The strongest pattern that was read, shape (N,). Where the fit is not trusted, it is the safer choice."""
+    measured_power: float | None = None
+    """What that pattern read: the median, if it was read several times. None if the reading was only a bound."""
 
     @property
     def link(self) -> Link:
@@ -53,13 +65,31 @@ class LinkFit:
         return Link(self.direct, self.cascade, self.coupling)
 
     @property
-    def model(self) -> Literal["linear", "coupled"]:
-        return "linear" if self.coupling is None else "coupled"
+    def model(self) -> Literal["linear", "coupled", "line-of-sight"]:
+        """Which model the held-out readings chose."""
+        if self.coupling is not None:
+            return "coupled"
+        return "line-of-sight" if self.in_sight else "linear"
 
-    def doubted(self, doubts: Sequence[str], *, first: bool = False) -> "LinkFit":
-        """This fit with more warnings, before or after its own. If there are any, it is no longer trusted."""
-        warnings = (*doubts, *self.warnings) if first else (*self.warnings, *doubts)
-        return replace(self, trusted=self.trusted and not doubts, warnings=warnings)
+    def scaled(self, factor: float) -> "LinkFit":
+        """The fit to readings that are `factor` times as strong, in power."""
+        link = self.link.scaled(np.sqrt(factor))
+        return replace(
+            self,
+            direct=link.direct,
+            cascade=link.cascade,
+            coupling=link.coupling,
+            best_power=factor * self.best_power,
+            noise_floor=factor * self.noise_floor,
+            field_variance=factor * self.field_variance,
+            measured_power=None if self.measured_power is None else factor * self.measured_power,
+        )
+
+    def doubted(self, doubts: Sequence[Doubt], *, first: bool = False) -> "LinkFit":
+        """This fit with more doubts, before or after its own. With a grave one, it is no longer trusted."""
+        every = (*doubts, *self.doubts) if first else (*self.doubts, *doubts)
+        trusted = all(doubt.severity != "grave" for doubt in every)
+        return replace(self, trusted=trusted, warnings=tuple(doubt.text for doubt in every), doubts=every)
 
 
 def fit_link(
@@ -71,6 +101,9 @@ def fit_link(
     seed: int = 0,
     columns: int | None = None,
     surface_coupling: SurfaceCoupling | None = None,
+    sight: Sight | None = None,
+    low: Mask | None = None,
+    high: Mask | None = None,
 ) -> LinkFit:
     """Fit patterns `codes` (M, N) to `readings` (M,): linear powers in any unit, or complex fields.
 
@@ -81,8 +114,11 @@ def fit_link(
         held_out: Rows that only test the fit. With no mask, some patterns are held out to choose the model and give
             its error, and the link is then fitted again on all.
         seed: Of the search's random starts.
-        columns: How many the surface has. If given, mutual coupling is fitted where it predicts better.
+        columns: How many the surface has. If given, coupling or line of sight is fitted where it predicts better.
         surface_coupling: That of an earlier fit on the same surface, to start from.
+        sight: What the geometry says of the link.
+        low: Rows that are only bounds: the power was no higher than the reading.
+        high: Rows in which it was no lower.
     """
     codes, readings, states = checked(codes, readings, states)
     if columns is not None and (columns < 1 or codes.shape[1] % columns):
@@ -92,26 +128,56 @@ def fit_link(
         raise InputError(f"the held-out mask has shape {mask.shape}, but there are {len(readings)} readings")
     if not readings[~mask].any():
         raise InputError("no reading above zero is left to fit once the held-out rows are taken away")
-    linear = LinearEstimate(codes, readings, states, ~mask, seed)
-    choice = choose(linear, codes, readings, columns, _noise_of_repeats(codes, readings), surface_coupling)
+    low, high = (np.zeros(len(readings), bool) if rows is None else rows for rows in (low, high))
+    inside = ~(low | high)
+    noise = _noise_of_repeats(codes[inside], readings[inside])
+    evidence = Evidence(codes, readings, ~mask, states, noise, columns, surface_coupling, sight, seed)
+    evidence = censored.filled_in(evidence, low, high)
+    choice = choose(evidence)
     if held_out is None and mask.any():
-        estimate: Estimate = LinearEstimate(codes, readings, states, np.ones_like(mask), seed)
-        if isinstance(choice.estimate, CoupledEstimate):
-            estimate = choice.estimate.refitted(estimate, codes, readings)
-        choice = replace(choice, estimate=estimate)
-    fit = conclude(choice)
+        choice = _refitted_on_all(choice, evidence)
+    fit = conclude(choice, rows=evidence.rows)
+    if not inside.all():
+        fit = fit.doubted(trust.doubts_about_range(choice.estimate, low, high), first=True)
+    if extrapolation := trust.doubts_about_reach(choice.estimate, codes, fit.best_codes):
+        others = [doubt for doubt in fit.doubts if doubt.code != trust.UNSURE]
+        fit = replace(fit, expected_loss_db=np.nan, doubts=()).doubted([*others, *extrapolation])
     if fit.trusted:
-        fit = fit.doubted(trust.doubts_from_a_log(choice.estimate, codes, readings))
-    sizes = choice.estimate.ties.sizes
-    tied = sizes[sizes > 1]
-    if len(tied):
-        groups = f"{len(tied)} groups" if len(tied) > 1 else "1 group"
-        note = (
-            f"{tied.sum()} elements always switched together, in {groups}: "
-            "each group is fitted as one, and its elements share the coefficient equally"
-        )
-        fit = replace(fit, warnings=(*fit.warnings, note))
-    return fit
+        fit = fit.doubted(trust.doubts_from_a_log(choice.estimate, codes[inside], readings[inside]))
+    inside[list(fit.outliers) if fit.trusted else []] = False
+    if inside.any():
+        strongest, power = _strongest(codes[inside], readings[inside])
+        fit = replace(fit, measured_codes=strongest, measured_power=power)
+    return fit.doubted(trust.notes_about_ties(choice.estimate))
+
+
+def _strongest(codes: Codes, readings: Real | Complex) -> tuple[Codes, float]:
+    """The pattern whose readings have the highest median power, and that power."""
+    powers = np.abs(readings) ** 2 if np.iscomplexobj(readings) else readings.real
+    labels = label_rows(codes)
+    leading = np.unique(labels[np.argsort(-powers)[:_MAX_COMPARED]])
+    medians = [np.median(powers[labels == label]) for label in leading]
+    return codes[np.argmax(labels == leading[np.argmax(medians)])].copy(), float(max(medians))
+
+
+def _refitted_on_all(choice: Choice, evidence: Evidence) -> Choice:
+    """The chosen model carried on to the held-out rows too. It keeps its score, and stays as it is if that fails."""
+    chosen, notes = choice.estimate, list(choice.notes)
+    given = evidence.codes, evidence.readings, evidence.states, np.ones_like(evidence.used)
+
+    def refit() -> Estimate:
+        if isinstance(chosen, SightEstimate) and evidence.columns:
+            return SightEstimate(*given, evidence.columns, chosen.sight, evidence.noise)
+        linear = LinearEstimate(*given, evidence.seed)
+        if isinstance(chosen, CoupledEstimate):
+            return chosen.refitted(linear, evidence.codes, evidence.readings)
+        if linear.coherent or linear.residual < 1.2 * chosen.residual:
+            return linear
+        # This search ended in a local minimum, which the chosen fit may have escaped.
+        carried = LinearEstimate(*given, evidence.seed, start=chosen.element_link())
+        return min(linear, carried, key=lambda estimate: estimate.residual)
+
+    return replace(choice, estimate=attempt("final", refit, notes) or chosen, notes=tuple(notes))
 
 
 def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Codes, Real | Complex, Complex]:
@@ -134,8 +200,11 @@ def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Co
     return codes.astype(np.uint8, copy=False), readings, states
 
 
-def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
-    """The fit, element by element, with its verdict. Elements known to be `stuck` earn no warning."""
+def conclude(choice: Choice, stuck: Collection[int] = (), rows: Indices | None = None) -> LinkFit:
+    """The fit, element by element, with its verdict. Elements known to be `stuck` earn no warning.
+
+    `rows` are those of the log that the fit was given, if not all were.
+    """
     estimate, score = choice.estimate, choice.score
     ties, link, best_codes = estimate.ties, estimate.element_link(), estimate.best_codes()
     outliers = np.zeros(len(estimate.used), bool)
@@ -146,7 +215,6 @@ def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
     doubts = trust.doubts_about_readings(choice, loss_db)
     dead = estimate.dead_groups(score.optimism) if score and not doubts else np.zeros_like(estimate.confounded)
     doubts += trust.doubts_about_patterns(estimate, stuck)
-    about_states = trust.doubts_about_states(choice)
     best_power = float(abs(link.field(estimate.states[best_codes])) ** 2)
     # The best pattern lines the fit's errors up, which overrates its field by about twice its loss. The prior takes
     # that out, but its width is only an estimate, so half of it counts as uncertain.
@@ -155,10 +223,10 @@ def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
         direct=link.direct,
         cascade=link.cascade,
         held_out_rms_db=score.rms_db if score else np.nan,
-        trusted=not doubts and not any(text.startswith(trust.UNTRUSTED) for text in about_states),
-        warnings=(*about_states, *doubts),
+        trusted=True,
+        warnings=(),
         dead_elements=tuple(map(int, ties.elements_of(dead & ~estimate.confounded))),
-        outliers=tuple(map(int, np.flatnonzero(outliers))),
+        outliers=tuple(map(int, np.flatnonzero(outliers) if rows is None else rows[outliers])),
         best_codes=best_codes,
         best_power=best_power,
         expected_loss_db=loss_db,
@@ -167,7 +235,8 @@ def conclude(choice: Choice, stuck: Collection[int] = ()) -> LinkFit:
         coupling=link.coupling,
         surface_coupling=estimate.surface_coupling if isinstance(estimate, CoupledEstimate) else None,
         field_variance=estimate.field_variance(score.optimism if score else 1.0) + 2 * overrated**2 * best_power,
-    )
+        in_sight=isinstance(estimate, SightEstimate),
+    ).doubted([*trust.doubts_about_states(choice), *doubts, *choice.notes])
 
 
 def _noise_of_repeats(codes: Codes, readings: Real | Complex) -> float | None:

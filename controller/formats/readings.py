@@ -3,8 +3,9 @@
 import logging
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from controller.formats.io.table import Table, read_table
 from controller.formats.io.table_header import FREQUENCY_UNITS, Column, Header, likely_frequency_unit, squeeze
 from controller.formats.mixed_settings import listing, several_values, warn_if_mixed
 from controller.formats.pattern_column import PATTERN, check_codes, guess_pattern_titles, pattern_column, text_patterns
-from controller.model.arrays import Codes, Real
+from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
 
 ABSORBING = "absorb"
@@ -33,6 +34,8 @@ _FREQUENCY = Column(
     "frequency_hz", ("frequency",), FREQUENCY_UNITS | {"": 1.0}, required=False, other_stems=("freq", "carrier", "f")
 )
 _JOURNAL = [Column(name, (name,), required=False, numeric=False) for name in ("stage", "link", "setup")]
+_BOUNDS = [Column(name, (squeeze(name),), required=False) for name in BOUND_COLUMNS]
+_S21, _PHASE = ("s21_real", "s21_imag"), "phase_deg"
 _LEVEL_RANGE_DBM = (-300.0, 100.0)
 _SAME_FREQUENCY = 2e-5
 """Relative. A logged marker wanders by less, and a sweep's steps are wider."""
@@ -44,7 +47,30 @@ _SETTING_UNITS = dict.fromkeys(("", "deg", "dbm", "db", "m", "cm", "mm"), 1.0)
 _log = logging.getLogger(__name__)
 
 
-def read_readings(
+@dataclass(frozen=True, eq=False)
+class LoggedReadings:
+    """M readings of one link at one setpoint."""
+
+    codes: Codes
+    """Shape (M, N)."""
+    level_db: Real
+    unit: str
+    """dBm; or dBFS or dB, if no power is absolute."""
+    phase_rad: Real | None
+    """From a VNA."""
+    low: Mask
+    """Which levels are only an upper bound."""
+    high: Mask
+    """Which are only a lower bound."""
+
+
+def read_readings(path: Path, *surface: Any, **choices: Any) -> tuple[Codes, Real]:
+    """Codes (M, N) and powers in dBm (M,) of one link at one setpoint. The arguments are those of `read_log`."""
+    log = read_log(path, *surface, **choices)
+    return log.codes, log.level_db
+
+
+def read_log(
     path: Path,
     elements: int,
     bits: int,
@@ -55,17 +81,17 @@ def read_readings(
     carrier_hz: float | None = None,
     level_dbm: float | None = None,
     position: Mapping[str, float] | None = None,
-) -> tuple[Codes, Real]:
-    """Codes (M, N) and powers in dBm (M,) of one link at one setpoint, from a log or from a run or scan folder.
+    limits_dbm: tuple[float, float] | None = None,
+) -> LoggedReadings:
+    """The readings of one link at one setpoint, from a lab's log, a scan's results or a job's journal.
 
     Of several frequencies, `frequency_hz` picks one, or else `carrier_hz`. A scan's rows at several source levels are
-    brought to the highest, unless `level_dbm` picks one. Only the rows that are used have to be sound.
+    brought to the highest, unless `level_dbm` picks one. Levels at a rectifier's `limits_dbm` are bounds, even where
+    the file does not say so. Only the rows that are used have to be sound.
     """
-    if path.is_dir():
-        path = next((log for log in (path / "results.csv", path / "readings.csv") if log.is_file()), path)
     table = read_table(
         path,
-        [pattern_column(elements, states), _POWER, _UNCALIBRATED, _FREQUENCY, *_JOURNAL],
+        [pattern_column(elements, states), _POWER, _UNCALIBRATED, _FREQUENCY, *_BOUNDS, *_JOURNAL],
         guess=lambda columns: _guess_titles(columns, elements, states),
         more_columns=_further_columns,
     )
@@ -76,12 +102,45 @@ def read_readings(
         table = _rows_at(table, "level_dbm", level_dbm, 0.01)
     table = _at_position(table, position or {})
     codes = text_patterns(table.cells["pattern"], elements, bits, table.place)
-    power_dbm = _powers_dbm(table)
+    table, low, high = _with_bounds(table)
+    level_db, unit = _levels(table)
+    if limits_dbm:
+        low, high = low | (level_db < limits_dbm[0] + 1e-3), high | (level_db > limits_dbm[1] - 1e-3)
     if _is_scan(table.titles) and len(set(table.cells.get("level_dbm", ()))) > 1:
-        # `level_dbm` is what was asked for. A source may have only coarse steps, or one level, and the gain shows that.
-        source_dbm = power_dbm - table.numbers(_GAIN.name) if _GAIN.name in table else table.numbers("level_dbm")
-        power_dbm += source_dbm.max() - source_dbm
-    return check_codes(codes, states, table.place), power_dbm
+        level_db += _sent_dbm(table, level_db).max() - _sent_dbm(table, level_db)
+    return LoggedReadings(check_codes(codes, states, table.place), level_db, unit, _phases_rad(table), low, high)
+
+
+def _sent_dbm(table: Table, level_db: Real) -> Real:
+    """Each row's source level. A source may have only coarse steps, or one level, and a scan's gains show that."""
+    sent_dbm = table.numbers("level_dbm")
+    with_gain = np.flatnonzero([bool(cell) for cell in table.cells.get(_GAIN.name, ())])
+    if not len(with_gain):
+        return sent_dbm
+    asked_dbm, first = np.unique(sent_dbm[with_gain], return_index=True)
+    rows = with_gain[first]
+    shortfall_db = asked_dbm - (level_db[rows] - table.select(rows).numbers(_GAIN.name))
+    return sent_dbm - np.interp(sent_dbm, asked_dbm, shortfall_db)
+
+
+def _with_bounds(table: Table) -> tuple[Table, Mask, Mask]:
+    """The table with each bound in the empty cell of its power, and which rows are at most and at least that."""
+    powers, masks = list(table.cells[_POWER.name]), []
+    for name in BOUND_COLUMNS:
+        bounds = table.cells.get(name, [""] * len(powers))
+        masks.append(np.array([bool(bound) and not power for power, bound in zip(powers, bounds, strict=True)], bool))
+        powers = [power or bound for power, bound in zip(powers, bounds, strict=True)]
+    is_relative = table.cells.get(_RELATIVE.name) == table.cells[_POWER.name]
+    return table if is_relative else replace(table, cells=table.cells | {_POWER.name: powers}), masks[0], masks[1]
+
+
+def _phases_rad(table: Table) -> Real | None:
+    """A VNA's phases, if every row has one."""
+    if all(name in table and all(table.cells[name]) for name in _S21):
+        return np.arctan2(table.numbers(_S21[1]), table.numbers(_S21[0]))
+    if _is_scan(table.titles) and _PHASE in table and all(table.cells[_PHASE]):
+        return np.radians(table.numbers(_PHASE))
+    return None
 
 
 def _rows_of_last_setups(table: Table) -> list[int]:
@@ -120,16 +179,17 @@ def _further_columns(header: Header) -> list[Column]:
     """Those that can only be told once the header is found, and that may show the rows to be of several setpoints."""
     names = [title.strip() for title in header.titles]
     squeezed = [squeeze(name) for name in names]
+    fields = [Column(name, (squeeze(name),), required=False) for name in _S21 if squeezed.count(squeeze(name)) == 1]
     if all(column.name in header.places for column in _JOURNAL):
-        return []
+        return fields
     if _is_scan(names):  # Its level and axes stand between the frequency and the power.
-        wanted = [*names[names.index("frequency_hz") + 1 : names.index("power_dbm")], _GAIN.name]
+        wanted = [*names[names.index("frequency_hz") + 1 : names.index("power_dbm")], _GAIN.name, _PHASE]
         return [Column(name, (squeeze(name),), required=False) for name in wanted if squeezed.count(squeeze(name)) == 1]
-    columns = [_RELATIVE] if sum(title in _RELATIVE.stems for title in squeezed) == 1 else []
+    columns = fields + ([_RELATIVE] if sum(title in _RELATIVE.stems for title in squeezed) == 1 else [])
     taken = {*header.places.values(), *header.parts.get(PATTERN.name, ())}
     has_frequency = _FREQUENCY.name in header.places
     for place, (name, title) in enumerate(zip(names, squeezed, strict=True)):
-        if place in taken or title in (*_RELATIVE.stems, PATTERN.name):
+        if place in taken or title in (*_RELATIVE.stems, PATTERN.name, *map(squeeze, _S21)):
             continue
         if not title or squeezed.count(title) > 1:
             name = f"column_{place + 1}"
@@ -162,6 +222,12 @@ def _of_link(table: Table, link: str | None) -> Table:
 
 
 def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | None) -> Table:
+    """The rows at `frequency_hz`; or, if there are several frequencies, at `carrier_hz`."""
+    if frequency_hz is not None and not any(table.cells.get("frequency_hz", ())):
+        raise InputError(
+            f"{table.path}: --frequency-hz found no column of frequencies to choose by. Head one frequency_hz; or, if "
+            "the log is of one frequency, give that as --carrier-hz"
+        )
     if len(set(table.cells.get("frequency_hz", ())) - {""}) < (2 if frequency_hz is None else 1):
         return table
     logged_hz = table.numbers("frequency_hz")
@@ -186,9 +252,10 @@ def _at_frequency(table: Table, frequency_hz: float | None, carrier_hz: float | 
 def _at_position(table: Table, position: Mapping[str, float]) -> Table:
     """The rows at one position. A channel holds at one only, so a scan's are never mixed; a log's earn a warning."""
     is_scan = _is_scan(table.titles)
-    fixed = {column.name for column in (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_JOURNAL)}
+    fixed = {column.name for column in (PATTERN, _POWER, _RELATIVE, _UNCALIBRATED, _FREQUENCY, *_BOUNDS, *_JOURNAL)}
+    fixed |= set(_S21)
     if is_scan:
-        fixed |= {"level_dbm", _GAIN.name}
+        fixed |= {"level_dbm", _GAIN.name, _PHASE}
     axes = {squeeze(name): name for name in table.cells if name not in fixed}
     for axis, value in position.items():
         if squeeze(axis) not in axes:
@@ -216,12 +283,14 @@ def _rows_at(table: Table, name: str, wanted: float, tolerance: float) -> Table:
     return table.select(np.flatnonzero(distance <= distance.min() + tolerance / 10))
 
 
-def _powers_dbm(table: Table) -> Real:
-    name = "power_dbm"
+def _levels(table: Table) -> tuple[Real, str]:
+    """Each row's level, and their unit."""
+    name, unit = "power_dbm", "dBm"
     if "power_dbfs" in table and not any(table.cells[name]):
-        name = "power_dbfs"
+        name, unit = "power_dbfs", "dBFS"
         _log.warning("%s holds levels in dBFS: patterns compare truly, but no power is absolute", table.path)
     elif table.cells.get(_RELATIVE.name) == table.cells[name]:
+        unit = "dB"
         _log.warning("%s holds levels in dB: patterns compare truly, but no power is absolute", table.path)
     power_dbm = table.numbers(name)
     if name == "power_dbm" and not table.has_unit(name) and power_dbm.min() >= 0:
@@ -230,4 +299,4 @@ def _powers_dbm(table: Table) -> Real:
         (power_dbm < _LEVEL_RANGE_DBM[0]) | (power_dbm > _LEVEL_RANGE_DBM[1]),
         lambda row: f"{power_dbm[row]:g} dBm is no received power; is a decimal mark lost?",
     )
-    return power_dbm
+    return power_dbm, unit

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from controller.estimation import estimate, pattern_matrix
 from controller.estimation.fit import fit_link
+from controller.estimation.linear import estimate, pattern_matrix
 from controller.formats.io.table import read_table
 from controller.formats.io.table_header import Column
 from controller.formats.readings import read_readings

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controller.estimation.sounding import designs
-from controller.estimation.sounding.adviser import Outcome, Readings, SoundingGoal, advise
+from controller.estimation.sounding.adviser import LinkReadings, SoundingGoal, SoundingResult, advise
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
 from tests.support.planted_link import PlantedLink, patterns_of, sound
@@ -28,7 +28,7 @@ def test_the_best_pattern_is_found_within_6n_readings(elements, bits, direct_db,
     assert outcome.fit.model == "linear"
     assert readings.roles[-1] == "near"
     assert np.array_equal(patterns_of(readings, "best")[-1], outcome.fit.best_codes)
-    assert outcome.measured_best_power == pytest.approx(link.power(outcome.fit.best_codes), rel=0.15)
+    assert outcome.fit.measured_power == pytest.approx(link.power(outcome.fit.best_codes), rel=0.15)
 
 
 def test_a_clear_link_stops_early_and_a_noisy_one_spends_its_budget():
@@ -116,7 +116,7 @@ def test_a_sounding_resumes_from_any_reading(coherent, rows_a_call):
     link = PlantedLink(16, ideal_states(2), direct_db=10, noise_db=0.5, coherent=coherent)
     outcome, readings = sound(goal_for(link, budget=150), link.read, rows_a_call=rows_a_call)
     again = advise(goal_for(link, budget=150), readings)
-    assert isinstance(again, Outcome)
+    assert isinstance(again, SoundingResult)
     assert np.array_equal(again.fit.cascade, outcome.fit.cascade)
     assert len(readings.roles) <= 150
     assert link.loss_db(outcome.fit.best_codes) < 0.3
@@ -162,4 +162,4 @@ def test_powers_and_fields_cannot_be_mixed():
     link = PlantedLink(8, ideal_states(1))
     _, readings = sound(goal_for(link), link.read)
     with pytest.raises(InputError, match="cannot mix"):
-        advise(goal_for(link), Readings(readings.codes, readings.values + 0j, readings.roles))
+        advise(goal_for(link), LinkReadings(readings.codes, readings.values + 0j, readings.roles))

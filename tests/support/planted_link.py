@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.sounding.adviser import Outcome, advise
+from controller.estimation.sounding.adviser import SoundingResult, advise
 from controller.estimation.sounding.buffer import ReadingBuffer
 from controller.model.single_link import best_codes
 
@@ -78,7 +78,7 @@ def sound(goal, read, earlier=None, rows_a_call=None):
     buffer = ReadingBuffer(goal)
     for row, role in enumerate(earlier.roles if earlier else ()):
         buffer.add(earlier.codes[row], earlier.values[row], role)
-    while not isinstance(advice := advise(goal, buffer.readings()), Outcome):
+    while not isinstance(advice := advise(goal, buffer.readings()), SoundingResult):
         codes, roles = advice.codes[:rows_a_call], advice.roles[:rows_a_call]
         for reading in zip(codes, read(codes), roles, strict=True):
             buffer.add(*reading)

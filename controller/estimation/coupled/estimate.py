@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.estimation.coupled.climb import strongest_patterns
 from controller.estimation.coupled.descent import Descent, Sample
+from controller.estimation.coupled.fronts import nearest_front
 from controller.estimation.coupled.network import Layout
 from controller.estimation.coupled.screen import has_structure
 from controller.estimation.coupled.search import Search
@@ -17,12 +18,16 @@ from controller.estimation.linear.solution import DRAWS, OUTLIER_SIGMAS
 from controller.estimation.link import Link, SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
+from controller.model.errors import InputError
 from controller.model.units import to_db
 
 MAX_COUPLED_GROUPS = 1024
 MAX_COUPLED_ELEMENTS = 1024
 """However they are grouped, a coupled link is stored and planned with a matrix of N × N."""
 _RIVALS = 32
+_CHECKED_ROWS = 4
+_MAX_SIZE = 1e3
+"""Of a coupling, and of one element's path beside a typical reading. Real ones are under 1."""
 _ROWS_AT_ONCE = 2048
 _log = logging.getLogger(__name__)
 
@@ -72,6 +77,8 @@ class CoupledProblem:
 
 
 class CoupledEstimate(Estimate):
+    """A link through a surface whose elements couple, at the end of a descent."""
+
     def __init__(self, problem: CoupledProblem, descent: Descent, free: Indices) -> None:
         self._problem, self.descent, self._free = problem, descent, free
         linear, layout = problem.linear, problem.sample.layout
@@ -110,12 +117,37 @@ class CoupledEstimate(Estimate):
         moved = [basis @ np.linalg.lstsq(basis, self.states, rcond=None)[0] for basis in bases]
         return min(moved, key=lambda table: float(np.linalg.norm(table - self.states)))
 
+    def check(self) -> None:
+        """Raise a FloatingPointError unless the link is of a sane size, and predicts as the search found it to."""
+        super().check()
+        path, codes = self.descent.network.path, self._problem.sample.codes[:_CHECKED_ROWS]
+        sizes = np.abs(path.scattering).max(), np.abs(path.incident).max() * np.abs(path.outgoing).max()
+        if not max(sizes) < _MAX_SIZE:
+            raise FloatingPointError
+        try:
+            exact = self.descent.network.direct + path.field(self.descent.network.states[codes])
+        except InputError:
+            raise FloatingPointError from None
+        if not np.abs(exact - self._fields(codes)[0]).max() < 0.05 * max(np.abs(exact).max(), 1):
+            raise FloatingPointError
+
+    def nearest_linear_links(self) -> tuple[Link, Link]:
+        """The linear link that is nearest to this one, and the smooth front that is nearest to that."""
+        linear, problem = super().element_link(), self._problem
+        members = problem.port_of_element[:, None] == np.arange(len(problem.leaders))
+        layout = problem.sample.layout
+        front = np.exp(layout.front_terms @ nearest_front(layout, linear.cascade @ members))
+        return linear, Link(linear.direct, (members / members.sum(axis=0)) @ front)
+
     def element_link(self) -> Link:
         network = self.descent.network
         ports = network.path
         member = self._problem.port_of_element[:, None] == np.arange(len(ports.incident))
         share = member / np.sqrt(member.sum(axis=0))
-        path = Coupling(share @ ports.scattering @ share.T, share @ ports.incident, share @ ports.outgoing * self.scale)
+        # Readings fix only the product of the two waves, and the search may have let one grow as the other shrank.
+        size = np.sqrt(np.mean(np.abs(ports.incident) ** 2))
+        incident, outgoing = share @ ports.incident / size, share @ ports.outgoing * size * self.scale
+        path = Coupling(share @ ports.scattering @ share.T, incident, outgoing)
         return Link(network.direct * self.scale, super().element_link().cascade, path)
 
     def predict(self, codes: Codes) -> tuple[Real | Complex, Real]:

@@ -39,13 +39,18 @@ class Search:
     def best(self, known: SurfaceCoupling | None) -> Descent:
         finished: list[Descent] = []
         for start in self._starts(known):
-            finished.append(self._finish(start))
+            try:
+                finished.append(self._finish(start))
+            except np.linalg.LinAlgError:
+                continue  # This start ran into a resonance, and another may not.
             finished.sort(key=lambda descent: descent.error)
             del finished[2:]
             if finished[0].error <= self._sample.good_error:
                 break
             if len(finished) == 2 and self._agree(*finished):
                 break
+        if not finished:
+            raise np.linalg.LinAlgError("no descent came to an end")
         return finished[0]
 
     def with_free_states(self, descent: Descent | None) -> tuple[Descent, Indices]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.linear.coherent_solver import solve_fields
+from controller.estimation.linear.coherent_solver import regress_fields, solve_fields
 from controller.estimation.linear.identifiability import Ties, confounded_groups, find_ties, label_rows
+from controller.estimation.linear.line_of_sight import Sight, fit_line_of_sight
 from controller.estimation.linear.pattern_matrix import PatternMatrix
 from controller.estimation.linear.power_solver import solve_powers
 from controller.estimation.linear.solution import OUTLIER_SIGMAS, Noise, Solution
@@ -22,10 +23,14 @@ MAX_GROUPS = 8192
 MIN_HELD_OUT = 4
 MAX_OUTLIERS = 0.15
 """When more than this share of the readings disagree with a fit, the fault lies with the fit."""
+_MIN_NOISE_IN_SIGHT = 0.03
+"""Of a typical amplitude. With fewer readings than unknowns, less would only make the fit slow to converge."""
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutScore:
+    """How well a fit predicts readings that it has not seen."""
+
     rms_db: float
     unexplained: float
     """The error's variance as a share of the readings' own, in amplitude: 0 is perfect, 1 is as good as a constant.
@@ -75,6 +80,17 @@ class Estimate(ABC):
     @abstractmethod
     def dead_groups(self, optimism: float) -> Mask:
         """The groups that are clearly far weaker than the typical one."""
+
+    @property
+    def residual(self) -> float:
+        """The standard deviation of what the fit leaves of a typical reading."""
+        return float(self.noise.sigma(np.ones(1))[0])
+
+    def check(self) -> None:
+        """Raise a FloatingPointError if the arithmetic of the fit broke down."""
+        direct, coefficients = self.link()
+        if not np.isfinite([direct, *coefficients, self.residual, *self.predict(self.first_codes[None])[1]]).all():
+            raise FloatingPointError
 
     @property
     def unknowns(self) -> int:
@@ -130,9 +146,28 @@ class Estimate(ABC):
 
 
 class LinearEstimate(Estimate):
-    """y = direct + Σ coefficient[g]·Γ[codes[g]], from any patterns."""
+    """y = direct + Σ coefficient[g]·Γ[codes[g]], from any patterns.
 
-    def __init__(self, codes: Codes, readings: Real | Complex, states: Complex, used: Mask, seed: int) -> None:
+    Args:
+        start: Where a fit to powers begins, in place of a search for their phases.
+        centre: The link about which the coefficients are expected, in place of 0.
+        noise: The noise of the amplitudes, for readings too few to show it.
+        regress: Take all phases to be alike. That is only rough, but it needs no search and cannot fail.
+    """
+
+    def __init__(
+        self,
+        codes: Codes,
+        readings: Real | Complex,
+        states: Complex,
+        used: Mask,
+        seed: int,
+        *,
+        start: Link | None = None,
+        centre: Link | None = None,
+        noise: float | None = None,
+        regress: bool = False,
+    ) -> None:
         self.states, self.used = states, used
         self.first_codes = codes[used.argmax()].copy()
         self.ties = find_ties(codes[used])
@@ -144,13 +179,30 @@ class LinearEstimate(Estimate):
         matrix = PatternMatrix(codes[np.ix_(used, self.ties.leaders)], states)
         self.patterns = int(label_rows(matrix.codes).max()) + 1
         self.confounded = confounded_groups(matrix)
-        solve: Callable[..., Solution] = solve_fields if np.iscomplexobj(readings) else solve_powers
-        self._solve(readings[used], lambda values: solve(matrix, values, np.random.default_rng(seed)))
+        rng = np.random.default_rng(seed)
+
+        def solve(values: Real | Complex) -> Solution:
+            if regress:
+                return regress_fields(matrix, values, rng)
+            first, mean = (None if link is None else self._coordinates(link, matrix) for link in (start, centre))
+            if self.coherent:
+                return solve_fields(matrix, values.astype(complex), rng, mean)
+            return solve_powers(matrix, values.real, rng, first, mean, None if noise is None else noise / self.scale)
+
+        self._solve(readings[used], solve)
+
+    def _coordinates(self, link: Link, matrix: PatternMatrix) -> Complex:
+        """A link in the readings' unit, as the x (G + 1,) of the matrix."""
+        switched = self.ties.groups >= 0
+        coefficients = np.zeros(len(self.ties.leaders), complex)
+        np.add.at(coefficients, self.ties.groups[switched], link.cascade[switched])
+        direct = link.direct + link.cascade[~switched] @ self.states[self.first_codes[~switched]]
+        x = np.append(direct + matrix.centre * coefficients.sum(), coefficients * matrix.unit)
+        return np.asarray(x / self.scale, complex)
 
     def _solve(self, readings: Real | Complex, solve: Callable[[Real | Complex], Solution]) -> None:
         self.coherent = np.iscomplexobj(readings)
-        sizes = np.abs(readings[readings != 0])
-        self.scale = float(np.median(sizes if self.coherent else np.sqrt(sizes)))
+        self.scale = _typical_amplitude(readings)
         values = self.scaled(readings)
         self.solution = solution = solve(values)
         self.noise, self.floor, self.outliers = solution.noise, solution.floor, solution.outliers
@@ -187,6 +239,41 @@ class LinearEstimate(Estimate):
         clear = strength > 3 * sigma
         typical = np.median(strength[clear]) if clear.any() else 0.0
         return (strength + 2 * sigma < 0.32 * typical) & (strength < np.maximum(0.1 * typical, 2.5 * sigma))
+
+
+class SightEstimate(LinearEstimate):
+    """A linear link about the smooth front that line of sight gives, which takes far fewer readings to fix.
+
+    What the room adds to each coefficient is fitted as far as the readings show it, and counts as uncertain otherwise.
+    """
+
+    def __init__(
+        self,
+        codes: Codes,
+        readings: Real | Complex,
+        states: Complex,
+        used: Mask,
+        columns: int,
+        sight: Sight,
+        noise: float | None,
+    ) -> None:
+        self.sight, scale = sight, _typical_amplitude(readings[used])
+        # Each pattern once, or the repeats of the reference would outweigh the rest.
+        rows = np.flatnonzero(used)[np.unique(label_rows(codes[used]), return_index=True)[1]]
+        values = (readings[rows] if np.iscomplexobj(readings) else np.sqrt(readings[rows])) / scale
+        front = fit_line_of_sight(codes[rows], values, states, columns, sight).scaled(scale)
+        noise = max(noise or 0.0, _MIN_NOISE_IN_SIGHT * scale)
+        super().__init__(codes, readings, states, used, 0, start=front, centre=front, noise=noise)
+        self.confounded[:] = False
+
+    @property
+    def is_determined(self) -> bool:
+        return True
+
+
+def _typical_amplitude(readings: Real | Complex) -> float:
+    sizes = np.abs(readings[readings != 0])
+    return float(np.median(sizes if np.iscomplexobj(readings) else np.sqrt(sizes)))
 
 
 def _spread(values: Real | Complex) -> float:

@@ -6,7 +6,15 @@ import numpy as np
 
 from controller.estimation.linear.pattern_matrix import Array, PatternMatrix, gram_of, inverse_root
 from controller.estimation.linear.phase_search import search
-from controller.estimation.linear.solution import DRAWS, OUTLIER_SIGMAS, TAIL, Solution, estimate_noise, robust_weights
+from controller.estimation.linear.solution import (
+    DRAWS,
+    OUTLIER_SIGMAS,
+    TAIL,
+    Noise,
+    Solution,
+    estimate_noise,
+    robust_weights,
+)
 from controller.model.arrays import Complex, Real
 
 _MAX_PASSES = 10
@@ -14,8 +22,22 @@ _STEPS_PER_PASS = 25
 _ROWS_FOR_LEVERAGE = 4000
 
 
-def solve_powers(matrix: PatternMatrix, amplitudes: Real, rng: np.random.Generator) -> Solution:
-    """The likeliest link for amplitudes b = √reading of shape (M,), scaled to about 1."""
+def solve_powers(
+    matrix: PatternMatrix,
+    amplitudes: Real,
+    rng: np.random.Generator,
+    start: Complex | None = None,
+    centre: Complex | None = None,
+    noise: float | None = None,
+) -> Solution:
+    """The likeliest link for amplitudes b = √reading of shape (M,), scaled to about 1.
+
+    A `start` (G + 1,) takes the place of the global search, and only then are the prior's `centre` and a known `noise`
+    used.
+    """
+    if start is not None:
+        known = None if noise is None else Noise(noise / np.sqrt(2), 1.0)
+        return _Posterior(matrix, amplitudes, start, 0.0, centre, known).maximise(rng)
     enough = max(5000, 12 * matrix.columns)
     if matrix.rows > 2 * enough:
         rows = rng.choice(matrix.rows, enough, replace=False)
@@ -32,13 +54,24 @@ class _Posterior:
     quadrature with it: left free, that part would fit the noise. The unknowns are real: θ = (Re x₀, Im x₀, …, √floor).
     """
 
-    def __init__(self, matrix: PatternMatrix, amplitudes: Real, x: Complex, floor: float) -> None:
-        self._matrix, self._amplitudes = matrix, amplitudes
+    def __init__(
+        self,
+        matrix: PatternMatrix,
+        amplitudes: Real,
+        x: Complex,
+        floor: float,
+        centre: Complex | None = None,
+        noise: Noise | None = None,
+    ) -> None:
+        self._matrix, self._amplitudes, self._known_noise = matrix, amplitudes, noise
         self._weakest = max(float(np.quantile(amplitudes, 0.05)), 1e-3)
         self._theta = np.append(x.view(float), np.sqrt(floor))
+        self._centre = np.zeros_like(self._theta) if centre is None else np.append(centre.view(float), 0.0)
         self._precision = np.full(len(self._theta), 1e-4)
         # The search knows no prior and may have inflated x, so the readings' own variance caps the first guess.
-        scattered = min(float(np.sum(self._theta[2:-1] ** 2)), 3 * float(np.var(amplitudes)))
+        scattered = min(float(np.sum((self._theta - self._centre)[2:-1] ** 2)), 3 * float(np.var(amplitudes)))
+        if centre is not None:
+            scattered = max(scattered, 2 * float(np.var(self._predict(self._centre)[1] - amplitudes)))
         self._precision[2:-1] = 2 * (len(x) - 1) / max(scattered, 1e-12)
         self._precision[-1] = 4 / self._weakest**2
 
@@ -47,7 +80,7 @@ class _Posterior:
         matrix = self._matrix
         _, model = self._predict(self._theta)
         leverage = np.full(matrix.rows, min(0.9, len(self._theta) / matrix.rows))
-        noise = estimate_noise(model - self._amplitudes, model, leverage)
+        noise = self._known_noise or estimate_noise(model - self._amplitudes, model, leverage)
         for _ in range(_MAX_PASSES):
             # At a floor of zero its gradient vanishes too, and it could never rise.
             self._theta[-1] = max(abs(self._theta[-1]), min(0.3 * self._weakest, noise.scale * noise.knee))
@@ -60,7 +93,7 @@ class _Posterior:
             gain = self._descend(root, sigma)
             prior_change = self._learn_prior(root)
             _, model = self._predict(self._theta)
-            last, noise = noise, estimate_noise(model - self._amplitudes, model, leverage)
+            last, noise = noise, self._known_noise or estimate_noise(model - self._amplitudes, model, leverage)
             change = np.mean(np.log(noise.sigma(model) / last.sigma(model)))
             if abs(change) < 0.1 and abs(prior_change) < 0.2 and gain < 0.1 * len(self._theta):
                 break
@@ -122,8 +155,9 @@ class _Posterior:
             fields, model = self._predict(theta)
             residuals = model - self._amplitudes
             slopes = (TAIL + 1) * residuals / (spread + residuals**2) / model
-            gradient = self._precision * theta
-            costs.append((TAIL + 1) / 2 * np.log1p(residuals**2 / spread).sum() + gradient @ theta / 2)
+            offset = theta - self._centre
+            gradient = self._precision * offset
+            costs.append((TAIL + 1) / 2 * np.log1p(residuals**2 / spread).sum() + gradient @ offset / 2)
             gradient[:-1] += self._matrix.adjoint_times(slopes * fields).view(root.dtype)
             gradient[-1] += slopes.sum() * theta[-1]
             return costs[-1], (gradient.astype(root.dtype, copy=False) @ root).astype(float)
@@ -141,5 +175,5 @@ class _Posterior:
         variances = np.einsum("ij,ij->i", root, root)[2:-1]
         determined = max(float(np.sum(1 - variances * self._precision[2:-1])), 1.0)
         last = self._precision[-2]
-        self._precision[2:-1] = determined / max(float(np.sum(self._theta[2:-1] ** 2)), 1e-12)
+        self._precision[2:-1] = determined / max(float(np.sum((self._theta - self._centre)[2:-1] ** 2)), 1e-12)
         return float(np.log(last / self._precision[-2]))

@@ -16,13 +16,12 @@ from controller.estimation.linear.hadamard_solver import solve_blocks
 from controller.estimation.linear.identifiability import Ties
 from controller.estimation.linear.paley import orthogonal_length
 from controller.estimation.sounding.goal import (
-    BEST,
+    CHECKS,
     DESIGN,
     HELD_OUT,
-    NEAR,
     OPENING,
     REFERENCE,
-    Readings,
+    LinkReadings,
     Round,
     SoundingGoal,
 )
@@ -45,7 +44,7 @@ def uses_blocks(goal: SoundingGoal, first_pattern: Codes | None) -> bool:
     """
     if goal.switchable_groups <= MAX_COUPLED_GROUPS:
         return False
-    needed = OPENING + _first_blocks(goal) * len(block_roles(goal)) + len(goal.checks)
+    needed = OPENING + _first_blocks(goal) * len(block_roles(goal)) + goal.check_count
     if goal.most_readings >= needed:
         return first_pattern is None or np.array_equal(first_pattern, _opening(goal)[0])
     if goal.switchable_groups > MAX_GROUPS:
@@ -85,10 +84,10 @@ class BlockEstimate(LinearEstimate):
 class BlockStages:
     """A stage is one block; with a power meter, the first is three."""
 
-    def __init__(self, goal: SoundingGoal, readings: Readings) -> None:
+    def __init__(self, goal: SoundingGoal, readings: LinkReadings) -> None:
         self._goal, self._readings, self._leaders = goal, readings, _ties(goal).leaders
         self._first_blocks, self._roles = _first_blocks(goal), block_roles(goal)
-        self._rows = np.flatnonzero([role not in (BEST, NEAR) for role in readings.roles])[OPENING:]
+        self._rows = np.flatnonzero([role not in CHECKS for role in readings.roles])[OPENING:]
         """Those of the blocks. Checks that failed can lie between two of them."""
 
     def fit_is_due(self, count: int) -> bool:
@@ -98,7 +97,19 @@ class BlockStages:
 
     def is_spent(self, count: int, *, extended: bool) -> bool:
         """Whether the budget has no room for another block and the checks. Coupling is not fitted, so earns no more."""
-        return count + len(self._roles) + len(self._goal.checks) > self._goal.most_readings
+        return count + len(self._roles) + self._goal.check_count > self._goal.most_readings
+
+    def fittable(self, count: int) -> int:
+        """How many of the first `count` readings make whole blocks."""
+        blocks = int(np.sum(self._rows < count)) // len(self._roles)
+        if blocks < self._first_blocks:
+            raise InputError(f"the sounding has too few readings to fit: it needs {self._first_blocks} whole block(s)")
+        return int(self._rows[blocks * len(self._roles) - 1]) + 1
+
+    def strongest(self, count: int) -> Codes:
+        """The pattern (N,) that read strongest, among those of the first readings that were kept."""
+        codes, values = self._readings.codes, self._readings.values
+        return codes[max((row for row in codes if row < count), key=lambda row: abs(values[row]))]
 
     def fit(self, values: Real | Complex, noise: float | None) -> Choice:
         """The linear model of `values`, which are the first readings with their drift taken out."""
@@ -113,7 +124,7 @@ class BlockStages:
         goal, readings = self._goal, self._readings
         taken, (block, start) = len(readings.roles), divmod(len(self._rows), len(self._roles))
         blocks_to_go = max(self._first_blocks - block, 1)
-        expected_total = max(taken, OPENING) - start + blocks_to_go * len(self._roles) + len(goal.checks)
+        expected_total = max(taken, OPENING) - start + blocks_to_go * len(self._roles) + goal.check_count
         if taken < OPENING:
             return Round(_opening(goal)[taken:], (DESIGN,) * (OPENING - taken), expected_total)
 
@@ -130,7 +141,7 @@ class BlockStages:
         if goal.surface.groups is not None or goal.surface.stuck:
             codes = codes[:, goal.groups]
         codes[held_out] = goal.surface.random_codes(int(held_out.sum()), np.random.default_rng([goal.seed, 4, taken]))
-        codes[roles == REFERENCE] = readings.codes[int(np.abs(readings.values[:OPENING]).argmax())]
+        codes[roles == REFERENCE] = readings.reference
         return Round(codes, tuple(roles), expected_total)
 
     def _new_pair(self, block: int, estimate: Estimate | None) -> Codes:

@@ -73,12 +73,12 @@ def informative(
     return rng.permutation(np.vstack([chosen, strong]))
 
 
-def near(best: Codes, count: int, states: Complex, rng: np.random.Generator) -> Codes:
-    """The pattern `best` (G,) with a few groups moved to a state next to their own: from 2 % of them up to 20 %."""
+def near(best: Codes, shares: Real, states: Complex, rng: np.random.Generator) -> Codes:
+    """The pattern `best` (G,) with each of `shares` (R,) of its groups moved to a state next to their own; (R, G)."""
     by_angle = np.argsort(np.angle(states - states.mean()))
     place = np.argsort(by_angle)[best]
-    codes = np.tile(best, (count, 1))
-    for row, share in zip(codes, np.linspace(0.02, 0.2, count), strict=True):
+    codes = np.tile(best, (len(shares), 1))
+    for row, share in zip(codes, shares, strict=True):
         moved = rng.choice(len(best), int(np.ceil(share * len(best))), replace=False)
         stride = max(1, len(states) // 8)
         row[moved] = by_angle[(place[moved] + rng.choice([-stride, stride], len(moved))) % len(states)]

@@ -2,11 +2,33 @@
 
 import numpy as np
 
+from controller.estimation import censored
+from controller.estimation.choice import repeatability
+from controller.estimation.fit import checked
+from controller.estimation.sounding.goal import REFERENCE, LinkReadings, SoundingGoal
 from controller.model.arrays import Complex, Indices, Real
+from controller.model.errors import InputError
+from controller.model.units import to_db
 
 _MIN_REFERENCES = 4
 _EVIDENCE_NEEDED = 2.0
 """The log-likelihood that drift must gain over no drift. Correcting for none would only add the references' noise."""
+
+
+def without_drift(goal: SoundingGoal, readings: LinkReadings, count: int) -> tuple[Real | Complex, float | None, float]:
+    """The first readings at the gain of the last of them, their `repeatability`, and the range of the gain in dB."""
+    _, values, _ = checked(np.zeros((count, 1), np.uint8), readings.values[:count], goal.surface.states)
+    if np.iscomplexobj(values) != goal.coherent:
+        raise InputError("a sounding cannot mix power readings with complex ones: use the meter that it began with")
+    rows = np.flatnonzero(np.array(readings.roles[:count]) == REFERENCE)
+    if goal.limits:
+        rows = rows[~np.logical_or(*censored.beyond(values[rows].real, goal.limits))]
+    gain = track_gain(rows, values[rows], count)
+    amplitude_gain = np.abs(gain) if goal.coherent else np.sqrt(gain.real)
+    # Taking drift out also flattens the references' own noise, so that comes from them as they were read.
+    repeats = values[rows] if goal.coherent else np.sqrt(values[rows])
+    noise = repeatability(np.diff(repeats) / amplitude_gain[rows[1:]])
+    return values / gain, noise, float(np.ptp(to_db(amplitude_gain**2)))
 
 
 def track_gain(rows: Indices, references: Real | Complex, count: int) -> Real | Complex:

@@ -6,12 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.estimation.linear.line_of_sight import Sight
 from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
 from controller.model.surface import Surface
 
-DESIGN, REFERENCE, HELD_OUT, BEST, NEAR = "design", "reference", "held-out", "best", "near"
+DESIGN, REFERENCE, HELD_OUT, CLIMB = "design", "reference", "held-out", "climb"
+BEST, NEAR, RIVAL = CHECKS = "best", "near", "rival"
+ROLES = (DESIGN, REFERENCE, HELD_OUT, CLIMB, *CHECKS)
 OPENING = 8
 """The strongest of this many first patterns becomes the reference: one in a null would show noise, not drift."""
 _MIN_BUDGETED_GROUPS = 16
@@ -20,6 +23,8 @@ _SMALLEST_BUDGET = 24
 
 @dataclass(frozen=True, eq=False)
 class SoundingGoal:
+    """The surface to sound, the budget, and what is known of the link and its meter."""
+
     surface: Surface
     budget: int | None = None
     """The most readings to take, of all roles together. None: `most_readings`, or `most_if_extended`."""
@@ -32,6 +37,10 @@ class SoundingGoal:
     """What another link found of the surface's coupling, to start from."""
     limits: tuple[float, float] | None = None
     """The least and the greatest power that the meter tells apart. One beyond them reads as the limit."""
+    sight: Sight | None = None
+    """What the geometry says of the link, for when the readings are few."""
+    floor: float = 0.0
+    """The power that the meter read with the source off. 0 if that is not known."""
 
     def __post_init__(self) -> None:
         if not self.switchable_groups:
@@ -64,13 +73,28 @@ class SoundingGoal:
         return self.budget or 15 * max(self.switchable_groups, _MIN_BUDGETED_GROUPS)
 
     @property
-    def checks(self) -> tuple[str, ...]:
-        """The roles of the readings that test a fit where it will be used. A median of three survives an outlier."""
-        return (BEST,) * 3 + (NEAR,) * min(max(self.switchable_groups // 10, 3), 12, self.most_readings // 12)
+    def check_count(self) -> int:
+        """How many readings test a fit where it will be used."""
+        return 3 + min(max(self.switchable_groups // 10, 3), 12, max(self.most_readings // 32, 3))
+
+    def checks(self, has_rival: bool) -> tuple[str, ...]:
+        """The roles of those readings. A median of three survives an outlier, and turns keep drift out of it."""
+        repeated = (BEST, RIVAL) * 3 if has_rival else (BEST,) * 3
+        return repeated + (NEAR,) * (self.check_count - len(repeated))
+
+    def by_group(self, codes: Codes) -> Codes:
+        """Patterns (..., N) as one code for each of the `groups`, shape (..., G)."""
+        return codes[..., np.unique(self.groups, return_index=True)[1]]
+
+    def as_shown(self, codes: Codes) -> Codes:
+        """The patterns (..., N) that the surface shows when these are sent: stuck elements keep their own code."""
+        shown = codes.copy()
+        shown[..., list(self.surface.stuck)] = list(self.surface.stuck.values())
+        return shown
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class LinkReadings:
     """All readings of one link, in the order taken."""
 
     codes: Mapping[int, Codes]
@@ -79,8 +103,13 @@ class Readings:
     """Linear powers or complex fields, shape (M,)."""
     roles: Sequence[str]
 
+    @property
+    def reference(self) -> Codes:
+        """The pattern (N,) that is repeated to show drift and noise."""
+        return self.codes[int(np.abs(self.values[:OPENING]).argmax())]
+
     def patterns(self, rows: Iterable[int]) -> Codes:
-        """Those of some rows, shape (R, N)."""
+        """The patterns of some rows, shape (R, N)."""
         return np.array([self.codes[int(row)] for row in rows], np.uint8)
 
 

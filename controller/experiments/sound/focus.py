@@ -2,24 +2,22 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from controller.estimation.link import SurfaceCoupling
-from controller.estimation.sounding.adviser import Outcome
 from controller.experiments.listeners import job_listeners
 from controller.experiments.manual import set_pattern
 from controller.experiments.sound.procedure import Sounder, prepare
 from controller.experiments.sound.result import keep_link
 from controller.formats.multiport import Multiport
-from controller.formats.pattern import format_pattern
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for, check_link
 from controller.lab.network import links as links_of
 from controller.lab.patterns import ALL_ZERO
-from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.units import to_db
 from controller.runs.folder import RunFolder, load_summary
@@ -29,7 +27,7 @@ from controller.runs.records import Listener, Progress, Showing
 from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
 
-_BEST, _STRONGEST = "focused", "strongest"
+_BEST = "focused"
 _log = logging.getLogger(__name__)
 
 
@@ -80,32 +78,23 @@ def focus(
 def _focus(recorder: Recorder, coupling: SurfaceCoupling | None) -> None:
     (link,), lab = recorder.job.links, recorder.job.lab
     sounder = Sounder(recorder, [link], coupling)
-    outcome, log = sounder.sound(link), sounder.log
-    candidates = _candidates(sounder, outcome)
+    result, readings = sounder.sound(link), sounder.readings
+    best = result.fit.best_codes if result.fit.measured_codes is None else result.fit.measured_codes
+    candidates = {_BEST: best, ALL_ZERO: np.zeros_like(best)}
     for turn in range(lab.settings.bench.repeats):  # by turns, so that drift favours none
         for role, codes in candidates.items():
-            if len(log.gains(role)) <= turn:
+            if len(readings.gains(role)) <= turn:
                 recorder.hold(role, codes)
-    gains_db = {role: float(to_db(np.median(log.gains(role)))) for role in candidates}
-    chosen = max(gains_db, key=lambda role: gains_db[role])
+    gains = {role: float(np.median(readings.gains(role))) for role in candidates}
+    if gains[ALL_ZERO] > gains[_BEST] and best.any():
+        _log.warning("the all-zero pattern measured stronger than the best that was found, and is left in its place")
+        best, gains[_BEST] = candidates[ALL_ZERO], gains[ALL_ZERO]
+        result = replace(result, fit=replace(result.fit, measured_codes=best, measured_power=gains[_BEST]))
 
-    sounded = keep_link(recorder, link, outcome, log.floor, None)
-    sounded.best_pattern = format_pattern(candidates[chosen], lab.surface.bits)
-    sounded.gain_over_all_zero_db = gains_db[chosen] - gains_db[ALL_ZERO]
-    if not np.array_equal(candidates[chosen], candidates[_BEST]):
-        _log.warning("another pattern measured stronger than the fit's best one, and is left on the board instead")
-    if sounder.is_too_weak(float(np.median(log.gains(ALL_ZERO)))):
+    sounded = keep_link(recorder, link, result, None)
+    sounded.gain_over_all_zero_db = max(float(to_db(gains[_BEST]) - to_db(gains[ALL_ZERO])), 0.0)
+    if sounder.is_too_weak(gains[ALL_ZERO]):
         _log.warning("the all-zero pattern is too weak for the meter, so the true gain over it may be greater")
-    recorder.bench.leave(candidates[chosen])
-    recorder.emit(Showing(candidates[chosen]))
+    recorder.bench.leave(best)
+    recorder.emit(Showing(best))
     recorder.finish_link(link)
-
-
-def _candidates(sounder: Sounder, outcome: Outcome) -> dict[str, Codes]:
-    """The patterns to compare, by role. A fit that cannot be trusted must beat the strongest reading too."""
-    best = outcome.fit.best_codes
-    candidates = {_BEST: best, ALL_ZERO: np.zeros_like(best)}
-    if not outcome.fit.trusted:
-        readings = sounder.log.buffer.readings()
-        candidates[_STRONGEST] = readings.codes[max(readings.codes, key=lambda row: abs(readings.values[row]))]
-    return candidates

@@ -1,5 +1,6 @@
 """`sound`: measure each link under designed patterns until its fit is good enough, and write the channels."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,25 +10,26 @@ import numpy as np
 
 from controller.bench.bench import Bench
 from controller.estimation.link import SurfaceCoupling
-from controller.estimation.sounding.adviser import Outcome, SoundingGoal, advise
+from controller.estimation.sounding.adviser import SoundingGoal, SoundingResult, advise
 from controller.estimation.sounding.block_stages import uses_blocks
 from controller.experiments.listeners import job_listeners
 from controller.experiments.sound.link_log import LinkLog
 from controller.experiments.sound.result import keep_link, warn_if_unmoved, write_channels
-from controller.formats.fitted import COUPLING_NAME, read_coupling
+from controller.formats.fitted import COUPLING_NAME, read_coupling, save_coupling
 from controller.formats.multiport import Multiport
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for
 from controller.lab.network import links as links_of
 from controller.model.channels import Channels, split_link
-from controller.model.units import from_db
 from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
+from controller.runs.sounded import START_SUFFIX, SoundedReadings, gain_limits, sight_of
 from controller.runs.summary import Summary
 
 _HARVEST = "harvest"
+_log = logging.getLogger(__name__)
 
 
 def sound(
@@ -82,9 +84,9 @@ def sound_links(recorder: Recorder, coupling: SurfaceCoupling | None = None) -> 
     sounder = Sounder(recorder, to_do, coupling)
     recorder.folder.channels_path.unlink(missing_ok=True)  # left from before a link was reopened
     for link in to_do:
-        outcome = sounder.sound(link)
-        harvest_gain = sounder.harvest_gain(outcome) if split_link(link)[0] == "wet" else None
-        keep_link(recorder, link, outcome, sounder.log.floor, harvest_gain)
+        result = sounder.sound(link)
+        harvest_gain = sounder.harvest_gain(result) if split_link(link)[0] == "wet" else None
+        keep_link(recorder, link, result, harvest_gain)
         recorder.finish_link(link)
         if link in recorder.bench.moved_by_hand:
             warn_if_unmoved(recorder, link)
@@ -95,48 +97,64 @@ def sound_links(recorder: Recorder, coupling: SurfaceCoupling | None = None) -> 
 class Sounder:
     """Sounds some links one after another. Each starts from the coupling that the last found, or else that `given`."""
 
+    readings: SoundedReadings
+    """Those of the link in hand."""
+
     def __init__(self, recorder: Recorder, links: Sequence[str], given: SurfaceCoupling | None) -> None:
         self._recorder, self._lab, self._links, self._given = recorder, recorder.job.lab, links, given
         for link in links:
             if recorder.bench.routes[link].meter is None:
                 self._check_dc_link(link)
-        self.log = LinkLog(recorder)
+        self._log = LinkLog(recorder)
         self._done = 0
         """The readings of the links that this sitting has finished."""
 
-    def sound(self, link: str) -> Outcome:
+    def sound(self, link: str) -> SoundingResult:
         """Read patterns on a link until the estimator has enough."""
         recorder, lab = self._recorder, self._lab
         goal = SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, recorder.bench.routes[link].is_vna)
-        self.log.visit(link, goal)
-        found = recorder.folder.path / COUPLING_NAME
-        known = _read_coupling(lab, found) if found.exists() else self._given
-        goal = replace(goal, surface_coupling=known, limits=_readable_gains(recorder.bench))
+        self.readings = readings = self._log.visit(link, goal)
+        self._limits = _readable_gains(recorder.bench)
+        known, sight = self._coupling_to_start_from(link), sight_of(lab, link)
+        goal = replace(goal, surface_coupling=known, limits=self._limits, sight=sight, floor=readings.floor)
         links_left = len(self._links) - self._links.index(link)
-        while not isinstance(advice := advise(goal, self.log.buffer.readings()), Outcome):
-            before, total = self._done + len(self.log.buffer), self._done + advice.expected_total * links_left
+        while not isinstance(advice := advise(goal, readings.buffer.readings()), SoundingResult):
+            before, total = self._done + len(readings.buffer), self._done + advice.expected_total * links_left
             for count in recorder.read(advice.codes, advice.roles):
                 recorder.progress(before + count, total, f"sounding {link}")
         self._done += advice.readings
         return advice
 
-    def harvest_gain(self, outcome: Outcome) -> float:
-        """Measured, since a fitted direct term takes up any error in the mean of the state table."""
-        surface, log = self._lab.surface, self.log
-        for _ in range(self._lab.settings.bench.repeats - len(log.gains(_HARVEST))):
+    def harvest_gain(self, result: SoundingResult) -> float:
+        """Measure the gain of the harvest slot. A fitted direct term would take up any error in the states' mean."""
+        surface, readings = self._lab.surface, self.readings
+        for _ in range(self._lab.settings.bench.repeats - len(readings.gains(_HARVEST))):
             self._recorder.hold(_HARVEST, surface.harvest_codes)
-        gain = max(float(np.mean(log.gains(_HARVEST))) - log.floor, 0.0)
-        if self._recorder.bench.route.meter is None and self.is_too_weak(gain):
-            # The rectifier gave nothing, which shows only that the gain is no higher.
+        gain = max(float(np.mean(readings.gains(_HARVEST))) - readings.floor, 0.0)
+        if self._limits and self.is_too_weak(gain):
+            _log.warning(
+                "the harvest slot leaves the rectifier below its threshold, so its gain is predicted by the fit"
+            )
             codes = surface.harvest_codes
             reflection = np.zeros(surface.elements, complex) if codes is None else surface.reflection(codes)
-            return min(gain, float(abs(outcome.fit.link.field(reflection)) ** 2))
+            return min(gain, float(abs(result.fit.link.field(reflection)) ** 2))
         return gain
 
     def is_too_weak(self, gain: float) -> bool:
         """Whether a gain lies at the meter's noise floor, or below the rectifier's threshold."""
-        limits = _readable_gains(self._recorder.bench)
-        return gain <= (1.001 * limits[0] if limits else 2 * self.log.floor)
+        return gain <= (1.001 * self._limits[0] if self._limits else 2 * self.readings.floor)
+
+    def _coupling_to_start_from(self, link: str) -> SurfaceCoupling | None:
+        """What the last trusted link found, or else what was given. It is stored, so that `fit` can start alike."""
+        folder, lab = self._recorder.folder, self._lab
+        found, start = folder.path / COUPLING_NAME, folder.link_path("links", link, START_SUFFIX)
+        known = _read_coupling(lab, found) if found.exists() else self._given
+        if known is None:
+            start.unlink(missing_ok=True)
+        else:
+            shape = lab.surface.rows, lab.surface.columns
+            save_coupling(known, start, shape, lab.settings.network.carrier_hz, overwrite=True)
+        return known
 
     def _check_dc_link(self, link: str) -> None:
         if split_link(link)[0] != "wet":
@@ -159,7 +177,5 @@ def _read_coupling(lab: Lab, path: Path) -> SurfaceCoupling:
 
 def _readable_gains(bench: Bench) -> tuple[float, float] | None:
     """On a link with only a DC meter, the least and the greatest gain that its rectifier tells apart."""
-    if (ends_dbm := bench.curve_ends_dbm()) is None:
-        return None
-    least, greatest = from_db(bench.readings_of(ends_dbm).gain_db)
-    return float(least), float(greatest)
+    nothing = bench.readings_of(np.zeros(0))
+    return gain_limits(nothing.limits_db, (nothing.source_dbm or 0.0) - nothing.loss_db)

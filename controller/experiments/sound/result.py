@@ -1,61 +1,78 @@
 """What a sounding leaves in its folder: each link's fit, and in the end the channels."""
 
 import logging
+from typing import Any
 
 import numpy as np
 
-from controller.estimation.sounding.adviser import Outcome
-from controller.estimation.trust import UNTRUSTED
-from controller.estimation.verdict import CLEARANCE_DB
+from controller.estimation import trust
+from controller.estimation.fit import LinkFit
+from controller.estimation.sounding.adviser import SoundingResult
 from controller.formats.channels import save_channels
 from controller.formats.fitted import COUPLING_NAME, save_coupling, save_link
 from controller.formats.io.arrays import npz_bytes
 from controller.formats.io.output import replace_file
-from controller.formats.pattern import format_pattern
+from controller.formats.pattern import format_pattern, parse_pattern
 from controller.model.channels import KINDS, Channels, Origin, split_link
 from controller.model.errors import InputError
+from controller.model.measured import MeasuredPattern
+from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
 from controller.runs.recorder import Recorder
 from controller.runs.summary import SoundedLink
 
 _COMPARED_PATTERNS = 64
 _ALIKE = 0.15
-_MAX_DRIFT_DB = 3.0
+_MIN_SHARE = 1e-6
+"""Of its best power, the least that an uncalibrated link's elements count for: dead ones must not inflate the rest."""
 _log = logging.getLogger(__name__)
 
 
-def keep_link(recorder: Recorder, link: str, outcome: Outcome, floor: float, harvest_gain: float | None) -> SoundedLink:
-    """Write a link's files, and put it in the summary. `floor` is the meter's noise, as a gain."""
-    lab, folder, bench = recorder.job.lab, recorder.folder, recorder.bench
-    fit = outcome.fit.doubted(_doubts_about_the_bench(outcome, floor))
-    calibrated = bench.calibrated
-    scale = 1.0 if calibrated else _mean_strength(recorder, link) / max(np.sum(np.abs(fit.cascade) ** 2), 1e-300)
-    scaled = fit.link.scaled(np.sqrt(scale))
+def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gain: float | None) -> SoundedLink:
+    """Write a link's files, and put it in the summary.
+
+    An uncalibrated link has no known gain. Its stored link takes the geometry's strength, which a plan needs, while its
+    figures stay those of the meter.
+    """
+    lab, folder, bench, fit = recorder.job.lab, recorder.folder, recorder.bench, result.fit
+    scale, to_level_db = 1.0, 0.0
+    if not bench.calibrated:
+        scale, to_level_db = _assumed_scale(recorder, link, fit), (bench.source_dbm or 0.0) - bench.route.loss_db
+
+    def level_db(gain: Any) -> Any:
+        return None if gain is None else to_db(gain) + to_level_db
+
+    scaled = fit.scaled(scale)
     save_link(scaled.direct, scaled.cascade, folder.link_path("links", link), overwrite=True, coupling=scaled.coupling)
-    measured, predicted, unseen = outcome.agreement
-    agreement = {"measured_db": to_db(scale * measured), "predicted_db": to_db(scale * predicted), "unseen": unseen}
+    measured, predicted, unseen = result.agreement
+    agreement = {"measured_db": level_db(measured), "predicted_db": level_db(predicted), "unseen": unseen}
     replace_file(folder.link_path("fits", link), npz_bytes(agreement))
     if fit.trusted and fit.surface_coupling is not None:
         shape, carrier_hz = (lab.surface.rows, lab.surface.columns), lab.settings.network.carrier_hz
         save_coupling(fit.surface_coupling, folder.path / COUPLING_NAME, shape, carrier_hz, overwrite=True)
 
+    best_codes = fit.best_codes if fit.measured_codes is None else fit.measured_codes
     sounded = SoundedLink(
         link=link,
-        readings=outcome.readings,
+        readings=result.readings,
         held_out_rms_db=fit.held_out_rms_db if np.isfinite(fit.held_out_rms_db) else None,
         trusted=fit.trusted,
-        calibrated=calibrated,
-        predicted_best_db=to_db(scale * fit.best_power),
-        measured_best_db=to_db(scale * outcome.measured_best_power),
-        harvest_db=None if harvest_gain is None else to_db(scale * harvest_gain),
-        drift_db=outcome.drift_db,
-        stopped_because=outcome.stopped_because,
+        calibrated=bench.calibrated,
+        predicted_best_db=level_db(fit.best_power),
+        measured_best_db=level_db(fit.measured_power),
+        harvest_db=level_db(harvest_gain),
+        drift_db=result.drift_db,
+        stopped_because=result.stopped_because,
         dead_elements=list(fit.dead_elements),
         warnings=list(fit.warnings),
         model=fit.model,
-        best_pattern=format_pattern(fit.best_codes, lab.surface.bits),
-        field_variance=scale * fit.field_variance,
+        best_pattern=format_pattern(best_codes, lab.surface.bits),
+        field_variance=scaled.field_variance,
         has_phase=bench.route.is_vna,
+        found_by="model" if np.array_equal(best_codes, fit.best_codes) else "meter",
+        overrules_model=result.overrules_model,
+        scale_db=None if bench.calibrated else to_db(scale) - to_level_db,
+        doubts=[doubt.code for doubt in fit.doubts],
     )
     by_link = {each.link: each for each in (*recorder.summary.sounding, sounded)}
     recorder.summary.sounding = [by_link[name] for name in recorder.job.links if name in by_link]
@@ -64,16 +81,10 @@ def keep_link(recorder: Recorder, link: str, outcome: Outcome, floor: float, har
     return sounded
 
 
-def _doubts_about_the_bench(outcome: Outcome, floor: float) -> list[str]:
-    reasons = []
-    if outcome.fit.best_power < floor * from_db(CLEARANCE_DB):
-        reasons.append(
-            f"its best pattern is under {CLEARANCE_DB:g} dB above the noise floor; "
-            "raise level_dbm, or narrow the meter's bandwidth_hz"
-        )
-    if outcome.drift_db > _MAX_DRIFT_DB:
-        reasons.append(f"the reference pattern changed by {outcome.drift_db:.1f} dB; check whether the set-up moved")
-    return [UNTRUSTED + reason for reason in reasons]
+def _assumed_scale(recorder: Recorder, link: str, fit: LinkFit) -> float:
+    """The factor that gives an uncalibrated link's powers the geometry's strength."""
+    strength = max(np.sum(np.abs(fit.cascade) ** 2), _MIN_SHARE * fit.best_power, 1e-300)
+    return float(_mean_strength(recorder, link) / strength)
 
 
 def _mean_strength(recorder: Recorder, link: str) -> float:
@@ -89,7 +100,10 @@ def _mean_strength(recorder: Recorder, link: str) -> float:
 
 
 def warn_if_unmoved(recorder: Recorder, link: str) -> None:
-    """Fits are compared by what they predict for random patterns, since power leaves their phase and scale open."""
+    """Warn if a link responds as an earlier one does, as it would if nobody had moved the antennas.
+
+    Fits are compared by what they predict for random patterns, since power leaves their phase and scale open.
+    """
     surface = recorder.job.lab.surface
     reflections = surface.reflection(surface.random_codes(_COMPARED_PATTERNS, np.random.default_rng(0)))
 
@@ -122,10 +136,11 @@ def write_channels(recorder: Recorder) -> None:
     channels = Channels.from_links(
         {name: (link.direct, link.cascade) for name, link in links.items()},
         _surface_gain(recorder),
-        harvest_gain={each.link: float(from_db(each.harvest_db)) for each in sounded if each.harvest_db is not None},
+        harvest_gain={each.link: _gain(each, each.harvest_db) for each in sounded if each.harvest_db is not None},
         origin=origin,
         coupling={name: link.coupling for name, link in links.items() if link.coupling is not None},
         field_variance=variances if len(variances) == len(links) else None,
+        measured={each.link: pattern for each in sounded if (pattern := _measured_pattern(lab.surface, each))},
     )
     if origin.uncalibrated:
         _log.warning("the bench is uncalibrated: each link's shape is measured, but its strength is the geometry's")
@@ -134,6 +149,20 @@ def write_channels(recorder: Recorder) -> None:
     if channels.antennas("wit") > 1 and not wit_phases:
         _log.warning("only one VNA can measure the phases between the access point's antennas, so no slot is shared")
     save_channels(channels, recorder.folder.channels_path, overwrite=True)
+
+
+def _gain(sounded: SoundedLink, level_db: float) -> float:
+    """One of a sounded link's levels, as a power gain on the scale of its stored link."""
+    return float(from_db(level_db + (sounded.scale_db or 0.0)))
+
+
+def _measured_pattern(surface: Surface, sounded: SoundedLink) -> MeasuredPattern | None:
+    """A link's best measured pattern, as the surface showed it. None if its reading may be the meter's own noise."""
+    if sounded.best_pattern is None or sounded.measured_best_db is None or trust.NEAR_FLOOR in sounded.doubts:
+        return None
+    codes = parse_pattern(sounded.best_pattern, surface.elements, surface.bits).copy()
+    codes[list(surface.stuck)] = list(surface.stuck.values())
+    return MeasuredPattern(codes, _gain(sounded, sounded.measured_best_db), sounded.overrules_model, surface.states)
 
 
 def _phases_are_measured(recorder: Recorder, kind: str) -> bool:
