@@ -18,7 +18,7 @@ import controller
 from benchmarks import fullwave
 from benchmarks.estimation import greedy, header, row
 from controller.estimation.fit import fit_link
-from controller.estimation.sounding.adviser import SoundingGoal
+from controller.estimation.sounding.goal import SoundingGoal
 from controller.model.channels import Channels
 from controller.model.surface import Surface
 from tests.support.coupled_link import (

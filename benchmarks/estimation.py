@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.estimation.fit import fit_link
-from controller.estimation.sounding.adviser import SoundingGoal
+from controller.estimation.sounding.goal import SoundingGoal
 from controller.formats.io.table import read_table
 from controller.formats.io.table_header import Column
 from controller.formats.readings import read_readings
@@ -27,7 +27,7 @@ from controller.model.units import from_db
 from tests.support.planted_link import PlantedLink, sound
 
 TARGET_DB = 0.3
-READINGS_A_SECOND = 500
+READINGS_PER_SECOND = 500
 DIRECT_PATHS = {"none": -np.inf, "equal": 0.0, "+15 dB": 15.0}
 
 
@@ -177,13 +177,13 @@ def timed_sounding(elements, bits, direct_db, seed, noise_db=0.2):
 
 def speed(_):
     header(
-        f"N = 256: every fit of a sounding, against its readings at {READINGS_A_SECOND} a second; 10 draws.",
+        f"N = 256: every fit of a sounding, against its readings at {READINGS_PER_SECOND} a second; 10 draws.",
         *("Bits", "Direct path", "Computing (s)", "Reading (s)", "Median ratio", "Worst ratio"),
     )
     timed_sounding(16, 1, 0.0, 0)  # imports
     for bits, path in itertools.product((1, 2), DIRECT_PATHS):
         cpu_s, readings, _ = np.transpose([timed_sounding(256, bits, DIRECT_PATHS[path], seed) for seed in range(10)])
-        reading_s = readings / READINGS_A_SECOND
+        reading_s = readings / READINGS_PER_SECOND
         ratios = cpu_s / reading_s
         row(bits, path, *(f"{x:.2f}" for x in (cpu_s.mean(), reading_s.mean(), np.median(ratios), ratios.max())))
 
@@ -197,7 +197,7 @@ def sounding_alone(*case):
 
 def large(_):
     header(
-        f"Large surfaces: a whole sounding, against its readings at {READINGS_A_SECOND} a second.",
+        f"Large surfaces: a whole sounding, against its readings at {READINGS_PER_SECOND} a second.",
         *("N", "Bits", "Direct path", "Noise (dB)", "Readings", "Loss (dB)", "Computing (s)", "Ratio", "Peak (GB)"),
     )
     cases = [(2, "equal", 0.05), (2, "equal", 0.2), (1, "none", 0.2), (1, "+15 dB", 0.2)]
@@ -207,7 +207,7 @@ def large(_):
             cpu_s, readings, loss_db, peak_bytes = job.result()
         row(
             *(f"{elements:,}", bits, path, noise_db, f"{readings / elements:.1f}N", f"{loss_db:.2f}", f"{cpu_s:.1f}"),
-            *(f"{cpu_s * READINGS_A_SECOND / readings:.2f}", f"{peak_bytes / 1e9:.2f}"),
+            *(f"{cpu_s * READINGS_PER_SECOND / readings:.2f}", f"{peak_bytes / 1e9:.2f}"),
         )
 
 

@@ -9,7 +9,7 @@ from controller.estimation.coupled.estimate import CoupledProblem
 from controller.estimation.coupled.network import Layout, Network
 from controller.estimation.fit import fit_link
 from controller.estimation.linear.estimate import LinearEstimate
-from controller.estimation.sounding.adviser import SoundingGoal
+from controller.estimation.sounding.goal import SoundingGoal
 from controller.formats.fitted import read_coupling
 from controller.model.surface import Surface, ideal_states
 from tests.support.coupled_link import FULLWAVE, CoupledLink, best_known_db, fullwave_network, fullwave_states

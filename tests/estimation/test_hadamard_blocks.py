@@ -5,7 +5,7 @@ import pytest
 
 from controller.estimation.linear.hadamard_matrix import HadamardMatrix, block_rows
 from controller.estimation.linear.pattern_matrix import PatternMatrix
-from controller.estimation.sounding.adviser import SoundingGoal
+from controller.estimation.sounding.goal import SoundingGoal
 from controller.model.surface import Surface, ideal_states
 from tests.support.planted_link import PlantedLink, sound
 
