@@ -73,7 +73,7 @@ def _with_made_up_devices(lab: Lab, findings: list[Finding]) -> list[Finding]:
 
 def _examine(bench: Bench, link: str, findings: list[Finding]) -> None:
     devices, settings = bench.devices, bench.lab.settings
-    error = _attempt(findings, "board", lambda: [Finding("board", "ok", devices.board().identity)])
+    error = _attempt(findings, "board", partial(_try_board, devices))
     if isinstance(error, BusyError):
         findings.append(Finding("instruments", "warning", "not tried, since that program may be using them"))
         return
@@ -93,6 +93,16 @@ def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable
         findings.append(Finding(subject, "fault" if isinstance(error, DeviceError) else "bad setting", str(error)))
         return error
     return None
+
+
+def _try_board(devices: DevicePool) -> Iterator[Finding]:
+    yield Finding("board", "not measured" if _is_mute(devices.lab) else "ok", devices.board().identity)
+
+
+def _is_mute(lab: Lab) -> bool:
+    """Whether the board is one that never answers, so that only its port can be seen to work."""
+    board = lab.settings.board
+    return board is not None and board.driver == "line" and not board.options.get("expect")
 
 
 def _try_positioner(devices: DevicePool, name: str) -> Iterator[Finding]:
@@ -220,7 +230,12 @@ def _latency(bench: Bench, strong: Codes, weak: Codes) -> Finding:
         began_s = time.perf_counter()
         board.set_pattern(codes)
         times_s.append(time.perf_counter() - began_s)
-    text = f"{np.median(times_s) * 1e3:.1f} ms from command to settled pattern (slowest {max(times_s) * 1e3:.1f} ms); "
+    span = (
+        "to send a pattern that the board does not confirm"
+        if _is_mute(bench.lab)
+        else "from command to settled pattern"
+    )
+    text = f"{np.median(times_s) * 1e3:.1f} ms {span} (slowest {max(times_s) * 1e3:.1f} ms); "
     if board.own_clock:
         text += "in a block, the board times its own slots, and "
     text += f"plans allow {board.timing.guard_s * 1e3:.3g} ms a slot"

@@ -28,3 +28,17 @@ def test_a_simulated_bench_s_sweeps_stay_simulated_when_they_are_read_again(irsc
     write_lab(Path("lab.toml"), small_tables(instruments={"vna": {"kind": "vna"}}))
     assert irsctl("calibrate", "lab.toml", "--dry-run", "-o", "a.csv").code == 0
     assert "simulated" in irsctl("calibrate", "a-sweeps", "--carrier-hz", "5.53e9", "-o", "b.csv").out
+
+
+def test_set_focuses_at_a_distance_or_on_a_point_and_says_what_it_assumed(irsctl):
+    places = {
+        "surface_m": [0, 0, 0],
+        "source_m": [-1, -2, 0],
+        "access_point_m": [0, -3, 0],
+        "sensors_m": [[0, -1, 0]] * 2,
+    }
+    write_lab(Path("lab.toml"), small_tables(geometry=places, surface={"rows": 8, "columns": 8}))
+    choices = (["--focus-m", "0,-0.2,0"], ["--steer-deg", 0, "--steer-distance-m", 0.2], ["--steer-deg", 0])
+    point, near, far = (irsctl("set", "lab.toml", *each, "--dry-run") for each in choices)
+    assert point.out == near.out != far.out and "no surface.pitch_m" in far.err and "warning" not in far.err
+    assert irsctl("set", "lab.toml", "--pattern", "rows", "--steer-distance-m", 1, "--dry-run").code == 2

@@ -127,3 +127,10 @@ def test_letters_that_no_font_has_earn_no_raw_warning(tmp_path):
     controller.scan(small_lab(), {"左波束\U00013000": "stripes"}, tmp_path, **DRY)
     with warnings.catch_warnings(action="error"):
         assert "左波束" in controller.write_report(tmp_path).read_text("utf-8")
+
+
+def test_doctor_does_not_call_ok_what_nothing_confirms():
+    board = {"driver": "line", "absorb_line": False, "options": {"send": "SET {digits}\n"}}
+    findings = controller.doctor(small_lab(board=board, instruments={"meter": {"kind": "power-sensor"}}), dry_run=True)
+    verdicts = {each.subject: each.verdict for each in findings}
+    assert (verdicts["board"], verdicts["source"], verdicts["meter"]) == ("not measured", "not measured", "ok")

@@ -42,8 +42,8 @@ def averaged(readings: Readings, groups: Indices) -> Readings:
             means["s21"] = np.sqrt((np.abs(s21) ** 2).mean(axis=1)) * np.exp(1j * np.angle(s21.mean(axis=1)))
         if readings.dc_power_w is not None:
             means["dc_power_w"] = readings.dc_power_w[groups].mean(axis=1)
-        if readings.limits_db:  # Rounding must not turn the mean of bounds into a measurement.
+        if readings.limits_db:  # A mean that takes in a bound is no measurement.
             low_db, high_db = readings.limits_db
-            means["level_db"][readings.at_most[groups].all(axis=1)] = low_db
-            means["level_db"][readings.at_least[groups].all(axis=1)] = high_db
+            means["level_db"][readings.at_most[groups].any(axis=1)] = low_db
+            means["level_db"][readings.at_least[groups].any(axis=1)] = high_db
     return replace(readings, **means)

@@ -28,7 +28,7 @@ class BestGain:
     change_db: float | None = None
     """From the first folder that has the link. None in that folder, and where only one of the two is calibrated."""
     unit: str = "dB"
-    """dBm or dBFS: the scan had no source, so `gain_db` is the meter's own reading."""
+    """dBm or dBFS: what was sent is unknown, so `gain_db` is the meter's own reading."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +44,14 @@ class Compared:
         found = {}
         for sounded in self.summary.sounding:
             if sounded.measured_best_db is not None:
-                over_db = sounded.gain_over_all_zero_db
-                found[sounded.link] = sounded.measured_best_db, over_db, sounded.calibrated, ""
+                figures = sounded.measured_best_db, sounded.gain_over_all_zero_db
+                conditions = self.summary.conditions.get(sounded.link)
+                unit = conditions.unit if conditions and sounded.scale_db is not None else "dB"
+                found[sounded.link] = BestGain(sounded.link, self.name, *figures, sounded.calibrated, unit=unit)
         for result in self.summary.validation.links if self.summary.validation else ():
             over_db = tables.difference(result.best_db, result.all_zero_db)
-            found[result.link] = result.best_db, over_db, result.calibrated, ""
-        gains = [BestGain(link, self.name, *values) for link, values in found.items()]
+            found[result.link] = BestGain(result.link, self.name, result.best_db, over_db, result.calibrated)
+        gains = list(found.values())
         for link, scan in self.scans.items():
             if not scan.is_dc_only:
                 best, calibrated = scan.leader, is_calibrated(self.summary, link)

@@ -138,8 +138,8 @@ def _cautions(folders: Sequence[Compared], gains: Sequence[BestGain]) -> list[st
             cautions.append(f"In {folder.name}, the fit cannot be trusted on {', '.join(untrusted)}.")
     if unsent := dict.fromkeys(gain.folder for gain in gains if gain.unit != "dB"):
         cautions.append(
-            f"No gain was measured in {', '.join(unsent)}, since the source's level is unknown. The meter's own "
-            "readings are given, so a change may come from the source."
+            f"No gain was measured in {', '.join(unsent)}, since a level there is uncalibrated. The meter's own "
+            "readings are given, so a change may come from the bench's settings."
         )
     if uncalibrated := dict.fromkeys(gain.folder for gain in gains if not gain.calibrated and gain.unit == "dB"):
         cautions.append(
