@@ -76,6 +76,7 @@ def test_a_generator_that_was_changed_does_not_confirm_its_tone(bench, family, c
         ("keysight-pna", "CALC1:PAR:SEL 'CH1_S11_1'"),
         ("keysight-ena", "SENS1:FREQ:SPAN 1e8"),
         ("keysight-ena", "CALC1:PAR1:DEF S22"),
+        ("keysight-ena", "CALC1:PAR2:SEL"),
         ("rs-znb", "SENS1:SWE:TYPE POW"),
         ("rs-znb", "SENS1:AVER ON"),
     ],
@@ -134,6 +135,25 @@ def test_a_change_is_seen_whatever_an_instrument_makes_of_joined_queries(bench, 
     assert sensor.read().level_db == pytest.approx(-30)
     panel.settings["UNIT:POW"] = "DBM"
     with pytest.raises(DeviceError, match=r"UNIT:POW\? now gives 'DBM', not 'W'"):
+        sensor.read()
+
+
+def test_an_instrument_that_spells_a_joined_reply_otherwise_is_asked_for_each_setting(bench):
+    panel = sensor_panel(bench)
+    panel.settings["UNIT:POW"] = lambda: "WATT" if ";" in panel.heard[-1] else "W"
+    sensor = bench.connect("it")
+    sensor.configure_meter(CARRIER_HZ)
+    assert [sensor.read().level_db for _ in range(2)] == pytest.approx([-30, -30])
+
+
+def test_a_change_that_is_undone_while_it_is_looked_into_still_drops_the_reading(bench):
+    panel = sensor_panel(bench)
+    sensor = bench.connect("it")
+    sensor.configure_meter(CARRIER_HZ)
+    sensor.read()
+    panel.settings["UNIT:POW"] = "DBM"
+    panel.before["INIT:CONT?"] = lambda: panel.settings.update({"UNIT:POW": "W"})
+    with pytest.raises(DeviceError, match="for a moment"):
         sensor.read()
 
 
@@ -228,6 +248,12 @@ def test_a_switch_that_was_thrown_is_not_confirmed(bench, caplog, commands, head
         switch.confirm()
     assert all("?" in line for line in panel.heard)  # RF is on, so nothing may be switched
     assert not caplog.records
+
+
+def test_a_switch_is_thrown_once_where_one_of_the_opened_channels_is_closed(bench):
+    panel, switch = switch_panel(bench, {"ROUT:OPEN": lambda: "1,0,1", "ROUT:CLOS": lambda: "1"})
+    switch.send(["ROUT:OPEN (@1:3)", "ROUT:CLOS (@2)"])
+    assert panel.heard.count("ROUT:CLOS (@2)") == 1
 
 
 def test_a_relay_that_does_not_close_is_a_fault(bench):

@@ -76,4 +76,4 @@ def same_value(sent: str, text: str) -> bool:
         return float(_SWITCH_WORDS.get(one, one)) == float(_SWITCH_WORDS.get(other, other))
     except ValueError:
         shorter, longer = sorted((one, other), key=len)
-        return bool(shorter) and re.fullmatch(f"{re.escape(shorter)}[A-Z]*", longer) is not None
+        return bool(shorter) and re.fullmatch(f"{re.escape(shorter)}[A-Z:]*", longer) is not None

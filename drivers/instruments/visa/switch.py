@@ -35,7 +35,7 @@ class RfSwitch(ScpiInstrument):
         if not (True in shown or self._dialect.watched or self._has_warned):
             self._has_warned = True
             _log.warning(
-                "%s does not tell its state, so a reset or a hand on its panel would go unnoticed. If it has a query "
+                "%s does not tell its state, so a reset or a hand on its panel may go unnoticed. If it has a query "
                 "for that, name it as watched in a dialect file.",
                 self._session.place,
             )
@@ -57,7 +57,9 @@ class RfSwitch(ScpiInstrument):
             states = self._ask(f"{channels[1]}? {channels[2]}")
             if states is None:  # some only list the channels that are closed
                 return True if "(@" in (self._ask(f"{channels[1]}?") or "") else None
-            return "0" not in states if re.fullmatch(r"[01, +]+", states) else None
+            if not re.fullmatch(r"[01, +]+", states) or ("0" in states and channels[1].upper().endswith("OPEN")):
+                return None  # a later command may have closed some of those that were opened
+            return "0" not in states
         if spdt := _MINI_CIRCUITS_SPDT.fullmatch(command):
             bits = self._ask("SWPORT?")  # one for each switch, from A up; P sets them all
             if bits is None or not bits.isdigit():

@@ -16,6 +16,8 @@ class Watch:
     def __init__(self, session: ScpiSession) -> None:
         self._session = session
         self._joins_queries = False
+        self._proven: list[str] = []
+        """The queries that were last answered rightly in one message."""
         self._noted: dict[str, str] = {}
         self._lasting: set[str] = set()
 
@@ -60,6 +62,7 @@ class Watch:
         """Raise a `DeviceError` if a setting has changed, or if a reply has come that nothing asked for."""
         session = self._session
         if self._joins_queries and self._ask_joined() == list(self._noted.values()):
+            self._proven = list(self._noted)
             return  # no other query has such a reply, so the replies are in step too
         now = {query: session.word(query) for query in self._noted}
         if session.synchronise():
@@ -70,8 +73,9 @@ class Watch:
                 if query in self._lasting:
                     raise LastingError(f"{session.place} {change} irsctl does not set that: put it back by hand.")
                 raise session.fault(f"{change} Leave its front panel alone, and check that nothing else controls it.")
-        if self._joins_queries:
+        if self._joins_queries and self._proven == list(self._noted):
             raise session.fault("changed a setting for a moment, or garbled a reply. Check what else controls it.")
+        self._joins_queries = False  # it answers one of these otherwise when they are joined
 
     def _keep(self, query: str, text: str, lasting: bool) -> str:
         self._noted[query] = text

@@ -191,6 +191,9 @@ class KeysightEna(VnaTwin):
         self.on(":CALCulate[1]:PARameter[1]:DEFine", lambda text: self.define(f"1,{text}", unique=False))
         self.on(":CALCulate[1]:PARameter[1]:DEFine?", lambda _: self._traces.get("1", "S11"))
         self.on(":CALCulate[1]:PARameter[1]:SELect", lambda _: self.select("1"))
+        self._traces["2"] = "S11"
+        self.on(":CALCulate[1]:PARameter2:SELect", lambda _: self.select("2"))
+        self.on(":SERVice:CHANnel[1]:TRACe:ACTive?", lambda _: "+2" if self._selected == "2" else "+1")
         self.on(":TRIGger[:SEQuence]:SINGle", self._single)
         self.on(":CALCulate[1][:SELected]:DATA:SDATa?", lambda _: self.data())
 
