@@ -1,5 +1,6 @@
 """The driver of any board that takes a pattern as a message, which the lab file describes."""
 
+import logging
 import math
 import re
 import time
@@ -22,6 +23,7 @@ _ARDUINO_BUFFER_BYTES = 63
 _MAX_SURPLUS_REPLIES = 32
 _MAX_BYTES_KEPT = 1 << 22
 _ADVICE = "Check its power and cable, baud and timeout_s in [board], and send and expect in [board.options]."
+_log = logging.getLogger(__name__)
 
 
 class _NoReplyError(DeviceError):
@@ -87,8 +89,8 @@ class LineBoard(HostTimedBoard):
         self._is_reading = self._rf_is_on
 
     def send(self, codes: Codes) -> float:
-        self._is_reading = False
         sent_s = self._deliver(codes)
+        self._is_reading = False
         self._report_reset()
         return sent_s
 
@@ -111,7 +113,7 @@ class LineBoard(HostTimedBoard):
             self._hears_surplus()
         self._report_reset()
         if is_shifted and was_reading:
-            self._may_lag = True
+            self._may_lag, self._is_reading = True, False
             raise DeviceError(
                 f"Board on {self._port.name}: it confirmed a pattern twice, so the first reply may have been an old "
                 "one, and the reading was dropped. Check that it answers each message once, and raise timeout_s if it "
@@ -152,6 +154,11 @@ class LineBoard(HostTimedBoard):
             self._await_boot()
         elif self._hears_reply(0):
             self._times.note_surplus(time.perf_counter())
+            if self._is_reading:
+                _log.warning(
+                    f"the board on {self._port.name} confirmed a pattern a second time, after its reading was taken. "
+                    "If the first reply was an old one, that one reading is of the pattern before"
+                )
         self._exchanges = exchanges
         sent_s = time.perf_counter()
         for message, reply in exchanges:

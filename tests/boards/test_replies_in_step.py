@@ -146,6 +146,18 @@ def test_a_reading_that_a_second_reply_interrupts_is_dropped_with_its_cause(monk
     assert seen == RIGHT and "confirmed a pattern twice" in fault
 
 
+def test_a_second_reply_that_comes_after_the_reading_was_accepted_is_warned_of(monkeypatch, caplog):
+    gateway = Gateway(lambda: 0.03, monkeypatch)
+    gateway.doubled_s[3], gateway.late_s[3] = 0.03, 0.2
+    board = open_board(BoardSettings(driver="line", port=gateway.name, options=PLAIN), LAYOUT)
+    for number in range(1, 6):
+        board.set_pattern(np.unpackbits(np.uint8(number)))
+        board.enable_rf(True)
+        assert gateway.shown() == (2 if number == 3 else number)
+        assert ("a second time" in caplog.text) == (number > 3)
+        gateway.sleep(1)
+
+
 @pytest.mark.parametrize("more", [(0, b"OK\r\n"), (0.01, b"OK\r\n"), (0.002, b"TEMP OK\r\n> ")])
 def test_a_board_that_always_says_more_is_no_fault(more, monkeypatch):
     gateway = Gateway(jittery(0.03), monkeypatch)
