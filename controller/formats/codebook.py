@@ -17,7 +17,7 @@ from controller.formats.io.headerless import numbers_in
 from controller.formats.io.json_file import read_json
 from controller.formats.io.limits import MAX_CODES, MAX_ROWS
 from controller.formats.io.table import read_table
-from controller.formats.io.table_header import Column, squeeze
+from controller.formats.io.table_header import Column, NoHeader, squeeze
 from controller.formats.io.text import read_text
 from controller.formats.pattern_column import (
     OTHER_STEMS,
@@ -104,7 +104,13 @@ def _read_table(path: Path, surface: Surface) -> tuple[list[str], Codes]:
                 titles[(worded or others)[0]] = "name"
         return titles
 
-    table = read_table(path, [pattern_column(elements, states), _NAME], guess=guess)
+    try:
+        table = read_table(path, [pattern_column(elements, states), _NAME], guess=guess)
+    except NoHeader as absence:
+        raise InputError(
+            f"{absence}. With no header, give each pattern a line of its own, in hex or as {elements} codes; or a "
+            f"grid of {surface.rows} lines with {surface.columns} codes each"
+        ) from None
     codes = text_patterns(table.cells["pattern"], elements, surface.bits, table.place, checks_length=False)
     check_typed_lengths(table.cells["pattern"], elements, surface.bits, table.place)
     return table.cells.get("name", [""] * len(codes)), check_codes(codes, states, table.place)

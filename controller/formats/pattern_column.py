@@ -121,9 +121,11 @@ def check_typed_lengths(texts: Sequence[str], elements: int, bits: int, place: P
     width = full_width(elements, bits)
     lengths = [len(digits) for index in hexadecimal if (digits := hex_digits(texts[index])).strip("0")]
     is_all_hex = len(hexadecimal) == len(texts) and len(lengths) > 1
-    if is_all_hex and 1 < max(lengths) <= width / 2 and 2 * lengths.count(max(lengths)) > len(lengths):
+    longest = max(lengths, default=0)
+    are_alike = 2 * lengths.count(longest) > len(lengths) and (longest > 1 or len(texts) == width)
+    if is_all_hex and are_alike and longest <= width / 2:
         raise InputError(
-            f"{place(0)}: none of the {len(texts)} patterns has more than {max(lengths)} hex digits, and {elements} "
+            f"{place(0)}: none of the {len(texts)} patterns has more than {longest} hex digits, and {elements} "
             f"elements of {bits} bit(s) take {width}. Check rows, columns and bits under [surface]; if each line is "
             "a part of a pattern, join them; or, to set only the last elements, put zeros in front"
         )

@@ -21,6 +21,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _REMARK = re.compile(r"#|%|//")
 _ASSIGNMENT = re.compile(r"^\s*\w+\s*=\s*(\w+\.)?(array\()?(?=\[)")
 _ROW_END = re.compile(r";|\]\s*,?\s*\[")
+_SWITCH_WORD = re.compile(r"\b(true|false|on|off)\b")
 _MARKS = str.maketrans(dict.fromkeys("[](),;|\"'=\u00a0", " ") | {"−": "-"})
 _log = logging.getLogger(__name__)
 
@@ -41,12 +42,12 @@ def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Code
     patterns, one in each column.
     """
     lines = text.split("\n", MAX_ROWS)
-    if not _is_grid(list(_blocks(lines[: MAX_TITLE_LINES + 2 * surface.rows], surface.rows)), surface):
+    if not _is_grid(list(_blocks(lines[: MAX_TITLE_LINES + 2 * surface.rows], surface)), surface):
         return None
     if len(lines) > MAX_ROWS or len(lines) * surface.columns > MAX_CODES:
         raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} lines or {MAX_CODES:,} codes")
-    blocks = list(_blocks(lines, surface.rows))
-    _refuse_damaged_rows(path, lines, width=len(blocks[-1].rows[-1]))
+    blocks = list(_blocks(lines, surface))
+    _refuse_damaged_rows(path, lines, surface)
     first = blocks[0].rows[0]
     if len(first) == 1 and len(first[0]) == surface.columns == full_width(surface.elements, surface.bits):
         count = sum(len(block.rows) for block in blocks)
@@ -60,22 +61,28 @@ def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Code
     return [block.title for block in blocks] if is_named else [""] * len(codes), codes
 
 
-def _blocks(lines: Iterable[str], height: int) -> Iterator[_Block]:
-    """Words end a block, and are the title of the next. An empty line ends only whole grids of `height` rows."""
+def _blocks(lines: Iterable[str], surface: Surface) -> Iterator[_Block]:
+    """Words end a block, and are the title of the next. An empty line ends only whole grids."""
     block, title = None, ""
     for number, line in enumerate(lines, 1):
-        rows = _rows_in(line)
+        rows = [_without_label(row, surface) for row in _rows_in(line)]
         if rows and all(_NUMBER.fullmatch(cell) for row in rows for cell in row):
             block = block or _Block(title)
             block.rows += rows
             block.lines += [number] * len(rows)
             continue
-        if block and (rows or _is_whole(block, height)):
+        if block and (rows or _is_whole(block, surface.rows)):
             yield block
             block, title = None, ""
         title = line.strip("#%/\t ,;|:=-\"'[]") or title
     if block:
         yield block
+
+
+def _without_label(row: list[str], surface: Surface) -> list[str]:
+    """A row's cells, without a word such as `A` or `row1` that stands before just enough codes."""
+    is_labelled = surface.rows > 1 and len(row) == surface.columns + 1 > 3 and not _NUMBER.fullmatch(row[0])
+    return row[1:] if is_labelled and not row[0].startswith(("0x", "!0x")) else row
 
 
 def _is_whole(block: _Block, height: int) -> bool:
@@ -84,18 +91,19 @@ def _is_whole(block: _Block, height: int) -> bool:
     return not extra or (extra == 1 and len(block.rows) > height and _counts(block.rows[0]))
 
 
-def _refuse_damaged_rows(path: Path, lines: Iterable[str], width: int) -> None:
+def _refuse_damaged_rows(path: Path, lines: Iterable[str], surface: Surface) -> None:
     """Refuse a row of codes with something else among them, which must not pass for a title."""
     for number, line in enumerate(lines, 1):
         for row in _rows_in(re.sub(r"#(?=[A-Z]+[/!?])", "", line)):  # a spreadsheet's #N/A is no remark
-            words = [cell for cell in row if not _NUMBER.fullmatch(cell)]
-            if words and len(row) - len(words) > max(width / 2, 2):
+            words = [cell for cell in _without_label(row, surface) if not _NUMBER.fullmatch(cell)]
+            if words and len(row) - len(words) > max(len(row) / 2, 3):
                 raise InputError(f"{path}, line {number}: {words[0][:30]!r} is no code; a grid holds nothing else")
 
 
 def _rows_in(line: str) -> list[list[str]]:
     """The cells of each row in a line. Within brackets, as MATLAB and Python write them, it may have several rows."""
-    line = _ASSIGNMENT.sub("", _REMARK.split(line.lower())[0]).replace("true", "1").replace("false", "0")
+    line = _ASSIGNMENT.sub("", _REMARK.split(line.lower())[0])
+    line = _SWITCH_WORD.sub(lambda word: "1" if word[0] in ("true", "on") else "0", line)
     if "[" not in line and re.search(r"[;\t|] *\S", line):
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)  # beside another delimiter, a comma marks decimals
     parts = _ROW_END.split(line) if "[" in line else [line]

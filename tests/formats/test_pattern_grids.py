@@ -43,6 +43,7 @@ def read(tmp_path, text, name="book.txt", surface=SURFACE):
         "0,1,2,3,4\n" + saved(GRIDS[0]),
         ",0,1,2,3,4\n" + saved(np.column_stack([range(3), GRIDS[0]])),
         "Var1,Var2,Var3,Var4,Var5\n" + saved(GRIDS[0]),
+        ",1,2,3,4,5\n" + "".join(f"{label},{saved(row[None])}" for label, row in zip("ABC", GRIDS[0], strict=True)),
         str(GRIDS[0]),
         f"beam = np.{GRIDS[0]!r}",
         "W = [" + saved(GRIDS[0], "%d", " ").replace("\n", "; ") + "];",
@@ -75,6 +76,12 @@ def test_digit_rows_that_could_be_hex_are_never_read_in_silence(tmp_path, caplog
     assert len(read(tmp_path, text[5:], surface=surface).codes) == 3 and "a pattern in hex, since" in caplog.text
 
 
+def test_diodes_that_are_on_or_off(tmp_path):
+    assert read(tmp_path, "ON,off,On\nOFF,OFF,ON\n", surface=Surface(2, 3, ideal_states(1))).codes.tolist() == [
+        [1, 0, 1, 0, 0, 1]
+    ]
+
+
 def test_c_source(tmp_path):
     first, second = (str(grid.tolist()).replace("[", "{").replace("]", ",}") for grid in GRIDS)
     source = "const int PINS[] = {2, 3, A0}; /* = {1}; */\n"
@@ -105,6 +112,7 @@ def test_a_board_s_commands(tmp_path):
         (saved(GRIDS[0] * 2), "set bits or states"),
         ("uint8_t B[2][4] = {{0x1B, 0xFF, 0, 1}, {2, 3, 4, 5}};", "packed bytes have a sketch's own order"),
         ("int B[15] = {ON, OFF};", "macros and expressions are not read"),
+        ("0x1B2C1B2C,0x0B2C1B2C\n", "give each pattern a line of its own"),
         ("0x1B2C\n0xF00F\n0x123\n", "none of the 3 patterns has more than 4 hex digits"),
     ],
 )

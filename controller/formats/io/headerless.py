@@ -49,7 +49,7 @@ def supply_header(
     if titles is None:
         example = [column.name for column in columns if column.required]
         example += ["other"] * min(len(rows[0]) - len(example), 3)
-        raise InputError(
+        raise NoHeader(
             f"{absence}; above line {first + 1}, add a line that names each column in its own place, "
             f"such as {delimiter.join(example)}"
         )
