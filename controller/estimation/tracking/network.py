@@ -33,7 +33,9 @@ def tracked_channels(problem: Problem, trackers: dict[str, LinkTracker]) -> Chan
     links = {name: given.link(name) for name in given.links()}
     coupling, variance, measured = dict(given.coupling), dict(given.field_variance), dict(given.measured)
     wet_links = [name for name in links if split_link(name)[0] == "wet"]
-    harvest = {} if given.harvest_gain is None else dict(zip(wet_links, given.harvest_gain.ravel(), strict=True))
+    harvest = (
+        {} if given.harvest_gain is None else dict(zip(wet_links, given.harvest_gain.ravel().tolist(), strict=True))
+    )
     revised = {name: tracker for name, tracker in trackers.items() if tracker.revision}
     for name, tracker in revised.items():
         direct, cascade, paths = tracker.link()
