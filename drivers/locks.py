@@ -100,7 +100,7 @@ class Holder:
         return _path("device", key, self.name).exists() and _is_locked(key)
 
     def is_suspended(self) -> bool:
-        import psutil
+        import psutil  # type: ignore[import-untyped]
 
         with contextlib.suppress(psutil.Error):
             return psutil.Process(self.pid).status() in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP)

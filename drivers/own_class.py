@@ -4,9 +4,11 @@ import contextlib
 import hashlib
 import re
 import sys
+import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -34,6 +36,8 @@ _free_workers: defaultdict[str, list[Worker]] = defaultdict(list)
 """By file, so that an object lives in the thread in which its file ran."""
 _hung_files: dict[str, str] = {}
 """The message for each content of a file that did not finish running, so that nobody waits for it twice."""
+_loading_since_s: dict[Worker, float] = {}
+_is_left_out: ContextVar[bool] = ContextVar("own classes are left out", default=False)
 
 
 class ClassFile(str):
@@ -62,6 +66,8 @@ DriverName = Annotated[str, AfterValidator(_find_class_file)]
 
 def load_class(driver: ClassFile, base: type[_Base]) -> type[_Base]:
     """Run the file, once for each content that it has had, and return the class. Raises `SettingsError`."""
+    if _is_left_out.get():
+        raise SettingsError(f"{driver} is left out")
     module = _run_file(driver.path)
     if not hasattr(module, driver.class_name):
         own = [
@@ -69,6 +75,22 @@ def load_class(driver: ClassFile, base: type[_Base]) -> type[_Base]:
         ]
         raise SettingsError(f"{driver.path} has no class {driver.class_name}; it has: {', '.join(own) or 'none'}")
     return checked_subclass(driver, getattr(module, driver.class_name), base)
+
+
+def loading_s() -> float:
+    """For how long a lab's own file, or one of its class methods, has been keeping a lab from loading."""
+    now_s = time.perf_counter()
+    return now_s - min(_loading_since_s.copy().values(), default=now_s)
+
+
+@contextlib.contextmanager
+def own_classes_left_out() -> Iterator[None]:
+    """In this thread, no class of a lab's own can be loaded, and so none can hang."""
+    earlier = _is_left_out.set(True)
+    try:
+        yield
+    finally:
+        _is_left_out.reset(earlier)
 
 
 def checked_subclass(driver: str, found: object, base: type[_Base]) -> type[_Base]:
@@ -180,9 +202,11 @@ def _take_worker(file: str) -> Worker:
 
 def _in_files_thread(path: Path, function: Callable[[], _Result]) -> _Result:
     worker = _take_worker(str(path))
+    _loading_since_s[worker] = time.perf_counter()
     try:
         return worker.call(function, IMPORT_DEADLINE_S)
     finally:
+        del _loading_since_s[worker]
         _free_workers[str(path)].append(worker)
 
 

@@ -125,12 +125,14 @@ class Connection:
         return self._is_taken
 
     def is_ending(self) -> bool:
-        """Whether something has come after which this bench never moves or radiates again."""
-        return self._stop.is_set() or self.block.must_end or self.is_taken_by_safe()
+        """Whether a signal or `irsctl safe` has come, after which this bench never moves or radiates again."""
+        return self.block.must_end or self.is_taken_by_safe()
 
     def check_stop(self) -> None:
-        """Raise `KeyboardInterrupt` if the bench `is_ending`. It is called before each use of a device."""
-        if self.is_ending():
+        """Raise `KeyboardInterrupt` if the bench is ending or was stopped. This precedes each use of a device."""
+        if self._stop.is_set() or self.is_ending():
+            if threading.current_thread() is threading.main_thread():
+                self.block.interrupted_s = time.perf_counter()  # so that the watchdog does not interrupt it again
             raise StoppedBySafe if self._is_taken else KeyboardInterrupt
 
     @contextlib.contextmanager
@@ -154,7 +156,7 @@ class Connection:
             return False
         try:
             with contextlib.suppress(KeyboardInterrupt):
-                if not self._is_closed and (self._is_stale or self.rf_is_on or self.devices.has_source_open()):
+                if not self._is_closed and (self._is_stale or self.rf_is_on):
                     self._reset()
         finally:
             self._in_use.release()
@@ -254,7 +256,8 @@ class Connection:
             try:
                 return self._retry(action, keeps_table)
             except (DeviceError, KeyboardInterrupt):
-                self.failed_s = time.perf_counter()
+                if self._is_stale:
+                    self.failed_s = time.perf_counter()
                 raise
 
     def _retry(self, action: Callable[[], _Result], keeps_table: bool) -> _Result:

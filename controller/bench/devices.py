@@ -114,16 +114,13 @@ class DevicePool:
             for port in board_ports(self.lab):
                 self._board_ports.enter_context(claimed(port))
 
-    def has_source_open(self) -> bool:
-        return any(place.startswith("instruments") for place in self.hazards)
-
     def adopt(self, places: Iterable[str]) -> None:
         """Answer for these devices, whoever used them last."""
         self._hazards |= {place for place in places if is_hazard(self.lab, place)}
 
     def make_safe_now(self, places: Iterable[str]) -> dict[str, str | None]:
         """Make safe devices that are not in use yet. Returns why that failed for each, or None."""
-        return self._at_once(lambda place: self._make_safe(place, reopen=True), places)
+        return self._at_once(self._make_safe_and_close, places)
 
     def leave_board(self) -> None:
         """Let the board keep its pattern when the pool shuts down."""
@@ -172,16 +169,11 @@ class DevicePool:
     def take_over(self, eviction: Eviction) -> tuple[list[str], dict[str, str]]:
         """End whatever holds one of the lab's devices, and make them all safe. Returns what `shut_down` does."""
 
-        def make_safe(place: str) -> str | None:
-            cause = self._make_safe(place, reopen=True) if is_hazard(self.lab, place) else None
-            self._close(place)
-            return cause
-
         def take(place: str) -> str | None:
             with contextlib.suppress(DeviceError):  # with no locks to be had, nobody holds one
                 for key in self._keys_of(place):
-                    eviction.free(key, meanwhile=lambda: place != BOARD and make_safe(place))
-            return make_safe(place)
+                    eviction.free(key, meanwhile=lambda: place != BOARD and self._make_safe_and_close(place))
+            return self._make_safe_and_close(place)
 
         causes = self._at_once(take, places_of(self.lab), LETTING_GO_S)
         return self._outcome({place: cause for place, cause in causes.items() if is_hazard(self.lab, place)})
@@ -249,6 +241,11 @@ class DevicePool:
 
     def _keys_of(self, place: str) -> list[str]:
         return self._keys[place] if place in self._keys else list(addresses_of(self.lab, place))
+
+    def _make_safe_and_close(self, place: str) -> str | None:
+        cause = self._make_safe(place, reopen=True) if is_hazard(self.lab, place) else None
+        self._close(place)
+        return cause
 
     def _make_safe(self, place: str, reopen: bool) -> str | None:
         """On the open connection and then, with `reopen`, on a new one. Returns why it failed, if it did."""

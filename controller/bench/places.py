@@ -1,18 +1,18 @@
 """A lab's devices by their place in the lab file: `board`, `instruments.NAME` and `positioners.NAME`."""
 
 import contextlib
+from typing import Any
 
 from controller.lab.lab import Lab
 from drivers.addresses import device_key
 from drivers.boards.port import locate
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.registry import may_do_harm
-from drivers.instruments.settings import InstrumentSettings
 from drivers.own_class import ClassFile
 from drivers.positioners.rotctld import DEFAULT_PORT as ROTCTLD_PORT
 
 BOARD = "board"
-_RTL_TCP_PORT = 1234
+_DEFAULT_PORTS = {"rtl_tcp": 1234, "rotctld": ROTCTLD_PORT}
 _ALARMS = {
     "instruments": "RF MAY STILL BE ON: switch [{place}] off by hand.",
     "positioners": "IT MAY STILL BE MOVING: stop [{place}] by hand.",
@@ -41,8 +41,7 @@ def alarm_for(place: str, cause: str) -> str:
 
 
 def timeout_of(lab: Lab, place: str) -> float:
-    table, _, name = place.partition(".")
-    return float(getattr(lab.settings, table)[name].timeout_s if name else getattr(lab.settings, table).timeout_s)
+    return float(_table(lab, place).timeout_s)
 
 
 def board_ports(lab: Lab) -> list[str]:
@@ -60,14 +59,15 @@ def addresses_of(lab: Lab, place: str) -> dict[str, str]:
 
     A lab's own class that has no address is known by its file and its options.
     """
-    table, _, name = place.partition(".")
-    settings = getattr(lab.settings, table)[name] if name else lab.settings.board
-    if isinstance(settings, InstrumentSettings):
-        default_port = _RTL_TCP_PORT if settings.driver == "rtl_tcp" else None
-    else:
-        default_port = ROTCTLD_PORT if settings.driver == "rotctld" else None
+    settings = _table(lab, place)
+    default_port = _DEFAULT_PORTS.get(settings.driver)
     written = board_ports(lab) if place == BOARD else [settings.resource]
     found = {device_key(address, default_port): address for address in written if address}
     if not found and isinstance(driver := settings.driver, ClassFile):
         return {f"class {driver.path.resolve()} {driver.class_name} {sorted(settings.options.items())}": str(driver)}
     return found
+
+
+def _table(lab: Lab, place: str) -> Any:
+    table, _, name = place.partition(".")
+    return getattr(lab.settings, table)[name] if name else lab.settings.board

@@ -34,15 +34,14 @@ def release_console(block: OpenBlock) -> None:
 
 def on_console_event(event: int) -> bool:
     """Returns whether the event has been dealt with."""
+    interruptible = any(block.in_main_thread for block in open_blocks())
     if event in (CTRL_C, CTRL_BREAK):
         end_open_blocks(other_threads_only=True)
-    if event == CTRL_C:
-        return False
-    interruptible = any(block.in_main_thread for block in open_blocks())
     if interruptible:
         signal.raise_signal(signal.SIGINT)  # the one signal that wakes a sleeping thread on Windows
-    if event == CTRL_BREAK and interruptible:
-        return True
+    # Ctrl-C is not passed on from a block, since the next handler may be Intel's Fortran runtime, which aborts.
+    if event == CTRL_C or (event == CTRL_BREAK and interruptible):
+        return interruptible
     deadline_s = time.perf_counter() + (_MAIN_THREAD_GRACE_S if interruptible else 0)
     while open_blocks() and time.perf_counter() < deadline_s:
         time.sleep(_POLL_S)

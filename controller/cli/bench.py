@@ -259,10 +259,12 @@ def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
     Example:
       irsctl safe lab.toml
     """
+    from controller.experiments.manual import safe_despite_slow_classes
     from controller.lab.salvage import salvage_devices
 
     try:
-        lab = controller.load_lab(lab_file)
+        with contextlib.nullcontext() if dry_run else safe_despite_slow_classes(lab_file):
+            lab = controller.load_lab(lab_file)
     except InputError as error:
         if dry_run:
             raise

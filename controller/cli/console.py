@@ -186,6 +186,7 @@ def _write(text: str) -> None:
 def minding_the_reader(of_stdout_too: bool) -> Iterator[None]:
     """End an open bench when the pipe or terminal closes, though nothing is written. Windows tells only a writer."""
     is_over = threading.Event()
+    _lost.clear()
 
     def mind() -> None:
         while not is_over.wait(_READER_POLL_S):
@@ -197,7 +198,6 @@ def minding_the_reader(of_stdout_too: bool) -> Iterator[None]:
         yield
     finally:
         is_over.set()
-        _lost.clear()
 
 
 def drop_lost_output() -> bool:

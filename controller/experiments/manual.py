@@ -1,9 +1,12 @@
 """Single acts at the bench: one pattern, one reading, a meter watched, everything off."""
 
+import contextlib
 import logging
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from controller.bench.bench import Bench
 from controller.bench.devices import DevicePool
@@ -16,14 +19,18 @@ from controller.lab.lab import Lab
 from controller.lab.network import check_link
 from controller.lab.network import links as links_of
 from controller.lab.patterns import one_pattern
+from controller.lab.salvage import salvage_devices
 from controller.lab.schema import LinkSettings
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
+from drivers.errors import DeviceError
 from drivers.instruments.kinds import KINDS, kinds_for
 from drivers.instruments.registry import stated_kind
 from drivers.interfaces import Instrument
+from drivers.own_class import loading_s, own_classes_left_out
 
 _DONE = {"instruments": "output off", "positioners": "stopped", "board": "safe"}
+_SLOW_CLASS_S = 1.0
 _log = logging.getLogger(__name__)
 
 
@@ -123,6 +130,27 @@ def make_safe(lab: Lab, *, dry_run: bool = False) -> list[str]:
     if alarms:
         raise UnsafeError("\n".join(alarms))
     return [f"process {holder.pid}: {outcome}" for holder, outcome in eviction.outcomes.items()] + done
+
+
+@contextlib.contextmanager
+def safe_despite_slow_classes(lab_file: Path) -> Iterator[None]:
+    """Load a lab file within this. If one of its own classes holds that up, all else is made safe meanwhile."""
+    is_loaded = threading.Event()
+
+    def stand_by() -> None:
+        while not is_loaded.wait(_SLOW_CLASS_S / 10):
+            if loading_s() > _SLOW_CLASS_S:
+                with own_classes_left_out(), contextlib.suppress(DeviceError, InputError):  # the caller tries again
+                    make_safe(salvage_devices(lab_file)[0])
+                return
+
+    thread = threading.Thread(target=stand_by, name="safe", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_loaded.set()
+        thread.join()
 
 
 class _Probe:

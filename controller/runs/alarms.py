@@ -102,22 +102,27 @@ class Alarms:
     def _places_now(self, bench: Bench, suspect: _Suspect) -> set[str]:
         """Where the lab file has this device now, perhaps under another name or at another address.
 
-        Only an instrument's identity has a serial number, so only an instrument can be followed to a new address.
+        Only an instrument that tells its serial number can be followed to a new address.
         """
         table, found = suspect.place.partition(".")[0], set()
         for place in places_of(bench.lab):
             if place.partition(".")[0] != table:
                 continue
             identity = bench.devices.identities.get(place)
+            is_there = place == suspect.place if suspect.address is None else _address(bench, place) == suspect.address
             if table == "instruments" and identity and suspect.identity:
-                is_same = identity == suspect.identity
-            elif suspect.address is None or place == BOARD:
-                is_same = place == suspect.place
+                is_same = identity == suspect.identity and (is_there or _has_serial_number(identity))
             else:
-                is_same = _address(bench, place) == suspect.address
+                is_same = is_there or place == BOARD  # a board's port can change each time that it is plugged in
             if is_same:
                 found.add(place)
         return found
+
+
+def _has_serial_number(identity: str) -> bool:
+    """The reply to `*IDN?` is maker, model, serial number and version, with 0 for a number that is not known."""
+    fields = identity.split(",")
+    return len(fields) >= 4 and bool(fields[2].strip(" 0"))
 
 
 def _address(bench: Bench, place: str) -> str:

@@ -5,11 +5,15 @@ On Windows the event goes in where the system puts it, at `CtrlRoutine`. Elsewhe
 
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import controller
+from controller.bench import windows_console
+from controller.bench.interrupts import GuardedStack
 from controller.bench.simulation import simulate
 from controller.lab.save import save_lab
 from tests.support.board_bench import eventually
@@ -76,3 +80,21 @@ def test_rf_goes_off_before_the_process_is_ended(tmp_path, main_thread):
                     assert not simulation.scene.radiating()
             finally:
                 process.kill()
+
+
+def test_ctrl_c_in_a_block_reaches_no_later_handler():
+    """Intel's Fortran runtime has one that aborts the process."""
+    assert not windows_console.on_console_event(windows_console.CTRL_C)
+    with pytest.raises(KeyboardInterrupt), GuardedStack() as stack, ThreadPoolExecutor() as windows:
+        stack.callback(lambda: dealt_with.append(event.result()))
+        dealt_with, began = [], threading.Event()
+        event = windows.submit(lambda: began.wait() and windows_console.on_console_event(windows_console.CTRL_C))
+        began.set()
+        eventually(lambda: False)
+    assert dealt_with == [True]
+
+
+def test_importing_irsctl_on_windows_tells_the_fortran_runtime_to_leave_ctrl_c_alone():
+    script = "import os, sys; sys.platform = 'win32'; import controller; print('scipy' in sys.modules, os.environ[%r])"
+    printed = subprocess.check_output([sys.executable, "-c", script % "FOR_DISABLE_CONSOLE_CTRL_HANDLER"], cwd=ROOT)
+    assert printed.split() == [b"False", b"1"]
