@@ -9,6 +9,7 @@ import hashlib
 import os
 import re
 import secrets
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from filelock import BaseFileLock
 
 BUSY_ADVICE = "is in use by another program. Stop the other run, or close the serial monitor."
+_USER = "user" if sys.platform == "win32" else str(os.getuid())
 _looking = threading.Lock()
 
 
@@ -57,33 +59,30 @@ class Claims:
                 by = f" (process {holder.pid})" if (holder := holder_of(key)) else ""
                 raise BusyError(f"{described} is in use by another irsctl{by}. Let that finish, or stop it.")
             self._locks[key] = lock
-            for note in _notes(key):  # of holders that were killed
-                _remove(note)
-            _path("device", key, self._name).touch()
-
-    def release(self, key: str) -> None:
-        with self._changing:
-            if (lock := self._locks.pop(key, None)) is not None:
-                _remove(_path("device", key, self._name))
-                lock.release()
+            try:
+                _write(_note_path(key, _USER), self._name)
+            except OSError as error:
+                raise _cannot_lock(described, error) from error
 
     def release_all(self) -> None:
-        for key in list(self._locks):
-            self.release(key)
+        with self._changing:
+            while self._locks:
+                key, lock = self._locks.popitem()
+                _remove(_note_path(key, _USER))
+                lock.release()
 
     def is_asked_to_stop(self) -> bool:
         return os.access(self._request, os.F_OK)
 
     def answer(self) -> None:
         """Tell whoever asked that nothing will be moved or switched on again."""
-        with contextlib.suppress(OSError):
-            self._request.with_suffix(".heard").touch()
+        if self.is_asked_to_stop():
+            with contextlib.suppress(OSError):
+                self._request.with_suffix(".heard").touch()
 
     def is_asked_from_within(self) -> bool:
         """Whether it is this very process that asks."""
-        with contextlib.suppress(OSError):
-            return self._request.read_text() == str(os.getpid())
-        return False
+        return _read(self._request) == str(os.getpid())
 
 
 @dataclass(frozen=True)
@@ -91,13 +90,14 @@ class Holder:
     """An open bench that holds a device, in this process or another."""
 
     name: str
+    user: str
 
     @property
     def pid(self) -> int:
         return int(self.name.partition("-")[0])
 
     def holds(self, key: str) -> bool:
-        return _path("device", key, self.name).exists() and _is_locked(key)
+        return _read(_note_path(key, self.user)) == self.name and _is_locked(key)
 
     def is_suspended(self) -> bool:
         import psutil  # type: ignore[import-untyped]
@@ -120,13 +120,7 @@ class Holder:
 
     def ask_to_stop(self) -> None:
         """The request stands until `withdraw`."""
-        draft = _request_path(self.name).with_suffix(f".{secrets.token_hex(6)}")
-        with draft.open("x") as file:
-            file.write(str(os.getpid()))
-        try:
-            draft.replace(_request_path(self.name))
-        except OSError:  # another has asked already
-            _remove(draft)
+        _write(_request_path(self.name), str(os.getpid()))
 
     def has_answered(self) -> bool:
         return _request_path(self.name).with_suffix(".heard").exists()
@@ -139,10 +133,11 @@ class Holder:
 def holder_of(key: str) -> Holder | None:
     """Who holds a device. A note counts only while its lock is held."""
     written_s = {}
-    for note in _notes(key):
+    for note in _folder().glob(_note_path(key, "*").name):
         with contextlib.suppress(OSError):
-            written_s[note.suffix.removeprefix(".")] = note.stat().st_mtime
-    return Holder(max(written_s, key=written_s.__getitem__)) if written_s and _is_locked(key) else None
+            if re.fullmatch(r"\d+-[0-9a-f]+", name := _read(note)):
+                written_s[Holder(name, note.suffix.removeprefix(".held-by-"))] = note.stat().st_mtime
+    return max(written_s, key=written_s.__getitem__) if written_s and _is_locked(key) else None
 
 
 def _is_locked(key: str) -> bool:
@@ -162,8 +157,12 @@ def _take(path: Path, described: str) -> "BaseFileLock | None":
     except Timeout:
         return None
     except OSError as error:
-        raise DeviceError(f"{described} cannot be locked: {error}. Check the folder {path.parent}.") from error
+        raise _cannot_lock(described, error) from error
     return lock
+
+
+def _cannot_lock(described: str, error: OSError) -> DeviceError:
+    return DeviceError(f"{described} cannot be locked: {error}. Check the temporary folder {_folder()}.")
 
 
 def _folder() -> Path:
@@ -175,13 +174,31 @@ def _path(kind: str, key: str, suffix: str) -> Path:
     return _folder() / f"irsctl-{kind}-{hashlib.sha256(os.fsencode(key)).hexdigest()[:16]}.{suffix}"
 
 
-def _notes(key: str) -> list[Path]:
-    notes = _folder().glob(_path("device", key, "*").name)
-    return [note for note in notes if re.fullmatch(r"\.\d+-\w+", note.suffix)]
+def _note_path(key: str, user: str) -> Path:
+    """Each user has a note of their own, since none may replace another's file."""
+    return _path("device", key, f"held-by-{user}")
 
 
 def _request_path(holder: str) -> Path:
     return _folder() / f"irsctl-stop-{holder}"
+
+
+def _write(path: Path, text: str) -> None:
+    """Put a whole file in place, without following a link that somebody has left there."""
+    draft = path.with_name(f"irsctl-draft-{secrets.token_hex(6)}")
+    try:
+        with draft.open("x", encoding="ascii") as file:
+            file.write(text)
+        draft.chmod(0o644)
+        draft.replace(path)
+    finally:
+        _remove(draft)
+
+
+def _read(path: Path) -> str:
+    with contextlib.suppress(OSError, ValueError):
+        return path.read_text(encoding="ascii")
+    return ""
 
 
 def _remove(path: Path) -> None:

@@ -31,7 +31,7 @@ class Eviction:
             return
         self.outcomes.setdefault(holder, "stopped")
         asked_s = time.perf_counter()
-        with contextlib.suppress(OSError):  # as on a full disk; it is then taken not to answer
+        with contextlib.suppress(OSError):  # another has asked already; or the disk is full, and it will not answer
             holder.ask_to_stop()
 
         def is_gone() -> bool:
