@@ -70,7 +70,7 @@ class Connection:
         self._retries = 0
         self._is_open = self._is_placed = self._is_tuned = self._is_stale = self._is_closed = False
         self._stop = threading.Event()
-        self._is_taken = False
+        self._is_taken = self._has_worked = False
         self._in_use = threading.RLock()
         self._next_in_line = threading.Lock()
         self._user: int | None = None
@@ -264,7 +264,7 @@ class Connection:
         settings = self.lab.settings
         pause_s = (settings.board.timeout_s if settings.board else 0.0) / 8
         causes: list[str] = []
-        deadline_s = None if self.routes else time.perf_counter() + _OPENING_PATIENCE_S
+        deadline_s = None if self._has_worked else time.perf_counter() + _OPENING_PATIENCE_S
         while True:
             try:
                 result = self._attempt(action, keeps_table)
@@ -280,6 +280,7 @@ class Connection:
                     time.sleep(pause_s)
                     pause_s *= 3
             else:
+                self._has_worked = True
                 for cause in causes:
                     self.count_retry(cause)
                 return result

@@ -148,7 +148,8 @@ def set_(
     identity = controller.set_pattern(lab, codes, dry_run=dry_run)
     shown = "absorb" if codes is None else format_pattern(codes, lab.surface.bits)
     label = _label(dry_run, identity)
-    say(json.dumps({"pattern": shown, "simulated": bool(label)}) if as_json else f"{shown} is on the board{label}")
+    outcome = "was sent to the board, which confirms nothing" if "confirms nothing" in identity else "is on the board"
+    say(json.dumps({"pattern": shown, "simulated": bool(label)}) if as_json else f"{shown} {outcome}{label}")
 
 
 def measure(
@@ -283,9 +284,7 @@ def _by_danger(places: list[str]) -> dict[str, list[str]]:
     """Devices that were not reached, by what may be the matter with them."""
     grouped: dict[str, list[str]] = {}
     for place in places:
-        if place.startswith("[positioners."):
-            danger = "IT MAY STILL BE MOVING"
-        else:
-            danger = "THE BOARD MAY NOT BE SAFE" if place == "[board]" else "RF MAY STILL BE ON"
+        # A board is among the others, since its RF-enable line may be up.
+        danger = "IT MAY STILL BE MOVING" if place.startswith("[positioners.") else "RF MAY STILL BE ON"
         grouped.setdefault(danger, []).append(place)
     return grouped

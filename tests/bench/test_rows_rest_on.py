@@ -54,6 +54,13 @@ def test_a_watch_shows_no_reading_of_another_link_and_throws_no_switch_under_pow
     assert [each.power_dbm for each in shown] == pytest.approx([-50] * 3) and not plain.hazards
 
 
+def test_a_watch_outlives_a_fault_that_takes_longer_than_opening_may(plain, monkeypatch):
+    monkeypatch.setattr("controller.bench.connection._OPENING_PATIENCE_S", 0)
+    meddle(plain, "switch", 2)
+    controller.watch(plain.lab(), lambda _: None, source="generator", link="wet/1", count=2, period_s=0)
+    assert plain.readings == 3
+
+
 def test_rf_goes_off_after_a_fault_that_the_script_catches(plain):
     plain.tables["bench"] = {"retries": 0}
     meddle(plain, "switch", 1)
