@@ -3,8 +3,14 @@
 `__all__` is the public API. Each name is imported on first use, so that a command loads only what it needs.
 """
 
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+if sys.platform == "win32":
+    # Anaconda's SciPy may load Intel's Fortran runtime, which would answer Ctrl-C by aborting, with RF left on.
+    os.environ.setdefault("FOR_DISABLE_CONSOLE_CTRL_HANDLER", "1")
 
 if TYPE_CHECKING:
     from controller.bench.opening import open_bench
