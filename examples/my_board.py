@@ -17,7 +17,8 @@ class MyBoard(HostTimedBoard):
         self.port.line.reset_input_buffer()
         self.port.line.write(b"\xaa" + payload + bytes([sum(payload) % 256]))
         if (reply := self.port.line.read(1)) != ACK:
-            self.port.line.read(1)  # wait for a late ACK, or it would confirm the next pattern
+            if not reply:
+                self.port.line.read(1)  # wait for a late ACK, or it would confirm the next pattern
             raise DeviceError(f"Board on {self.port.name} answered {reply!r}. Check its power.")
 
     def close(self):
