@@ -136,7 +136,7 @@ def plan_lines(plan: Plan) -> list[str]:
 
 
 def link_table(validation: Validation) -> TextTable:
-    """For each link, its worst failed check or else that of its strongest slot."""
+    """Each link's worst failed check, or else that of its strongest slot."""
     rows = []
     for link in validation.links:
         checks = [check for check in validation.checks if check.link == link.link]
@@ -302,7 +302,7 @@ def result_lines(summary: Summary) -> list[str]:
 
 
 def sounding_table(summary: Summary) -> TextTable:
-    """For each sounded link: its model, and its best pattern as predicted and as measured."""
+    """Each sounded link's model, and its best pattern as predicted and as measured."""
     rows = [
         (
             link.link,

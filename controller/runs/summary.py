@@ -117,7 +117,7 @@ class Validation(_Part):
     """A slot failed by the phases between its antennas. It serves to find the `causes`, and is not stored."""
 
     def starved_sensors(self) -> list[SensorResult]:
-        """Those that harvest less than they are told to spend, by more than the tolerance."""
+        """The sensors that harvest less than they are told to spend, by more than the tolerance."""
         return [each for each in self.sensors if each.harvested_j * from_db(self.tolerance_db) < each.needed_j]
 
 

@@ -206,9 +206,11 @@ def test_an_uncalibrated_meters_limits_and_harvest_gain_are_put_on_the_plans_sca
     tracker.calibrated = False
     probing.follow(lambda link, codes: scale * gains_in(before)(link, codes))
     assert (tracker.state, tracker.revision) == ("followed", 0)
-    tracker.take_harvest_gain(scale * 3e-7)
+    tracker.take_harvest_gain(probing.limits[0])
+    assert tracker.harvest_gain == 0  # a bound promises the sensor nothing
+    tracker.take_harvest_gain(scale * 3e-5)
     found = probing.follow(lambda link, codes: scale * gains_in(after)(link, codes))
-    assert found.channels.harvest_gain == pytest.approx([3e-7], rel=0.05) and misfit(found, after, "wet/1") < 0.1
+    assert found.channels.harvest_gain == pytest.approx([3e-5], rel=0.05) and misfit(found, after, "wet/1") < 0.1
 
 
 def test_the_margin_against_outage_follows_the_error_of_a_new_fit():

@@ -14,7 +14,10 @@ _DIRECT_STEPS = 8
 
 
 class LinkFilter:
-    """Errors are fractions of `scattered`: the power of that part of a random pattern's field which patterns change."""
+    """One link's estimate x and its covariance.
+
+    Errors are fractions of `scattered`: the power of that part of a random pattern's field which patterns change.
+    """
 
     def __init__(self, x: Complex, states: Complex, error: float) -> None:
         self.x = x.copy()
@@ -81,7 +84,7 @@ class LinkFilter:
         return np.ascontiguousarray(rows.conj() * phases[:, None]).view(float)
 
     def _pin_common_phase(self) -> None:
-        """No reading depends on it, so its variance would grow for ever. This also keeps the matrix symmetric."""
+        """Take out the common phase's variance, which no reading shrinks, and keep the covariance symmetric."""
         turn = (1j * self.x).view(float) / (np.linalg.norm(self.x) + 1e-300)
         along = self._covariance @ turn
         self._covariance -= 2 * np.outer(turn, along - turn * (turn @ along) / 2)

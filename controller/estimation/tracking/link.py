@@ -130,8 +130,8 @@ class LinkTracker:
         return self.measured.codes if self.measured else self._model.strong_codes(self._filter.x)
 
     def take_harvest_gain(self, gain: float) -> None:
-        """Keep the power gain that was just read under the harvest slot's pattern."""
-        self.harvest_gain = gain * self._amplitude_scale**2
+        """Keep the power gain that was just read under the harvest slot's pattern. Under the range it is 0."""
+        self.harvest_gain = gain * self._amplitude_scale**2 if np.sqrt(gain) > self.meter_range.low else 0.0
         self.revision += 1
 
     def check(self) -> Task:

@@ -16,7 +16,7 @@ _MARGIN = 1.015
 
 @dataclass(frozen=True)
 class MeterRange:
-    """From `low` to `high`, in amplitude |y|. The default is a meter with no limits."""
+    """A meter's range, in amplitude |y|. The default is a meter with no limits."""
 
     low: float = -math.inf
     high: float = math.inf

@@ -11,7 +11,8 @@ def assumptions(plan: Plan, bench: Bench, station_link: str, tracked: Collection
     """One sentence for each. `station_link` is the link whose source is the energy station."""
     channels, network = plan.problem.channels, plan.problem.network
     origin, loss_db, found = channels.origin, bench.lab.settings.link(station_link).loss_db, []
-    if origin.carrier_hz is None:
+    untracked = [link for link in channels.links() if link not in tracked]
+    if origin.carrier_hz is None and untracked:
         found.append("The plan's channels are not a sounding's: they were drawn from the geometry, or made elsewhere.")
     if origin.simulated and not is_simulated:
         found.append("The plan's channels were sounded on a simulated bench, and this one is real.")
@@ -21,14 +22,16 @@ def assumptions(plan: Plan, bench: Bench, station_link: str, tracked: Collection
         found.append("The sounding did not trust the fit of every link.")
     if not tracked:
         found.append("No link is measured while it plays, so each is taken to be as the plan has it.")
-    elif untracked := [link for link in channels.links() if link not in tracked]:
+    elif untracked:
         found.append(f"Not tracked, and so taken to be as the plan has it: {', '.join(untracked)}.")
+    if tracked and any(slot.kind == "harvest" for slot in plan.slots):
+        found.append("The gain into the absorbing surface is not tracked, and is taken to be as the plan has it.")
     if bench.routes[station_link].source is None:
         found.append("The station is set by hand, and is taken to send the lab file's level_dbm.")
     if loss_db > 0:
         found.append(
-            f"None of the cables' loss of {loss_db:g} dB is taken to lie before the station's antenna. "
-            "The sensors get less by as much as does."
+            f"The cables' loss of {loss_db:g} dB is taken to lie on the meter's side. The sensors get less by "
+            "whatever part of it lies between the station and its antenna."
         )
     rectifier = (
         "follow the harvester curve" if network.harvester else f"convert {100 * network.efficiency:g} % at any level"

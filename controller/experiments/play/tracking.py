@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize  # noqa: F401  A fit would load it on first use, while the sensors wait.
 
 from controller.bench.bench import Bench
-from controller.bench.readings import rectifier_input_dbm
+from controller.bench.readings import rectifier_limits_dbm
 from controller.bench.routes import Route, find_routes, moved_by_hand
 from controller.estimation.tracking.meter_range import MeterRange
 from controller.estimation.tracking.network import link_trackers, tracked_channels
@@ -26,6 +26,7 @@ from controller.model.problem import Problem
 from controller.model.units import from_db
 from controller.optimiser.planner import solve
 from controller.runs.recorder import Recorder
+from controller.runs.sounded import gain_limits
 from controller.runs.summary import PlayResult, TrackedLink
 
 _DRIFT_PER_S = 6.0
@@ -206,12 +207,13 @@ class Tracking:
 
 def _rectifier_range(bench: Bench, link: str, source_dbm: float | None) -> MeterRange:
     """The gains that a link's rectifier tells apart while its source is at this level."""
-    ends_dbm = np.array([rectifier_input_dbm(bench.lab.harvester, power_w) for power_w in (0.0, math.inf)])
-    return MeterRange.of_gains(*from_db(ends_dbm - (source_dbm or 0.0) + bench.routes[link].loss_db))
+    offset_db = (source_dbm or 0.0) - bench.routes[link].loss_db
+    limits = gain_limits(rectifier_limits_dbm(bench.lab.harvester), offset_db)
+    return MeterRange.of_gains(*limits) if limits else MeterRange()
 
 
 def links_to_track(recorder: Recorder, station: StationSource, chosen: Sequence[str] | None) -> list[str]:
-    """Those of the bench's links that need nobody to carry an antenna. `chosen` ones are taken to be set up."""
+    """The links that can be tracked, since they need nobody to carry an antenna. `chosen` ones are taken to be set up."""
     lab, routes = recorder.job.lab, _routes_in_the_lab(recorder)
     by_hand = moved_by_hand(routes)
     obstacles: dict[str, str] = {}

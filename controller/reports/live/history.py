@@ -65,14 +65,14 @@ class History:
                     envelopes[link] = Envelope()
                 envelopes[link].add(time_s, value)
 
-    def parts(self) -> list[Part]:
+    def parts(self, joins_points: bool = True) -> list[Part]:
         """The plots and their caption; nothing if nothing was read."""
         plots: list[Part] = []
         if self.gains_db:
-            draw = partial(_against_time, self.gains_db, "gain (dB)", _DEPTH_DB)
+            draw = partial(_against_time, self.gains_db, "gain (dB)", _DEPTH_DB, joins_points)
             plots.append(Plot("gain-against-time", "Each link's gain against time", draw))
         if self.dc_powers_uw:
-            draw = partial(_against_time, self.dc_powers_uw, "DC power (µW)", math.inf)
+            draw = partial(_against_time, self.dc_powers_uw, "DC power (µW)", math.inf, joins_points)
             plots.append(Plot("dc-power-against-time", "Each link's DC power against time", draw))
         caption = "A point is the strongest reading of its moment, and the bar below it reaches down to the weakest."
         if self._has_dropped:
@@ -80,13 +80,13 @@ class History:
         return [*plots, Caption(caption)] if plots else []
 
 
-def _against_time(envelopes: Mapping[str, Envelope], label: str, depth: float) -> "Figure":
+def _against_time(envelopes: Mapping[str, Envelope], label: str, depth: float, joins_points: bool) -> "Figure":
     arrays = {link: envelope.arrays() for link, envelope in envelopes.items()}
     unit, unit_s = time_unit(max(each[0, -1] for each in arrays.values()))
     figure = new_figure(height_in=3.4)
     axes = figure.subplots()
     for index, (link, (time_s, low, high)) in enumerate(arrays.items()):
-        style = line_style(index)
+        style = line_style(index) | ({} if joins_points else {"linestyle": "none"})
         axes.vlines(time_s / unit_s, low, high, color=style["color"], alpha=0.25)
         axes.plot(time_s / unit_s, high, marker=".", markersize=4, label=link, **style)
     bottom, top = axes.get_ylim()

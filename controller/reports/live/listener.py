@@ -75,7 +75,7 @@ def live_page(port: int = 0) -> Iterator[LivePage]:
 
 
 def _start_server(port: int) -> "subprocess.Popen[bytes]":
-    """In a process group of its own, so that it outlives Ctrl-C for long enough to show it."""
+    """Start the server in a process group of its own, so that it outlives Ctrl-C for long enough to show it."""
     paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     flags = 0
     if sys.platform == "win32":
@@ -92,7 +92,7 @@ def _start_server(port: int) -> "subprocess.Popen[bytes]":
 
 
 def _send_states(page: LivePage, pipe: IO[bytes], ended: threading.Event) -> None:
-    """Runs in a thread of its own, so that a full pipe stops nothing else. Closing the pipe ends the server."""
+    """Send the server each new state, from a thread that a full pipe may stop. Closing the pipe ends the server."""
     sent, is_last = b"", False
     try:
         with pipe:

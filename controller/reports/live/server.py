@@ -23,7 +23,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    """Unlike `HTTPServer`, it looks up no host name, which can take long on a computer with no network."""
+    """Serves the page. Unlike `HTTPServer` it looks up no host name, which is slow with no network."""
 
     daemon_threads = True
     allow_reuse_address = os.name != "nt"  # on Windows that would take a port which is in use
@@ -37,7 +37,7 @@ class _Server(socketserver.ThreadingTCPServer):
         self._drawing = threading.Lock()
 
     def page(self) -> tuple[JobState, bytes]:
-        """Nothing is drawn unless someone looks."""
+        """The newest state and its page, which is drawn only now that someone looks."""
         with self._drawing:
             state = self.state
             return state, self._view.html(state)
@@ -50,7 +50,7 @@ class _Server(socketserver.ThreadingTCPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    """Only GET is answered, and only with the page."""
+    """Answers GET with the page, and nothing else."""
 
     server: _Server
     timeout = 10

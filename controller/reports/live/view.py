@@ -36,7 +36,7 @@ def _sections(state: JobState) -> list[Section]:
     sections = [Section("", _ended(state) if state.summary else _running(state))]
     if played := (state.summary.play if state.summary else state.played):
         sections += _play_sections(played)
-    if plots := state.history.parts():
+    if plots := state.history.parts(joins_points=state.command != "play"):
         if state.command == "play":
             plots.append(Caption("These are the probes. Most are random patterns, far weaker than those played."))
         sections.append(Section("Readings against time", plots))
