@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -38,6 +38,8 @@ _QUICK_UP_TO, _SLOW_ABOVE = 32, 400
 """Numbers of ports. The longer a search would take, the more reason is asked for before it is begun."""
 _SMALL_SHARE = 0.05
 _RESTARTS = 3
+Effort = Literal["if-known", "if-marked", "full"]
+"""When to search for coupling: if another link had it; also if a quick test finds its marks; or whenever it may pay."""
 _Model = TypeVar("_Model", bound=Estimate)
 _log = logging.getLogger(__name__)
 
@@ -107,15 +109,15 @@ def judged(estimate: Estimate, codes: Codes, readings: Real | Complex, noise: fl
     return Choice(estimate, score, (residual**2 - noise**2) / estimate.spread)
 
 
-def choose(evidence: Evidence, *, thorough: bool = True, suspect: bool = False) -> Choice:
+def choose(evidence: Evidence, effort: Effort = "full", *, suspect: bool = False) -> Choice:
     """The simplest model that the held-out rows support.
 
     Args:
-        thorough: Search for coupling even where a quick test finds no mark of it. That takes seconds to minutes.
+        effort: How readily coupling is searched for, which takes seconds to minutes.
         suspect: Try the richer models even if the linear one leaves only noise, as when it failed at its best pattern.
     """
     chooser = _Chooser(evidence)
-    chosen = chooser.choose(thorough, suspect)
+    chosen = chooser.choose(effort, suspect)
     return replace(chosen, knows_layout=evidence.columns is not None, notes=tuple(chooser.notes))
 
 
@@ -153,7 +155,7 @@ class _Chooser:
         self._given = evidence.codes, evidence.readings, evidence.states, evidence.used
         self.notes: list[Doubt] = []
 
-    def choose(self, thorough: bool, suspect: bool) -> Choice:
+    def choose(self, effort: Effort, suspect: bool) -> Choice:
         chosen = self._judged(fit_linear(self._evidence, self.notes))
         if not _NEGLIGIBLE**2 < _unexplained(chosen) < np.inf:
             return chosen
@@ -162,11 +164,11 @@ class _Chooser:
         linear = chosen.estimate
         if not linear.is_determined or not _MIN_GROUPS <= len(linear.ties.leaders) <= MAX_COUPLED_GROUPS:
             return chosen
-        if chosen.misfit == 0 and not suspect:
+        if (chosen.misfit == 0 and not suspect) or (effort == "if-known" and self._evidence.coupling is None):
             return chosen
-        if thorough:
+        if effort == "full":
             chosen = self._restarted(chosen)
-        if (chosen.misfit == 0 and not suspect) or not (problem := self._worth_a_search(chosen, thorough, suspect)):
+        if (chosen.misfit == 0 and not suspect) or not (problem := self._worth_a_search(chosen, effort, suspect)):
             return chosen
         return self._richer(chosen, problem)
 
@@ -202,12 +204,12 @@ class _Chooser:
                 break
         return chosen
 
-    def _worth_a_search(self, chosen: Choice, thorough: bool, suspect: bool) -> CoupledProblem | None:
+    def _worth_a_search(self, chosen: Choice, effort: Effort, suspect: bool) -> CoupledProblem | None:
         """The problem of the richer models, unless it would take long and nothing points to them."""
         problem = self._problem(chosen.estimate)
         ports = len(problem.leaders)
         explains_most = _unexplained(chosen) < _SMALL_SHARE and not suspect
-        if thorough and (ports <= _QUICK_UP_TO or (ports <= _SLOW_ABOVE and not explains_most)):
+        if effort == "full" and (ports <= _QUICK_UP_TO or (ports <= _SLOW_ABOVE and not explains_most)):
             return problem
         return problem if self._evidence.coupling is not None or problem.is_promising() else None
 

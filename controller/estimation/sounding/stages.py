@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.estimation import censored
-from controller.estimation.choice import Choice, Evidence, choose
+from controller.estimation.choice import Choice, Effort, Evidence, choose
 from controller.estimation.fit import LinkFit
 from controller.estimation.linear.estimate import Estimate
 from controller.estimation.linear.paley import orthogonal_length
@@ -68,9 +68,12 @@ class FreeStages:
         )
         if goal.limits:
             evidence = censored.filled_in(evidence, *censored.beyond(self._readings.values[rows].real, goal.limits))
-        # A first fit that falls short has most likely had too few readings, and after a climb the search was made.
-        thorough = count > sum(self._first_stage()) and CLIMB not in roles
-        return choose(evidence, thorough=thorough, suspect=BEST in roles)
+        effort: Effort = "full"
+        if count <= sum(self._first_stage()):
+            effort = "if-known"  # A first fit that falls short is most likely in a local minimum, for want of readings.
+        elif CLIMB in roles:
+            effort = "if-marked"  # The full search was made before the climb.
+        return choose(evidence, effort, suspect=BEST in roles)
 
     def should_climb(self, fit: LinkFit) -> bool:
         """Whether a poor fit has had its chance. A coupled one, which is on the right track, gets half the budget."""
