@@ -12,6 +12,8 @@ from controller.model.units import dbm_to_w
 from drivers.interfaces import LevelUnit
 
 _CURVE_POINTS = 4001
+_SATURATION_MARGIN_DB = 0.2
+"""A saturated rectifier's output is level, so noise and rounding put half of its readings just under the limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Readings:
     @property
     def at_least(self) -> Mask:
         """Which levels are only a lower bound, since the power was too strong for the meter."""
-        return self.level_db >= (self.limits_db[1] if self.limits_db else np.inf)
+        return self.level_db >= (self.limits_db[1] - _SATURATION_MARGIN_DB if self.limits_db else np.inf)
 
     @property
     def power_dbm(self) -> Real:
