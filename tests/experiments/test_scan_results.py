@@ -15,7 +15,7 @@ from controller.reports.scan import text
 from controller.reports.scan.sections import digest_folder
 from controller.runs.folder import RunFolder
 from controller.runs.records import Measured, Noted
-from tests.support.labs import ANALYSER, results, small_lab
+from tests.support.labs import ANALYSER, results, small_lab, true_gain_db
 
 DRY = {"dry_run": True, "report": False}
 
@@ -134,3 +134,19 @@ def test_doctor_does_not_call_ok_what_nothing_confirms():
     findings = controller.doctor(small_lab(board=board, instruments={"meter": {"kind": "power-sensor"}}), dry_run=True)
     verdicts = {each.subject: each.verdict for each in findings}
     assert (verdicts["board"], verdicts["source"], verdicts["meter"]) == ("not measured", "not measured", "ok")
+
+
+def test_levels_off_a_rectifier_s_curve_are_bounds_and_dc_power_ranks_the_link(tmp_path):
+    instruments = {"generator": {"kind": "generator"}, "dmm": {"kind": "dc-meter", "load_ohm": 1000, "settle_s": 0}}
+    patterns = small_lab().surface.random_codes(8, np.random.default_rng(0))
+    true_dbm = np.array([true_gain_db(small_lab(), "wet/1", codes) - 10 for codes in patterns])
+    top_dbm = np.median(true_dbm)
+    (tmp_path / "curve.csv").write_text(f"level_dbm,efficiency (%)\n{top_dbm - 40},20\n{top_dbm},50\n")
+    lab = small_lab(instruments=instruments, network={"harvester": str(tmp_path / "curve.csv")}, bench={"repeats": 2})
+    summary = controller.scan(lab, patterns, tmp_path / "scan", dc=False, **DRY)
+    table = results(tmp_path / "scan")[1:]
+    assert [bool(row["at_least_dbm"]) for row in table] == [not row["gain_db"] for row in table]
+    assert table[true_dbm.argmax()]["at_least_dbm"] and table[true_dbm.argmin()]["gain_db"]
+    (link,) = digest_folder(RunFolder(tmp_path / "scan"), summary)
+    assert {ranked.best.score.value for ranked in link.ranking} == {("DC power", "dBm")}
+    assert any("--no-dc is not followed" in text for text in summary.warnings)
