@@ -266,7 +266,7 @@ def test_an_enter_pressed_too_early_does_not_answer_the_prompt():
 
 
 def test_a_reader_that_has_gone_changes_no_exit_code(tmp_path):
-    lab = write_lab(tmp_path / "lab.toml", small_tables())
+    lab = write_lab(tmp_path / "lab.toml", small_tables(board={"rf_line": True}))
     controller.save_channels(controller.load_lab(lab).draw_channels(), tmp_path / "channels.npz")
     command = [sys.executable, "-m", "controller", "plan", lab, "--channels", tmp_path / "channels.npz"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
