@@ -23,7 +23,10 @@ def one_line(text: str) -> str:
 
 
 def _line_end(text: str) -> str:
-    """In single quotes TOML leaves a backslash as it is, so that spelling is taken too."""
+    """The line end that `text` spells.
+
+    In single quotes TOML leaves a backslash as it is, so that spelling is taken too.
+    """
     end = text.upper().replace("\\R", "\r").replace("\\N", "\n").replace("CR", "\r").replace("LF", "\n")
     if end not in ("\n", "\r", "\r\n"):
         raise ValueError(r'must be "\n", "\r" or "\r\n"')

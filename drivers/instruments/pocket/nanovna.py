@@ -53,7 +53,10 @@ class NanoVna(PocketVna):
             self._warn_once("works on a weak harmonic above 1.5 GHz, and may show only noise over the air.")
 
     def _measure_at(self, frequency_hz: int, count: int) -> NDArray[np.complex128]:
-        """Never with one point: the firmware divides the span by the points less one."""
+        """Measure `count` values at one frequency.
+
+        No scan has one point: the firmware divides the span by the points less one.
+        """
         counts = portions(count, self._most_points)
         return np.concatenate([self._measure_span(frequency_hz, frequency_hz, max(each, 2)) for each in counts])
 

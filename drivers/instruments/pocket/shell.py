@@ -83,7 +83,7 @@ class Shell:
         return [line.strip() for line in text.splitlines() if line.strip()]
 
     def _synchronise(self) -> None:
-        """It may still be busy with a command that was interrupted."""
+        """Drop all output up to that of `version`. It may still be busy with a command that was interrupted."""
         self.line.send(b"version\r", max(self._busy_until_s - time.perf_counter(), 0.0))
         self.line.read_until(b"version\r\n")
         self.version = ", ".join(self._output())

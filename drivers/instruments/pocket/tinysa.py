@@ -218,7 +218,7 @@ class TinySaGenerator(_TinySa):
         time.sleep(self._settings.latency_or(_DEFAULT_LATENCY_S))
 
     def _check_tuning(self, frequency_hz: int) -> None:
-        """With two commands that do not interrupt the tone."""
+        """Raise unless it generates at this frequency. Neither question interrupts the tone."""
         if set(self._shell.ask("frequencies")) != {str(frequency_hz)} or self._is_paused():
             self._mode = ""
             raise self._line.fault(

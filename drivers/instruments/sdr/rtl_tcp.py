@@ -90,7 +90,10 @@ class RtlTcpRadio:
         """The stream runs on, since the server would otherwise queue half a minute of old samples."""
 
     def confirm(self) -> None:
-        """Nothing can be read back. The server takes one client, so no other can change it meanwhile."""
+        """Do nothing, since no setting can be read back.
+
+        The server takes one client, so no other can change it meanwhile.
+        """
 
     def close(self) -> None:
         self._stream.stop()

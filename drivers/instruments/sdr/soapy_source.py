@@ -59,7 +59,10 @@ class SoapySource(SoapyChannel):
         return None if offset_db is None else level_dbm
 
     def set_output(self, on: bool) -> None:
-        """Also raises if the tone has failed or paused since it was last asked, which makes the readings since void."""
+        """Switch the tone.
+
+        It raises if the tone has failed or paused since it was last asked, which makes the readings since void.
+        """
         if on and self._tone is None:
             raise DeviceError(f"{self.place} has not been configured: its output stays off until it has a level.")
         if on and self._feeder is None:

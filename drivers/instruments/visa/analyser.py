@@ -118,7 +118,7 @@ class Analyser(ScpiInstrument):
             self._session.write("ABOR")
 
     def _warn_of_gain(self) -> None:
-        """A preset keeps an external gain. It may be the lab's own, so it stays."""
+        """Warn of an external gain, and watch it. A preset keeps that gain. It may be the lab's own, so it stays."""
         query = self._dialect.level_offset
         if self._frequency_hz is not None or not self._session.answers(query):
             return
@@ -170,7 +170,10 @@ class Analyser(ScpiInstrument):
         return reply
 
     def _sweep_for_s(self, duration_s: float, triggered: bool) -> float:
-        """With no trigger the sweep may begin at any time in the blind wait, so it must last that much longer."""
+        """The sweep time that covers `duration_s`.
+
+        With no trigger the sweep may begin at any time in the blind wait, so it must last that much longer.
+        """
         return duration_s if triggered else duration_s + self._blind_wait_s(triggered=False)
 
     def _blind_wait_s(self, triggered: bool) -> float:

@@ -58,7 +58,10 @@ def open_visa(name: str, settings: InstrumentSettings) -> ScpiInstrument:
 
 
 def make_visa_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
-    """With a stated dialect, the off command goes first, and no reply to `*IDN?` can hold it back."""
+    """Switch an instrument off, and return its kind.
+
+    With a stated dialect, the off command goes first, and no reply to `*IDN?` can hold it back.
+    """
     loose = _without_mistakes(name, settings)
     dialect = stated_dialect(name, loose)
     with contextlib.closing(ScpiSession(name, settings)) as session:

@@ -127,7 +127,7 @@ class SourceMeter(_DcInstrument, OutputInstrument):
         return DcReading(0.0 - voltage_v * drawn_a, voltage_v, 0.0 - drawn_a)  # a plain minus would give -0.0
 
     def _check_terminals(self) -> None:
-        """It keeps its last user's choice of jacks. They must be the front ones, unless the lab's `setup` chooses."""
+        """Refuse the rear terminals, which the last user may have left on, unless the lab's `setup` chooses."""
         header = self._dialect.terminals
         is_chosen = any(header.rpartition(":")[2].upper() in command.upper() for command in self._settings.setup)
         if self._is_on_rear_terminals(lasting=False) and not is_chosen:

@@ -54,7 +54,10 @@ class Generator(OutputInstrument):
             self._switch_on()
 
     def _check_port_offset(self) -> None:
-        """On an R&S VNA the level that is read back is the channel's, which a port's offset adds to or replaces."""
+        """Refuse a power offset at the source's port.
+
+        On an R&S VNA the level that is read back is the channel's, which a port's offset adds to or replaces.
+        """
         session, query = self._session, self._dialect.port_offset
         if session.answers(query) and not _NO_PORT_OFFSET.fullmatch(offset := self._watch.note_word(query)):
             raise LastingError(

@@ -107,7 +107,10 @@ class ScpiInstrument:
         return self._frequency_hz
 
     def _check_tuning(self) -> None:
-        """Also catches a preset, or a hand on the front panel, in the middle of a run."""
+        """Raise unless it is at its frequency.
+
+        This catches a preset, or a hand on the front panel, in the middle of a run.
+        """
         wanted_hz = self._require_frequency()
         tuned_hz = self._session.number(f"{self._dialect.frequency}?", "HZ")
         if abs(tuned_hz - wanted_hz) > TUNING_TOLERANCE * wanted_hz:

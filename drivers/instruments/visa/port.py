@@ -20,7 +20,7 @@ _LOADING = threading.Lock()
 
 
 class ReplyTimeout(DeviceError):
-    """Nothing came. The connection itself may still be sound."""
+    """No reply came in time. The connection itself may still be sound."""
 
 
 class _WatchedSocket(socket.socket):
@@ -78,7 +78,10 @@ class VisaPort:
         self.clear()
 
     def write(self, *messages: str) -> None:
-        """Unless they must be paced, messages leave a stream as one packet, so one reply shows that all arrived."""
+        """Send messages.
+
+        Unless they must be paced, messages leave a stream as one packet, so one reply shows that all arrived.
+        """
         with self._translated(messages[0]):
             self._set_timeout(self._timeout_s)
             for packet in [self._write_end.join(messages)] if self._is_stream and not self.pause_s else messages:

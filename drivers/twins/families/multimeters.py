@@ -101,7 +101,7 @@ class Keysight3446x(_ScpiMultimeter):
 
 
 class Hp34401a(Keysight3446x):
-    """As over RS-232, where it gives no reading until it is told to be remote."""
+    """An HP 34401A on RS-232, where it gives no reading until it is told to be remote."""
 
     idn = "HEWLETT-PACKARD,34401A,{},11-5-2"
     _remote = False
@@ -117,7 +117,7 @@ class Hp34401a(Keysight3446x):
 
 
 class Keithley2000(_ScpiMultimeter):
-    """It wakes measuring continuously, and then rejects `READ?`."""
+    """A Keithley 2000. It wakes measuring continuously, and then rejects `READ?`."""
 
     idn = "KEITHLEY INSTRUMENTS INC.,MODEL 2000,{},A20  /A02"
     dc_volts_name = "VOLT:DC"

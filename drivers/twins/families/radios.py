@@ -62,7 +62,7 @@ class _RadioTwin:
 
 
 class RtlTcpTwin(_RadioTwin):
-    """It tunes as far as the protocol's 32 bits go, and gives "SIM!" as its tuner type."""
+    """An rtl_tcp server. It tunes as far as the protocol's 32 bits go, and gives "SIM!" as its tuner type."""
 
     tuner_type = b"SIM!"
     gain_steps: tuple[int, ...] = ()
@@ -161,7 +161,10 @@ class _SoapyRadio:
         return 0
 
     def readStream(self, stream: int, count: int, timeout_us: int) -> tuple[int, str]:
-        """It never overflows: on a slow computer it is the making of the samples that falls behind, not the driver."""
+        """The next samples.
+
+        It never overflows: on a slow computer it is the making of the samples that falls behind, not the driver.
+        """
         if not self._active:
             return -2, ""
         return count, base64.b64encode(self._tuner.samples(count).tobytes()).decode()

@@ -33,7 +33,7 @@ _MESSAGES = {
 
 
 class Rejected(Exception):
-    """Its argument is the SCPI error code. A rejected query gets no reply."""
+    """A command is refused. The argument is the SCPI error code. A rejected query gets no reply."""
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from drivers.twins.scene import Scene
 
 
 class SwitchTwin(ScpiTwin):
-    """It connects the link whose commands it heard last, and answers for that link's commands alone."""
+    """A switch that connects the link whose commands it heard last, and answers for that link's commands alone."""
 
     idn = "irsctl,RF switch,{},1"
 

@@ -163,7 +163,7 @@ class KeysightPna(VnaTwin):
 
 
 class KeysightEna(VnaTwin):
-    """It has no sweep type for one frequency: that is a linear sweep whose ends meet."""
+    """A Keysight ENA. It has no sweep type for one frequency: that is a linear sweep whose ends meet."""
 
     idn = "Agilent Technologies,E5071C,{},B.13.01"
     no_error = '+0,"No error"'

@@ -132,7 +132,7 @@ class TinySaTwin(ShellTwin):
         return None
 
     def _level_for(self, asked_dbm: float) -> float:
-        """It clamps without a word, and its high output rounds up to one of a few steps."""
+        """The level that it takes on. It clamps without a word, and its high output rounds up to one of a few steps."""
         if self.state["mode"].startswith("low"):
             lowest_dbm, highest_dbm = (-115, -18.5) if self._hardware else (-76, -7)
             return min(max(asked_dbm, lowest_dbm), highest_dbm + self.offsets_db["low output"])

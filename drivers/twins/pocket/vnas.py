@@ -51,7 +51,10 @@ class _FrontEnd(NamedTuple):
 
 
 class NanoVnaTwin(ShellTwin):
-    """It holds a calibration, a delay and an S21 offset from some other job, and applies each unless told not to."""
+    """A NanoVNA-H.
+
+    It holds a calibration, a delay and an S21 offset from some other job, and applies each unless told not to.
+    """
 
     line_bytes = 64
 
@@ -115,7 +118,7 @@ class _Record(NamedTuple):
 
 
 class NanoVnaV2Twin(PocketTwin):
-    """It sweeps into a queue, and drops new records while that is full.
+    """A NanoVNA V2 or LiteVNA, which sweeps into a queue, and drops new records while that is full.
 
     The record that is under way goes on when the queue is emptied, and even when the sweep is changed.
     """
@@ -135,7 +138,10 @@ class NanoVnaV2Twin(PocketTwin):
         self._sweep_as_on_screen()
 
     def _sweep_as_on_screen(self) -> None:
-        """It radiates, but its records hold only noise: the scene is not asked about frequencies that nobody chose."""
+        """Go back to the sweep on its screen.
+
+        It radiates, but its records hold only noise: the scene is not asked about frequencies that nobody chose.
+        """
         self._start_sweep(0, 0, 101, 1)
         self._front_end.tune(_WAKING_SPAN_HZ[1])
 
