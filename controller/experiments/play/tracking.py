@@ -213,7 +213,7 @@ def _rectifier_range(bench: Bench, link: str, source_dbm: float | None) -> Meter
 
 
 def links_to_track(recorder: Recorder, station: StationSource, chosen: Sequence[str] | None) -> list[str]:
-    """The links that can be tracked, since they need nobody to carry an antenna. `chosen` ones are taken to be set up."""
+    """The links to track, which need nobody to carry an antenna. `chosen` ones are taken to be set up."""
     lab, routes = recorder.job.lab, _routes_in_the_lab(recorder)
     by_hand = moved_by_hand(routes)
     obstacles: dict[str, str] = {}
