@@ -86,7 +86,9 @@ def _against_time(envelopes: Mapping[str, Envelope], label: str, depth: float, j
     figure = new_figure(height_in=3.4)
     axes = figure.subplots()
     for index, (link, (time_s, low, high)) in enumerate(arrays.items()):
-        style = line_style(index) | ({} if joins_points else {"linestyle": "none"})
+        style = line_style(index)
+        if not joins_points:
+            style["linestyle"] = "none"
         axes.vlines(time_s / unit_s, low, high, color=style["color"], alpha=0.25)
         axes.plot(time_s / unit_s, high, marker=".", markersize=4, label=link, **style)
     bottom, top = axes.get_ylim()
