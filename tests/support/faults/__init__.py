@@ -1,1 +1,1 @@
-"""The fault campaign: a job in a process of its own, twins in this one, and one fault at a random message."""
+"""The fault campaign: a job in a process of its own, simulated devices in this one, and a fault at a random message."""

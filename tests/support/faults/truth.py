@@ -32,6 +32,31 @@ def wrong_readings(rig, rows):
     return wrong
 
 
+def rows_of_sweep(rig, path):
+    """The rows of a calibration's Touchstone file, which has S21 with every element in the state of its name."""
+    lines = [line.split() for line in path.read_text().splitlines() if line[0] not in "!#"]
+    code = int(path.stem.removeprefix("state"))
+    return [_row(rig, code, line[0], 0, 20 * np.log10(np.hypot(float(line[3]), float(line[4])))) for line in lines]
+
+
+def rows_of_watch(rig, printed, code):
+    """The rows of what `measure --watch --json` printed, while every element was in one state."""
+    settings, rows = rig.simulation.lab.settings, []
+    for reading in map(json.loads, printed.split("\n")[:-1]):
+        source_dbm, power_dbm = settings.bench.level_dbm, reading["power_dbm"]
+        if reading["s21"]:  # a pocket VNA sends at a level of its own
+            source_dbm, power_dbm = 0, 20 * np.log10(np.hypot(*reading["s21"]))
+        rows.append(_row(rig, code, settings.network.carrier_hz, source_dbm, power_dbm))
+    return rows
+
+
+def _row(rig, code, frequency_hz, source_dbm, power_dbm):
+    surface = rig.simulation.lab.surface
+    pattern = int(f"{code:0{surface.bits}b}" * surface.elements, 2)
+    row = {"link": "wet/1", "role": "", "pattern": f"{pattern:x}", "frequency_hz": frequency_hz, "dc_power_w": ""}
+    return row | {"source_dbm": source_dbm, "power_dbm": power_dbm}
+
+
 def _watts(dbm):
     return 1e-3 * 10 ** (float(dbm) / 10)
 
