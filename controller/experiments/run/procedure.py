@@ -122,9 +122,6 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
     judged: dict[str, LinkVerdict] = {}
     if summary.validation and (earlier_db := summary.validation.tolerance_db) != settings.tolerance_db:
         _log.warning("tolerance_db was %g, and every link is now judged by %g", earlier_db, settings.tolerance_db)
-    can_gate = isinstance(bench.board, BlockBoard) and bench.board.gates_rf
-    if text := jamming_warning(recorder.job.lab, plan, board_can_gate=can_gate):
-        _log.warning("%s", text)
 
     def judge(link: str) -> None:
         entries, play = recorder.entries["run", link], recorder.folder.read_playback(link)
@@ -142,6 +139,8 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
             judge(link)
     for link in to_do:
         recorder.visit("run", link)
+        if link == to_do[0]:  # Not sooner: asking for the board would settle on a link with no prompt to move there.
+            _warn_of_jamming(recorder, plan)
         table = block_steps(bench, plan) if plays else None
         for count in _measure_held(recorder, plan, link):
             recorder.progress(min(done + count, total), total, f"measuring {link}")
@@ -160,6 +159,13 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
         summary.passed = False
     else:
         summary.passed = None if summary.pending_links else True
+
+
+def _warn_of_jamming(recorder: Recorder, plan: Plan) -> None:
+    board = recorder.bench.board
+    can_gate = isinstance(board, BlockBoard) and board.gates_rf
+    if text := jamming_warning(recorder.job.lab, plan, board_can_gate=can_gate):
+        _log.warning("%s", text)
 
 
 def _measure_held(recorder: Recorder, plan: Plan, link: str) -> Iterator[int]:
