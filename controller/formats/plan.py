@@ -3,7 +3,7 @@
 import base64
 import json
 import logging
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -112,10 +112,21 @@ class _Array(_Record):
     base64: str
 
 
+class _Origin(_Record):
+    """What a sounding knew of the channels. Whether it measured the antennas' phases is stored among the arrays."""
+
+    carrier_hz: _Positive | None = None
+    columns: int | None = None
+    simulated: bool = False
+    uncalibrated: bool = False
+    untrusted: bool = False
+
+
 class _Problem(_Record):
     network: _Network
     surface: _Surface
     switching: Switching
+    origin: _Origin = Field(default_factory=_Origin)
     channels: dict[str, _Array]
 
 
@@ -170,6 +181,8 @@ def plan_json(plan: Plan) -> str:
     for key in _SINCE_VERSION_2:
         if made_for["network"][key] == getattr(Network, key):
             del made_for["network"][key]
+    if origin := {key: value for key in _Origin.model_fields if (value := getattr(plan.problem.channels.origin, key))}:
+        made_for["origin"] = origin
     made_for["channels"] = {
         name: {"shape": np.shape(array), "base64": base64.b64encode(np.asarray(array, _PACKED).tobytes()).decode()}
         for name, array in channel_arrays(plan.problem.channels).items()
@@ -253,7 +266,9 @@ def _problem(path: Path, stored: _Problem) -> Problem:
         network["harvester"] = Harvester(**_arrays(stored.network.harvester))
     surface = _arrays(stored.surface, groups=np.intp, harvest_codes=np.uint8)
     surface["states"] = surface["states"] @ np.array([1, 1j])
-    problem = Problem(Network(**network), Surface(**surface), _channels(path, stored.channels), stored.switching)
+    channels = _channels(path, stored.channels)
+    channels = replace(channels, origin=replace(channels.origin, **dict(stored.origin)))
+    problem = Problem(Network(**network), Surface(**surface), channels, stored.switching)
     sensors = {len(network[key]) for key in _PER_SENSOR if network[key] is not None}
     if problem.channels.elements != problem.surface.elements or sensors != {problem.channels.sensors}:
         raise InputError(f"{path}: the sizes under made_for contradict each other; make the plan again")

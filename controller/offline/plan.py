@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from controller.checking.checker import check_plan, playable_block_s, timing_faults
+from controller.checking.delivery import measured_slot_gain, needs_phases, slot_links
 from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan
 from controller.lab.lab import Lab
@@ -59,6 +60,8 @@ def plan(
     problem = lab.problem(load_channels(channels) if isinstance(channels, str | Path) else channels)
     made = solve(problem, method, continuous=continuous, seed=seed)
     caveats = [text for name, text in _CAVEATS.items() if getattr(problem.channels.origin, name)]
+    if problem.channels.origin.untrusted and _is_all_measured(made):
+        caveats.remove(_CAVEATS["untrusted"])
     if channels is None and _names_devices(lab):
         caveats.append(_invented(lab))
     if not continuous and method != "no-irs" and (text := jamming_warning(lab, made)):
@@ -87,6 +90,12 @@ def _assumptions(lab: Lab, made: Plan, *, is_drawn: bool) -> list[str]:
     if defaults:
         assumed.append(f"the defaults {', '.join(defaults)} of [network]")
     return [f"{ASSUMED_NOTE}the times and rates rest on {', and on '.join(assumed)}."] if assumed else []
+
+
+def _is_all_measured(made: Plan) -> bool:
+    """True if a sounding read every gain of the plan, so that none rests on a link's model."""
+    gains = (measured_slot_gain(made.problem, slot, link) for slot in made.slots for link in slot_links(made, slot))
+    return all(gain is not None for gain in gains) and not any(map(needs_phases, made.slots))
 
 
 def _names_devices(lab: Lab) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import controller
+from controller.model.channels import Origin
 from controller.model.measured import MeasuredPattern
 from tests.support.labs import ANALYSER, small_lab
 
@@ -56,3 +57,15 @@ def test_a_dry_run_on_an_overruled_model_is_warned_of(tmp_path, caplog):
     channels = overruled(lab)
     run(lab, controller.plan(lab, channels), tmp_path, truth=channels)
     assert "the simulation follows the model of wet/1, wit/1, which the meter contradicted" in caplog.text
+
+
+def test_a_stored_plan_keeps_its_origin_and_doubts_a_fit_only_where_it_rests_on_it(tmp_path):
+    lab = small_lab(**TABLES, network={"element_circuit_w": 0})
+    origin = Origin(lab.settings.network.carrier_hz, 6, untrusted=True, uncalibrated=True)
+    channels = replace(overruled(small_lab(**TABLES)), origin=origin)
+    plan = controller.plan(lab, channels)
+    assert "did not trust" not in " ".join(plan.notes)
+    partly = replace(channels, measured={"wet/1": channels.measured["wet/1"]})
+    assert "did not trust" in " ".join(controller.plan(lab, partly).warnings)
+    controller.save_plan(plan, tmp_path / "plan.json")
+    assert controller.load_plan(tmp_path / "plan.json").problem.channels.origin == origin
