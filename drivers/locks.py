@@ -102,7 +102,7 @@ class Holder:
     def is_suspended(self) -> bool:
         import psutil  # type: ignore[import-untyped]
 
-        with contextlib.suppress(psutil.Error):
+        with contextlib.suppress(psutil.Error, OSError):
             return psutil.Process(self.pid).status() in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP)
         return False
 
@@ -110,7 +110,7 @@ class Holder:
         """End the process, unless it is this one, or its number is now that of one that does not hold the device."""
         import psutil
 
-        with contextlib.suppress(psutil.Error):
+        with contextlib.suppress(psutil.Error, OSError):
             process, lock = psutil.Process(self.pid), os.path.realpath(_path("device", key, "lock"))
             is_the_holder = os.name == "nt" or any(file.path == lock for file in process.open_files())
             if is_the_holder and self.pid != os.getpid():

@@ -15,6 +15,7 @@ from controller.runs.job import Job
 from drivers.instruments.registry import stated_kind
 from drivers.own_class import ClassFile
 
+OWN_BOARD = "board's class or its options"
 _SCALE_KEYS = {"gain_db", "offset_db", "antenna", "channel", "bandwidth_hz", "setup"}
 _LINE_MANNERS = ("expect", "banner", "boot_s", "chunk_bytes", "chunk_pause_s")
 """The options of a line board that change no pattern."""
@@ -74,7 +75,7 @@ def _own_classes(job: Job) -> dict[str, Any]:
     """
     settings, board = job.lab.settings, job.lab.settings.board
     is_own = board is not None and board.driver not in ("bridge", "opensourceris", "line")
-    parts: dict[str, Any] = {"board's class or its options": _class_and_options(board) if is_own else None}
+    parts: dict[str, Any] = {OWN_BOARD: _class_and_options(board) if is_own else None}
     for axis, name in axes_of(job.lab).items():
         if axis in job.columns:
             positioner = settings.positioners[name]

@@ -1,11 +1,16 @@
 """Taking up a run folder where an earlier sitting left it."""
 
 import logging
+import tomllib
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+from controller.bench.positioning import axes_of
 from controller.model.errors import InputError
+from controller.runs.fingerprints import OWN_BOARD
 from controller.runs.job import Job
 from controller.runs.summary import Summary
+from drivers.own_class import ClassFile
 
 _log = logging.getLogger(__name__)
 
@@ -30,6 +35,25 @@ def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]
     for name, now in fingerprints.items():
         if summary.fingerprints.get(name, now) != now:
             raise InputError(f"{job.folder} cannot be resumed: the {name} is not what it was; choose a new folder")
+    if OWN_BOARD not in summary.fingerprints:
+        _check_options_as_first_used(job)
+
+
+def _check_options_as_first_used(job: Job) -> None:
+    """A folder of version 1 or 2 has no digest of what a lab's own classes were told, but it keeps the lab file."""
+    try:
+        first = tomllib.loads((job.folder / "inputs" / "lab.toml").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return
+    settings, axes = job.lab.settings, axes_of(job.lab)
+    tables: dict[str, tuple[Any, Any]] = {"board": (settings.board, first.get("board"))}
+    for name in {axes[column] for column in job.columns if column in axes}:
+        tables[f"positioners.{name}"] = settings.positioners[name], first.get("positioners", {}).get(name)
+    for place, (now, then) in tables.items():
+        if now and then and isinstance(now.driver, ClassFile) and now.options != then.get("options", {}):
+            raise InputError(
+                f"{job.folder} cannot be resumed: [{place}.options] is not what it was; choose a new folder"
+            )
 
 
 def _reopen(summary: Summary, links: Sequence[str], again: Sequence[str]) -> None:

@@ -1,9 +1,12 @@
 """What a resumed job answers for: the devices that an earlier sitting left unsafe, and how its rows were made."""
 
+import json
+
 import pytest
 
 import controller
 from drivers import DeviceError
+from tests.support.labs import summary_json
 from tests.support.plain_bench import PlainBench
 
 OWN_CLASSES = """
@@ -111,3 +114,18 @@ def test_rows_of_two_wirings_or_two_ways_of_counting_are_not_mixed(plain, table,
             scan(plain, position={"azimuth_deg": [10]})
     else:
         assert scan(plain, position={"azimuth_deg": [10]}).status == "complete"
+
+
+@pytest.mark.parametrize("place", ["board", "positioners.arm"])
+def test_a_folder_without_the_digests_is_compared_with_its_lab_file(plain, place):
+    (plain.folder / "mine.py").write_text(OWN_CLASSES)
+    board = plain.tables["board"] = {"driver": "mine.py:Board", "options": {"gears": [1, 2]}}
+    arm = plain.tables["positioners"]["arm"] = {"driver": "mine.py:Arm", "options": {"gears": [1, 2]}}
+    scan(plain, position={"azimuth_deg": [10]})
+    stored = summary_json(plain.folder / "scan")
+    stored["fingerprints"] = {name: each for name, each in stored["fingerprints"].items() if "class" not in name}
+    (plain.folder / "scan" / "summary.json").write_text(json.dumps(stored))
+    assert scan(plain, position={"azimuth_deg": [10]}).status == "complete"
+    (board if place == "board" else arm)["options"] = {"gears": [2, 1]}
+    with pytest.raises(controller.InputError, match=f"{place}.options"):
+        scan(plain, position={"azimuth_deg": [10]})
