@@ -38,7 +38,7 @@ class CoupledSurface:
         self._fields: dict[bytes, Complex] = {}
 
     def fields(self, pattern: Complex) -> Complex:
-        """y (R,) under one pattern (G,). It costs O(N³), and the planner asks for the same ones again and again."""
+        """The fields (R,) under one pattern (G,). They cost O(N³), and are remembered, as searches ask again."""
         if (key := pattern.tobytes()) not in self._fields:
             reflection, fields = self.group_map.element_reflections(pattern), self.direct.copy()
             for which, matrix in self.matrices.items():
@@ -113,7 +113,7 @@ class _Walk:
         return self._direct + sum(waves.fields @ weights for waves, weights in self._parts)
 
     def fields_after(self, options: Complex) -> Complex:
-        """y (S, G, K) if one group alone took options[s, group]: the Woodbury identity, on that group's elements."""
+        """The fields (S, G, K) if one group alone took options[s, group], by the Woodbury identity on its elements."""
         members, fields = self._members, self.fields()
         change = (options - self.pattern)[..., None] * (members >= 0)
         for waves, weights in self._parts:

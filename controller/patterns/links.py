@@ -55,7 +55,7 @@ class Links(ABC):
 
     @abstractmethod
     def fields(self, patterns: Complex) -> Complex:
-        """y (..., K) under patterns (..., G)."""
+        """The links' fields y (..., K) under patterns (..., G)."""
 
     @abstractmethod
     def only(self, rows: Indices) -> Self:
@@ -92,7 +92,7 @@ class Links(ABC):
         return self.cascade.shape[1]
 
     def gains(self, patterns: Complex) -> Real:
-        """|y|² (..., K) under patterns (..., G)."""
+        """The links' power gains |y|² (..., K) under patterns (..., G)."""
         return power(self.fields(patterns))
 
     def best_of(self, score: Score, patterns: Complex, count: int = 1) -> Complex:

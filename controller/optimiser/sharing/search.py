@@ -142,7 +142,7 @@ class SharingSearch:
         return SenderGroup(sensors, pattern, self.fields(sensors, pattern), active_s)
 
     def fields(self, sensors: Indices, patterns: Complex) -> Complex:
-        """y (..., S, M), scaled as a `SenderGroup` holds it."""
+        """The sensors' fields (..., S, M), scaled as a `SenderGroup` holds it."""
         fields = self.links(sensors).fields(patterns).reshape(*patterns.shape[:-1], len(sensors), self._antennas)
         return fields / np.sqrt(self._wit_gains[sensors, None])
 

@@ -16,7 +16,10 @@ RATE_MARGINS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Durations, guard included; 0 where there is no such slot. Per-sensor arrays have shape (K,)."""
+    """The slots as the board can time them, and the rates that they give.
+
+    Durations include the guard, and are 0 where there is no such slot. Per-sensor arrays have shape (K,).
+    """
 
     patterns: Complex
     harvest_s: float

@@ -23,7 +23,10 @@ _BEAM_STEPS = np.array([0.0, 1.0, 0.5, 0.25, 0.1, 0.03])
 
 
 class ArrayStationSearch(StationSearch):
-    """L antennas, with K·L links, by sensor and then by antenna. Unless `coherent`, one antenna sends at a time."""
+    """The search for WET patterns and beams at a station with L antennas.
+
+    Its K·L links go by sensor and then by antenna. Unless `coherent`, one antenna sends at a time.
+    """
 
     def __init__(self, links: Links, antennas: int, *, coherent: bool) -> None:
         super().__init__(links)
@@ -123,7 +126,7 @@ class ArrayStationSearch(StationSearch):
             yield from np.eye(self.antennas, dtype=complex)[(-worth.diagonal().real).argsort()]
 
     def _fields(self, reflections: Complex) -> Complex:
-        """y (..., K, L)."""
+        """Each sensor's field from each antenna, shape (..., K, L)."""
         return self.links.fields(reflections).reshape(*reflections.shape[:-1], self.sensors, self.antennas)
 
     def _under(self, beam: Complex) -> Links:
