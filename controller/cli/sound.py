@@ -45,7 +45,8 @@ def sound(
 
     Each link is read under designed patterns until a model predicts it. wet/K runs from the energy station to sensor
     K, and wit/K from there to the access point; a third number names an antenna. If the elements turn out to couple to
-    each other, that is fitted too, with more readings unless the lab file sets sounding_budget.
+    each other, that is fitted too; if no model fits, the meter guides a climb. Both take more readings, unless the lab
+    file sets sounding_budget.
 
     \b
     Examples:

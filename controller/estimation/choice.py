@@ -232,14 +232,15 @@ class _Chooser:
                 "fitting the coupling of so many elements can take an hour; grouping them makes it far quicker"
             )
         coupled = attempt("coupled", lambda: problem.solve(evidence.coupling), self.notes)
-        if coupled is None or not self._is_better(coupled, chosen.free_states or chosen.estimate):
+        if coupled is None:
             return chosen
         # The coupled search may only have left a local minimum, or have gained by its prior of a smooth front. So it
         # must also beat the linear fit that is given both: the start that it found, and that prior.
         start, front = coupled.nearest_linear_links()
         rival = attempt("linear", lambda: LinearEstimate(*self._given, 0, start=start, centre=front), self.notes)
-        if rival is not None and not self._is_better(coupled, rival):
-            return self._judged(rival)
+        simpler = [each for each in (chosen.free_states or chosen.estimate, rival) if each]
+        if not all(self._is_better(coupled, each) for each in simpler):
+            return self._judged(rival) if rival and rival.residual < 0.8 * simpler[0].residual else chosen
         chosen = self._judged(coupled)
         return chosen if chosen.misfit == 0 else self._with_free_states(chosen, problem)
 

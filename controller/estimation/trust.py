@@ -25,6 +25,7 @@ _MAX_LOSS_DB = 0.5
 _MAX_STATE_LOSS_DB = 0.3
 _MAX_RIVAL_LEAD_DB = 0.5
 _MAX_DRIFT_DB = 3.0
+_MAX_STRONGER_SHARE = 0.015
 _MAX_REACH = 2.5
 _MIN_STRONG = 4
 _STRONG_DB = 2.0
@@ -106,6 +107,20 @@ def doubts_about_rival(choice: Choice, is_trusted: bool, lead_db: float, has_cli
     if is_trusted and lead_db > _MAX_RIVAL_LEAD_DB:
         return [distrust("beaten", text)]
     return [Doubt("beaten", text, "note")]
+
+
+def doubts_about_stronger_readings(estimate: Estimate, best_power: float, powers: Real) -> list[Doubt]:
+    """Whether more readings beat the fit's best pattern than spikes would explain.
+
+    That happens when most readings lie at the meter's floor, and the fit takes the few others for outliers.
+    """
+    best = np.sqrt(best_power / estimate.scale**2 + estimate.floor)
+    ceiling = estimate.scale * (1.1 * best + 4 * estimate.noise.sigma(np.array([best]))[0])
+    count = int(np.sum(powers > ceiling**2))
+    if count < max(_MIN_STRONG, _MAX_STRONGER_SHARE * len(powers)):
+        return []
+    remedy = "if most others are at the meter's floor, raise the level"
+    return [distrust("outdone", f"{count} readings are stronger than its best pattern; {remedy}")]
 
 
 def doubts_about_reach(estimate: Estimate, codes: Codes, best: Codes) -> list[Doubt]:

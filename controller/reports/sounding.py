@@ -29,14 +29,19 @@ def sounding_sections(run: RunFolder, summary: Summary) -> list[Section]:
     parts: list[Part] = [
         tables.sounding_table(summary),
         Caption(
-            'A "coupled" model lets neighbouring elements disturb each other. "Fit error" is the RMS error on readings '
-            'that the fit had not seen. "Best" is the predicted gain of the best pattern, and "measured" its reading.'
+            'A "coupled" model lets neighbouring elements disturb each other, and a "line-of-sight" one assumes '
+            'smooth wave fronts. "Fit error" is the RMS error on readings that the fit had not seen. "Predicted" is '
+            'for the best pattern of the model. "Measured" is the reading of that pattern or, where the meter found a '
+            "stronger one, of that one."
         ),
         *tables.dead_lines(summary),
     ]
     fitted = [each.link for each in summary.sounding if run.link_path("fits", each.link).exists()]
+    quantity = "gain (dB)" if all(each.calibrated for each in summary.sounding) else "level (dB, uncalibrated)"
     for name, links in paged("fit", fitted):
-        parts.append(Plot(name, "Predicted against measured gain on each link", partial(_agreement, run, links)))
+        parts.append(
+            Plot(name, "Predicted against measured gain on each link", partial(_agreement, run, links, quantity))
+        )
     if fitted:
         parts.append(Caption("Each point is one pattern. Where the fit is right, the points lie on the diagonal."))
     else:
@@ -45,13 +50,18 @@ def sounding_sections(run: RunFolder, summary: Summary) -> list[Section]:
         for name, sounded in paged(f"element-{quantity}", summary.sounding):
             description = f"The {quantity} of every element on each link"
             parts.append(Plot(name, description, partial(draw, run, sounded, summary.columns)))
-    caption = "Each element's strength is relative to its link's RMS element, and a cross marks one that looks dead."
+    caption = (
+        "These maps are fitted, and hold only as far as the fit is trusted. Each element's strength is relative to its "
+        "link's RMS element, and a cross marks one that looks dead."
+    )
+    if any(each.model == "line-of-sight" for each in summary.sounding):
+        caption += " On a line-of-sight link they mostly show the assumed wave front, and no single element."
     parts.append(Caption(f"{caption} {surface_maps.CAPTION}"))
     return [Section("The best pattern", _focus_parts(summary)), Section("Sounding", parts)]
 
 
 def _focus_parts(summary: Summary) -> list[Part]:
-    """Nothing unless `focus` has measured its pattern against all-zero."""
+    """The pattern that `focus` left, and its gain. Nothing until that has been measured against all-zero."""
     link = summary.sounding[0]
     if link.gain_over_all_zero_db is None or link.best_pattern is None or summary.bits is None:
         return []
@@ -64,7 +74,7 @@ def _focus_parts(summary: Summary) -> list[Part]:
     ]
 
 
-def _agreement(run: RunFolder, links: Sequence[str]) -> "Figure":
+def _agreement(run: RunFolder, links: Sequence[str], quantity: str) -> "Figure":
     down = math.ceil(len(links) / 4)
     across = math.ceil(len(links) / down)
     panel_in = min((PAGE_WIDTH_IN - 0.4) / across, 3.6)
@@ -82,8 +92,8 @@ def _agreement(run: RunFolder, links: Sequence[str]) -> "Figure":
         panel.tick_params(labelsize=8)
         panel.locator_params(nbins=4)
         panel.grid(alpha=0.3)
-    figure.supxlabel("predicted gain (dB)", fontsize=10)
-    figure.supylabel("measured gain (dB)", fontsize=10)
+    figure.supxlabel(f"predicted {quantity}", fontsize=10)
+    figure.supylabel(f"measured {quantity}", fontsize=10)
     handles, labels = panel.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False, markerscale=2)
     return figure

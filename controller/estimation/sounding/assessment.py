@@ -20,6 +20,8 @@ _GOOD_ERROR_DB = 0.15
 _MAX_BEYOND = 0.1
 """With more of the readings beyond a rectifier's range, the sounding goes on until the fit can do without them."""
 _POOR_LOSS_DB = 1.0
+_MIN_GAIN = 1.5
+"""Of the best pattern over a typical one, in a fit that has found the surface."""
 _OVERRATED_DB = 0.5
 _MAX_COMPARED = 2000
 Stages = FreeStages | BlockStages
@@ -79,10 +81,14 @@ class Assessment:
         group_codes = np.zeros(goal.groups.max() + 1, np.uint8)
         switched = fit.groups >= 0
         group_codes[goal.groups[switched]] = fit.best_codes[switched]
-        self.choice = choice
+        powers = np.abs(self._values) ** 2 if goal.coherent else self._values.real
+        outdone = trust.doubts_about_stronger_readings(choice.estimate, fit.best_power, powers)
+        self.choice, fit = choice, fit.doubted(outdone if fit.trusted else [])
         self.fit = replace(fit, best_codes=np.where(switched, fit.best_codes, group_codes[goal.groups]))
-        is_lost = score is not None and trust.MAX_UNEXPLAINED < score.unexplained < np.inf
-        self.is_poor = trust.misfits(choice) or (is_lost and fit.expected_loss_db > _POOR_LOSS_DB)
+        misses_much = score is not None and trust.MAX_UNEXPLAINED < score.unexplained < np.inf
+        sees_no_surface = fit.best_power < _MIN_GAIN * np.median(powers)
+        is_lost = misses_much and (fit.expected_loss_db > _POOR_LOSS_DB or sees_no_surface)
+        self.is_poor = bool(trust.misfits(choice) or outdone or is_lost)
         """True if the model leaves more than noise, or the readings have yet to show the link at all."""
 
     def result(self, readings: LinkReadings) -> SoundingResult:
