@@ -12,8 +12,8 @@ def assumptions(plan: Plan, bench: Bench, station_link: str, tracked: Collection
     channels, network = plan.problem.channels, plan.problem.network
     origin, loss_db, found = channels.origin, bench.lab.settings.link(station_link).loss_db, []
     untracked = [link for link in channels.links() if link not in tracked]
-    if origin.carrier_hz is None and untracked:
-        found.append("The plan's channels are not a sounding's: they were drawn from the geometry, or made elsewhere.")
+    if origin.carrier_hz is None and not channels.field_variance and untracked:
+        found.append("The plan's channels are not known to be a sounding's; they may be drawn from the geometry.")
     if origin.simulated and not is_simulated:
         found.append("The plan's channels were sounded on a simulated bench, and this one is real.")
     if origin.uncalibrated:
