@@ -85,15 +85,16 @@ def probe(monkeypatch):
 def plain(tmp_path, probe):
     (tmp_path / "mine.py").write_text(CLASSES)
     with PlainBench(tmp_path) as plain:
-        plain.tables["board"] = {"driver": "mine.py:Board", "guard_s": 0.001, "timeout_s": 0.01}
-        plain.tables["positioners"]["arm"] = {"driver": "mine.py:Arm", "timeout_s": 0.01}
+        plain.tables["board"] = {"driver": "mine.py:Board", "guard_s": 0.001, "timeout_s": 30}
+        plain.tables["positioners"]["arm"] = {"driver": "mine.py:Arm", "timeout_s": 30}
         yield plain
 
 
 @pytest.fixture
-def hasty(monkeypatch, probe):
+def hasty(monkeypatch, plain, probe):
     """Short deadlines, which begin only when a call has begun to hang, so that a busy computer misses none."""
     wait = deadlines._wait
+    plain.tables["board"]["timeout_s"] = plain.tables["positioners"]["arm"]["timeout_s"] = 0.01
 
     def wait_once_it_hangs(call, deadline_s):
         while not call.done.wait(0.001) and not any(each.running is call for each in probe.hanging):

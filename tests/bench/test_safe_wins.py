@@ -1,9 +1,10 @@
 """`irsctl safe` ends whatever holds the bench, and reaches all devices at once."""
 
-import os
-import signal
+import re
+import subprocess
 import threading
 
+import psutil
 import pytest
 
 import controller
@@ -74,16 +75,22 @@ def test_a_watch_is_ended_through_another_spelling_of_its_generator(plain, patie
 
 @pytest.mark.parametrize("state", ["suspended", "hung"])
 def test_a_holder_that_cannot_hear_is_killed(plain, monkeypatch, state):
-    posix("SIGSTOP, and no libc")
     monkeypatch.setattr(eviction, "_ANSWER_S", 0.6)
-    stops = {"suspended": "os.kill(os.getpid(), signal.SIGSTOP)", "hung": "ctypes.PyDLL(None).system(b'echo; cat')"}
-    text = f"import ctypes\nwith controller.open_bench(lab) as bench:\n    bench.read('rows'); {stops[state]}"
-    script = plain.script(text, stdin=-1)
-    os.waitpid(script.pid, os.WUNTRACED) if state == "suspended" else script.stdout.readline()
+    start = "import ctypes\nwith controller.open_bench(lab) as bench:\n    bench.read('rows'); "
+    if state == "hung":
+        posix("libc, in which to hang with the interpreter's lock held")
+        script = plain.script(start + "ctypes.PyDLL(None).system(b'echo; cat')", stdin=subprocess.PIPE)
+        script.stdout.readline()
+    else:
+        script = plain.script(start + "print(flush=True); time.sleep(1000)")
+        script.stdout.readline()
+        launched = psutil.Process(script.pid)  # on Windows, perhaps only a launcher
+        for process in (*launched.children(), launched):
+            process.suspend()
     assert plain.generator.is_on
     done = controller.make_safe(plain.lab())
-    assert done[0].startswith(f"process {script.pid}: killed") and "board: safe" in done
-    assert script.wait() == -signal.SIGKILL and not plain.generator.is_on
+    assert re.match(r"process \d+: killed", done[0]) and "board: safe" in done
+    assert script.wait() != 0 and not plain.generator.is_on
 
 
 def test_a_thread_that_waits_for_its_meter_loses_the_bench_and_its_reading(plain):

@@ -70,9 +70,9 @@ def test_a_source_that_is_no_longer_used_is_switched_off_before_the_next_reading
 
 def test_an_arm_that_was_not_stopped_keeps_its_alarm_until_it_is(plain):
     def fail():
-        plain.rotator.is_mute = True
+        plain.rotator.hangs_up = True
 
-    plain.tables["positioners"]["arm"]["timeout_s"], plain.tables["bench"] = 0.3, {"retries": 0}
+    plain.tables["bench"] = {"retries": 0}
     plain.before_reading, positions = fail, {"azimuth_deg": [10]}
     with pytest.raises(DeviceError):
         scan(plain, position=positions)
@@ -80,7 +80,7 @@ def test_an_arm_that_was_not_stopped_keeps_its_alarm_until_it_is(plain):
     with pytest.raises(DeviceError):
         scan(plain, position=positions)
     assert controller.load_summary(plain.folder / "scan").unsafe_devices == ["positioners.arm"]
-    plain.tables["positioners"]["arm"]["timeout_s"], plain.rotator.is_mute = 5, False
+    plain.rotator.hangs_up = False
     with pytest.raises(DeviceError):
         scan(plain, position=positions)
     assert controller.load_summary(plain.folder / "scan").not_made_safe == []

@@ -31,7 +31,7 @@ class LineServer(socketserver.ThreadingTCPServer):
 
     def __init__(self, answer):
         server = self
-        self.is_mute, self.heard = False, []
+        self.hangs_up, self.heard = False, []
 
         class Handler(socketserver.StreamRequestHandler):
             disable_nagle_algorithm = True
@@ -40,7 +40,9 @@ class LineServer(socketserver.ThreadingTCPServer):
                 with contextlib.suppress(OSError):
                     for line in self.rfile:
                         server.heard.append(text := line.decode().strip())
-                        if not server.is_mute and (reply := answer(text)):
+                        if server.hangs_up:
+                            return
+                        if reply := answer(text):
                             self.wfile.write(f"{reply}\n".encode())
 
         super().__init__(("127.0.0.1", 0), Handler)
