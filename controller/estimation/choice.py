@@ -38,6 +38,8 @@ _QUICK_UP_TO, _SLOW_ABOVE = 32, 400
 """Numbers of ports. The longer a search would take, the more reason is asked for before it is begun."""
 _SMALL_SHARE = 0.05
 _RESTARTS = 3
+_CLEARLY_LOWER = 0.8
+"""A residual under this share of another shows that the other fit was in a local minimum."""
 Effort = Literal["if-known", "if-marked", "full"]
 """When to search for coupling: if another link had it; also if a quick test finds its marks; or whenever it may pay."""
 _Model = TypeVar("_Model", bound=Estimate)
@@ -198,7 +200,7 @@ class _Chooser:
             other = attempt("linear", fit, self.notes)
             if other is None or abs(np.log(other.residual / chosen.estimate.residual)) < 0.02:
                 break  # Two searches agree.
-            if other.residual < chosen.estimate.residual:
+            if other.residual < _CLEARLY_LOWER * chosen.estimate.residual:
                 chosen = self._judged(other)
             if chosen.misfit == 0:
                 break
@@ -240,7 +242,7 @@ class _Chooser:
         rival = attempt("linear", lambda: LinearEstimate(*self._given, 0, start=start, centre=front), self.notes)
         simpler = [each for each in (chosen.free_states or chosen.estimate, rival) if each]
         if not all(self._is_better(coupled, each) for each in simpler):
-            return self._judged(rival) if rival and rival.residual < 0.8 * simpler[0].residual else chosen
+            return self._judged(rival) if rival and rival.residual < _CLEARLY_LOWER * simpler[0].residual else chosen
         chosen = self._judged(coupled)
         return chosen if chosen.misfit == 0 else self._with_free_states(chosen, problem)
 

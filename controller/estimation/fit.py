@@ -86,7 +86,7 @@ class LinkFit:
         )
 
     def doubted(self, doubts: Sequence[Doubt], *, first: bool = False) -> "LinkFit":
-        """This fit with more doubts, before or after its own. With a grave one, it is no longer trusted."""
+        """A copy of the fit with more doubts, before or after its own. With a grave one, it is not trusted."""
         every = (*doubts, *self.doubts) if first else (*self.doubts, *doubts)
         trusted = all(doubt.severity != "grave" for doubt in every)
         return replace(self, trusted=trusted, warnings=tuple(doubt.text for doubt in every), doubts=every)

@@ -78,7 +78,7 @@ def locate_edges(power: Real, edges: Real, guard: float) -> tuple[Real, Mask]:
 
 
 def best_scale(power: Real, edges: Real) -> float:
-    """For a trace that begins at the first edge, the clock scale at which the slots are flattest.
+    """The clock scale at which the slots are flattest, in a trace that begins at the first edge.
 
     Of scales that fit as well as noise allows, the one nearest 1 is taken.
     """

@@ -8,7 +8,14 @@ import numpy as np
 
 from controller.estimation.coupled.network import Layout, Network
 from controller.estimation.linear.pattern_matrix import Array, gram_of, inverse_root
-from controller.estimation.linear.solution import TAIL, Noise, estimate_noise, robust_weights
+from controller.estimation.linear.solution import (
+    Noise,
+    determined_count,
+    estimate_noise,
+    learnt_precision,
+    robust_cost,
+    robust_weights,
+)
 from controller.model.arrays import Codes, Complex, Indices, Real
 
 _MAX_TRIES = 6
@@ -73,11 +80,12 @@ class Descent:
         root = self.covariance_root(free)
         variances = np.zeros(len(self.z))
         variances[free] = np.einsum("ij,ij->i", root, root).reshape(-1, 2).sum(axis=1)
-        self._determined = float(np.sum(2 - variances[free] / self.width[free] ** 2))
+        ratios = variances / 2 / self.width**2  # of the real part, and as much again of the imaginary
+        self._determined = determined_count(np.repeat(ratios[free], 2))
         for family in families:
-            determined = np.sum(2 - variances[family] / self.width[family] ** 2)
-            size = np.sum(np.abs((self.z - self.centre)[family] / self.width[family]) ** 2)
-            self.width[family] *= np.clip(np.sqrt(size / max(determined, 1.0)), 0.3, 3)
+            offsets = (self.z - self.centre)[family] / self.width[family]
+            precision = learnt_precision(determined_count(np.repeat(ratios[family], 2)), offsets)
+            self.width[family] *= np.clip(precision**-0.5, 0.3, 3)
 
     def _readings(self, fields: Complex, z: Complex) -> Real | Complex:
         if np.iscomplexobj(self.sample.values):
@@ -85,7 +93,7 @@ class Descent:
         return np.sqrt(np.abs(fields) ** 2 + z[self.sample.layout.floor].real ** 2 + 1e-24)
 
     def _learn_noise(self, unknowns: int) -> None:
-        """With more unknowns than readings the residual can vanish, so the noise has a lower limit."""
+        """Learn the noise from the residuals. With more unknowns than readings they can vanish, so it has a floor."""
         model = np.abs(self._readings(self._fields, self.z))
         equations = len(model) * (2 if np.iscomplexobj(self.sample.values) else 1)
         share = min(2 * unknowns, self._determined) / equations
@@ -94,9 +102,8 @@ class Descent:
         self.sigma = self.noise.sigma(model)
 
     def _cost(self, fields: Complex, z: Complex) -> float:
-        squares = np.abs((self._readings(fields, z) - self.sample.values) / self.sigma) ** 2
-        prior = np.sum(np.abs((z - self.centre) / self.width) ** 2)
-        return float((TAIL + 1) * np.log1p(squares / TAIL).sum() + prior) / 2
+        prior = float(np.sum(np.abs((z - self.centre) / self.width) ** 2)) / 2
+        return robust_cost(self._readings(fields, z) - self.sample.values, self.sigma) + prior
 
     def _normal_equations(self, free: Indices) -> tuple[Real, Real]:
         """The upper triangle of the Gauss-Newton Hessian, and the gradient, in the real unknowns."""
@@ -122,7 +129,7 @@ class Descent:
         return hessian, misses.astype(np.float32) @ rows + precision * (self.z - self.centre)[free].view(float)
 
     def _step(self, free: Indices) -> float:
-        """Returns the fall in the negative log posterior; 0 if no step downhill was found."""
+        """Take one step, and return the fall in the negative log posterior; 0 if no step downhill was found."""
         from scipy.linalg import cho_factor, cho_solve
 
         sample = self.sample

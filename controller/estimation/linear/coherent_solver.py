@@ -12,7 +12,9 @@ from controller.estimation.linear.solution import (
     LENGTH_OVER_PART,
     OUTLIER_SIGMAS,
     Solution,
+    determined_count,
     estimate_noise,
+    learnt_precision,
     robust_weights,
 )
 from controller.model.arrays import Complex, Real
@@ -42,9 +44,9 @@ def solve_fields(
         sigma = noise.sigma(np.abs(model))
         # For either part of a residual, `sigma` errs on the wide side by `LENGTH_OVER_PART`.
         weights = robust_weights(residuals, sigma)
-        determined = max(float(np.sum(1 - ridge[1:] * np.sum(np.abs(root[1:]) ** 2, axis=1))), 1.0)
         last_ridge = ridge[-1]
-        ridge[1:] = 2 / LENGTH_OVER_PART**2 * determined / max(float(np.sum(np.abs(x - centre)[1:] ** 2)), 1e-12)
+        determined = determined_count(last_ridge * np.sum(np.abs(root[1:]) ** 2, axis=1))
+        ridge[1:] = learnt_precision(2 * determined, (x - centre)[1:]) / LENGTH_OVER_PART**2
         if np.all(np.abs(model - before) < 0.3 * sigma) and abs(np.log(ridge[-1] / last_ridge)) < 0.1:
             break
     shape = (matrix.columns, DRAWS)

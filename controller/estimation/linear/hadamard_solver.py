@@ -14,10 +14,13 @@ from controller.estimation.linear.phase_search import search
 from controller.estimation.linear.solution import (
     LENGTH_OVER_PART,
     OUTLIER_SIGMAS,
-    TAIL,
     Noise,
     Solution,
+    determined_count,
     estimate_noise,
+    first_precision,
+    learnt_precision,
+    robust_cost,
     robust_weights,
 )
 from controller.model.arrays import Complex, Real
@@ -47,17 +50,18 @@ def solve_blocks(
 
 
 class _Posterior:
+    """The posterior of a link, given readings of whole blocks."""
+
     def __init__(self, matrix: HadamardMatrix, values: Real | Complex, x: Complex, floor: float) -> None:
         self._matrix, self._values, self._coherent = matrix, values, np.iscomplexobj(values)
         self._sharpness = LENGTH_OVER_PART**2 if self._coherent else 1.0
         self._weakest = max(float(np.quantile(np.abs(values), 0.05)), 1e-3)
         self._z = np.append(x, 0.0 if self._coherent else max(np.sqrt(floor), 0.1 * self._weakest))
-        scattered = min(float(np.sum(np.abs(x[1:]) ** 2)), 3 * float(np.var(values)))
-        self._precision = np.full(len(self._z), 2 * (len(x) - 1) / max(scattered, 1e-12))
+        self._precision = np.full(len(self._z), first_precision(x[1:], values))
         self._precision[[0, -1]] = 1e-4, 4 / self._weakest**2
 
     def maximise(self, rng: np.random.Generator) -> Noise:
-        """Each pass descends with the noise and the prior's width held, and then learns those by MacKay's rule."""
+        """Find the likeliest link, and return its noise. Each pass descends, then learns the noise and the prior."""
         equations = self._matrix.rows * (2 if self._coherent else 1)
         noise = self._noise(2 * self._matrix.columns / equations)
         for _ in range(_MAX_PASSES):
@@ -65,9 +69,9 @@ class _Posterior:
                 if self._step(noise) < 0.003 * len(self._z):
                     break
             variances = np.abs(self._draws(noise, 1, rng)[1:-1, 0]) ** 2
-            determined = max(float(np.sum(2 - variances * self._precision[1:-1])), 1.0)
+            determined = determined_count(np.repeat(variances / 2 * self._precision[1:-1], 2))
             last_precision, last_noise = self._precision[1], noise
-            self._precision[1:-1] = determined / max(float(np.sum(np.abs(self._z[1:-1]) ** 2)), 1e-12)
+            self._precision[1:-1] = learnt_precision(determined, self._z[1:-1])
             noise = self._noise(determined / equations)
             ratios = self._precision[1] / last_precision, noise.sigma(np.ones(1))[0] / last_noise.sigma(np.ones(1))[0]
             if np.abs(np.log(ratios)).max() < 0.1:
@@ -98,11 +102,8 @@ class _Posterior:
         sigma = noise.sigma(np.abs(model))
 
         def cost(z: Complex) -> float:
-            squares = np.abs((self._predict(z)[1] - self._values) / sigma) ** 2
-            return (
-                float(self._sharpness * (TAIL + 1) * np.log1p(squares / TAIL).sum() + self._precision @ np.abs(z) ** 2)
-                / 2
-            )
+            prior = float(self._precision @ np.abs(z) ** 2) / 2
+            return self._sharpness * robust_cost(self._predict(z)[1] - self._values, sigma) + prior
 
         misses = np.sqrt(self._weights(model, noise)) * (self._values - model)
         step = self._solve(noise, misses[:, None], -(self._precision * self._z)[:, None], 0.1)[:, 0]

@@ -74,7 +74,7 @@ def _bends_rad(count: int, pitch_wavelengths: float, widest_wavelengths: float, 
 def _peaks(
     lit: Complex, values: Real | Complex, shape: tuple[int, int], terms: Real, sight: Sight
 ) -> Iterator[tuple[float, Real]]:
-    """For each curvature, the slopes whose fields follow the readings best: a score, and the six terms of the phase.
+    """Yield the fronts whose fields follow the readings best, each as a score and the six terms of its phase.
 
     One FFT of a pattern gives its field for every slope.
     """

@@ -85,7 +85,7 @@ class PatternMatrix:
         return inverse_root(gram)
 
     def link(self, x: Complex) -> tuple[Complex, Complex]:
-        """From x (..., G + 1), the direct term (...) and coefficients (..., G) for the state table as it was given."""
+        """The direct term (...) and coefficients (..., G) of x (..., G + 1), for the state table as it was given."""
         coefficients = x[..., 1:] / self.unit
         return x[..., 0] - self.centre * coefficients.sum(axis=-1), coefficients
 

@@ -1,9 +1,10 @@
 """The global search of phase retrieval: an x with √(|A·x|² + floor) ≈ b, good enough for a local method to finish."""
 
+from typing import Any, Protocol
+
 import numpy as np
 
-from controller.estimation.linear.hadamard_matrix import HadamardMatrix
-from controller.estimation.linear.pattern_matrix import Array, PatternMatrix
+from controller.estimation.linear.pattern_matrix import Array
 from controller.model.arrays import Complex, Real
 
 _STEPS_PER_BATCH = 25
@@ -19,14 +20,46 @@ _FLOOR_SHARES = np.array([0.0, 1.0, 0.0, 0.0])
 _ALIKE = 0.95
 
 
-def search(matrix: PatternMatrix | HadamardMatrix, amplitudes: Real, rng: np.random.Generator) -> tuple[Complex, float]:
+class LinearMap(Protocol):
+    """The matrix A that takes a link's unknowns x to its field under each pattern."""
+
+    @property
+    def is_real(self) -> bool: ...
+    @property
+    def real_type(self) -> Any: ...
+    @property
+    def complex_type(self) -> Any: ...
+    def times(self, x: Array, /) -> Array: ...
+    def least_squares(self, fields: Array, /) -> Array: ...
+
+
+class DenseMap:
+    """A `LinearMap` that is given as its rows (M, U)."""
+
+    is_real, real_type, complex_type = False, np.float64, np.complex128
+
+    def __init__(self, rows: Complex) -> None:
+        self._rows, self._inverse = rows, np.linalg.pinv(rows, 1e-9)
+
+    def times(self, x: Array) -> Array:
+        return self._rows @ x
+
+    def least_squares(self, fields: Array) -> Array:
+        return self._inverse @ fields
+
+
+def search(
+    matrix: LinearMap, amplitudes: Real, rng: np.random.Generator, ranges: tuple[Real, Real] | None = None
+) -> tuple[Complex, float]:
     """The x, shape (G + 1,), and the floor of the best of several runs of Douglas-Rachford splitting.
 
     The splitting alternates between the range of A and the measured amplitudes, and carries the gap between them over
     to the next step. That memory lifts it out of the local minima in which gradient descent and plain alternating
     projection end. It stops once two runs agree.
+
+    Where some readings are only bounds, `ranges` gives the least and the greatest amplitude (M,) that each allows.
     """
-    splitting = _Splitting(matrix, amplitudes)
+    splitting = _Splitting(matrix, amplitudes, ranges)
     fields = splitting.starts(rng)
     gaps = np.zeros_like(fields)
     best, best_misfit, best_run = fields[:, 0], np.inf, 0
@@ -45,15 +78,17 @@ def search(matrix: PatternMatrix | HadamardMatrix, amplitudes: Real, rng: np.ran
     if not matrix.is_real:
         # The nearer the states lie to a line, the better the conjugate fits too, and the search may have found that.
         mirrored = matrix.times(matrix.least_squares(best).conj())
-        pair = splitting.settle(np.stack([best, mirrored], axis=1), [best_run])
-        best = pair[:, splitting.misfits(pair, [best_run]).argmin()]
+        rivals = splitting.settle(np.stack([best, mirrored, best.conj()], axis=1), [best_run])
+        best = rivals[:, splitting.misfits(rivals, [best_run]).argmin()]
+    if ranges is not None:  # A bound pulls only one way, so these runs settle more slowly.
+        best = splitting.settle(best[:, None], [best_run], 6 * _SETTLING_STEPS)[:, 0]
     return matrix.least_squares(best).astype(complex), float(splitting.floors[best_run])
 
 
 class _Splitting:
-    """Fields have shape (M, S): S runs advance together, which costs little more than one."""
+    """The steps of the splitting, on fields (M, S): S runs advance together, which costs little more than one."""
 
-    def __init__(self, matrix: PatternMatrix | HadamardMatrix, amplitudes: Real) -> None:
+    def __init__(self, matrix: LinearMap, amplitudes: Real, ranges: tuple[Real, Real] | None) -> None:
         self._matrix = matrix
         self._amplitudes: Array = amplitudes.astype(matrix.real_type)[:, None]
         weakest, low, high = np.quantile(amplitudes, [0.05, 0.1, 0.9])
@@ -63,9 +98,14 @@ class _Splitting:
         # A reading far above the rest may be a spike, so it only sets a range: from the ceiling up to itself.
         self._most = np.sqrt(np.maximum(self._amplitudes**2 - self.floors, 0))
         self._least = np.minimum(self._most, float(high + 0.5 * self._spread))
+        self._range: tuple[Array, Array] = self._amplitudes, self._amplitudes
+        if ranges is not None:
+            self._range = lowest, highest = ranges[0][:, None], ranges[1][:, None]
+            self.floors, self._most = 0 * self.floors, highest + 0 * self._most
+            self._least = np.minimum(self._least, lowest)
 
     def starts(self, rng: np.random.Generator) -> Array:
-        """Most lean towards the strong readings; the last, for a dominant direct path, has all phases alike."""
+        """Fields to start from. Most lean to the strong readings; the last, for a strong direct path, has one phase."""
         shape = self._least.shape
         fields = (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(self._matrix.complex_type)
         powers = self._least**2 / (np.mean(self._least**2, axis=0) + 1e-30)
@@ -84,13 +124,14 @@ class _Splitting:
         limits = self._limits[runs]
         return fields * (1 + np.minimum(np.maximum(share * (wanted - lengths), -limits), limits) / lengths)
 
-    def settle(self, fields: Array, runs: slice | list[int] = slice(None)) -> Array:
-        for _ in range(_SETTLING_STEPS):
+    def settle(self, fields: Array, runs: slice | list[int] = slice(None), steps: int = _SETTLING_STEPS) -> Array:
+        for _ in range(steps):
             fields = self.project(self.pull(fields, 1.0, runs))
         return fields
 
     def misfits(self, fields: Array, runs: slice | list[int] = slice(None)) -> Array:
-        errors = np.abs(np.sqrt(np.abs(fields) ** 2 + self.floors[runs]) - self._amplitudes)
+        amplitudes = np.sqrt(np.abs(fields) ** 2 + self.floors[runs])
+        errors = np.abs(amplitudes - np.clip(amplitudes, *self._range))
         return np.mean(np.minimum(errors, 0.5 * self._spread), axis=0)
 
     def agree(self, fields: Array, run: int) -> bool:

@@ -9,10 +9,13 @@ from controller.estimation.linear.phase_search import search
 from controller.estimation.linear.solution import (
     DRAWS,
     OUTLIER_SIGMAS,
-    TAIL,
     Noise,
     Solution,
+    determined_count,
     estimate_noise,
+    first_precision,
+    learnt_precision,
+    robust_cost,
     robust_weights,
 )
 from controller.model.arrays import Complex, Real
@@ -48,7 +51,7 @@ def solve_powers(
 
 
 class _Posterior:
-    """Student noise on the amplitudes, and a Gaussian prior on the coefficients whose width is learnt too.
+    """The posterior of a link, given amplitudes.
 
     The prior matters under a strong direct path, where power hardly shows the part of a coefficient that is in
     quadrature with it: left free, that part would fit the noise. The unknowns are real: θ = (Re x₀, Im x₀, …, √floor).
@@ -68,15 +71,14 @@ class _Posterior:
         self._theta = np.append(x.view(float), np.sqrt(floor))
         self._centre = np.zeros_like(self._theta) if centre is None else np.append(centre.view(float), 0.0)
         self._precision = np.full(len(self._theta), 1e-4)
-        # The search knows no prior and may have inflated x, so the readings' own variance caps the first guess.
-        scattered = min(float(np.sum((self._theta - self._centre)[2:-1] ** 2)), 3 * float(np.var(amplitudes)))
-        if centre is not None:
-            scattered = max(scattered, 2 * float(np.var(self._predict(self._centre)[1] - amplitudes)))
-        self._precision[2:-1] = 2 * (len(x) - 1) / max(scattered, 1e-12)
+        self._precision[2:-1] = first_precision((self._theta - self._centre)[2:-1].view(complex), amplitudes)
+        if centre is not None:  # The start may be the centre itself, and then only what that misses shows the width.
+            missed = float(np.var(self._predict(self._centre)[1] - amplitudes))
+            self._precision[2:-1] = min(self._precision[2], (len(x) - 1) / max(missed, 1e-12))
         self._precision[-1] = 4 / self._weakest**2
 
     def maximise(self, rng: np.random.Generator) -> Solution:
-        """Each pass learns the noise and the prior's width from the last, then descends with those held."""
+        """Find the likeliest link. Each pass learns the noise and the prior from the last, and then descends."""
         matrix = self._matrix
         _, model = self._predict(self._theta)
         leverage = np.full(matrix.rows, min(0.9, len(self._theta) / matrix.rows))
@@ -144,20 +146,20 @@ class _Posterior:
         return np.concatenate([np.einsum("ij,ij->j", block, block) for block in whitened]).astype(float)
 
     def _descend(self, root: Array, sigma: Real) -> float:
-        """L-BFGS in coordinates that make the Hessian the identity. Returns the fall in the negative log posterior."""
+        """Run L-BFGS in coordinates that make the Hessian the identity, and return the fall in the cost."""
         from scipy.optimize import minimize
 
-        start, spread = self._theta, TAIL * sigma**2
+        start = self._theta
         costs = []
 
         def cost(step: Real) -> tuple[float, Real]:
             theta = start + root @ step.astype(root.dtype, copy=False)
             fields, model = self._predict(theta)
             residuals = model - self._amplitudes
-            slopes = (TAIL + 1) * residuals / (spread + residuals**2) / model
+            slopes = robust_weights(residuals, sigma) * residuals / model
             offset = theta - self._centre
             gradient = self._precision * offset
-            costs.append((TAIL + 1) / 2 * np.log1p(residuals**2 / spread).sum() + gradient @ offset / 2)
+            costs.append(robust_cost(residuals, sigma) + gradient @ offset / 2)
             gradient[:-1] += self._matrix.adjoint_times(slopes * fields).view(root.dtype)
             gradient[-1] += slopes.sum() * theta[-1]
             return costs[-1], (gradient.astype(root.dtype, copy=False) @ root).astype(float)
@@ -168,12 +170,8 @@ class _Posterior:
         return float(costs[0] - result.fun)
 
     def _learn_prior(self, root: Array) -> float:
-        """MacKay's rule: the prior's variance is ‖θ‖² over the number of unknowns that the readings determine.
-
-        Returns the log of the factor by which it changed.
-        """
-        variances = np.einsum("ij,ij->i", root, root)[2:-1]
-        determined = max(float(np.sum(1 - variances * self._precision[2:-1])), 1.0)
+        """Learn the prior's width, and return the log of the factor by which its variance changed."""
         last = self._precision[-2]
-        self._precision[2:-1] = determined / max(float(np.sum((self._theta - self._centre)[2:-1] ** 2)), 1e-12)
+        determined = determined_count(np.einsum("ij,ij->i", root, root)[2:-1] * last)
+        self._precision[2:-1] = learnt_precision(determined, (self._theta - self._centre)[2:-1])
         return float(np.log(last / self._precision[-2]))

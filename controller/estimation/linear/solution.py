@@ -1,4 +1,8 @@
-"""What the two solvers return, and the model of reading noise that they share."""
+"""What every solver of a link shares: Student noise on the readings, a prior whose width is learnt, and the result.
+
+Each minimises `robust_cost` plus a Gaussian prior's ½·λ·‖θ‖². Between descents it calls `estimate_noise`, and learns λ
+with `learnt_precision`.
+"""
 
 from dataclasses import dataclass
 
@@ -19,7 +23,7 @@ _KNEES = 2.0 ** np.arange(-2, 6)
 
 @dataclass(frozen=True)
 class Noise:
-    """A reading of amplitude b has standard deviation scale·√(b² + knee²).
+    """The readings' noise: one of amplitude b has standard deviation scale·√(b² + knee²).
 
     Above the knee the error is a fixed number of dB, as a meter's is. Below it the error is a fixed amplitude, as that
     of thermal noise or of a slightly wrong model is.
@@ -34,7 +38,7 @@ class Noise:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In the coordinates of a `PatternMatrix`, for amplitudes scaled to about 1."""
+    """A solved link, in the coordinates of a `PatternMatrix` and for amplitudes scaled to about 1."""
 
     x: Complex
     """Shape (G + 1,)."""
@@ -64,6 +68,32 @@ def estimate_noise(residuals: Real, amplitudes: Real, leverage: Real) -> Noise:
     return Noise(float(scales[best]), float(knees[best]))
 
 
+def robust_cost(residuals: Real | Complex, sigma: Real) -> float:
+    """The negative log likelihood of Student noise, less a constant: (ν + 1)/2·Σ log(1 + |r|²/(ν·σ²))."""
+    return float((TAIL + 1) / 2 * np.log1p(np.abs(residuals) ** 2 / (TAIL * sigma**2)).sum())
+
+
 def robust_weights(residuals: Real, sigma: Real) -> Real:
-    """The least-squares weights at which the Student loss has the same gradient."""
+    """The least-squares weights at which `robust_cost` has the same gradient."""
     return (TAIL + 1) / (TAIL * sigma**2 + residuals**2)
+
+
+def determined_count(variance_ratios: Real) -> float:
+    """How many real unknowns the readings fix, given each one's variance over that of its prior. At least 1."""
+    return max(float(np.sum(1 - variance_ratios)), 1.0)
+
+
+def learnt_precision(determined: float, offsets: Real | Complex) -> float:
+    """The prior's λ by MacKay's rule: the `determined_count` over the squared distance from the prior's centre.
+
+    See MacKay, Bayesian interpolation, Neural Computation 4, 1992.
+    """
+    return determined / max(float(np.sum(np.abs(offsets) ** 2)), 1e-12)
+
+
+def first_precision(offsets: Complex, readings: Real | Complex) -> float:
+    """The prior's λ before anything is learnt, for complex `offsets` from its centre.
+
+    The search for phases knows no prior and may have inflated them, so the readings' own variance caps their size.
+    """
+    return 2 * len(offsets) / max(min(float(np.sum(np.abs(offsets) ** 2)), 3 * float(np.var(readings))), 1e-12)

@@ -82,13 +82,13 @@ class BlockEstimate(LinearEstimate):
 
 
 class BlockStages:
-    """A stage is one block; with a power meter, the first is three."""
+    """The stages of a sounding in blocks. Each is one block, but the first is three with a power meter."""
 
     def __init__(self, goal: SoundingGoal, readings: LinkReadings) -> None:
         self._goal, self._readings, self._leaders = goal, readings, _ties(goal).leaders
         self._first_blocks, self._roles = _first_blocks(goal), block_roles(goal)
         self._rows = np.flatnonzero([role not in CHECKS for role in readings.roles])[OPENING:]
-        """Those of the blocks. Checks that failed can lie between two of them."""
+        """The rows of the blocks. Checks that failed can lie between two of them."""
 
     def fit_is_due(self, count: int) -> bool:
         """Whether a stage ends after so many readings."""
@@ -120,7 +120,7 @@ class BlockStages:
         return judged(estimate, self._readings.patterns(held_out), values[held_out], noise)
 
     def next_round(self, fit_to: Callable[[int], Estimate]) -> Round:
-        """As much of the current block as is good to hold in memory. `fit_to` gives the fit to so many readings."""
+        """The next patterns of the block, as many as memory likes. `fit_to` gives the fit to so many readings."""
         goal, readings = self._goal, self._readings
         taken, (block, start) = len(readings.roles), divmod(len(self._rows), len(self._roles))
         blocks_to_go = max(self._first_blocks - block, 1)
@@ -173,7 +173,8 @@ class BlockStages:
 
 
 def _ties(goal: SoundingGoal) -> Ties:
-    groups = goal.groups.copy()
-    groups[list(goal.surface.stuck)] = -1
-    numbers, leaders = np.unique(groups, return_index=True)
-    return Ties(groups, leaders[numbers >= 0])
+    """The surface's own groups, as the ties that any of its soundings has."""
+    group_map = goal.surface.group_map
+    groups = np.full(goal.surface.elements, -1)
+    groups[group_map.free] = group_map.group_of
+    return Ties(groups, group_map.leaders)

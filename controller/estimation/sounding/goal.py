@@ -53,14 +53,13 @@ class SoundingGoal:
     @cached_property
     def groups(self) -> Indices:
         """Each element's group, numbered so that those with an element that can switch come first; shape (N,)."""
-        surface = self.surface
-        groups = surface.element_groups
-        switchable = np.isin(np.arange(groups.max() + 1), np.delete(groups, list(surface.stuck)))
-        return np.argsort(np.argsort(~switchable, kind="stable"))[groups]
+        group_map, groups = self.surface.group_map, self.surface.element_groups
+        is_stuck = ~np.isin(np.arange(groups.max() + 1), groups[group_map.leaders])
+        return np.argsort(np.argsort(is_stuck, kind="stable"))[groups]
 
-    @cached_property
+    @property
     def switchable_groups(self) -> int:
-        return len(np.unique(np.delete(self.groups, list(self.surface.stuck))))
+        return self.surface.group_map.count
 
     @property
     def most_readings(self) -> int:
@@ -89,7 +88,7 @@ class SoundingGoal:
     def as_shown(self, codes: Codes) -> Codes:
         """The patterns (..., N) that the surface shows when these are sent: stuck elements keep their own code."""
         shown = codes.copy()
-        shown[..., list(self.surface.stuck)] = list(self.surface.stuck.values())
+        shown[..., self.surface.group_map.stuck] = self.surface.group_map.stuck_codes
         return shown
 
 

@@ -5,15 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from controller.estimation.fit import fit_link
+from controller.estimation.linear.phase_search import DenseMap, search
 from controller.model.arrays import Codes, Complex, Real
 from controller.model.coupling import Coupling, leaving_waves
 from controller.model.single_link import StateHull
 from controller.model.surface import Surface
-
-_STARTS = 8
-_SEARCH_STEPS = 250
-_POLISH_STEPS = 50
-_RELAXATION = 0.9
 
 
 class LinearModel:
@@ -94,25 +90,8 @@ LinkModel = LinearModel | CoupledModel
 
 
 def retrieve_phase(rows: Complex, least: Real, greatest: Real) -> Complex:
-    """The x (U,) whose amplitudes |rows·x| lie nearest to between `least` and `greatest`, for rows (M, U).
-
-    The method is that of relaxed averaged alternating reflections (Luke, Inverse Problems 21, 2005).
-    """
-    inverse, low, high = np.linalg.pinv(rows, 1e-9), least[:, None], greatest[:, None]
-
-    def allowed(fields: Complex) -> Complex:
-        return np.clip(np.abs(fields), low, high) * np.exp(1j * np.angle(fields))
-
-    sizes = np.where(np.isinf(high), low, (low + high) / 2)
-    fields = sizes * np.exp(2j * np.pi * np.random.default_rng(len(rows)).random((len(rows), _STARTS)))
-    fields[:, 0] = sizes[:, 0]  # right where the direct path is by far the strongest
-    for _ in range(_SEARCH_STEPS):
-        sized = allowed(fields)
-        reflected = fields + rows @ (inverse @ (2 * sized - fields)) - sized
-        fields = _RELAXATION * reflected + (1 - _RELAXATION) * sized
-    # With two states, a link and its conjugate differ only through the coupling.
-    fields = np.hstack([fields, fields.conj()])
-    for _ in range(_POLISH_STEPS):
-        x = inverse @ allowed(fields)
-        fields = rows @ x
-    return x[:, np.linalg.norm(fields - allowed(fields), axis=0).argmin()]
+    """The x (U,) whose amplitudes |rows·x| lie nearest to between `least` and `greatest`, for rows (M, U)."""
+    amplitudes = np.where(np.isinf(greatest), least, greatest)
+    scale = float(amplitudes.mean()) or 1.0
+    ranges = least / scale, greatest / scale
+    return scale * search(DenseMap(rows), amplitudes / scale, np.random.default_rng(len(rows)), ranges)[0]
