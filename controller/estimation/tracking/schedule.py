@@ -42,6 +42,7 @@ class ProbeSchedule:
         self._suspects: list[str] = []
         """Links to look at out of turn, since whatever has moved another link may have moved them too."""
         self._is_out_of_turn = False
+        self._last_searched: str | None = None
         self._task: Task | None = None
         self._probes: Probes | None = None
 
@@ -82,8 +83,9 @@ class ProbeSchedule:
         in_debt_s = -(self._credit_s + self._loan_s) / self._share
         if self._suspects:
             waits_s.append(0.0)
-        if self._watched():
-            waits_s.append(-self._watch_credit_s / self._watch_share)
+        for name in self._watched():
+            watch_s = -self._watch_credit_s / self._watch_share
+            waits_s.append(max(watch_s, in_debt_s) if name == self._last_searched else watch_s)
         if any(link.lost for link in links):
             waits_s.append(in_debt_s)
         if any(link.needs_refining or not link.checked for link in links):
@@ -113,12 +115,15 @@ class ProbeSchedule:
         lost = [name for name, link in links.items() if link.lost]
         stale, watched = [name for name, link in links.items() if link.needs_refining], self._watched()
         self._suspects = [name for name in self._suspects if name not in lost]
-        can_search = bool(lost) and self._credit_s >= -self._loan_s
+        can_borrow = self._credit_s >= -self._loan_s
+        if not can_borrow:  # the link that ran up the debt waits, since its alarms would hold up the repayment
+            watched = [name for name in watched if name != self._last_searched]
+        can_search = bool(lost) and can_borrow
         self._is_out_of_turn = can_search or bool(self._suspects)
         if self._suspects:  # before any search, which is long, so that no link looks healthy meanwhile
             self._look_at(self._suspects.pop(0))
         elif can_search:
-            name = min(lost, key=lambda name: links[name].searches)
+            name = self._last_searched = min(lost, key=lambda name: links[name].searches)
             self._begin(name, "search", links[name].search())
         elif self._credit_s >= 0 and unchecked:
             self._look_at(unchecked[0])
