@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.estimation import slots
+from controller.bench import cutting
 from controller.model.arrays import Codes, Real
 from controller.model.units import from_db
 from drivers.errors import DeviceError, SettingsError
@@ -149,7 +149,7 @@ def _resolution_s(board: Board, table: Sequence[Step], settle_s: float) -> float
 
 def _capture_s(board: Board, meter: CapturingMeter, table_s: float, late_s: float) -> float:
     """Without the trigger, a capture also covers the time that the host takes to start the table, and `late_s` more."""
-    stretched_s = table_s * (1 + (slots.MAX_CLOCK_ERROR if board.own_clock else _HOST_OVERRUN))
+    stretched_s = table_s * (1 + (cutting.MAX_CLOCK_ERROR if board.own_clock else _HOST_OVERRUN))
     if uses_trigger(board, meter):
         return stretched_s
     return stretched_s + float(np.clip(_START_SLACK_OF_TABLE * table_s, *_START_SLACK_S)) + late_s
@@ -216,28 +216,28 @@ def _cut(
     else:
         alignment, measured = _align_to_trigger(power, played, guard + settle)
     edges = alignment(played)
-    found, sharp = slots.locate_edges(power, edges, guard + settle)
+    found, sharp = cutting.locate_edges(power, edges, guard + settle)
     share = 1 / 8 if marked and board.own_clock else 1 / 4  # the words take up a delay that all edges have
-    seen, lost = np.isfinite(found).sum(), slots.astray(found, edges, guard + settle, share).sum()
+    seen, lost = np.isfinite(found).sum(), cutting.astray(found, edges, guard + settle, share).sum()
     if lost > max(1, seen // (20 if board.own_clock else 5)):
         raise SyncError(
             f"{lost} of the {seen} changes of level in the capture are not where the board reported them. Check the "
-            f"trigger cable, that the board's clock is within {slots.MAX_CLOCK_ERROR:.0%}, and for lost samples."
+            f"trigger cable, that the board's clock is within {cutting.MAX_CLOCK_ERROR:.0%}, and for lost samples."
         )
     # Where an edge was seen off its place, both slots keep clear of both places.
     observed = np.concatenate([[np.nan], found, [np.nan]])
     margin = max(1.0, blur_s / period_s) / 2
-    likely = slots.fill_edges(edges, observed)
+    likely = cutting.fill_edges(edges, observed)
     starts = np.maximum(edges + guard, likely)[:-1] + settle + margin
     ends = np.minimum(edges, likely)[1:] - margin
     first, last = wanted.start, wanted.stop
     drift = drift_per_s * period_s
-    if not marked and first and slots.ends_differ(power, starts, ends, drift):
+    if not marked and first and cutting.ends_differ(power, starts, ends, drift):
         raise SyncError(
             "The sweep did not begin at the board's first trigger pulse. Check the trigger cable and level, or raise "
             "the analyser's latency_s, so that it is armed in time."
         )
-    if changing := slots.unsteady(power, starts[wanted], ends[wanted], drift).sum():
+    if changing := cutting.unsteady(power, starts[wanted], ends[wanted], drift).sum():
         raise SyncError(
             f"The level changes within {changing} of the capture's {last - first} slots. Check for interference, check "
             "the trigger cable, and raise bench.settle_s if the surface settles slowly."
@@ -245,8 +245,8 @@ def _cut(
     edges_s = played_s[first : last + 1] - played_s[first]
     origin = played[first] * alignment.scale if trace.triggered else edges[first]
     return Capture(
-        power=slots.slot_means(power, starts[wanted], ends[wanted]),
-        power_error=slots.mean_errors(power, starts[wanted], ends[wanted]),
+        power=cutting.slot_means(power, starts[wanted], ends[wanted]),
+        power_error=cutting.mean_errors(power, starts[wanted], ends[wanted]),
         edges_s=edges_s,
         edge_error_s=(np.where(sharp, found, np.nan)[first : last - 1] - origin) * period_s - edges_s[1:-1],
         resolution_s=max(period_s, blur_s),
@@ -256,23 +256,23 @@ def _cut(
     )
 
 
-def _align_to_trigger(power: Real, played: Real, guard: float) -> tuple[slots.Alignment, bool]:
+def _align_to_trigger(power: Real, played: Real, guard: float) -> tuple[cutting.Alignment, bool]:
     """Also returns whether the edges sufficed to measure the clock."""
-    alignment = slots.Alignment(0.0, slots.best_scale(power, played))
-    found, _ = slots.locate_edges(power, alignment(played), guard)
-    fitted = slots.fit_clock(played[1:-1], found)
+    alignment = cutting.Alignment(0.0, cutting.best_scale(power, played))
+    found, _ = cutting.locate_edges(power, alignment(played), guard)
+    fitted = cutting.fit_clock(played[1:-1], found)
     seen = played[1:-1][np.isfinite(found)]
-    if fitted is None or np.ptp(seen) < played[-1] / 4 or abs(fitted.scale - 1) > slots.MAX_CLOCK_ERROR:
+    if fitted is None or np.ptp(seen) < played[-1] / 4 or abs(fitted.scale - 1) > cutting.MAX_CLOCK_ERROR:
         return alignment, False
-    return slots.Alignment(float(np.clip(fitted.offset, -1, guard + 1)), fitted.scale), True
+    return cutting.Alignment(float(np.clip(fitted.offset, -1, guard + 1)), fitted.scale), True
 
 
-def _align_to_words(power: Real, played: Real, wanted: slice, guard: float) -> slots.Alignment:
-    alignment = slots.find_words(power, played[: wanted.start + 1], played[wanted.stop :], guard)
+def _align_to_words(power: Real, played: Real, wanted: slice, guard: float) -> cutting.Alignment:
+    alignment = cutting.find_words(power, played[: wanted.start + 1], played[wanted.stop :], guard)
     if alignment is None:
         raise SyncError(
             "The patterns that mark the start and end of the table cannot be found in the capture. Check that the "
             "source is on, that the surface changes the received power, and that the board's clock is within "
-            f"{slots.MAX_CLOCK_ERROR:.0%}; or raise the meter's latency_s."
+            f"{cutting.MAX_CLOCK_ERROR:.0%}; or raise the meter's latency_s."
         )
     return alignment

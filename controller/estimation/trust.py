@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import numpy as np
 
+from controller.checking.tolerances import CLEARANCE_DB
 from controller.estimation.choice import Choice
 from controller.estimation.coupled.estimate import MAX_COUPLED_ELEMENTS
 from controller.estimation.doubt import Doubt, distrust
 from controller.estimation.linear.estimate import MAX_OUTLIERS, Estimate, SightEstimate
 from controller.estimation.linear.identifiability import list_elements
-from controller.estimation.verdict import CLEARANCE_DB
 from controller.model.arrays import Codes, Complex, Mask, Real
 from controller.model.units import from_db, to_db
 

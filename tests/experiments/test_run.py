@@ -11,7 +11,7 @@ import pytest
 import controller
 from controller.bench.bench import Bench
 from controller.bench.routes import find_routes, moved_by_hand
-from controller.estimation.verdict import gain_window
+from controller.checking.tolerances import gain_window
 from controller.experiments.run.procedure import validate
 from controller.runs.folder import RunFolder
 from controller.runs.job import Job

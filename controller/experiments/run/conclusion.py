@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller.checking.delivery import needs_phases, slot_fields, slot_gains
-from controller.estimation.verdict import gain_window
+from controller.checking.tolerances import gain_window
 from controller.experiments.run.verdict import HELD, LinkVerdict
 from controller.model.arrays import Real
 from controller.model.channels import link_antenna, split_link

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from controller.checking.delivery import measured_slot_gain
-from controller.estimation.verdict import CLEARANCE_DB
+from controller.checking.tolerances import CLEARANCE_DB
 from controller.experiments.run.evidence import (
     Agreement,
     HeldLink,

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from controller.estimation.verdict import CLEARANCE_DB, edge_errors, gain_window
+from controller.checking.tolerances import CLEARANCE_DB, edge_errors, gain_window
 from controller.experiments.run.harvest import dc_failure, judge_dc
 from controller.lab.patterns import ALL_ZERO
 from controller.model.channels import split_link
