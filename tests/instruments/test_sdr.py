@@ -143,6 +143,17 @@ def test_an_sdr_source_that_failed_says_so(bench):
         source.set_output(False)
 
 
+def test_an_sdr_source_that_failed_gives_the_first_cause(bench):
+    source = bench.open("source", "sdr-source", driver="soapy")
+    source.configure_source(CARRIER_HZ, LEVEL_DBM)
+    source.set_output(True)
+    bench.servers["source"].inject(Fault("hang-up"))
+    while bench.scene.radiating():
+        time.sleep(0.01)
+    with pytest.raises(DeviceError, match="failed while transmitting"):
+        source.set_output(True)
+
+
 @pytest.mark.parametrize(("gain_db", "step_db"), [(None, 29), (20, 19), (34, 34)])
 def test_an_e4000_gets_the_nearest_gain_of_its_table(bench, monkeypatch, caplog, gain_db, step_db):
     monkeypatch.setattr(RtlTcpTwin, "tuner_type", b"\0\0\0\1")

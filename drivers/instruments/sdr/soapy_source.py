@@ -79,7 +79,8 @@ class SoapySource(SoapyChannel):
         self._ever_switched = True
         if self._error:
             error, self._error = self._error, None
-            self._stop()
+            with contextlib.suppress(DeviceError):  # the first fault is the one to tell
+                self._stop()
             raise error
 
     def make_safe(self) -> None:
