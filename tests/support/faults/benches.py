@@ -115,7 +115,7 @@ def lab_of(bench, folder, moves, has_long_block=False):
             "links": bench.links,
             "positioners": {"positioner": positioner} if moves else {},
             "bench": {
-                "repeats": 2,
+                "repeats": 2 if bench.has_turntable or not moves else 1,  # they double the cost of a scan
                 "baseline_patterns": 4,
                 "sounding_budget": 24,
                 "level_dbm": -20,
