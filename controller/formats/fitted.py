@@ -3,7 +3,6 @@
 import math
 from pathlib import Path
 
-from controller.estimation.link import Link, SurfaceCoupling
 from controller.formats.channel_arrays import Arrays
 from controller.formats.io.arrays import npz_bytes, read_arrays, save_arrays
 from controller.formats.io.output import write_file
@@ -11,9 +10,10 @@ from controller.formats.io.versions import CURRENT, check_version
 from controller.model.arrays import Complex
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.link import Link, SurfaceCoupling
 
 COUPLING_NAME = "coupling.npz"
-"""Of the file in a sounding's folder."""
+"""The name of the coupling file in a sounding's folder."""
 _PATH = ("scattering", "incident", "outgoing")
 _COUPLING = ("kernel", "alpha", "rows", "columns")
 
@@ -29,7 +29,7 @@ def save_link(
 
 
 def read_link(path: Path) -> Link:
-    """A link as `save_link` wrote it."""
+    """Read a link that `save_link` wrote."""
     found = _read(path, "fitted link", ("direct", "cascade"), _PATH)
     direct, cascade = complex(found.vector("direct", 1)[0]), found.vector("cascade")
     if not any(name in found.arrays for name in _PATH):
@@ -52,7 +52,7 @@ def save_coupling(
 
 
 def read_coupling(path: Path, shape: tuple[int, int], carrier_hz: float | None) -> SurfaceCoupling:
-    """From a file or a sounding's folder. That of another size of surface, or of another carrier, is refused."""
+    """Read a coupling from a file or a sounding's folder, and refuse that of another size of surface or carrier."""
     if path.is_dir():
         if not (path / COUPLING_NAME).exists():
             raise InputError(f"{path}: has no {COUPLING_NAME}; a sounding writes one only if it finds coupling")

@@ -1,57 +1,31 @@
-"""The links of a network: one from each antenna of the energy station to each sensor, and on to the access point."""
+"""The channels of a lab: its plain links, and those of its sensor network as the arrays that a planner takes."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from controller.model.arrays import Complex, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.link import Link
+from controller.model.link_id import KINDS, link_name, link_names, parse_link, sensor_links
 from controller.model.measured import MeasuredPattern
 
-KINDS = ("wet", "wit")
+__all__ = ["KINDS", "Channels", "Origin", "link_antenna", "link_name", "link_names", "sensor_links", "split_link"]
 
 
-def link_name(kind: str, sensor: int, antenna: int | None = None) -> str:
-    """`wet/k` runs from the energy station to sensor k, `wit/k` from sensor k to the access point.
-
-    Where that station or access point has several antennas, each is a link: `wet/k/l`, `wit/k/m`. All count from 1.
-    """
-    return f"{kind}/{sensor}" if antenna is None else f"{kind}/{sensor}/{antenna}"
-
-
-def sensor_links(kind: str, sensor: int, antennas: int) -> list[str]:
-    """One sensor's links of a kind, one for each antenna."""
-    if antennas == 1:
-        return [link_name(kind, sensor)]
-    return [link_name(kind, sensor, antenna) for antenna in range(1, antennas + 1)]
-
-
-def link_names(sensors: int, station_antennas: int = 1, access_point_antennas: int = 1) -> list[str]:
-    """Every link, by kind, then sensor, then antenna."""
-    return [
-        name
-        for kind, antennas in zip(KINDS, (station_antennas, access_point_antennas), strict=True)
-        for sensor in range(1, sensors + 1)
-        for name in sensor_links(kind, sensor, antennas)
-    ]
-
-
-@lru_cache(maxsize=4096)
 def split_link(name: str) -> tuple[str, int]:
     """The kind and the sensor of a link."""
-    kind, sensor, *_ = name.split("/")
-    return kind, int(sensor)
+    link = parse_link(name)
+    return link.kind, link.sensor
 
 
-@lru_cache(maxsize=4096)
 def link_antenna(name: str) -> int:
     """The antenna of a link, counted from 1; 1 where there is only one."""
-    parts = name.split("/")
-    return int(parts[2]) if len(parts) > 2 else 1
+    return parse_link(name).antenna
 
 
 @dataclass(frozen=True)
@@ -62,7 +36,7 @@ class Origin:
     columns: int | None = None
     simulated: bool = False
     uncalibrated: bool = False
-    """Each link's shape was measured, but its strength is the geometry's."""
+    """Each link's shape was measured, but its strength is the geometry's or, for a plain link, the meter's."""
     untrusted: bool = False
     """The fit of some link cannot be trusted."""
     wet_phases_unknown: bool = False
@@ -73,10 +47,11 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Each link is y = direct + Σₙ cascade[n]·Γ[codes[n]], with power gain |y|², unless it is in `coupling`.
+    """Links by name. Each is y = direct + Σₙ cascade[n]·Γ[codes[n]], with power gain |y|², unless it is in `coupling`.
 
-    Direct terms have shape (K,) and cascades (K, N). With L antennas at the station the WET ones are (K, L) and
-    (K, L, N), and with M at the access point the WIT ones are (K, M) and (K, M, N).
+    `of` builds them from `Link` values, and `whole_link` gives one back. The links of K sensors are kept as arrays,
+    and K may be 0. Direct terms have shape (K,) and cascades (K, N). With L antennas at the station the WET ones are
+    (K, L) and (K, L, N), and with M at the access point the WIT ones are (K, M) and (K, M, N).
     """
 
     wet_direct: Complex
@@ -95,6 +70,8 @@ class Channels:
     """Link → E|δy|², the uncertainty that a sounding found in its field. For every link, or for none."""
     measured: Mapping[str, MeasuredPattern] = dataclass_field(default_factory=dict)
     """Link → the best pattern that was measured on it, with its gain. For any of the links."""
+    plain: Mapping[str, tuple[complex, Complex]] = dataclass_field(default_factory=dict)
+    """Plain link → its direct term and its cascade (N,)."""
 
     def __post_init__(self) -> None:
         """Leave out an axis of one antenna, so that a single antenna has one form."""
@@ -123,32 +100,69 @@ class Channels:
         measured: Mapping[str, MeasuredPattern] | None = None,
     ) -> "Channels":
         """Channels from every link's direct term and cascade (N,), by name. One `surface_gain` is each antenna's."""
-        sensors = max(split_link(name)[1] for name in links)
-        arrays, names = [], {}
+        harvest_gain, coupling = harvest_gain or {}, coupling or {}
+        field_variance, measured = field_variance or {}, measured or {}
+        whole = {
+            name: Link(*terms, coupling.get(name), field_variance.get(name), harvest_gain.get(name), measured.get(name))
+            for name, terms in links.items()
+        }
+        return cls.of(whole, surface_gain, origin)
+
+    @classmethod
+    def of(
+        cls, links: Mapping[str, Link], surface_gain: float | Complex = 0.0, origin: Origin | None = None
+    ) -> "Channels":
+        """Channels from whole links, by name. Each sensor needs all of its links, and plain links need no sensor.
+
+        Variances are kept only if every link has one, and harvest gains only if every WET link has one.
+        """
+        if not links:
+            raise InputError("channels need at least one link")
+        ids = [parse_link(name) for name in links]
+        sensors, elements = max(link.sensor for link in ids), len(next(iter(links.values())).cascade)
+        arrays, harvest_gain = [], None
         for kind in KINDS:
-            antennas = max((link_antenna(name) for name in links if name.startswith(kind)), default=1)
-            names[kind] = [sensor_links(kind, sensor, antennas) for sensor in range(1, sensors + 1)]
-            if missing := [name for row in names[kind] for name in row if name not in links]:
+            antennas = max((link.antenna for link in ids if link.kind == kind), default=1)
+            names = [name for sensor in range(1, sensors + 1) for name in sensor_links(kind, sensor, antennas)]
+            if missing := [name for name in names if name not in links]:
                 raise InputError(f"the channels lack {', '.join(missing)}")
-            for part in (0, 1):
-                arrays.append(np.array([[links[name][part] for name in row] for row in names[kind]], dtype=complex))
-        harvest = np.array([[harvest_gain[name] for name in row] for row in names["wet"]]) if harvest_gain else None
+            arrays.append(np.array([links[name].direct for name in names], complex).reshape(sensors, antennas))
+            cascades = np.array([links[name].cascade for name in names], complex)
+            arrays.append(cascades.reshape(sensors, antennas, elements))
+            gains = [links[name].harvest_gain for name in names]
+            if kind == "wet" and gains and None not in gains:
+                harvest_gain = np.array(gains, float).reshape(sensors, antennas)
         wet_direct, wet_cascade, wit_direct, wit_cascade = arrays
-        extras = origin or Origin(), dict(coupling or {}), dict(field_variance or {}), dict(measured or {})
-        return cls(wet_direct, wet_cascade, wit_direct, wit_cascade, surface_gain, harvest, *extras)
+        variances = {name: link.field_variance for name, link in links.items() if link.field_variance is not None}
+        plain = [link.name for link in ids if link.is_plain]
+        return cls(
+            wet_direct,
+            wet_cascade,
+            wit_direct,
+            wit_cascade,
+            surface_gain,
+            harvest_gain,
+            origin or Origin(),
+            coupling={name: link.coupling for name, link in links.items() if link.coupling is not None},
+            field_variance=variances if len(variances) == len(links) else {},
+            measured={name: link.measured for name, link in links.items() if link.measured is not None},
+            plain={name: (complex(links[name].direct), np.asarray(links[name].cascade, complex)) for name in plain},
+        )
 
     @property
     def sensors(self) -> int:
+        """The number of sensors, K."""
         return self.wet_cascade.shape[0]
 
     @property
     def elements(self) -> int:
+        """The number of elements, N."""
         return self.wet_cascade.shape[-1]
 
     @property
     def is_plain(self) -> bool:
-        """True for the paper's channels: single antennas, and no coupling."""
-        return not self.coupling and self.antennas("wet") == self.antennas("wit") == 1
+        """True for the paper's channels: single antennas and no coupling. Plain links are not among those."""
+        return not (self.coupling or self.plain) and self.antennas("wet") == self.antennas("wit") == 1
 
     def antennas(self, kind: str) -> int:
         """The number of antennas: L at the station for `wet`, and M at the access point for `wit`."""
@@ -156,15 +170,21 @@ class Channels:
         return cascade.shape[1] if cascade.ndim == 3 else 1
 
     def links(self) -> list[str]:
+        """The name of every link: those of the network, and then the plain ones."""
         return list(self._links)
 
-    @cached_property
-    def _links(self) -> list[str]:
+    def network_links(self) -> list[str]:
+        """The names of the sensors' links, by kind, then sensor, then antenna."""
         return link_names(self.sensors, self.antennas("wet"), self.antennas("wit"))
+
+    @cached_property
+    def _links(self) -> dict[str, None]:
+        return dict.fromkeys([*self.network_links(), *self.plain])
 
     def overruled(self, kind: str = "") -> list[str]:
         """The links, of one kind or of any, whose measured pattern overrules their model."""
-        return [link for link, pattern in self.measured.items() if pattern.overrules_model and link.startswith(kind)]
+        overruled = [link for link, pattern in self.measured.items() if pattern.overrules_model]
+        return [link for link in overruled if kind in ("", parse_link(link).kind)]
 
     def arrays(self, kind: str) -> tuple[Complex, Complex]:
         """The direct terms (K, A) and cascades (K, A, N) of a kind, with an axis for its A antennas even if A = 1."""
@@ -173,19 +193,46 @@ class Channels:
         return np.reshape(direct, shape), cascade.reshape(*shape, self.elements)
 
     def link(self, name: str) -> tuple[complex, Complex]:
-        """The direct term and the cascade (N,) of one link. They leave out coupling, which `field` includes."""
-        kind, sensor = split_link(name)
-        antenna = link_antenna(name)
-        direct, cascade = (self.wet_direct, self.wet_cascade) if kind == "wet" else (self.wit_direct, self.wit_cascade)
-        at = (sensor - 1, antenna - 1) if cascade.ndim == 3 or antenna > 1 else (sensor - 1,)
-        return complex(direct[at]), cascade[at]
+        """The direct term and the cascade (N,) of one link. They leave out coupling, which `whole_link` includes."""
+        link = self.whole_link(name)
+        return link.direct, link.cascade
+
+    def whole_link(self, name: str) -> Link:
+        """One link with its coupling, variance, harvest gain and measured pattern. A single antenna may be named."""
+        link = parse_link(name)
+        if not link.is_plain and link.antenna == self.antennas(link.kind) == 1:
+            name = link_name(link.kind, link.sensor)
+        elif not link.is_plain:
+            name = link_name(link.kind, link.sensor, link.antenna)
+        if name not in self._links:
+            raise InputError(f"the channels have no link {link.name}; they have {', '.join(self._links)}")
+        harvest_gain = None
+        if link.is_plain:
+            direct, cascade = self.plain[name]
+        else:
+            at = link.sensor - 1, link.antenna - 1
+            directs, cascades = self.arrays(link.kind)
+            direct, cascade = complex(directs[at]), cascades[at]
+            if link.kind == "wet" and self.harvest_gain is not None:
+                harvest_gain = float(np.reshape(self.harvest_gain, directs.shape)[at])
+        coupling, variance = self.coupling.get(name), self.field_variance.get(name)
+        return Link(direct, cascade, coupling, variance, harvest_gain, self.measured.get(name))
 
     def field(self, name: str, reflection: Complex) -> Complex:
         """One link's y (...) under the elements' reflections (..., N)."""
-        direct, cascade = self.link(name)
-        if name in self.coupling:
-            return direct + self.coupling[name].field(reflection)
-        return direct + reflection @ cascade
+        return self.whole_link(name).field(reflection)
+
+    def only(self, names: Collection[str]) -> "Channels":
+        """These channels with only the named links, among which are all of the network's, or none."""
+        if all(name in names for name in self._links):
+            return self
+        links = {name: self.whole_link(name) for name in self._links if name in names}
+        has_network = any(name not in self.plain for name in links)
+        return Channels.of(links, self.surface_gain if has_network else 0.0, self.origin)
+
+    def network(self) -> "Channels":
+        """These channels without their plain links."""
+        return self.only(set(self.network_links()))
 
     def _station_correlation(self) -> Complex:
         """How alike the station's antennas light the surface, as the cascades show it: (L, L), with a unit diagonal."""

@@ -1,12 +1,16 @@
 """Channels drawn from positions: path loss, array responses and Rician fading."""
 
-from dataclasses import dataclass
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.model.channels import Channels, split_link
+from controller.model.channels import Channels
 from controller.model.errors import InputError
+from controller.model.link import Link
+from controller.model.link_id import parse_link
 from controller.model.units import from_db
 
 SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
@@ -43,6 +47,8 @@ class Deployment:
     antenna_axis: Point = (0.0, 1.0, 0.0)
     """The line along which the antennas of the station, and those of the access point, stand."""
     antenna_spacing_wavelengths: float = 0.5
+    plain_ends_m: Mapping[str, tuple[Point, Point]] = field(default_factory=dict, hash=False)
+    """Plain link → its transmitter and its receiver."""
 
     def path_gain(self, start_m: Point, end_m: Point, exponent: float) -> float:
         """A·d^(−exponent)."""
@@ -57,9 +63,11 @@ class Deployment:
 
     def ends_m(self, link: str) -> tuple[Point, Point]:
         """A link's transmitter and receiver. A channel file may have more sensors than there are places: they share."""
-        kind, sensor = split_link(link)
-        sensor_m = self.sensors_m[(sensor - 1) % len(self.sensors_m)]
-        return (self.source_m, sensor_m) if kind == "wet" else (sensor_m, self.access_point_m)
+        parsed = parse_link(link)
+        if parsed.is_plain:
+            return self.plain_ends_m[link]
+        sensor_m = self.sensors_m[(parsed.sensor - 1) % len(self.sensors_m)]
+        return (self.source_m, sensor_m) if parsed.kind == "wet" else (sensor_m, self.access_point_m)
 
     def axes(self) -> Real:
         """Unit vectors to the right, up, and out of the front of the surface, as the rows of a (3, 3) array."""
@@ -105,25 +113,49 @@ def _rayleigh(rng: np.random.Generator, count: int) -> Complex:
     return rng.standard_normal((count, 2)) @ np.array([1, 1j]) / np.sqrt(2)
 
 
+def _to_surface(
+    deployment: Deployment, shape: tuple[int, int], point_m: Point, echoes: Complex, antenna: int
+) -> Complex:
+    """The Rician path (N,) between a point and each element. `echoes` (N,) is its Rayleigh part, of unit power."""
+    kappa = float(from_db(deployment.rician_db))
+    gain = deployment.path_gain(deployment.surface_m, point_m, deployment.surface_exponent)
+    direction = np.subtract(point_m, deployment.surface_m)
+    line_of_sight = deployment.response(*shape, direction)
+    if antenna:
+        line_of_sight *= deployment.antenna_phase(antenna, -direction)
+    return np.sqrt(gain / (kappa + 1)) * (np.sqrt(kappa) * line_of_sight + echoes)
+
+
+def draw_plain_link(deployment: Deployment, rows: int, columns: int, seed: int, name: str) -> Link:
+    """Draw one plain link, by the model of `draw_channels`.
+
+    A path's fading depends on the seed and on its ends alone. So links from one transmitter share its wave, and neither
+    a link's name nor the other links change it.
+    """
+
+    def fading(count: int, *points_m: Point) -> Complex:
+        places = zlib.crc32((np.round(points_m, 6).astype("<f8") + 0.0).tobytes())
+        return _rayleigh(np.random.default_rng([seed, 6, places]), count)
+
+    ends_m = deployment.ends_m(name)
+    incident, onward = (_to_surface(deployment, (rows, columns), at, fading(rows * columns, at), 0) for at in ends_m)
+    direct_gain = deployment.path_gain(*ends_m, deployment.direct_exponent) / from_db(deployment.direct_loss_db)
+    return Link(complex(np.sqrt(direct_gain) * fading(1, *ends_m)[0]), incident * onward)
+
+
 def draw_channels(deployment: Deployment, rows: int, columns: int, seed: int) -> Channels:
     """Draw the paper's model: Rayleigh direct paths, and √PL·(√(κ/(κ+1))·LOS + √(1/(κ+1))·NLOS) to the surface.
 
     Each path has its own random stream, so adding a sensor, an element or an antenna leaves the others' fading as it
     was. Antennas fade independently.
     """
-    kappa = float(from_db(deployment.rician_db))
 
     def fading(count: int, antenna: int, *stream: int) -> Complex:
         key = [seed, *stream] if antenna == 0 else [seed, *stream, antenna]
         return _rayleigh(np.random.default_rng(key), count)
 
     def to_surface(point_m: Point, antenna: int, *stream: int) -> Complex:
-        gain = deployment.path_gain(deployment.surface_m, point_m, deployment.surface_exponent)
-        direction = np.subtract(point_m, deployment.surface_m)
-        line_of_sight = deployment.response(rows, columns, direction)
-        if antenna:
-            line_of_sight *= deployment.antenna_phase(antenna, -direction)
-        return np.sqrt(gain / (kappa + 1)) * (np.sqrt(kappa) * line_of_sight + fading(rows * columns, antenna, *stream))
+        return _to_surface(deployment, (rows, columns), point_m, fading(rows * columns, antenna, *stream), antenna)
 
     def to_sensors(point_m: Point, antennas: int, stream: int) -> Complex:
         gains = [deployment.path_gain(point_m, at, deployment.direct_exponent) for at in deployment.sensors_m]

@@ -11,7 +11,6 @@ import numpy as np
 from controller.bench.readings import rectifier_limits_dbm
 from controller.estimation.fit import LinkFit, fit_link
 from controller.estimation.linear.line_of_sight import Sight
-from controller.estimation.link import SurfaceCoupling
 from controller.formats.fitted import read_coupling
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS, MAX_LAB_BYTES
 from controller.formats.io.text import read_text
@@ -21,6 +20,7 @@ from controller.lab.lab import Lab
 from controller.lab.toml import parse_toml
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
+from controller.model.link import SurfaceCoupling
 from controller.model.surface import Surface, ideal_states
 from controller.model.units import check_radio_frequency, from_db
 from controller.offline.fit_sounding import fit_sounded_link

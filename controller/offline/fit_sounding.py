@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from controller.bench.readings import rectifier_limits_dbm
 from controller.estimation.fit import LinkFit
-from controller.estimation.link import SurfaceCoupling
 from controller.estimation.sounding.adviser import fit_of_sounding
 from controller.estimation.sounding.goal import OPENING, SoundingGoal
 from controller.formats.fitted import read_coupling
 from controller.lab.lab import Lab
 from controller.model.errors import InputError
+from controller.model.link import SurfaceCoupling
 from controller.model.surface import Surface
 from controller.runs.folder import RunFolder
 from controller.runs.journal import Entry, read_rows

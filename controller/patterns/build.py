@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.model.channels import Channels
+from controller.model.link import Link
 from controller.model.surface import Surface
 from controller.patterns.coupled import CoupledLinks, CoupledSurface
 from controller.patterns.linear import LinearLinks
@@ -16,21 +17,24 @@ from controller.patterns.states import StateSet
 def links_through(
     surface: Surface, channels: Channels, names: Sequence[str], state_set: StateSet | None = None
 ) -> Links:
-    """The named links, with all that the channels know of them. `state_set` is by default the surface's table.
+    """The named links of some channels, as `searchable` gives them."""
+    return searchable(surface, [channels.whole_link(name) for name in names], state_set)
+
+
+def searchable(surface: Surface, given: Sequence[Link], state_set: StateSet | None = None) -> Links:
+    """Links in the form that a search takes, with all that is known of them. `state_set` is by default the surface's.
 
     Measured patterns count only where they fit the surface, and not with continuous phases.
     """
     state_set, group_map = state_set or StateSet(surface.states), surface.group_map
-    directs, cascades = zip(*map(channels.link, names), strict=True)
-    direct, cascade = group_map.merged(np.array(directs), np.array(cascades))
+    directs, cascades = np.array([link.direct for link in given]), np.array([link.cascade for link in given])
+    direct, cascade = group_map.merged(directs, cascades)
     links: Links = LinearLinks(direct, cascade, state_set)
-    if any(name in channels.coupling for name in names):
-        coupled = CoupledSurface(channels, names, group_map)
-        links = CoupledLinks(direct, cascade, state_set, coupled, np.eye(len(names), dtype=complex))
+    if any(link.coupling is not None for link in given):
+        coupled = CoupledSurface(given, group_map)
+        links = CoupledLinks(direct, cascade, state_set, coupled, np.eye(len(given), dtype=complex))
     measured = {
-        row: channels.measured[name]
-        for row, name in enumerate(names)
-        if name in channels.measured and not channels.measured[name].misfit(surface)
+        row: link.measured for row, link in enumerate(given) if link.measured and not link.measured.misfit(surface)
     }
     if not measured or state_set.states is None:
         return links

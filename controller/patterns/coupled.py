@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.model.arrays import Complex, Indices
-from controller.model.channels import Channels
 from controller.model.coupling import Coupling, Waves
 from controller.model.groups import GroupMap
+from controller.model.link import Link
 from controller.patterns.links import USUAL_EFFORT, Effort, Links
 from controller.patterns.score import Score
 from controller.patterns.states import unit
@@ -24,13 +24,14 @@ _REMEMBERED = 4096
 
 
 class CoupledSurface:
-    """R named links through one surface. Those that share a scattering matrix are solved together."""
+    """R links through one surface. Those that share a scattering matrix are solved together."""
 
-    def __init__(self, channels: Channels, names: Sequence[str], group_map: GroupMap) -> None:
+    def __init__(self, links: Sequence[Link], group_map: GroupMap) -> None:
         self.group_map = group_map
-        self.direct = np.array([channels.link(name)[0] for name in names])
-        uncoupled, ones = np.zeros((channels.elements,) * 2, dtype=complex), np.ones(channels.elements, dtype=complex)
-        paths = [channels.coupling.get(name) or Coupling(uncoupled, channels.link(name)[1], ones) for name in names]
+        self.direct = np.array([link.direct for link in links])
+        elements = len(links[0].cascade)
+        uncoupled, ones = np.zeros((elements, elements), dtype=complex), np.ones(elements, dtype=complex)
+        paths = [link.coupling or Coupling(uncoupled, link.cascade, ones) for link in links]
         self.incident = np.array([path.incident for path in paths])
         self.outgoing = np.array([path.outgoing for path in paths])
         self.matrices = {id(path.scattering): path.scattering for path in paths}

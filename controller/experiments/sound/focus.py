@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.estimation.link import SurfaceCoupling
 from controller.experiments.listeners import job_listeners
 from controller.experiments.manual import set_pattern
 from controller.experiments.sound.procedure import Sounder, prepare
@@ -19,6 +18,7 @@ from controller.lab.network import channels_for, check_link
 from controller.lab.network import links as links_of
 from controller.lab.patterns import ALL_ZERO
 from controller.model.channels import Channels
+from controller.model.link import SurfaceCoupling
 from controller.model.units import to_db
 from controller.runs.folder import RunFolder, load_summary
 from controller.runs.job import Job

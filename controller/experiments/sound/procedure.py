@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.estimation.link import SurfaceCoupling
 from controller.estimation.sounding.adviser import SoundingGoal, SoundingResult, advise
 from controller.estimation.sounding.block_stages import uses_blocks
 from controller.experiments.listeners import job_listeners
@@ -21,6 +20,7 @@ from controller.lab.lab import Lab
 from controller.lab.network import channels_for
 from controller.lab.network import links as links_of
 from controller.model.channels import Channels, split_link
+from controller.model.link import SurfaceCoupling
 from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
