@@ -1,17 +1,16 @@
 """Whether a lab file's devices go together, as far as can be told without touching one."""
 
 import math
-from typing import TYPE_CHECKING
 
-from controller.lab.schema import LinkSettings
+from controller.lab.schema import RouteSettings
+from controller.lab.tables import LabTables
+from controller.model.errors import InputError
+from controller.model.link_id import check_distinct
 from drivers.errors import SettingsError
 from drivers.instruments.kinds import ROLE_PROTOCOLS, Role, kinds_for
 from drivers.instruments.registry import check_instrument, stated_kind
 from drivers.interfaces import InstrumentKind
 from drivers.positioners.registry import check_positioner, stated_axes
-
-if TYPE_CHECKING:
-    from controller.lab.lab import Lab
 
 
 def kinds_named_by(key: Role) -> tuple[InstrumentKind, ...]:
@@ -19,8 +18,8 @@ def kinds_named_by(key: Role) -> tuple[InstrumentKind, ...]:
     return kinds_for(key) + kinds_for("dc_meter") if key == "meter" else kinds_for(key)
 
 
-def check_devices(lab: "Lab") -> None:
-    """Raise an `InputError` that names the line and the key."""
+def check_devices(lab: LabTables) -> None:
+    """Refuse devices and links that do not go together, with the line and the key."""
     for name, settings in lab.settings.instruments.items():
         try:
             check_instrument(name, settings)
@@ -29,10 +28,24 @@ def check_devices(lab: "Lab") -> None:
     _check_link(lab, ("bench",), lab.settings.bench)
     for link, table in lab.settings.links.items():
         _check_link(lab, ("links", link), table)
+    _check_names_and_places(lab)
     _check_positioners(lab)
 
 
-def _check_positioners(lab: "Lab") -> None:
+def _check_names_and_places(lab: LabTables) -> None:
+    plain = lab.settings.plain_links
+    try:
+        check_distinct(plain)
+    except InputError as error:
+        raise lab.error(("links",), str(error)) from None
+    for link, table in lab.settings.links.items():
+        for key in ("transmitter_m", "receiver_m"):
+            if link not in plain and getattr(table, key):
+                cause = "is for a plain link; give a network's as source_m, sensors_m and access_point_m"
+                raise lab.error(("links", link, key), cause)
+
+
+def _check_positioners(lab: LabTables) -> None:
     owners: dict[str, str] = {}
     for name, settings in lab.settings.positioners.items():
         try:
@@ -44,7 +57,7 @@ def _check_positioners(lab: "Lab") -> None:
                 raise lab.error(("positioners", name), f"has the axis {axis}, as [positioners.{owners[axis]}] does")
 
 
-def _check_link(lab: "Lab", place: tuple[str, ...], table: LinkSettings) -> None:
+def _check_link(lab: LabTables, place: tuple[str, ...], table: RouteSettings) -> None:
     known = lab.settings.instruments
     for key in ROLE_PROTOCOLS:
         name = getattr(table, key)
@@ -55,7 +68,7 @@ def _check_link(lab: "Lab", place: tuple[str, ...], table: LinkSettings) -> None
         kind = stated_kind(known[name])
         if kind not in kinds_named_by(key) and (kind or key == "switch"):
             raise lab.error((*place, key), f"[instruments.{name}] must have kind {' or '.join(kinds_for(key))}")
-    source = lab.settings.link(place[-1]).source
+    source = (table if place == ("bench",) else lab.settings.link(place[-1])).source
     sources = (
         [source] if source else [name for name in known if stated_kind(known[name]) in (None, *kinds_for("source"))]
     )

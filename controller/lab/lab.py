@@ -6,42 +6,33 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from controller.formats.harvester import read_harvester
 from controller.formats.io.limits import MAX_LAB_BYTES
-from controller.formats.io.schema_errors import Location, dotted, explain
 from controller.formats.io.text import read_text
-from controller.formats.io.versions import check_version
 from controller.formats.multiport import Multiport
 from controller.lab import network, places
 from controller.lab.devices import check_devices
-from controller.lab.schema import LabSettings, as_tables
+from controller.lab.problem import build_problem
+from controller.lab.schema import as_tables
 from controller.lab.surface import build_layout, build_surface
-from controller.lab.toml import line_of, parse_toml
+from controller.lab.tables import LabTables
+from controller.lab.toml import parse_toml
 from controller.model.arrays import Real
 from controller.model.channels import Channels
-from controller.model.errors import InputError
-from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S, Deployment
+from controller.model.geometry import Deployment
 from controller.model.problem import Problem, Switching
-from drivers.boards.registry import board_timing, builtin_surface, check_board
+from drivers.boards.registry import board_timing, check_board
 from drivers.errors import SettingsError
 
 _log = logging.getLogger(__name__)
 
 
-class Lab:
+class Lab(LabTables):
     """A checked lab file. `Lab()` is the paper's scenario, and `tables` holds what TOML would give."""
 
     def __init__(self, tables: Mapping[str, Any] | None = None, path: Path = Path("lab.toml"), text: str = "") -> None:
-        self.path = path
-        self._text = text
         self._tables = dict(tables or {})
-        check_version(path, "lab file", self._tables.get("version", 1))
-        try:
-            self.settings = LabSettings.model_validate(self._tables, context={"folder": path.parent})
-        except ValidationError as error:
-            raise self.error(*explain(error, LabSettings)) from None
+        super().__init__(self._tables, path, text)
         given, board = self.settings.network, self.settings.board
         check_devices(self)
         self.harvester = None
@@ -50,25 +41,18 @@ class Lab:
             self.harvester = read_harvester(given.harvester, frequency_hz, given.harvester_unit)
         self.switching = Switching()
         try:
-            self.builtin_surface = builtin_surface(board) if board else None
             self.surface = build_surface(self)
-            self.layout = build_layout(self)
+            self.layout = build_layout(self, self.surface)
             if board:
                 check_board(board, self.layout)
                 timing = board_timing(board, self.layout)
                 self.switching = Switching(timing.guard_s, timing.min_slot_s, timing.tick_s)
         except SettingsError as error:
-            raise self.error(("board",), str(error).removeprefix("[board] ")) from None
+            raise self._board_error(error) from None
 
     def __repr__(self) -> str:
         surface = self.surface
         return f"<Lab {self.path}: {surface.rows} × {surface.columns} elements of {len(surface.states)} states>"
-
-    def error(self, location: Location, cause: str) -> InputError:
-        """An error that names the file, the line and the key."""
-        location = tuple(part for part in location if part != "[key]")
-        line = line_of(self._text, location)
-        return InputError(f"{self.path}{f', line {line}' if line else ''}: {dotted(location)}: {cause}")
 
     def changed(self, **tables: Mapping[str, Any] | None) -> "Lab":
         """A copy with some keys replaced: `lab.changed(network={"block_s": 2})`. None removes a key or a table."""
@@ -91,30 +75,29 @@ class Lab:
         lab._tables = kept | {name: given[name] for name in tables if name in given}
         return lab
 
+    def links(self) -> list[str]:
+        """The name of every link: the plain ones, and then the sensors'. The first is used where none is named."""
+        return self.settings.link_names()
+
     def sensor_count(self, default: int = len(Deployment().sensors_m)) -> int:
-        """K, where no channel file gives it: from the geometry, else from a per-sensor list."""
-        return network.sensor_count(self, default)
+        """The number of sensors where no channel file gives it: from the geometry, else from a per-sensor list."""
+        return self.settings.sensor_count(default)
 
     def deployment(self, sensors: int | None = None) -> Deployment:
         """Where things stand."""
-        return network.deployment(self, sensors)
-
-    @property
-    def wavelength_m(self) -> float:
-        """The carrier's wavelength."""
-        return SPEED_OF_LIGHT_M_PER_S / self.settings.network.carrier_hz
+        return places.deployment(self, sensors)
 
     def elements_m(self) -> Real:
         """Each element's place (N, 3) in the surface's own frame: right of, above and in front of its centre."""
         return places.elements_m(self)
 
-    def transmitter_m(self, link: str = "wet/1") -> Real:
+    def transmitter_m(self, link: str | None = None) -> Real:
         """The place (3,) of a link's transmitter in the surface's own frame. See `assumed_places`."""
-        return places.transmitter_m(self, link)
+        return places.transmitter_m(self, link or self.links()[0])
 
-    def assumed_places(self, link: str = "wet/1") -> list[str]:
-        """The keys of `[geometry]` on which `transmitter_m` rests, and which the file leaves to the paper's values."""
-        return places.assumed_places(self, link)
+    def assumed_places(self, link: str | None = None) -> list[str]:
+        """The keys of `[geometry]` on which `transmitter_m` rests, and which the file leaves to their defaults."""
+        return places.assumed_places(self, link or self.links()[0])
 
     def draw_channels(self, sensors: int | None = None) -> Channels:
         """The channels of the geometry and its seed."""
@@ -125,8 +108,9 @@ class Lab:
         network.check_channels(self, channels)
 
     def problem(self, channels: Channels | Multiport | None = None) -> Problem:
-        """What the optimiser is given; by default with the geometry's channels."""
-        return network.problem(self, channels)
+        """The problem that the optimiser solves for the lab's sensors; by default with the geometry's channels."""
+        channels = network.network_channels(self, channels)
+        return build_problem(self, channels, self.surface, self.harvester, self.switching)
 
 
 def load_lab(path: str | Path) -> Lab:

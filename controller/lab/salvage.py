@@ -16,7 +16,7 @@ from drivers.instruments.registry import CONNECTION_KEYS
 
 _HARMLESS_KINDS = [name for name, kind in KINDS.items() if not kind.can_do_harm]
 _POSITIONER_KEYS = ("driver", "resource", "timeout_s", "options")
-_MOST_BAD_LINES = 20
+_MAX_BAD_LINES = 20
 
 
 def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
@@ -56,7 +56,7 @@ def salvage_devices(path: Path) -> tuple[Lab, list[str]]:
 
 
 def _usable_connection(name: str, connection: dict[str, Any], path: Path) -> dict[str, Any] | None:
-    """A VISA instrument can be asked what it is, so it does without each key that is wrong."""
+    """The keys with which an instrument can be reached. A VISA one can say what it is, and does without wrong keys."""
     if _loads({"instruments": {name: connection}}, path):
         return connection
     if connection.get("driver", "visa") != "visa":
@@ -73,7 +73,7 @@ def _usable_connection(name: str, connection: dict[str, Any], path: Path) -> dic
 def _readable_tables(text: str) -> tuple[dict[str, Any], bool]:
     """What the text gives without its lines that are no TOML, and whether it had none."""
     lines = text.split("\n")
-    for dropped in range(_MOST_BAD_LINES):
+    for dropped in range(_MAX_BAD_LINES):
         try:
             return tomllib.loads("\n".join(lines)), not dropped
         except (ValueError, RecursionError) as error:

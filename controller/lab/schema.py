@@ -9,7 +9,9 @@ from pydantic import AfterValidator, Field
 
 from controller.formats.io.limits import MAX_BITS, MAX_ELEMENTS
 from controller.formats.io.versions import CURRENT
-from controller.lab.network_schema import GeometrySettings, Level, NetworkSettings
+from controller.lab.network_schema import PER_SENSOR_KEYS, GeometrySettings, Level, NetworkSettings, Position
+from controller.model.geometry import Deployment
+from controller.model.link_id import KINDS, link_names, parse_link, plain_name_fault
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.settings import InstrumentSettings, ScpiText
 from drivers.own_class import ClassFile
@@ -19,8 +21,11 @@ from drivers.twins.settings import Impairments
 
 
 def _link_key(key: str) -> str:
-    if not re.fullmatch(r"(wet|wit)(/[1-9]\d{0,2}){0,2}", key):
-        raise ValueError('not a link; write [links."wet/1"] or [links."wit/1"], or [links.wet] for all of a kind')
+    """Check a name under `[links]`: that of a sensor's link, of a kind of them, or of a plain link."""
+    if re.fullmatch(r"(wet|wit)(/[1-9][0-9]{0,2}){0,2}", key):
+        return key
+    if fault := plain_name_fault(key):
+        raise ValueError(f'not a link: {fault}. Write [links.bob], or for sensors [links."wet/1"] or [links.wet]')
     return key
 
 
@@ -46,8 +51,8 @@ class SurfaceSettings(Settings):
     harvest_pattern: str | None = None
 
 
-class LinkSettings(Settings):
-    """`[links."wet/1"]`, which falls back on `[links.wet]` and then on `[bench]`. An antenna's is `"wet/1/2"`."""
+class RouteSettings(Settings):
+    """The keys that say how a link is measured. `[bench]` gives them for every link."""
 
     source: str | None = None
     meter: str | None = None
@@ -58,7 +63,14 @@ class LinkSettings(Settings):
     commands: Annotated[tuple[Annotated[ScpiText, AfterValidator(_one_line)], ...], OneOrList] = ()
 
 
-class BenchSettings(LinkSettings):
+class LinkSettings(RouteSettings):
+    """One table under `[links]`: `[links.bob]` for a plain link, or `[links."wet/1"]` for a sensor's."""
+
+    transmitter_m: Position | None = None
+    receiver_m: Position | None = None
+
+
+class BenchSettings(RouteSettings):
     settle_s: float = Field(default=0.0, ge=0, le=60)
     retries: int = Field(default=3, ge=0, le=100)
     tolerance_db: float = Field(default=1.0, gt=0, le=30)
@@ -82,14 +94,37 @@ class LabSettings(Settings):
     links: dict[Annotated[str, AfterValidator(_link_key)], LinkSettings] = Field(default_factory=dict)
     simulation: Impairments = Field(default_factory=Impairments)
 
+    @property
+    def plain_links(self) -> list[str]:
+        """The names of the lab's own links, in the order of the file."""
+        return [name for name in self.links if name not in KINDS and parse_link(name).is_plain]
+
+    @property
+    def has_network(self) -> bool:
+        """Whether the lab has sensors. It has, unless it names plain links and speaks of no sensor."""
+        plain = self.plain_links
+        return not plain or len(plain) < len(self.links) or self._stated_sensors() > 0
+
+    def sensor_count(self, default: int = len(Deployment().sensors_m)) -> int:
+        """The number of sensors that the file states; else the `default`, or 0 for a lab with no network."""
+        return self._stated_sensors() or (default if self.has_network else 0)
+
+    def link_names(self) -> list[str]:
+        """The name of every link: the plain ones, and then the sensors'. The first is the lab's default."""
+        antennas = self.geometry.station_antennas, self.geometry.access_point_antennas
+        return self.plain_links + link_names(self.sensor_count(), *antennas)
+
     def link(self, name: str) -> LinkSettings:
-        """One link's keys, with the fall-backs applied."""
-        parts = name.split("/")
-        tables = [self.bench, *(self.links.get("/".join(parts[:depth])) for depth in range(1, len(parts) + 1))]
+        """One link's keys. `[links."wet/1"]` falls back on `[links.wet]`, and every link on `[bench]`."""
+        lineage = [name] if name in KINDS else parse_link(name).lineage
+        tables = [self.bench, *(self.links[each] for each in lineage if each in self.links)]
         keys = set(LinkSettings.model_fields)
-        return LinkSettings(
-            **{key: getattr(table, key) for table in tables if table for key in table.model_fields_set & keys}
-        )
+        return LinkSettings(**{key: getattr(table, key) for table in tables for key in table.model_fields_set & keys})
+
+    def _stated_sensors(self) -> int:
+        """The number of sensors by the geometry, else by a list with a value for each, else 0."""
+        longest = max(len(getattr(self.network, key) or ()) for key in PER_SENSOR_KEYS)
+        return self.geometry.sensors or len(self.geometry.sensors_m or ()) or (longest if longest > 1 else 0)
 
 
 def _absolute(path: Path) -> str:

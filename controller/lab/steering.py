@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.lab.lab import Lab
+from controller.lab.places import transmitter_key
 from controller.model.arrays import Codes, Complex, Real
 from controller.model.errors import InputError
 from controller.model.geometry import direction_of, spherical_wave
@@ -21,7 +22,7 @@ from controller.model.surface import Surface
 
 _MAX_DISTANCE_M = 1e6
 _MIN_PLANE_SHARE = 0.98
-"""Of the field. A plane wave that keeps less than this loses over 0.18 dB against the spherical one."""
+"""The share of the field that a plane wave must keep to stand for a spherical one. It is a loss of 0.18 dB."""
 _log = logging.getLogger(__name__)
 
 
@@ -33,7 +34,7 @@ class Aim:
     elevation_deg: float = 0.0
     distance_m: float | None = None
     is_point: bool = False
-    """It was given as a place, and so belongs to no sweep of angles."""
+    """True if the aim was given as a place, and so belongs to no sweep of angles."""
 
     def __post_init__(self) -> None:
         angles_deg = self.azimuth_deg, self.elevation_deg
@@ -52,21 +53,29 @@ class Aim:
 
 
 def steered_pattern(
-    lab: Lab, azimuth_deg: float, elevation_deg: float = 0.0, *, link: str = "wet/1", distance_m: float | None = None
+    lab: Lab,
+    azimuth_deg: float,
+    elevation_deg: float = 0.0,
+    *,
+    link: str | None = None,
+    distance_m: float | None = None,
 ) -> Codes:
     """The codes (N,) that send the most of the link's transmitter, where the geometry has it, into one direction.
 
     The azimuth runs from the surface's normal toward rising columns, and the elevation toward the top row. With
-    `distance_m`, the beam is focused that far from the surface's centre, and not in the far field.
+    `distance_m`, the beam is focused that far from the surface's centre, and not in the far field. The
+    link is by default the lab's first.
     """
     aim = Aim(azimuth_deg, elevation_deg, distance_m)
+    link = link or lab.links()[0]
     warn_of_assumed_places(lab, link)
     return aimed_patterns(lab, [aim], link)[0]
 
 
-def focused_pattern(lab: Lab, point_m: Sequence[float], *, link: str = "wet/1") -> Codes:
+def focused_pattern(lab: Lab, point_m: Sequence[float], *, link: str | None = None) -> Codes:
     """The codes (N,) that send the most of the link's transmitter to the point [x, y, z] of the lab's geometry."""
     aim = aim_at_point(lab, point_m)
+    link = link or lab.links()[0]
     warn_of_assumed_places(lab, link)
     return aimed_patterns(lab, [aim], link)[0]
 
@@ -130,11 +139,12 @@ def is_near_field(lab: Lab, aims: Sequence[Aim], link: str) -> bool:
 
 
 def warn_of_assumed_places(lab: Lab, link: str) -> None:
-    """Warn if beams are steered from places that the lab file leaves to the paper's."""
+    """Warn if beams are steered from places that the lab file leaves open."""
     if assumed := lab.assumed_places(link):
         keys = " and ".join(f"geometry.{key}" for key in assumed)
+        basis = "the paper's places, which put" if lab.settings.has_network else "a guess, which puts"
         _log.warning(
-            f"{lab.path} does not give {keys}, so beams are steered with the paper's places, which put the transmitter "
+            f"{lab.path} does not give {keys}, so beams are steered with {basis} the transmitter "
             f"{_place_text(lab.transmitter_m(link))}. On your bench they will miss until you give yours"
         )
 
@@ -147,7 +157,8 @@ def steering_basis(lab: Lab, link: str) -> str:
         assumed.append("a pitch of half a wavelength (no surface.pitch_m)")
     if not (surface.states or (builtin and builtin.states_csv)):
         assumed.append("ideal states (no surface.states)")
-    text = f"Beams are aimed by [geometry], which has {link}'s transmitter {_place_text(lab.transmitter_m(link))}."
+    table = ".".join(transmitter_key(lab, link)[:-1])
+    text = f"Beams are aimed by [{table}], which has {link}'s transmitter {_place_text(lab.transmitter_m(link))}."
     return f"{text} They assume {' and '.join(assumed)}." if assumed else text
 
 

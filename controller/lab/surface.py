@@ -1,37 +1,22 @@
 """The surface that a lab file describes, and how its board is wired to it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from controller.formats.io.limits import MAX_ELEMENTS
 from controller.formats.pattern import parse_pattern
 from controller.formats.states import read_states
 from controller.formats.wiring_map import read_wiring_map
 from controller.lab.physics import warn_of_layout
+from controller.lab.places import deployment
+from controller.lab.tables import LabTables
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
 from drivers.interfaces import SurfaceLayout
 
-if TYPE_CHECKING:
-    from controller.lab.lab import Lab
 
-
-def _size(lab: "Lab") -> tuple[int, int]:
-    given, builtin = lab.settings.surface, lab.builtin_surface
-    for key in given.model_fields_set & {"rows", "columns", "bits"}:
-        if builtin and getattr(given, key) != getattr(builtin, key):
-            cause = f"is {getattr(given, key)}, but this board has {getattr(builtin, key)}; leave the key out"
-            raise lab.error(("surface", key), cause)
-    rows, columns = (builtin.rows, builtin.columns) if builtin else (given.rows, given.columns)
-    if rows * columns > MAX_ELEMENTS:
-        raise lab.error(("surface",), f"{rows} × {columns} elements is over the limit of {MAX_ELEMENTS:,}")
-    return rows, columns
-
-
-def _states(lab: "Lab") -> tuple[Complex, Real | None]:
+def _states(lab: LabTables) -> tuple[Complex, Real | None]:
     given = lab.settings.surface
     path = given.states or (lab.builtin_surface and lab.builtin_surface.states_csv)
     if not path:
@@ -49,7 +34,7 @@ def _states(lab: "Lab") -> tuple[Complex, Real | None]:
     return states, bias_v
 
 
-def _groups(lab: "Lab", rows: int, columns: int) -> Indices | None:
+def _groups(lab: LabTables, rows: int, columns: int) -> Indices | None:
     given = lab.settings.surface
     if given.group_rows == given.group_columns == 1:
         return None
@@ -57,7 +42,7 @@ def _groups(lab: "Lab", rows: int, columns: int) -> Indices | None:
     return np.add.outer(np.arange(rows) // given.group_rows * (across[-1] + 1), across).ravel()
 
 
-def _harvest_codes(lab: "Lab", surface: Surface) -> Codes | None:
+def _harvest_codes(lab: LabTables, surface: Surface) -> Codes | None:
     board, text = lab.settings.board, lab.settings.surface.harvest_pattern
     if text is None:
         absorbs = board is None or board.absorb_line
@@ -70,8 +55,9 @@ def _harvest_codes(lab: "Lab", surface: Surface) -> Codes | None:
         raise lab.error(("surface", "harvest_pattern"), str(error)) from None
 
 
-def build_surface(lab: "Lab") -> Surface:
-    rows, columns = _size(lab)
+def build_surface(lab: LabTables) -> Surface:
+    """The surface of a lab, with its state table read in."""
+    rows, columns = lab.shape
     states, bias_v = _states(lab)
     stuck, board = lab.settings.surface.stuck, lab.settings.board
     for element, code in stuck.items():
@@ -83,13 +69,14 @@ def build_surface(lab: "Lab") -> Surface:
             raise lab.error(("simulation", "dead_elements"), f"the surface has no element {element}")
     if board and board.safe_code >= len(states):
         raise lab.error(("board", "safe_code"), f"the surface has codes 0 to {len(states) - 1}")
-    warn_of_layout(lab, lab.deployment())
+    warn_of_layout(lab, deployment(lab))
     surface = Surface(rows, columns, states, bias_v, _groups(lab, rows, columns), stuck)
     return replace(surface, harvest_codes=_harvest_codes(lab, surface))
 
 
-def build_layout(lab: "Lab") -> SurfaceLayout:
-    surface, board = lab.surface, lab.settings.board
+def build_layout(lab: LabTables, surface: Surface) -> SurfaceLayout:
+    """What a board's driver is told of the surface."""
+    board = lab.settings.board
     map_path = board and board.wiring.map
     position = read_wiring_map(map_path, surface.elements) if map_path else None
     return SurfaceLayout(surface.rows, surface.columns, surface.bits, surface.bias_v, position)

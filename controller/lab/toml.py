@@ -17,6 +17,7 @@ _HINTS = (
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
     (r"=\s*-?[\d.]+(e-?\d+)?\s*[a-zA-Z%]+\s*(#.*)?$", "give the number alone: its unit is in the key"),
     (r"^\s*\[links\.\w+/", 'quote the link\'s name, as in [links."wet/1"]'),
+    (r"^\s*\[links\.[^\"']*[^A-Za-z0-9_.\]\"'-][^\"']*\]", 'quote such a name, as in [links."desk 2"]'),
     (r"=\s*[a-zA-Z/\\.]", "text needs quotation marks"),
 )
 

@@ -52,7 +52,7 @@ def test_backslashes_in_single_quotes_work_on_every_system(path):
         ("[instruments.g]\nkind = 'generator'\n[bench]\nmeter = 'g'", "line 4", "must have kind analyser"),
         ("[instruments.g]\n[links.wet]\nlevel_dbm = 0", "line 3", "above the source's max_level_dbm of -10"),
         ("[instruments.g]\nresource = '192.0.2.1'", "line 1", "not a VISA resource"),
-        ("[links.sensor1]", "line 1", "not a link"),
+        ('[links."sensor/1"]', "line 1", "not a link"),
         ('[links.wet]\ncommands = "A\\nOUTP ON"', "line 2", "one line"),
     ],
 )
