@@ -75,7 +75,7 @@ class Claims:
         return os.access(self._request, os.F_OK)
 
     def answer(self) -> None:
-        """Tell whoever asked that nothing will be moved or switched on again."""
+        """Tell whoever asked for a stop that nothing will be moved or switched on again."""
         if self.is_asked_to_stop():
             with contextlib.suppress(OSError):
                 self._request.with_suffix(".heard").touch()
@@ -119,7 +119,7 @@ class Holder:
         return False
 
     def ask_to_stop(self) -> None:
-        """The request stands until `withdraw`."""
+        """Ask the holder to end its work. The request stands until `withdraw`."""
         _write(_request_path(self.name), str(os.getpid()))
 
     def has_answered(self) -> bool:
@@ -141,7 +141,10 @@ def holder_of(key: str) -> Holder | None:
 
 
 def _is_locked(key: str) -> bool:
-    """Looking means taking the lock for a moment, so threads must not look at the same time."""
+    """Whether anybody holds this device's lock.
+
+    Looking means taking the lock for a moment, so threads must not look at the same time.
+    """
     with _looking:
         if lock := _take(_path("device", key, "lock"), key):
             lock.release()
@@ -166,7 +169,7 @@ def _cannot_lock(described: str, error: OSError) -> DeviceError:
 
 
 def _folder() -> Path:
-    """The same for every terminal and user where that can be, whatever their TMPDIR."""
+    """The folder of the locks. It is the same for every terminal and user where that can be, whatever their TMPDIR."""
     return Path("/tmp" if os.name == "posix" and os.access("/tmp", os.W_OK) else tempfile.gettempdir())
 
 
@@ -175,7 +178,10 @@ def _path(kind: str, key: str, suffix: str) -> Path:
 
 
 def _note_path(key: str, user: str) -> Path:
-    """Each user has a note of their own, since none may replace another's file."""
+    """The file in which a user notes that they hold a device.
+
+    Each user has a note of their own, since none may replace another's file.
+    """
     return _path("device", key, f"held-by-{user}")
 
 

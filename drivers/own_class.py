@@ -85,7 +85,7 @@ def loading_s() -> float:
 
 @contextlib.contextmanager
 def own_classes_left_out() -> Iterator[None]:
-    """In this thread, no class of a lab's own can be loaded, and so none can hang."""
+    """Keep this thread from loading any class of a lab's own, so that none can hang."""
     earlier = _is_left_out.set(True)
     try:
         yield
@@ -94,7 +94,7 @@ def own_classes_left_out() -> Iterator[None]:
 
 
 def checked_subclass(driver: str, found: object, base: type[_Base]) -> type[_Base]:
-    """`found`, if it is a complete subclass of `base`."""
+    """Return `found` if it is a complete subclass of `base`, and otherwise raise `SettingsError`."""
     if not (isinstance(found, type) and base in found.__mro__):
         package = base.__module__.rpartition(".")[0]
         raise SettingsError(f"driver {driver!r} must be a subclass of {package}.{base.__name__}")

@@ -15,7 +15,7 @@ def ask(request: str) -> str | None:
 
 
 def _discard_typing() -> None:
-    """An Enter that was pressed earlier must not answer this prompt."""
+    """Drop what has been typed, so that an earlier Enter cannot answer this prompt."""
     with contextlib.suppress(Exception):  # stdin may be a file, a pipe, a notebook's or missing
         if sys.platform == "win32":
             import msvcrt

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 
 
 class Settings(BaseModel):
-    """Immutable, with no unknown keys and no NaN."""
+    """The base of a lab file's tables: immutable, with no unknown keys and no NaN."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -21,17 +21,19 @@ class Settings(BaseModel):
 
 
 def refuse_escapes(path: str) -> None:
-    """TOML turns the `\\n` of "C:\\new" into a line end."""
+    """Refuse a path that holds a control character. TOML turns the `\\n` of "C:\\new" into a line end."""
     if any(character < " " for character in path):
         raise ValueError("a backslash in double quotes starts an escape; write the path with / or in 'single quotes'")
 
 
 def beside_lab_file(path: Path | str, info: ValidationInfo) -> Path:
+    """Resolve a path from the folder of the lab file."""
     refuse_escapes(str(path))
     return (info.context or {}).get("folder", Path()) / str(path).replace("\\", "/")
 
 
 def listed(value: Any) -> Any:
+    """Put a single value in a list, and leave a list as it is."""
     return value if isinstance(value, list | tuple | np.ndarray) else [value]
 
 

@@ -64,7 +64,7 @@ class BlockPlayer(ABC):
         return False
 
     def progress(self) -> BlockProgress:
-        """Raises `BridgeError` if the device was reset or has made itself safe."""
+        """Ask how far the blocks have come. Raises `BridgeError` if the device was reset or has made itself safe."""
         if not self._started:
             return self._earlier
         progress = self._ask()
@@ -89,13 +89,19 @@ class BlockPlayer(ABC):
         self._earlier, self._device_count, self._started = earlier, 0, True
 
     def _unwrapped(self, counter: int) -> int:
-        """The device's counter has 32 bits, which the shortest slots fill in ten days."""
+        """The device's count, with the wraps of its counter undone.
+
+        The device's counter has 32 bits, which the shortest slots fill in ten days.
+        """
         self._device_count += (counter - self._device_count) % _COUNTER_RANGE
         return self._device_count
 
 
 class GatingPlayer(BlockPlayer):
-    """For protocol 2. Tables lie at the two ends of the free memory in turn, so any two that fit can swap."""
+    """The player for protocol 2, which gates RF and swaps tables with no gap.
+
+    Tables lie at the two ends of the free memory in turn, so any two that fit can swap.
+    """
 
     def __init__(self, client: BridgeClient, max_payload_while_playing: int) -> None:
         super().__init__(client)
@@ -157,7 +163,7 @@ class GatingPlayer(BlockPlayer):
 
 
 class PlainPlayer(BlockPlayer):
-    """For protocol 1, which repeats a table with no gap but has no gate, and can stop only at once."""
+    """The player for protocol 1, which repeats a table with no gap but has no gate, and can stop only at once."""
 
     _slots = 1
     _repeats = 0
@@ -167,7 +173,10 @@ class PlainPlayer(BlockPlayer):
         self._slots = len(steps)
 
     def progress(self) -> BlockProgress:
-        """`PLAY` counts to 65,535, so a larger count is started again from here, after a gap."""
+        """Ask how far the blocks have come, and keep a long count going.
+
+        `PLAY` counts to 65,535, so a larger count is started again from here, after a gap.
+        """
         was_started = self._started
         progress = super().progress()
         ran_out = was_started and not progress.playing and self._device_count == self._repeats * self._slots

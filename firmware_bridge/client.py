@@ -12,7 +12,7 @@ from typing import Any
 
 from firmware_bridge import protocol
 from firmware_bridge.errors import BridgeError, UnplayableError
-from firmware_bridge.link import Link, SerialLine
+from firmware_bridge.link import BridgeLink, SerialLine
 from firmware_bridge.protocol import U16, U32, Command, FrameFormat, Lines, Result, Trip
 
 _BOOT_S = 2.5  # the slowest Arduino bootloader takes about 1.5 s
@@ -26,6 +26,8 @@ _TRIP_CAUSES: dict[int, str] = {
 
 @dataclass(frozen=True)
 class TableStep:
+    """One step of a table: a frame, and how long it is shown."""
+
     frame: bytes
     duration_us: int
     absorb: bool = False
@@ -35,6 +37,8 @@ class TableStep:
 
 @dataclass(frozen=True)
 class Status:
+    """The device's reply to `STATUS`."""
+
     lines: Lines
     trip: int
     latched_address: int
@@ -60,7 +64,7 @@ class BridgeClient:
         *,
         await_boot: bool = True,
     ) -> None:
-        self._link = Link(line, timeout_s)
+        self._link = BridgeLink(line, timeout_s)
         self._frames = frames
         self._safe_frame = self._sized(safe_frame)
         self._timeout_s = timeout_s
@@ -139,6 +143,7 @@ class BridgeClient:
         )
 
     def load(self, steps: Sequence[TableStep]) -> None:
+        """Send a table to the device, ready for `start`."""
         if not all(step.rf for step in steps):
             raise UnplayableError("a table that keeps RF down in some slots is played by a BlockPlayer")
         self.send_table(Command.COMMIT, self.table_memory.start, self.encode_table(steps), len(steps))
@@ -264,7 +269,7 @@ def _header(step: TableStep) -> int:
 
 
 def unpack_reply(layout: Struct, reply: bytes) -> tuple[Any, ...]:
-    """Later firmware may append fields to a reply."""
+    """Unpack the known fields of a reply. Later firmware may append more."""
     if len(reply) < layout.size:
         raise BridgeError("the bridge's reply is too short")
     return layout.unpack_from(reply)

@@ -33,8 +33,10 @@ class SerialLine(Protocol):
     def write(self, data: bytes, /) -> int | None: ...
 
 
-class Link:
-    """One request at a time, repeated until it is answered. The device carries a repeated request out only once.
+class BridgeLink:
+    """The exchange with a bridge: one request at a time, repeated until it is answered.
+
+    The device carries a repeated request out only once.
 
     A request may be abandoned anywhere, as by Ctrl-C: the next one starts a new packet, with a new number.
     """
@@ -49,7 +51,7 @@ class Link:
         self._bytes_heard = 0
 
     def request(self, command: Command, payload: bytes = b"", attempts: int = ATTEMPTS) -> tuple[int, bytes]:
-        """The result code and the payload of the reply."""
+        """Send a request, and return the result code and the payload of its reply."""
         with self._lock:
             self._sequence = (self._sequence + 1) % 256
             packet = encode_packet(bytes([self._sequence, command]) + payload)

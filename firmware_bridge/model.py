@@ -22,7 +22,7 @@ class Pins(Protocol):
     """What is wired to the device."""
 
     def shift(self, burst: bytes) -> None:
-        """These bytes left over SPI while the select line was low."""
+        """Take the bytes that left over SPI while the select line was low."""
 
     def latch(self, time_s: float) -> None: ...
 
@@ -33,7 +33,7 @@ class Pins(Protocol):
     def rf_enable(self, time_s: float, on: bool) -> None: ...
 
     def block(self, time_s: float) -> None:
-        """The block line was pulsed."""
+        """Take a pulse of the block line."""
 
 
 @dataclass
@@ -170,7 +170,10 @@ class DeviceModel:
         return self._last_reply
 
     def _execute(self, number: int, payload: bytes) -> bytes | None:
-        """Each command has the method of its name: `HELLO` has `_hello`."""
+        """Carry out a command, and return the payload of its reply.
+
+        Each command has the method of its name: `HELLO` has `_hello`.
+        """
         _require(Command.HELLO <= number <= self._last_command, Result.UNKNOWN_COMMAND)
         command = Command(number)
         _require(self._greeted or command == Command.HELLO, Result.NO_SESSION)

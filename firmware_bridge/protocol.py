@@ -35,6 +35,8 @@ LATCH_ACTIVE_LOW = 0x04  # in CONFIGURE's options, above the two bits of the SPI
 
 
 class Command(IntEnum):
+    """The number of each request."""
+
     HELLO = 1
     CONFIGURE = 2
     WRITE = 3
@@ -56,6 +58,8 @@ class Command(IntEnum):
 
 
 class Result(IntEnum):
+    """The result code that begins each reply."""
+
     OK = 0
     UNKNOWN_COMMAND = 1
     BAD_ARGUMENT = 2
@@ -69,12 +73,16 @@ class Result(IntEnum):
 
 
 class Lines(IntFlag):
+    """The flags in a status: whether a table plays, and which output lines are up."""
+
     PLAYING = 1
     RF = 2
     ABSORB = 4
 
 
 class LoopState(IntEnum):
+    """Whether a repeating table plays, has ended, or was cut short."""
+
     ENDED = 0
     PLAYING = 1
     CUT_SHORT = 2
@@ -106,6 +114,7 @@ def steps_that_fit(memory_bytes: int, frame_bytes: int) -> int:
 
 
 def encode_packet(body: bytes) -> bytes:
+    """Frame a body for the wire: add its CRC-32, encode with COBS, and put a zero byte at each end."""
     return b"\0" + cobs.encode(body + U32.pack(zlib.crc32(body))) + b"\0"
 
 
@@ -116,6 +125,7 @@ class PacketReader:
         self._unfinished = b""
 
     def feed(self, data: bytes) -> list[bytes]:
+        """Take bytes from the wire, and return the bodies of the intact packets that they complete."""
         *pieces, unfinished = (self._unfinished + data).split(b"\0")
         self._unfinished = unfinished[: 2 * MAX_PACKET_BYTES]  # long enough to stay too long
         bodies = []

@@ -23,6 +23,8 @@ _INSTALL = {
 
 @dataclass(frozen=True)
 class ArduinoBoard:
+    """What it takes to build for one model of Arduino, and to flash it."""
+
     chip: str
     programmer: str
     bootloader_baud: int
@@ -37,7 +39,7 @@ BOARDS = {
 
 
 def build(board: str) -> dict[str, bytes]:
-    """The .hex file and the .elf file, by name."""
+    """Compile the firmware, and return the .hex file and the .elf file by name."""
     with _scratch_folder() as scratch:
         _compile(board, scratch)
         return {path.name: path.read_bytes() for path in sorted(scratch.iterdir())}
@@ -73,7 +75,7 @@ def _board(name: str) -> ArduinoBoard:
 
 
 def _compile(board: str, folder: Path) -> str:
-    """Returns the name of the .hex file."""
+    """Compile the firmware in `folder`, and return the name of the .hex file."""
     elf, image = f"irsctl_bridge_{board}.elf", f"irsctl_bridge_{board}.hex"
     sources = sorted(str(path) for path in SOURCES.glob("*.c"))
     for program, arguments in (
@@ -86,7 +88,7 @@ def _compile(board: str, folder: Path) -> str:
 
 
 def _run(program: str, arguments: list[str], folder: Path) -> str | None:
-    """Returns what went wrong, if anything did."""
+    """Run a tool, and return what went wrong, if anything did."""
     if not (path := shutil.which(program)):
         raise ToolchainError(
             f"{program} is not on the PATH. Install it with {_INSTALL[program]}. "

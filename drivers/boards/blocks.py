@@ -48,7 +48,7 @@ class BlockBoard(Board, Protocol):
         """
 
     def block_progress(self) -> BlockProgress:
-        """Ask the board. Raises `DeviceError` if it was reset or has made itself safe."""
+        """Ask the board how far it has played. Raises `DeviceError` if it was reset or has made itself safe."""
 
     def finish_blocks(self) -> BlockProgress:
         """Stop at the end of this block or, if its last slot has begun, of the next. Returns once it has stopped."""

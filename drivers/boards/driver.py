@@ -27,7 +27,7 @@ class BuiltinSurface:
 
 
 class BoardDriver(Board, ABC):
-    """Constructing a driver opens its board. The class methods do no I/O."""
+    """The base of every board driver. Constructing a driver opens its board. The class methods do no I/O."""
 
     retries = 0
 
@@ -52,7 +52,7 @@ class BoardDriver(Board, ABC):
         return self._checked_patterns([codes])[0]
 
     def _checked_patterns(self, patterns: Sequence[Codes]) -> Codes:
-        """The patterns as one array, shape (M, N)."""
+        """Return the patterns as one array (M, N), or raise `SettingsError` if the surface cannot show them."""
         arrays, states = [np.asarray(codes) for codes in patterns], state_count(self.layout)
         if any(codes.shape != (self.layout.elements,) or codes.dtype.kind not in "iub" for codes in arrays):
             raise SettingsError(f"a pattern needs {self.layout.elements} whole numbers, one for each element")
@@ -88,7 +88,10 @@ class HostTimedBoard(BoardDriver):
 
     @classmethod
     def default_timing(cls, settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
-        """A guess that allows for a USB adapter's latency of 16 ms. The lab file's `guard_s` replaces it."""
+        """Guess the board's timing, allowing for a USB adapter's latency of 16 ms.
+
+        The lab file's `guard_s` replaces it.
+        """
         guard_s = 0.02 if settings.guard_s is None else settings.guard_s
         return BoardTiming(guard_s, min_slot_s=round(guard_s + 0.005, 6), tick_s=0.0)
 
@@ -119,7 +122,7 @@ class HostTimedBoard(BoardDriver):
         return np.array([*times_s, time.perf_counter()]) - times_s[0]
 
     def enable_rf(self, on: bool) -> None:
-        """There is no such line."""
+        """Do nothing, since such a board has no RF-enable line."""
 
     def make_safe(self) -> None:
         self.send(np.full(self.layout.elements, self.settings.safe_code, np.uint8))
@@ -142,6 +145,7 @@ def state_count(layout: SurfaceLayout) -> int:
 
 
 def with_overrides(timing: BoardTiming, settings: BoardSettings) -> BoardTiming:
+    """The timing, with each figure that the lab file states in place of the driver's."""
     return BoardTiming(
         timing.guard_s if settings.guard_s is None else settings.guard_s,
         timing.min_slot_s if settings.min_slot_s is None else settings.min_slot_s,
@@ -150,6 +154,6 @@ def with_overrides(timing: BoardTiming, settings: BoardSettings) -> BoardTiming:
 
 
 def sleep_until(time_s: float) -> None:
-    """`time_s` is on the scale of `time.perf_counter()`, which is fine-grained on every system."""
+    """Sleep until `time.perf_counter()` reaches `time_s`. That clock is fine-grained on every system."""
     if (left_s := time_s - time.perf_counter()) > 0:
         time.sleep(left_s)

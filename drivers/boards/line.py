@@ -62,7 +62,7 @@ class LineBoard(HostTimedBoard):
 
     @classmethod
     def default_timing(cls, settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
-        """The usual allowance for each message, and its time on the wire."""
+        """Estimate the board's timing from the usual allowance for each message, and its time on the wire."""
         usual, line_format = super().default_timing(settings, layout), LineFormat(settings, layout)
         if settings.guard_s is not None:
             return usual
@@ -133,7 +133,7 @@ class LineBoard(HostTimedBoard):
         self._port.close()
 
     def _deliver(self, codes: Codes) -> float:
-        """Try twice. Returns when the attempt that worked began."""
+        """Send a pattern, with one retry, and return when the attempt that worked began."""
         exchanges = self._format.encode(codes)
         try:
             return self._attempt(exchanges)
@@ -248,7 +248,10 @@ class LineBoard(HostTimedBoard):
         return self._listen(pattern, patience_s)
 
     def _await_boot(self) -> None:
-        """Opening its port resets an Arduino, whose bootloader would take the first message."""
+        """Wait until the board has started.
+
+        Opening its port resets an Arduino, whose bootloader would take the first message.
+        """
         boot_s = self._format.options.boot_s
         if boot_s is None:
             boot_s = _ARDUINO_BOOT_S if self._port.has_reset_line else 0.0

@@ -20,6 +20,8 @@ _DIGITS = np.frombuffer(b"0123456789ABCDEF", np.uint8)
 
 @dataclass(frozen=True, eq=False)
 class Message:
+    """One message of a pattern: its template, and the elements whose codes it carries."""
+
     parts: list[bytes | str]
     """Literal bytes, and the names of placeholders."""
     elements: NDArray[np.intp]
@@ -27,7 +29,10 @@ class Message:
 
 
 class LineFormat:
-    """Raises `SettingsError` if the templates cannot carry this surface's patterns."""
+    """Turns patterns into a `line` board's messages.
+
+    Making one raises `SettingsError` if the templates cannot carry this surface's patterns.
+    """
 
     def __init__(self, settings: BoardSettings, layout: SurfaceLayout) -> None:
         if not settings.options:
@@ -56,7 +61,7 @@ class LineFormat:
         return b"".join(part if isinstance(part, bytes) else self._written(part, codes) for part in parts)
 
     def separators(self, places: int) -> list[bytes]:
-        """What comes before each of so many codes in {codes}."""
+        """The separator that comes before each of so many codes in {codes}."""
         before = [self.options.separator.encode("latin-1")] * places
         if self.options.row_separator is not None:
             for place in range(0, places, self._row_length):

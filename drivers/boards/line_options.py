@@ -30,6 +30,7 @@ def template_parts(template: str) -> list[bytes | str]:
 
 
 def placeholders(template: str) -> list[str]:
+    """The names of a template's placeholders, in order."""
     return [part for part in template_parts(template) if isinstance(part, str)]
 
 
@@ -64,6 +65,8 @@ _Template = Annotated[_Text, AfterValidator(_known_placeholders)]
 
 
 class LineOptions(Settings):
+    """`[board.options]` of a `line` board: what is sent to it, and what it answers."""
+
     send: Annotated[tuple[_Template, ...], OneOrList, AfterValidator(_carries_the_pattern)]
     """One message, or several. Those with a placeholder carry equal shares of the pattern, in turn."""
     expect: _Template = ""

@@ -55,7 +55,7 @@ class _Panel:
         return f"OpenSourceRIS, serial {found[1].decode()}" if found else "OpenSourceRIS, firmware 1.0"
 
     def get_ready(self) -> None:
-        """All that can take time before a pattern is written."""
+        """Get in step with the panel, so that nothing delays the writing of the next pattern."""
         if not self._in_step:
             self._resynchronise()
         self._await(None, 0)
@@ -130,6 +130,8 @@ class _Panel:
 
 
 class OpenSourceRisBoard(HostTimedBoard):
+    """The driver of one OpenSourceRIS panel, or of several that tile a surface."""
+
     def __init__(self, settings: BoardSettings, layout: SurfaceLayout) -> None:
         super().__init__(settings, layout)
         self._elements = [panel_elements(panel, SIDE, layout.columns) for panel in panels_of(settings)]
@@ -169,7 +171,10 @@ class OpenSourceRisBoard(HostTimedBoard):
         return sum(panel.retries for panel in self._panels)
 
     def send(self, codes: Codes) -> float:
-        """All panels get their line before any reply is awaited, so they switch together."""
+        """Put a pattern on the panels, and return when the last was sent its part.
+
+        All panels get their line before any reply is awaited, so they switch together.
+        """
         digits = [_hex_digits(codes[elements]) for elements in self._elements]
         for panel in self._panels:
             panel.get_ready()
@@ -181,14 +186,14 @@ class OpenSourceRisBoard(HostTimedBoard):
         return max(panel.sent_s for panel in self._panels)
 
     def enable_rf(self, on: bool) -> None:
-        """There is no such line. Like the bridge, though, refuse RF if the pattern has been lost."""
+        """Refuse RF if a panel has lost its pattern, as the bridge does. There is no RF-enable line to drive."""
         if on:
             for panel in self._panels:
                 panel.verify()
             self._report_restart()
 
     def make_safe(self) -> None:
-        """Every panel is tried, even if another has failed."""
+        """Show the safe pattern. Every panel is tried, even if another has failed."""
         digits = _hex_digits(np.full(SIDE**2, self.settings.safe_code, np.uint8))
         failures = []
         for panel in self._panels:

@@ -3,17 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.boards.settings import BoardSettings, Connection, PanelSettings
+from drivers.boards.settings import BoardSettings, PanelSettings, PortSettings
 from drivers.errors import SettingsError
 
 
 def panels_of(settings: BoardSettings) -> tuple[PanelSettings, ...]:
-    """With no `[[board.panels]]`, the board itself is the one panel."""
+    """The panels of a board. With no `[[board.panels]]`, the board itself is the one panel."""
     if settings.panels and (settings.port or settings.usb_serial):
         raise SettingsError("[board] has panels, so each of them takes the port or usb_serial, and [board] takes none")
     if settings.panels and not (settings.rts and settings.dtr):
         raise SettingsError("[board] has panels, so each of them takes its own rts and dtr, and [board] takes neither")
-    return settings.panels or (PanelSettings(**settings.model_dump(include=set(Connection.model_fields))),)
+    return settings.panels or (PanelSettings(**settings.model_dump(include=set(PortSettings.model_fields))),)
 
 
 def tiled_shape(panels: tuple[PanelSettings, ...], side: int) -> tuple[int, int]:

@@ -13,7 +13,7 @@ import serial
 from serial.tools import list_ports
 from serial.urlhandler import protocol_socket
 
-from drivers.boards.settings import Connection
+from drivers.boards.settings import PortSettings
 from drivers.errors import BusyError, DeviceError, SettingsError
 from drivers.locks import BUSY_ADVICE, claimed
 
@@ -81,7 +81,7 @@ class _ComPort(serial.Serial):
 class Port:
     """An open port. `line` is pyserial's object; its reads wait for a small part of `timeout_s`."""
 
-    def __init__(self, connection: Connection, baud: int, timeout_s: float) -> None:
+    def __init__(self, connection: PortSettings, baud: int, timeout_s: float) -> None:
         self.name = locate(connection)
         self.has_reset_line = not is_socket(self.name)
         self._line_settings = baud, timeout_s, connection.rts, connection.dtr
@@ -113,7 +113,7 @@ def is_socket(name: str) -> bool:
     return name.lower().startswith("socket://")
 
 
-def locate(connection: Connection) -> str:
+def locate(connection: PortSettings) -> str:
     """The name of a connection's port, looked up by its USB serial number if need be. Nothing is opened."""
     if connection.port:
         return connection.port

@@ -65,6 +65,7 @@ def board_timing(settings: BoardSettings, layout: SurfaceLayout) -> BoardTiming:
 
 
 def builtin_surface(settings: BoardSettings) -> BuiltinSurface | None:
+    """The surface that is part of this board; None if it has none."""
     return ask_class(settings.driver, partial(_driver(settings).builtin_surface, settings))
 
 
@@ -78,6 +79,7 @@ def stand_in_for(settings: BoardSettings, layout: SurfaceLayout) -> BoardSetting
 
 
 def load_entry_point(entry: EntryPoint) -> Any:
+    """Import an installed driver, or raise `SettingsError`."""
     try:
         return entry.load()
     except Exception as error:  # a lab's own module can raise anything

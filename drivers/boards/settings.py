@@ -74,12 +74,15 @@ class WiringSettings(Settings):
 
     @property
     def latch_active_low(self) -> bool:
-        """Shift registers latch on a rising edge, and DACs load on a falling one."""
+        """Whether the latch pulse is a low one.
+
+        Shift registers latch on a rising edge, and DACs load on a falling one.
+        """
         return (self.dac is not None) != self.invert_latch
 
 
-class Connection(Settings):
-    """Where a board is plugged in."""
+class PortSettings(Settings):
+    """The keys that say where a board is plugged in, and how its control lines are set."""
 
     port: str | None = Field(default=None, min_length=1)
     usb_serial: str | None = Field(default=None, min_length=1)
@@ -100,7 +103,7 @@ class Connection(Settings):
         return self
 
 
-class PanelSettings(Connection):
+class PanelSettings(PortSettings):
     """`[[board.panels]]`: one of several boards that tile a surface."""
 
     offset: tuple[_Offset, _Offset] = (0, 0)
@@ -111,8 +114,8 @@ class PanelSettings(Connection):
     """Left and right are swapped, before the rotation."""
 
 
-class BoardSettings(Connection):
-    """`[board]`."""
+class BoardSettings(PortSettings):
+    """`[board]`: which driver switches the surface, and how the board is connected, wired and timed."""
 
     driver: DriverName = "bridge"
     """`bridge`, `opensourceris`, `line`, `FILE.py:CLASS`, or the name of an installed driver."""
@@ -136,7 +139,7 @@ class BoardSettings(Connection):
     @field_validator("options")
     @classmethod
     def _line_options_are_sound(cls, options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        """Checked here, so that a fault is told with its key and line."""
+        """Check the options of a `line` board. That is done here, so that a fault is told with its key and line."""
         if info.data.get("driver") == "line":
             if misplaced := [key for key in options if key in cls.model_fields]:
                 raise ValueError(f"{misplaced[0]} belongs under [board], above this table")

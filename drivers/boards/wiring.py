@@ -12,7 +12,10 @@ _MAX_POSITION = 2**19
 
 
 class ShiftRegisterEncoder:
-    """The element at position p drives the W outputs from p·W + (p // pad_every)·pad_bits on."""
+    """Turns patterns into frames for a chain of shift registers.
+
+    The element at position p drives the W outputs from p·W + (p // pad_every)·pad_bits on.
+    """
 
     setup_bursts: tuple[bytes, ...] = ()
 
@@ -46,7 +49,10 @@ class ShiftRegisterEncoder:
 
 
 class DacEncoder:
-    """Position p is channel p % channels of chip p // channels. A burst holds one channel's word for every chip."""
+    """Turns patterns into frames for a chain of DACs.
+
+    Position p is channel p % channels of chip p // channels. A burst holds one channel's word for every chip.
+    """
 
     def __init__(self, dac: DacSettings, layout: SurfaceLayout, safe_code: int) -> None:
         if layout.bias_v is None:
@@ -76,6 +82,7 @@ Encoder = ShiftRegisterEncoder | DacEncoder
 
 
 def encoder_for(settings: BoardSettings, layout: SurfaceLayout) -> Encoder:
+    """The encoder for the chips that `[board.wiring]` describes."""
     if settings.wiring.dac:
         return DacEncoder(settings.wiring.dac, layout, settings.safe_code)
     return ShiftRegisterEncoder(settings.wiring, layout)

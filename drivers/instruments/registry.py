@@ -73,7 +73,7 @@ CONNECTION_KEYS = (
 
 
 def stated_kind(settings: InstrumentSettings) -> InstrumentKind | None:
-    """What the settings alone say. None: only the instrument can tell."""
+    """The instrument's kind as its settings give it; None if only the instrument can tell."""
     if kind := settings.kind or DRIVERS[settings.driver].default_kind:
         return kind
     try:

@@ -16,7 +16,10 @@ _DC_KEYS = {
 
 
 def one_line(text: str) -> str:
-    """A line end would begin a second SCPI message, so only printable ASCII may go on the wire."""
+    """Return `text` if it is one line of printable ASCII, and otherwise raise `SettingsError`.
+
+    A line end would begin a second SCPI message, so only printable ASCII may go on the wire.
+    """
     if not (text.isascii() and text.isprintable()):
         raise SettingsError(f"{text!r} must be one line of plain ASCII text")
     return text
@@ -44,7 +47,10 @@ LineEnd = Annotated[str, AfterValidator(_line_end)]
 
 
 class InstrumentSettings(Settings):
-    """Where a default is None, the driver picks one that suits the kind: see docs/instruments.md."""
+    """`[instruments.NAME]`: how to reach one instrument, and how to set it.
+
+    Where a default is None, the driver picks one that suits the kind: see docs/instruments.md.
+    """
 
     driver: Literal["visa", "soapy", "rtl_tcp", "tinysa", "tinysa-ultra", "nanovna", "nanovna-v2", "litevna"] = "visa"
     resource: ScpiText = ""

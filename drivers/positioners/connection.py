@@ -20,7 +20,7 @@ def split_address(resource: str, default_port: int) -> tuple[str, int]:
 
 
 class LineConnection:
-    """One request at a time.
+    """A TCP connection that exchanges lines of text, one request at a time.
 
     A request that fails or is interrupted ends its connection, and so does anything that comes unasked. So a late or
     doubled reply is left behind on the old connection.

@@ -222,4 +222,5 @@ class SupervisedPositioner:
 
 
 def described(position: Mapping[str, float]) -> str:
+    """A position as text for a message, such as `azimuth_deg = 10, elevation_deg = 0`."""
     return ", ".join(f"{axis} = {value:g}" for axis, value in position.items())

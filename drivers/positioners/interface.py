@@ -15,6 +15,8 @@ UNLIMITED = (-math.inf, math.inf)
 
 @runtime_checkable
 class Positioner(Device, Protocol):
+    """A turntable or the like, with named axes."""
+
     limits: Limits
     reads_back: bool
     """Whether the positions that it gives are read from the device. If not, they are its targets."""

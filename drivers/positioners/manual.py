@@ -6,6 +6,8 @@ from drivers.prompt import ask
 
 
 class ManualPositioner(PositionerDriver):
+    """A positioner that a person moves, at a prompt."""
+
     identity = "moved by hand"
 
     def move(self, position: dict[str, float]) -> None:
@@ -16,4 +18,4 @@ class ManualPositioner(PositionerDriver):
             )
 
     def stop(self) -> None:
-        """Nothing moves by itself."""
+        """Do nothing, since nothing moves by itself."""

@@ -44,6 +44,8 @@ _ADVICE = "Check that rotctld is running there, and that its rotator is connecte
 
 
 class Rotctld(PositionerDriver):
+    """The driver of an antenna rotator behind Hamlib's rotctld."""
+
     limits = dict.fromkeys(_LABELS, UNLIMITED)
 
     def __init__(self, settings: PositionerSettings) -> None:
@@ -119,7 +121,7 @@ class Rotctld(PositionerDriver):
         self.limits = limits
 
     def _assumed_position(self, position: dict[str, float]) -> dict[str, float]:
-        """For a rotator that gives no position: an elevation that was never asked for is as near 0 as it may be."""
+        """The elevation to assume of a rotator that gives no position: as near 0 as it may be."""
         lack = f"{self._connection.name}: this rotator does not tell its position"
         if not self.settings.settle_s:
             raise SettingsError(f"{lack}, so set settle_s in its table to the time that its longest move takes")

@@ -13,7 +13,7 @@ DEFAULT_TOLERANCES = {"deg": 0.5, "m": 0.001, "cm": 0.1, "mm": 1.0}
 
 
 class PositionerSettings(Settings):
-    """`[positioners.NAME]`."""
+    """`[positioners.NAME]`: how to reach one positioner, and how far and how exactly it may move."""
 
     driver: DriverName
     """`rotctld`, `manual`, or `FILE.py:CLASS`."""

@@ -9,6 +9,8 @@ from drivers.positioners.settings import PositionerSettings
 
 
 class StandInPositioner(PositionerDriver):
+    """The driver that a dry run opens in place of a person or a lab's own class."""
+
     def __init__(self, settings: PositionerSettings) -> None:
         super().__init__(settings)
         address = split_address((settings.resource or "").removeprefix(STAND_IN), 0)

@@ -6,7 +6,7 @@ from importlib.metadata import entry_points
 
 from drivers.boards.panels import panels_of
 from drivers.boards.registry import board_timing, check_board, load_entry_point, stand_in_for
-from drivers.boards.settings import BoardSettings, Connection
+from drivers.boards.settings import BoardSettings, PortSettings
 from drivers.interfaces import SurfaceLayout
 from drivers.own_class import STAND_IN
 from drivers.twins.bridge import BridgeTwin
@@ -32,7 +32,7 @@ def start_board_twins(
         return settings.model_copy(update={"port": address, "usb_serial": None, "panels": ()}), twins
     if settings.driver == "line":  # its timing depends on the kind of port, which is about to change
         settings = settings.model_copy(update=asdict(board_timing(settings, layout)))
-    places = [Connection(port=f"socket://{LOOPBACK}:{twin.port}").model_dump() for twin in twins]
+    places = [PortSettings(port=f"socket://{LOOPBACK}:{twin.port}").model_dump() for twin in twins]
     if not settings.panels:
         return settings.model_copy(update=places[0]), twins
     panels = tuple(panel.model_copy(update=place) for panel, place in zip(settings.panels, places, strict=True))

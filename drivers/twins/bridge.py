@@ -16,6 +16,8 @@ PROTOCOL_VERSION = VERSION
 
 
 class BridgeTwin(SerialTwin):
+    """A simulated bridge, with the chips on its pins."""
+
     def __init__(self, settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> None:
         self._chip = CHIPS[settings.chip]
         self._byte_s = BITS_PER_BYTE / (settings.baud or DEFAULT_BAUD)

@@ -14,7 +14,7 @@ def _wired_positions(layout: SurfaceLayout) -> list[int]:
 
 
 class ShiftRegisterChain:
-    """Each bit enters at stage 0, and pushes the others along."""
+    """A simulated chain of shift registers. Each bit enters at stage 0, and pushes the others along."""
 
     def __init__(self, wiring: WiringSettings, layout: SurfaceLayout) -> None:
         words = wiring.code_outputs or range(2**layout.bits)
@@ -45,7 +45,10 @@ class ShiftRegisterChain:
 
 
 class DacChain:
-    """When select rises, each chip takes the word that is in its shift register. The load pin updates all outputs."""
+    """A simulated chain of DACs.
+
+    When select rises, each chip takes the word that is in its shift register. The load pin updates all outputs.
+    """
 
     def __init__(self, dac: DacSettings, layout: SurfaceLayout) -> None:
         self._dac = dac

@@ -51,7 +51,10 @@ FAMILIES: dict[str, type[ScpiTwin]] = {
 def start_instrument_twin(
     name: str, settings: InstrumentSettings, kind: InstrumentKind, scene: Scene
 ) -> tuple[InstrumentSettings, TwinServer]:
-    """`kind` is the use that the bench makes of the instrument; the scene knows it by `name`."""
+    """Start an instrument's twin, and return the settings that reach it and its server.
+
+    `kind` is the use that the bench makes of the instrument; the scene knows it by `name`.
+    """
     settings = settings.model_copy(update={"kind": kind})
     check_instrument(name, settings)
     if kind == "switch":
@@ -77,7 +80,10 @@ def start_instrument_twin(
 def start_switch_twin(
     name: str, routes: Mapping[str, Sequence[str]], scene: Scene
 ) -> tuple[InstrumentSettings, TwinServer]:
-    """`routes` gives each link's commands. When they have arrived, the scene connects that link."""
+    """Start an RF switch's twin, and return the settings that reach it and its server.
+
+    `routes` gives each link's commands. When they have arrived, the scene connects that link.
+    """
     return _start_scpi(SwitchTwin(name, routes, scene), InstrumentSettings(kind="switch"))
 
 

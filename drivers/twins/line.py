@@ -14,6 +14,8 @@ from drivers.twins.serial_twin import SerialTwin
 
 
 class LineTwin(SerialTwin):
+    """A simulated `line` board."""
+
     def __init__(self, settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> None:
         self._format = LineFormat(settings, layout)
         self._scene = scene

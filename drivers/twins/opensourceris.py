@@ -25,7 +25,9 @@ _ALLOWED = {"!": string.ascii_uppercase + string.digits + "-=\n", "?": string.as
 
 
 class PanelFirmware:
-    """`latch(time_s, pattern)` gets the 256-bit number, and `say(time_s, text)` each reply as it ends.
+    """A model of an OpenSourceRIS panel's firmware.
+
+    `latch(time_s, pattern)` gets the 256-bit number, and `say(time_s, text)` each reply as it ends.
 
     The receiver goes on queueing bytes during a reply. The reply's end makes it idle but leaves that queue, which then
     spoils the next line.
@@ -129,6 +131,8 @@ class TiledSurface:
 
 
 class OpenSourceRisTwin(SerialTwin):
+    """A simulated OpenSourceRIS panel."""
+
     def __init__(self, panel: PanelSettings, surface: TiledSurface, version: str = "1.1") -> None:
         elements = [_mounted(panel, *divmod(element, _SIDE), surface.columns) for element in range(_SIDE**2)]
         self._firmware = PanelFirmware(

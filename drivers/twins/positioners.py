@@ -125,6 +125,8 @@ class RotctldTwin(PositionerTwin):
 
 
 class StandInTwin(PositionerTwin):
+    """The twin that a dry run's stand-in driver talks to, in lines of JSON."""
+
     def _answer(self, line: str) -> str:
         command, _, argument = line.partition(" ")
         if command == "identify":

@@ -290,7 +290,7 @@ class Scene:
 
 
 def _forget_oldest(history: list[Any], kept: int = _HISTORY_LENGTH) -> None:
-    """The first entry stays, since it stands for all time before the others."""
+    """Shorten a history that has grown long. The first entry stays, since it stands for all time before the others."""
     if len(history) > 2 * kept:
         del history[1:-kept]
 

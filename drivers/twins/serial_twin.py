@@ -10,7 +10,10 @@ _POLL_S = 0.05
 
 
 class SerialTwin(TwinServer, ABC):
-    """A serial line has one far end, so a new connection displaces the old one. The device's state carries over."""
+    """The base of simulated serial devices.
+
+    A serial line has one far end, so a new connection displaces the old one. The device's state carries over.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
@@ -26,7 +29,7 @@ class SerialTwin(TwinServer, ABC):
     def _power_cycle(self, now_s: float) -> None: ...
 
     def _connect(self) -> None:
-        """A host has opened the port. Most devices cannot tell."""
+        """React to a host that has opened the port. Most devices cannot tell."""
 
     def _say(self, due_s: float, data: bytes) -> None:
         """Queue bytes that reach the host at `due_s`."""

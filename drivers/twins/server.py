@@ -17,7 +17,7 @@ _POLL_S = 0.05
 
 @dataclass(frozen=True)
 class Fault:
-    """Strikes when the twin has received `after` more messages.
+    """A fault to inject into a twin's wire. It strikes when the twin has received `after` more messages.
 
     `mute` swallows what is sent to the twin, and `unplug` drops and refuses connections, both for `lasting_s`. `late`
     holds the next reply back for `lasting_s`, `rubbish` replaces it, `hang-up` drops the connection once, and `reset`
@@ -50,7 +50,10 @@ class Wire:
 
 
 class TwinServer:
-    """Calls `serve` in a thread for each client, until closed. `reset` is the twin's power cycle."""
+    """A loopback server that calls `serve` in a thread for each client, until closed.
+
+    `reset` is the twin's power cycle.
+    """
 
     def __init__(self, serve: Callable[[Wire], None], reset: Callable[[], None] = lambda: None) -> None:
         self.messages = 0
@@ -86,6 +89,7 @@ class TwinServer:
             thread.join(1.0)
 
     def incoming(self, data: bytes) -> bytes:
+        """Count a message to the twin, strike with a fault that is due, and return what gets through."""
         self.messages += 1
         if self._pending and self.messages > self._pending[0]:
             fault, self._pending = self._pending[1], None
@@ -99,6 +103,7 @@ class TwinServer:
         return b"" if self._suffering("mute") else data
 
     def outgoing(self, data: bytes) -> bytes:
+        """Return what the client gets of a reply, under the fault that is active."""
         fault = self._active
         if fault and fault.kind in ("late", "rubbish"):
             self._active = None

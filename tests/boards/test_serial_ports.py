@@ -14,7 +14,7 @@ from serial import rfc2217
 
 from drivers.boards.port import Port, _ComPort
 from drivers.boards.registry import open_board
-from drivers.boards.settings import BoardSettings, Connection
+from drivers.boards.settings import BoardSettings, PortSettings
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import SurfaceLayout
 from drivers.twins.opensourceris import PanelFirmware
@@ -78,7 +78,7 @@ def test_a_wrong_device_is_named_within_its_timeouts(driver, kind):
         with pytest.raises(DeviceError, match=f"Board on {port}: .*Check .*(irsctl firmware|an OpenSourceRIS)"):
             opened(driver, port=port)
         assert time.perf_counter() - started_s < 10
-        Port(Connection(port=port), 115_200, 1).close()  # it was released
+        Port(PortSettings(port=port), 115_200, 1).close()  # it was released
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -158,7 +158,7 @@ def test_a_com_port_takes_a_read_that_timed_out_for_silence_and_no_other_failure
 def test_a_usb_serial_number_finds_the_port_wherever_it_is(asked, listed, monkeypatch, tmp_path):
     with serial_device(lambda data: b"") as port:
         plug_in(monkeypatch, **{str(tmp_path / "other"): "D30", str(tmp_path / "clone"): None, port: listed})
-        with contextlib.closing(Port(Connection(usb_serial=asked), 115_200, 1)) as found:
+        with contextlib.closing(Port(PortSettings(usb_serial=asked), 115_200, 1)) as found:
             assert found.name == port
 
 
@@ -174,7 +174,7 @@ def test_a_usb_serial_number_that_is_absent_or_shared(monkeypatch):
 def test_a_port_is_held_under_all_its_names_and_against_other_programs(tmp_path):
     with serial_device(lambda data: b"") as port:
         (alias := tmp_path / "by-id").symlink_to(port)
-        with contextlib.closing(Port(Connection(port=port), 115_200, 1)):
+        with contextlib.closing(Port(PortSettings(port=port), 115_200, 1)):
             with pytest.raises(DeviceError, match="by-id is in use"):
                 opened("bridge", port=str(alias))
             with pytest.raises(serial.SerialException, match="lock"):
@@ -203,5 +203,5 @@ def test_a_bridge_behind_an_rfc2217_server():
 def test_low_latency_is_asked_for_and_rts_stays_asserted(monkeypatch):
     asked = []
     monkeypatch.setattr(serial.Serial, "set_low_latency_mode", lambda self, on: asked.append(on), raising=False)
-    with serial_device(lambda data: b"") as name, contextlib.closing(Port(Connection(port=name), 115_200, 1)) as port:
+    with serial_device(lambda data: b"") as name, contextlib.closing(Port(PortSettings(port=name), 115_200, 1)) as port:
         assert (asked, port.line.rts, port.line.rtscts) == ([True], True, False)

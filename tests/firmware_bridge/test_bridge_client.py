@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from firmware_bridge import BridgeClient, BridgeError, FrameFormat, TableStep, UnplayableError
-from firmware_bridge.link import Link
+from firmware_bridge.link import BridgeLink
 from firmware_bridge.protocol import PacketReader, encode_packet
 from tests.support.bridge_rig import Rig, command_over_noisy_line
 
@@ -172,5 +172,5 @@ def test_a_notice_left_from_an_earlier_boot_does_not_end_the_wait(monkeypatch):
             return Rig("model").boot_notice
         return b""
 
-    Link(SimpleNamespace(read=read, in_waiting=0), timeout_s=1).await_boot(60)
+    BridgeLink(SimpleNamespace(read=read, in_waiting=0), timeout_s=1).await_boot(60)
     assert not notices_s

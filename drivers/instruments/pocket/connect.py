@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from drivers.errors import SettingsError
-from drivers.instruments.pocket.line import Line, port_name
+from drivers.instruments.pocket.line import PocketLine, port_name
 from drivers.instruments.pocket.nanovna import NanoVna
 from drivers.instruments.pocket.nanovna_v2 import NanoVnaV2
 from drivers.instruments.pocket.tinysa import TinySaAnalyser, TinySaGenerator
@@ -17,6 +17,7 @@ POCKET_DRIVERS = (*TINYSA_DRIVERS, *VNA_DRIVERS)
 
 
 def check_pocket(name: str, settings: InstrumentSettings) -> None:
+    """Raise `SettingsError` for what a pocket instrument cannot do. No I/O."""
     port_name(name, settings)
     place = f"[instruments.{name}]"
     if settings.trigger:
@@ -26,7 +27,7 @@ def check_pocket(name: str, settings: InstrumentSettings) -> None:
 
 
 def check_pockets_together(instruments: Mapping[str, InstrumentSettings]) -> None:
-    """What stops them from measuring, though not from being made safe."""
+    """Refuse settings that stop pocket instruments from measuring, though not from being made safe."""
     names_by_port: dict[str, str] = {}
     for name, settings in instruments.items():
         if settings.driver in VNA_DRIVERS and settings.max_level_dbm < NOMINAL_DBM:
@@ -44,7 +45,8 @@ def check_pockets_together(instruments: Mapping[str, InstrumentSettings]) -> Non
 
 
 def open_pocket(name: str, settings: InstrumentSettings) -> Instrument:
-    line = Line(name, settings)
+    """Open a pocket instrument's port, and return its driver."""
+    line = PocketLine(name, settings)
     try:
         if settings.driver in TINYSA_DRIVERS:
             return (TinySaGenerator if settings.kind == "generator" else TinySaAnalyser)(name, settings, line)

@@ -9,7 +9,7 @@ from drivers.errors import DeviceError, LastingError, SettingsError
 from drivers.instruments.settings import InstrumentSettings
 
 _DEFAULT_BAUD = 115_200  # USB ignores it
-_MOST_BYTES = 1 << 18
+_MAX_BYTES = 1 << 18
 _VISA_SERIAL = re.compile(r"ASRL(.+?)(::INSTR)?", re.IGNORECASE)
 
 
@@ -26,11 +26,11 @@ def port_name(name: str, settings: InstrumentSettings) -> str:
 
 
 def portions(count: int, most: int) -> list[int]:
-    """`count` points, cut into requests of at most `most` each."""
+    """The sizes of the requests that fetch `count` points, at most `most` at a time."""
     return [min(most, count - first) for first in range(0, count, most)]
 
 
-class Line:
+class PocketLine:
     """An open port. Each wait ends at the deadline that the last `send` set."""
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
@@ -55,7 +55,7 @@ class Line:
         return LastingError(f"{self.place} {text}")
 
     def send(self, data: bytes, busy_s: float = 0.0) -> None:
-        """The answer may take `busy_s` on top of the timeout."""
+        """Send bytes, and set the deadline for their answer. The answer may take `busy_s` on top of the timeout."""
         try:
             self._serial.write(data)
         except OSError as error:
@@ -78,21 +78,24 @@ class Line:
         return self._unread[:count]
 
     def read_until(self, *marks: bytes) -> bytes:
-        """All up to the end of whichever mark comes first."""
+        """Read up to the end of whichever mark comes first."""
         pattern = re.compile(b"|".join(map(re.escape, marks)))
         while not (found := pattern.search(self._unread)):
             self._receive()
         return self.read(found.end())
 
     def _receive(self) -> None:
-        """What has arrived is taken even past the deadline: it may be the host that was held up."""
+        """Add what has arrived to the unread bytes, or raise if the answer is overdue.
+
+        What has arrived is taken even past the deadline: it may be the host that was held up.
+        """
         late = time.perf_counter() > self._deadline_s
         try:
             data = self._serial.read(max(self._serial.in_waiting, 1))
         except OSError as error:
             raise self._gone(error) from error
         self._unread += data
-        if len(self._unread) > _MOST_BYTES or (late and (not data or time.perf_counter() > self._deadline_s + 1)):
+        if len(self._unread) > _MAX_BYTES or (late and (not data or time.perf_counter() > self._deadline_s + 1)):
             heard, self._unread = self._unread, b""
             what = f"sent {heard[:40]!r}, which is not a whole answer" if heard else "does not answer"
             raise self.fault(

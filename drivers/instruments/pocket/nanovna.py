@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.instruments.pocket.line import Line, portions
+from drivers.instruments.pocket.line import PocketLine, portions
 from drivers.instruments.pocket.shell import Shell
 from drivers.instruments.pocket.vna import PocketVna
 from drivers.instruments.settings import InstrumentSettings
@@ -27,7 +27,7 @@ class NanoVna(PocketVna):
     _top_hz = 2.7e9
     _most_points = 101
 
-    def __init__(self, name: str, settings: InstrumentSettings, line: Line) -> None:
+    def __init__(self, name: str, settings: InstrumentSettings, line: PocketLine) -> None:
         super().__init__(name, settings, line)
         self._shell = Shell(line)
         if self._shell.version.startswith("tinySA"):

@@ -9,7 +9,7 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.instruments.pocket.line import Line, portions
+from drivers.instruments.pocket.line import PocketLine, portions
 from drivers.instruments.pocket.shell import PROMPT
 from drivers.instruments.pocket.vna import PocketVna
 from drivers.instruments.settings import InstrumentSettings
@@ -35,7 +35,7 @@ class NanoVnaV2(PocketVna):
 
     _most_points = 250  # one command reads at most 255 records
 
-    def __init__(self, name: str, settings: InstrumentSettings, line: Line) -> None:
+    def __init__(self, name: str, settings: InstrumentSettings, line: PocketLine) -> None:
         super().__init__(name, settings, line)
         self._owed = 0
         """Records that were asked for and have not been read whole."""
@@ -71,7 +71,10 @@ class NanoVnaV2(PocketVna):
         return np.concatenate([self._records(frequency_hz, 0, 1, each)[1] for each in counts])
 
     def _measure_span(self, start_hz: int, stop_hz: int, points: int) -> NDArray[np.complex128]:
-        """The first point is taken apart: on early firmware, S21 is wrong just after the jump back to the start."""
+        """Measure S21 at evenly spaced frequencies.
+
+        The first point is taken apart: on early firmware, S21 is wrong just after the jump back to the start.
+        """
         index, values = self._records(start_hz, round((stop_hz - start_hz) / (points - 1)), points, points)
         s21 = values[np.argsort(index)]
         s21[0] = self._measure_at(start_hz, 1)[0]

@@ -8,7 +8,7 @@ import re
 import time
 
 from drivers.errors import DeviceError
-from drivers.instruments.pocket.line import Line
+from drivers.instruments.pocket.line import PocketLine
 
 PROMPT = b"ch> "
 _ABANDONED = b"Command timeout"
@@ -18,7 +18,7 @@ _ABANDONED = b"Command timeout"
 class Shell:
     """Commands and their output. After a fault or an interrupt, the next command first drops what is left over."""
 
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: PocketLine) -> None:
         self.line = line
         self._in_step = False
         self._busy_until_s = 0.0
@@ -31,7 +31,10 @@ class Shell:
         self._synchronise()
 
     def ask(self, command: str, busy_s: float = 0.0) -> list[str]:
-        """The lines of the command's output. One that was abandoned is sent once more: all are safe to repeat."""
+        """Send a command, and return the lines of its output.
+
+        One that was abandoned is sent once more: all are safe to repeat.
+        """
         self._begin(command, busy_s)
         lines = self._output()
         if lines == [_ABANDONED.decode()]:
@@ -44,20 +47,23 @@ class Shell:
         return lines
 
     def do(self, *commands: str, busy_s: float = 0.0) -> None:
-        """Commands that print nothing when they succeed."""
+        """Send commands that print nothing when they succeed, and raise if one prints anything."""
         for command in commands:
             if lines := self.ask(command, busy_s):
                 raise self._unexpected(command, lines)
 
     def match(self, command: str, pattern: str) -> re.Match[str]:
-        """The last line of the command's output, which must have this form."""
+        """Send a command, and match the last line of its output, which must have this form."""
         lines = self.ask(command)
         if lines and (found := re.fullmatch(pattern, lines[-1])):
             return found
         raise self._unexpected(command, lines)
 
     def ask_binary(self, command: str, head: bytes, count: int, busy_s: float) -> bytes:
-        """The `count` bytes that follow `head`. They are read by count, since they may look like the prompt."""
+        """Send a command, and return the `count` bytes that follow `head`.
+
+        They are read by count, since they may look like the prompt.
+        """
         self._begin(command, busy_s)
         if self.line.peek(len(head)) != head:
             raise self._unexpected(command, self._output())
@@ -68,7 +74,10 @@ class Shell:
         return data[len(head) :]
 
     def _begin(self, command: str, busy_s: float) -> None:
-        """The echo comes at once, so an instrument that is mute is not waited for as one that is busy is."""
+        """Send a command, and check its echo.
+
+        The echo comes at once, so an instrument that is mute is not waited for as one that is busy is.
+        """
         if not self._in_step:
             self._synchronise()
         self._in_step, self._busy_until_s = False, 0.0
@@ -90,7 +99,10 @@ class Shell:
         self._in_step = True
 
     def _is_binary(self) -> bool:
-        """The binary protocol answers each CR with "2". In a shell that byte was left over from an earlier answer."""
+        """Whether the instrument speaks the binary protocol in place of a shell.
+
+        The binary protocol answers each CR with "2". In a shell that byte was left over from an earlier answer.
+        """
         self.line.send(b"\r\r")
         return self.line.peek(3) == b"222"
 

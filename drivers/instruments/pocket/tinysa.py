@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.errors import SettingsError
-from drivers.instruments.pocket.line import Line, portions
+from drivers.instruments.pocket.line import PocketLine, portions
 from drivers.instruments.pocket.shell import Shell
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import InstrumentKind, LevelUnit, Reading
@@ -20,7 +20,7 @@ _LOW_PORT_TOP_HZ = 350e6
 _ULTRA_MODE_FROM_HZ = 800e6
 _DEFAULT_RBW_HZ = 100e3
 _POINTS_PER_READING = 8
-_MOST_POINTS = 256
+_MAX_POINTS = 256
 _POINT = np.dtype([("mark", "S1"), ("value", "<u2")])
 _QUEUED_S = 21.0  # while it generates, a setting can wait 20 s for the firmware's sweep to end
 _DEFAULT_LATENCY_S = 0.4  # for about 0.2 s after `output`, the firmware can lose the next setting
@@ -58,7 +58,7 @@ def _model_of(version: str) -> _Model:
 class _TinySa:
     """What the analyser and the generator share. The instrument's own word decides the model."""
 
-    def __init__(self, name: str, settings: InstrumentSettings, line: Line) -> None:
+    def __init__(self, name: str, settings: InstrumentSettings, line: PocketLine) -> None:
         self._name, self._settings, self._line = name, settings, line
         self._shell = Shell(line)
         version = self._shell.version
@@ -105,7 +105,7 @@ class _TinySa:
 
 
 class TinySaAnalyser(_TinySa):
-    """A reading is the mean in watts of a few points at the carrier.
+    """A tinySA as a meter. A reading is the mean in watts of a few points at the carrier.
 
     They come from `scanraw`, which the display's unit, averaging and stored traces do not touch.
     """
@@ -139,7 +139,7 @@ class TinySaAnalyser(_TinySa):
     def read(self) -> Reading:
         if self._frequency_hz is None:
             raise self._line.fault("has not been configured: give it a frequency first.")
-        counts = portions(_POINTS_PER_READING * self._settings.averages, _MOST_POINTS)
+        counts = portions(_POINTS_PER_READING * self._settings.averages, _MAX_POINTS)
         level_dbm = np.concatenate([self._scan(self._frequency_hz, count) for count in counts])
         if not self._is_paused():
             self._mode, self._frequency_hz = "", None
@@ -152,7 +152,10 @@ class TinySaAnalyser(_TinySa):
         return Reading(10 * math.log10(np.mean(10 ** (level_dbm / 10))), clipped=clipped)
 
     def _attenuation_db(self, port: str) -> int:
-        """Always a fixed one: the automatic one follows the signal, and would step between patterns."""
+        """The input attenuation to set.
+
+        It is always a fixed one: the automatic one follows the signal, and would step between patterns.
+        """
         asked_db = self._settings.attenuation_db
         most_db = 31 if port == "low" else 0  # the high input has only an uncalibrated switch
         if asked_db is None:
@@ -165,7 +168,7 @@ class TinySaAnalyser(_TinySa):
         return round(asked_db)
 
     def _scan(self, frequency_hz: int, points: int) -> np.ndarray:
-        """Levels in dBm. The instrument sends each as 32·(level + zero)."""
+        """Scan, and return the levels in dBm. The instrument sends each as 32·(level + zero)."""
         busy_s = points * (0.005 + 50 / self.rbw_hz)
         data = self._shell.ask_binary(f"scanraw {frequency_hz} {frequency_hz} {points}", b"{", 3 * points + 1, busy_s)
         scan = np.frombuffer(data[:-1], _POINT)
@@ -175,7 +178,10 @@ class TinySaAnalyser(_TinySa):
 
 
 class TinySaGenerator(_TinySa):
-    """A CW tone. The instrument cannot be asked for its level, so only levels that it will not change are sent."""
+    """A tinySA as the source of a CW tone.
+
+    The instrument cannot be asked for its level, so only levels that it will not change are sent.
+    """
 
     kind: InstrumentKind = "generator"
     _frequency_hz: int | None = None

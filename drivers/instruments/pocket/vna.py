@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.errors import SettingsError
-from drivers.instruments.pocket.line import Line
+from drivers.instruments.pocket.line import PocketLine
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.vna import even_segments
 from drivers.interfaces import SIMULATED_MARK, InstrumentKind, LevelUnit, Reading
@@ -23,7 +23,7 @@ _SMALLEST_S21 = 1e-15
 
 
 class PocketVna(ABC):
-    """S21 from port 1 to port 2, with no stored calibration applied.
+    """A pocket VNA, which measures S21 from port 1 to port 2 with no stored calibration applied.
 
     With `offset_db` the readings are corrected by it, and are powers for a source at `NOMINAL_DBM`. Without, they are
     |S21| in dB, and the source is uncalibrated.
@@ -35,7 +35,7 @@ class PocketVna(ABC):
     _top_hz: float
     _most_points: int
 
-    def __init__(self, name: str, settings: InstrumentSettings, line: Line) -> None:
+    def __init__(self, name: str, settings: InstrumentSettings, line: PocketLine) -> None:
         self._name, self._settings, self._line = name, settings, line
         self.unit: LevelUnit = "dBFS" if settings.offset_db is None else "dBm"
         self.retries = 0
@@ -46,11 +46,11 @@ class PocketVna(ABC):
 
     @abstractmethod
     def _measure_at(self, frequency_hz: int, count: int) -> NDArray[np.complex128]:
-        """`count` fresh values of S21. The source stays at this frequency."""
+        """Measure `count` fresh values of S21 at one frequency. The source stays at this frequency."""
 
     @abstractmethod
     def _measure_span(self, start_hz: int, stop_hz: int, points: int) -> NDArray[np.complex128]:
-        """Fresh S21 at two or more evenly spaced frequencies, ends included."""
+        """Measure fresh S21 at two or more evenly spaced frequencies, ends included."""
 
     @abstractmethod
     def _ping(self) -> None:
@@ -127,7 +127,7 @@ class PocketVna(ABC):
             raise self._line.fault("measures only while its own output is on.")
 
     def _check_range(self, frequency_hz: float) -> None:
-        """Past its range it goes on giving numbers."""
+        """Refuse a frequency that the instrument does not cover. Past its range it goes on giving numbers."""
         if not PARKED_HZ <= frequency_hz <= self._top_hz:
             raise SettingsError(
                 f"[instruments.{self._name}]: a {self._model} covers 0.05 to {self._top_hz / 1e6:g} MHz, "

@@ -13,11 +13,11 @@ from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import InstrumentKind, LevelUnit, Reading, Trace
 
 _log = logging.getLogger(__name__)
-_MOST_SAMPLES = 2**25
+_MAX_SAMPLES = 2**25
 _DEFAULT_BLOCK = 12
-_FEWEST_BLOCK = 8
+_MIN_BLOCK_SAMPLES = 8
 _CRYSTAL_TOLERANCE = 100e-6
-_LEAST_SEARCH_HZ = 1e3
+_MIN_SEARCH_HZ = 1e3
 _CLIPPING_LEVEL = 0.99
 _ATTEMPTS = 4
 _TRIAL_STEP_OF_RATE = 1 / 16
@@ -36,10 +36,10 @@ class Radio(Protocol):
         """Set rate and gain, and tune a quarter of the rate below the carrier. Returns the centre frequency."""
 
     def start(self) -> SampleStream:
-        """A running stream."""
+        """Return a running stream of samples."""
 
     def pause(self) -> None:
-        """The stream is not needed for now. Never raises."""
+        """Let the stream rest, since it is not needed for now. Never raises."""
 
     def confirm(self) -> None:
         """Raise unless it is still as `tune` left it, as far as it can be asked."""
@@ -89,12 +89,12 @@ class SdrReceiver:
         self._centre_hz = self._radio.tune(frequency_hz)
         self._tone_hz = frequency_hz - self._centre_hz
         # Crystals put the tone off its nominal place. Look for it there, but clear of DC and of the band's edge.
-        reach_hz = min(max(_CRYSTAL_TOLERANCE * frequency_hz, _LEAST_SEARCH_HZ), 0.18 * self._radio.rate_hz)
+        reach_hz = min(max(_CRYSTAL_TOLERANCE * frequency_hz, _MIN_SEARCH_HZ), 0.18 * self._radio.rate_hz)
         self._search_hz = self._tone_hz - reach_hz, self._tone_hz + reach_hz
 
     def read(self) -> Reading:
         measure_s = self._settings.measure_s * self._settings.averages
-        count = min(max(round(measure_s * self._radio.rate_hz), 8 * self._block()), _MOST_SAMPLES // 2)
+        count = min(max(round(measure_s * self._radio.rate_hz), 8 * self._block()), _MAX_SAMPLES // 2)
         for _ in range(_ATTEMPTS - 1):
             try:
                 return self._read(count)
@@ -103,9 +103,9 @@ class SdrReceiver:
         return self._read(count)
 
     def sample_period_s(self, duration_s: float, triggered: bool = False) -> float:
-        """Infinite for a capture that would not fit in memory."""
+        """The finest time resolution of a capture; infinite for one that would not fit in memory."""
         rate_hz = self._radio.rate_hz
-        return self._block() / rate_hz if duration_s * rate_hz <= 0.8 * _MOST_SAMPLES else math.inf
+        return self._block() / rate_hz if duration_s * rate_hz <= 0.8 * _MAX_SAMPLES else math.inf
 
     def arm(self, duration_s: float, resolution_s: float, triggered: bool) -> None:
         if triggered or math.isinf(self.sample_period_s(duration_s)):
@@ -114,7 +114,10 @@ class SdrReceiver:
         self._armed = self._record(), duration_s, resolution_s
 
     def fetch(self) -> Trace:
-        """The trace runs up to this call at least, however late the table was played."""
+        """Return the armed capture as power against time.
+
+        The trace runs up to this call at least, however late the table was played.
+        """
         if self._armed is None:
             raise DeviceError(f"{self._radio.place} has no capture to fetch: arm it first.")
         (stream, duration_s, resolution_s), self._armed = self._armed, None
@@ -126,15 +129,19 @@ class SdrReceiver:
         return self._trace(samples, min(resolution_s, duration_s))
 
     def _block(self) -> int:
-        """Samples for each value of power; even, so that the first value begins on a sample."""
+        """The number of samples in each value of power. It is even, so that the first value begins on a sample."""
         bandwidth_hz = self._settings.bandwidth_hz
-        return max(2 * round(self._radio.rate_hz / bandwidth_hz / 2), _FEWEST_BLOCK) if bandwidth_hz else _DEFAULT_BLOCK
+        return (
+            max(2 * round(self._radio.rate_hz / bandwidth_hz / 2), _MIN_BLOCK_SAMPLES)
+            if bandwidth_hz
+            else _DEFAULT_BLOCK
+        )
 
     def _record(self) -> SampleStream:
         if self._centre_hz is None:
             raise DeviceError(f"{self._radio.place} has not been configured: give it a frequency first.")
         stream = self._radio.start()
-        stream.keep(_MOST_SAMPLES)
+        stream.keep(_MAX_SAMPLES)
         return stream
 
     def _fresh_samples(self, count: int) -> Samples:

@@ -29,6 +29,7 @@ _OTHER_TUNER = Tuner(highest_hz=2**32 - 1, bands_mhz=())
 
 
 def rtl_tcp_address(name: str, settings: InstrumentSettings) -> tuple[str, int]:
+    """The host and port in `resource`, or a `SettingsError`."""
     host, colon, port = settings.resource.rpartition(":")
     if not colon:
         host, port = port, str(_DEFAULT_PORT)
@@ -39,6 +40,7 @@ def rtl_tcp_address(name: str, settings: InstrumentSettings) -> tuple[str, int]:
 
 
 def rtl_tcp_rate_hz(name: str, settings: InstrumentSettings) -> int:
+    """The sample rate to set, or a `SettingsError` if an RTL-SDR cannot have it."""
     rate_hz = round(settings.sample_rate_hz or _DEFAULT_RATE_HZ)
     if not (225_000 < rate_hz <= 300_000 or 900_000 < rate_hz <= 3_200_000):
         raise SettingsError(
@@ -48,6 +50,7 @@ def rtl_tcp_rate_hz(name: str, settings: InstrumentSettings) -> int:
 
 
 def check_rtl_tcp(name: str, settings: InstrumentSettings) -> None:
+    """Raise `SettingsError` for a sample rate or an address that cannot work. No I/O."""
     rtl_tcp_rate_hz(name, settings)
     if settings.resource:
         rtl_tcp_address(name, settings)
@@ -87,7 +90,7 @@ class RtlTcpRadio:
         return self._stream
 
     def pause(self) -> None:
-        """The stream runs on, since the server would otherwise queue half a minute of old samples."""
+        """Leave the stream running, since the server would otherwise queue half a minute of old samples."""
 
     def confirm(self) -> None:
         """Do nothing, since no setting can be read back.

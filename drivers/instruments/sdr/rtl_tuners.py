@@ -8,7 +8,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Tuner:
-    """One chip."""
+    """A tuner chip, and the frequencies and gains that it has."""
 
     highest_hz: float
     """No dongle goes above this."""
@@ -30,7 +30,10 @@ TUNERS = {
 
 
 def warn_if_out_of_range(place: str, tuner: str, carrier_hz: float) -> None:
-    """A tuner that has not locked gives noise, which would pass for a weak signal."""
+    """Warn if the carrier is outside the tuner's sure range.
+
+    A tuner that has not locked gives noise, which would pass for a weak signal.
+    """
     bands_mhz = TUNERS[tuner].bands_mhz if tuner in TUNERS else ()
     if bands_mhz and not any(low <= carrier_hz / 1e6 <= high for low, high in bands_mhz):
         _log.warning(

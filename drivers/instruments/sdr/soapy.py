@@ -35,7 +35,10 @@ _OPENING = threading.Lock()
 
 
 def soapy_arguments(name: str, settings: InstrumentSettings) -> dict[str, str]:
-    """Refuses what would make SoapySDR search the network, or try an address that the lab file does not name."""
+    """Parse `resource` into SoapySDR's arguments.
+
+    Refuses what would make SoapySDR search the network, or try an address that the lab file does not name.
+    """
     pairs = (part.partition("=") for part in settings.resource.split(",") if part.strip())
     arguments = {key.strip(): value.strip() for key, _, value in pairs}
     if not arguments.get("driver"):
@@ -50,12 +53,16 @@ def soapy_arguments(name: str, settings: InstrumentSettings) -> dict[str, str]:
 
 
 def check_soapy(name: str, settings: InstrumentSettings) -> None:
+    """Raise `SettingsError` for a `resource` that cannot be used. No I/O."""
     if settings.resource:
         soapy_arguments(name, settings)
 
 
 def check_one_pluto(radios: Mapping[str, InstrumentSettings]) -> None:
-    """SoapyPlutoSDR keeps one connection for the whole process, so a second address would open the first radio."""
+    """Refuse a lab with two PlutoSDRs.
+
+    SoapyPlutoSDR keeps one connection for the whole process, so a second address would open the first radio.
+    """
     arguments = {name: soapy_arguments(name, settings) for name, settings in radios.items() if settings.resource}
     plutos = [name for name in arguments if arguments[name]["driver"] == "plutosdr"]
     for name in plutos[1:]:
@@ -197,7 +204,10 @@ class SoapyChannel:
                 self._close_stream()
 
     def _keeps_stream(self) -> bool:
-        """A LimeSDR calibrates anew for each stream. A B2xx does so to its transmitter, for each receive stream."""
+        """Whether one stream must serve for all recordings.
+
+        A LimeSDR calibrates anew for each stream. A B2xx does so to its transmitter, for each receive stream.
+        """
         return self._driver == "lime" or (self._driver == "uhd" and self._channel[0] == RX)
 
     def _stream_error(self, code: int) -> DeviceError:

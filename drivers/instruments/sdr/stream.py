@@ -20,7 +20,9 @@ class SamplesLost(DeviceError):
 
 
 class SampleStream:
-    """A thread calls `receive`, which returns what has arrived within a short wait, or raises `DeviceError`.
+    """A radio's samples, drained all the time and dated.
+
+    A thread calls `receive`, which returns what has arrived within a short wait, or raises `DeviceError`.
 
     Sample 0 is dated to `asked_s`, when the stream was asked for, and sample n to n/rate later: however long a queue
     has built up, no sample is taken for younger than it is. No sample arrives before it is taken, so an early arrival

@@ -11,14 +11,14 @@ _SEGMENTS = 64
 _PEAK_OVER_MEDIAN = 25.0
 
 
-class Line(NamedTuple):
+class SpectralLine(NamedTuple):
     """A peak of a spectrum."""
 
     frequency_hz: float
     power: float
 
 
-def find_lines(samples: Samples, rate_hz: float, band_hz: tuple[float, float], block: int) -> list[Line | None]:
+def find_lines(samples: Samples, rate_hz: float, band_hz: tuple[float, float], block: int) -> list[SpectralLine | None]:
     """The strongest line within `band_hz`, and that within its mirror image; None where there is only noise.
 
     Each is resolved well inside a filter of rate/block. The mirrored one has the frequency that it has once I and Q
@@ -34,12 +34,14 @@ def find_lines(samples: Samples, rate_hz: float, band_hz: tuple[float, float], b
     for axis_hz in (frequencies_hz, -frequencies_hz):
         searched = np.where((band_hz[0] <= axis_hz) & (axis_hz <= band_hz[1]), spectrum, 0)
         peak = int(np.argmax(searched))
-        lines.append(Line(float(axis_hz[peak]), float(searched[peak])) if searched[peak] > threshold else None)
+        lines.append(SpectralLine(float(axis_hz[peak]), float(searched[peak])) if searched[peak] > threshold else None)
     return lines
 
 
 def tone_power(samples: Samples, cycles_per_sample: float, block: int) -> NDArray[np.float64]:
-    """p[k] = |Σ w[n]·x[k·block + n]·exp(−2πj·f·n)|², with a Hann window w of 2·block samples and sum 1.
+    """The power of one tone against time, with a value for each block of samples.
+
+    p[k] = |Σ w[n]·x[k·block + n]·exp(−2πj·f·n)|², with a Hann window w of 2·block samples and sum 1.
 
     Value k is centred on sample (k + 1)·block. The window's low side lobes keep the DC spike and the image out.
     """

@@ -15,7 +15,7 @@ from drivers.interfaces import LevelUnit, Reading, Trace
 
 _log = logging.getLogger(__name__)
 _DEFAULT_RBW_HZ = 100e3
-_FEWEST_POINTS = 101
+_MIN_POINTS = 101
 _SWEEPING = 8  # a bit of SCPI's operation status register
 _TAIL_CHARACTERS = 200
 _PLAUSIBLE_DBM = (-400.0, 100.0)
@@ -61,7 +61,7 @@ class Analyser(ScpiInstrument):
         self._asked = None
 
     def read(self) -> Reading:
-        self._begin(self._settings.measure_s * self._settings.averages, _FEWEST_POINTS, triggered=False)
+        self._begin(self._settings.measure_s * self._settings.averages, _MIN_POINTS, triggered=False)
         trace = self.fetch()
         return Reading(10 * math.log10(trace.power.mean()), clipped=trace.clipped)
 
@@ -74,7 +74,7 @@ class Analyser(ScpiInstrument):
         blind_wait_s = self._blind_wait_s(triggered)
         sweep_s = self._sweep_for_s(duration_s, triggered)
         points = math.ceil(sweep_s / max(resolution_s, 2 / self.rbw_hz))
-        self._begin(sweep_s, min(max(points, _FEWEST_POINTS), self._dialect.max_points), triggered)
+        self._begin(sweep_s, min(max(points, _MIN_POINTS), self._dialect.max_points), triggered)
         if blind_wait_s or self._settings.latency_s == 0:
             time.sleep(max(blind_wait_s - self._dialect.pause_s, 0.0))
         elif not triggered:
@@ -134,7 +134,10 @@ class Analyser(ScpiInstrument):
         return self._session.is_on(self._dialect.armed)
 
     def _await_trigger(self) -> None:
-        """`*OPC?` behind a sweep that gets no trigger blocks an R&S analyser until a device clear."""
+        """Wait until the analyser has been triggered, if it can tell.
+
+        `*OPC?` behind a sweep that gets no trigger blocks an R&S analyser until a device clear.
+        """
         dialect = self._dialect
         if not dialect.armed_mask or not (self.confirms_arming or self._session.answers(dialect.status)):
             return

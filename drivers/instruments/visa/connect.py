@@ -21,6 +21,7 @@ _RF_SOURCES: tuple[InstrumentKind, ...] = ("generator", "vna")
 
 
 def check_visa(name: str, settings: InstrumentSettings) -> None:
+    """Raise `SettingsError` for a dialect, resource or key that cannot work. No I/O."""
     stated_dialect(name, settings)
     stream = adapter_stream(settings.resource)
     if settings.gpib_address is not None and stream and not re.match(r"ASRL|.*::SOCKET$", stream, re.IGNORECASE):
@@ -48,6 +49,7 @@ def check_visa(name: str, settings: InstrumentSettings) -> None:
 
 
 def open_visa(name: str, settings: InstrumentSettings) -> ScpiInstrument:
+    """Connect to an instrument, identify it, and return the driver for its dialect."""
     session = ScpiSession(name, settings)
     try:
         session.synchronise()
@@ -92,7 +94,10 @@ def make_visa_safe(name: str, settings: InstrumentSettings) -> InstrumentKind:
 
 
 def _without_mistakes(name: str, settings: InstrumentSettings) -> InstrumentSettings:
-    """A source must go off even if its table takes it for another kind, or names a dialect or file that is wrong."""
+    """The settings, without the keys that could keep an instrument from being switched off.
+
+    A source must go off even if its table takes it for another kind, or names a dialect or file that is wrong.
+    """
     if settings.kind == "switch":
         return settings
     for dropped in (["kind"], ["kind", "dialect_file"], ["kind", "dialect"]):

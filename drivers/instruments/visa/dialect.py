@@ -35,7 +35,10 @@ _Query = Annotated[ScpiText, AfterValidator(_query)]
 
 
 class Dialect(Settings):
-    """The keys are explained in docs/instruments.md. An empty string means that the instrument lacks the command."""
+    """The SCPI commands of one family of instruments.
+
+    The keys are explained in docs/instruments.md. An empty string means that the instrument lacks the command.
+    """
 
     name: str
     family: str | None

@@ -38,7 +38,10 @@ class ScpiInstrument:
         self._session.close()
 
     def _set_up(self) -> None:
-        """Once for each connection, and only when the instrument is about to be used: opening changes nothing."""
+        """Send the dialect's and the lab's set-up commands, once for each connection.
+
+        That happens only when the instrument is about to be used, so opening changes nothing.
+        """
         if self._is_set_up:
             return
         session, dialect = self._session, self._dialect

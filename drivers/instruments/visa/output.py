@@ -6,7 +6,7 @@ from drivers.instruments.visa.instrument import ScpiInstrument
 
 
 def off_commands(dialect: Dialect) -> tuple[str, ...]:
-    """What switches the output off, with no set-up before it."""
+    """The commands that switch the output off, with no set-up before them."""
     return *(command.removeprefix("-") for command in dialect.before_off), f"{dialect.output} OFF"
 
 

@@ -24,7 +24,10 @@ class ReplyTimeout(DeviceError):
 
 
 class _WatchedSocket(socket.socket):
-    """pyvisa-py takes the end of a stream for silence, and spins on it until the timeout."""
+    """A socket that raises when the instrument hangs up.
+
+    pyvisa-py takes the end of a stream for silence, and spins on it until the timeout.
+    """
 
     def recv(self, size: int, flags: int = 0, /) -> bytes:
         if data := super().recv(size, flags):
@@ -169,7 +172,7 @@ class VisaPort:
         return line
 
     def _rest_of_line(self) -> bytes:
-        """Over USB, pyvisa-py reports each full chunk as the end of the message."""
+        """Read up to the line end. Over USB, pyvisa-py reports each full chunk as the end of the message."""
         line = b""
         while len(line) < _LONGEST_REPLY_BYTES:
             line += (part := self._resource.read_bytes(_LONGEST_REPLY_BYTES, break_on_termchar=True))
@@ -192,7 +195,10 @@ class VisaPort:
         return block
 
     def _tune_socket(self) -> None:
-        """pyvisa-py cannot set TCP_NODELAY through VISA, and without it a write and a query take 44 ms."""
+        """Make the socket send at once, and raise when the instrument hangs up.
+
+        pyvisa-py cannot set TCP_NODELAY through VISA, and without it a write and a query take 44 ms.
+        """
         session: Any = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
         if type(getattr(session, "interface", None)) is socket.socket:
             session.interface = _WatchedSocket(fileno=session.interface.detach())

@@ -23,17 +23,17 @@ def cleaned(line: bytes) -> str:
 
 
 def is_standard_identity(line: str) -> bool:
-    """Maker, model and more, with commas between."""
+    """Whether a line has the form of a reply to `*IDN?`: maker, model and more, with commas between."""
     return _IDENTITY.fullmatch(line) is not None
 
 
 def could_be_identity(line: str) -> bool:
-    """Whether it is unlike the answers to other queries, so that it can mark where they end."""
+    """Whether a line is unlike the answers to other queries, so that it can mark where they end."""
     return re.search(r"[A-Za-z]{3}", line) is not None and re.match(r"[+-]?\d+\s*,", line) is None
 
 
 def model_of(identity: str) -> str:
-    """The second field, or all of an identity that has only one."""
+    """The model in an identity: its second field, or all of one that has only one."""
     fields = identity.split(",")
     return fields[min(1, len(fields) - 1)].strip(' "').upper()
 
@@ -48,7 +48,10 @@ def value_text(query: str, reply: str) -> str:
 
 
 def first_number(text: str, unit: str) -> float:
-    """The first field of a `value_text`. It may end in `unit` or a multiple; anything else is a `ValueError`."""
+    """The number in the first field of a `value_text`.
+
+    It may end in `unit` or a multiple; anything else is a `ValueError`.
+    """
     quantity = _QUANTITY.fullmatch(text.partition(",")[0].strip())
     if not quantity or _DECIMAL_COMMA.fullmatch(text):
         raise ValueError(text)
@@ -61,7 +64,7 @@ def first_number(text: str, unit: str) -> float:
 
 
 def switch_state(text: str) -> bool:
-    """ON or OFF, as a word or as any spelling of 1 and 0. Anything else is a `ValueError`."""
+    """Read ON or OFF, as a word or as any spelling of 1 and 0. Anything else is a `ValueError`."""
     if text in _SWITCH_WORDS:
         return _SWITCH_WORDS[text]
     if float(text) not in (0, 1):

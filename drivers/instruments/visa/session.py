@@ -28,8 +28,11 @@ class NoValidValue(DeviceError):
 
 
 class ScpiSession:
-    """Instruments answer in order. So after an exchange has been cut short, by a timeout or by Ctrl-C, the next query
-    first sends `*IDN?` and throws away everything that comes before the identity."""
+    """A SCPI conversation with one instrument, which keeps replies in step with their queries.
+
+    Instruments answer in order. So after an exchange has been cut short, by a timeout or by Ctrl-C, the next query
+    first sends `*IDN?` and throws away everything that comes before the identity.
+    """
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
         """Connects, and sends nothing."""
@@ -84,7 +87,7 @@ class ScpiSession:
         return discarded
 
     def go_on_unidentified(self) -> None:
-        """For switching off an instrument that gives no usable identity: drop what it has sent, until it is silent."""
+        """Drop what the instrument sends until it is silent. That lets one with no usable identity be switched off."""
         self.port.clear()
         deadline_s = time.perf_counter() + self._settings.timeout_s
         with contextlib.suppress(ReplyTimeout):
@@ -103,7 +106,10 @@ class ScpiSession:
         self.synchronise()
 
     def ask(self, query: str, busy_s: float = 0.0) -> str:
-        """`busy_s` is how long the instrument may rightly take, on top of the timeout."""
+        """Send a query, and return its reply.
+
+        `busy_s` is how long the instrument may rightly take, on top of the timeout.
+        """
         return self._exchange(query, self._settings.timeout_s + busy_s)
 
     def answers(self, query: str, warns: bool = True) -> bool:
@@ -116,7 +122,7 @@ class ScpiSession:
         return self._answers.get(query, False)
 
     def word(self, query: str) -> str:
-        """The reply as a `value_text`."""
+        """Send a query, and return its reply as a `value_text`."""
         reply = self.ask(query)
         text = replies.value_text(query, reply)
         if not (text.isascii() and text.isprintable()):  # noise on the line, which says nothing of the setting
@@ -133,10 +139,11 @@ class ScpiSession:
         return values
 
     def number(self, query: str, unit: str = "", busy_s: float = 0.0) -> float:
-        """The first number of the reply, which may carry `unit` (in capitals) and no other."""
+        """Send a query, and return the first number of its reply, which may carry `unit` (in capitals) and no other."""
         return self.number_in(query, self.ask(query, busy_s), unit)
 
     def number_in(self, query: str, reply: str, unit: str = "") -> float:
+        """The first number in a reply that has already been read."""
         try:
             value = replies.first_number(replies.value_text(query, reply), unit)
         except ValueError:
@@ -145,6 +152,7 @@ class ScpiSession:
         return value
 
     def is_on(self, query: str) -> bool:
+        """Send a query whose reply is ON or OFF, and return which."""
         reply = self.ask(query)
         try:
             return replies.switch_state(replies.value_text(query, reply))
@@ -164,6 +172,7 @@ class ScpiSession:
             _log.warning("%s rejected %s (%s); going on without it.", self.place, text, errors)
 
     def check(self, after: str, commands: Sequence[str] = ()) -> None:
+        """Send `commands`, and raise if the error queue holds anything. `after` names the step for the message."""
         if errors := self.errors(commands):
             raise self.fault(
                 f"reports {errors} after {after}. Check that setting, and that the dialect suits the model."

@@ -14,15 +14,15 @@ from drivers.instruments.visa.instrument import TUNING_TOLERANCE
 from drivers.interfaces import LevelUnit, Reading
 
 _DEFAULT_IF_BANDWIDTH_HZ = 1e3
-_FEWEST_POINTS = 2
-_MOST_SEGMENTS = 201  # an ENA's limit
+_MIN_POINTS = 2
+_MAX_SEGMENTS = 201  # an ENA's limit
 _SAME_STEP_HZ = 0.01
 _RETUNING_S = 0.002  # allowed for each point of a sweep
 _SMALLEST_S21 = 1e-15
 
 
 class Segment(NamedTuple):
-    """Evenly spaced frequencies."""
+    """A stretch of evenly spaced frequencies within a sweep."""
 
     start_hz: float
     stop_hz: float
@@ -30,7 +30,10 @@ class Segment(NamedTuple):
 
 
 class Vna(Generator):
-    """S21 from port 1 to port 2. The power that it reports is the source's level plus |S21| in dB."""
+    """A VNA that measures S21 from port 1 to port 2.
+
+    The power that it reports is the source's level plus |S21| in dB.
+    """
 
     unit: LevelUnit = "dBm"
     if_bandwidth_hz: float | None = None
@@ -57,7 +60,10 @@ class Vna(Generator):
         return self._reading(s21)
 
     def sweep(self, frequencies_hz: Sequence[float]) -> list[Reading]:
-        """An axis that is longer than the instrument takes is cut into several sweeps."""
+        """Take one reading at each of these rising frequencies.
+
+        An axis that is longer than the instrument takes is cut into several sweeps.
+        """
         axis_hz = [float(frequency_hz) for frequency_hz in frequencies_hz]
         if not all(0 <= low < high < math.inf for low, high in itertools.pairwise([0.0, *axis_hz])):
             raise SettingsError(f"[instruments.{self._name}]: the frequencies of a sweep must be positive, and rise.")
@@ -72,7 +78,7 @@ class Vna(Generator):
     def _sweep_first_of(self, axis_hz: list[float], own_hz: float) -> NDArray[np.complex128]:
         """Measure as many of these frequencies as one sweep can take, and go back to `own_hz`."""
         session, dialect = self._session, self._dialect
-        segments = even_segments(axis_hz)[: _MOST_SEGMENTS if dialect.segment_sweep else 1]
+        segments = even_segments(axis_hz)[: _MAX_SEGMENTS if dialect.segment_sweep else 1]
         templates = dialect.linear_sweep if len(segments) == 1 else dialect.segment_sweep
         count = sum(segment.points for segment in segments)
         self._in_sweep = True
@@ -89,7 +95,10 @@ class Vna(Generator):
         return s21
 
     def _commands(self, templates: Sequence[str], segments: Sequence[Segment]) -> list[str]:
-        """A template with {number} is filled in for each segment, and {segments} lists them all."""
+        """Fill in the dialect's templates for a sweep of these segments.
+
+        A template with {number} is filled in for each segment, and {segments} lists them all.
+        """
         common = {"level": f"{self._displayed_dbm:g}", "bandwidth": f"{self.if_bandwidth_hz:g}", "count": len(segments)}
         fields = [
             common | {"number": number, "start": f"{start_hz:.12g}", "stop": f"{stop_hz:.12g}", "points": points}
@@ -105,7 +114,10 @@ class Vna(Generator):
         return commands
 
     def _check_axis(self, query: str, wanted_hz: Sequence[float]) -> None:
-        """Some models move a frequency that they do not cover to their nearest, and report no error."""
+        """Raise unless the VNA swept the frequencies that were asked for.
+
+        Some models move a frequency that they do not cover to their nearest, and report no error.
+        """
         session = self._session
         axis_hz = session.numbers(query, session.ask(query))
         if len(axis_hz) != len(wanted_hz) or not np.allclose(axis_hz, wanted_hz, rtol=TUNING_TOLERANCE):
@@ -123,7 +135,7 @@ class Vna(Generator):
         self._in_sweep = False
 
     def _set_points(self) -> None:
-        wanted = max(self._settings.averages, _FEWEST_POINTS)
+        wanted = max(self._settings.averages, _MIN_POINTS)
         self._points = round(self._set_number(self._dialect.points, wanted))
 
     def _check_ready(self) -> None:

@@ -8,7 +8,7 @@ from drivers.instruments.visa.session import ScpiSession
 
 
 class Watch:
-    """What an instrument said of each setting when it was set up. It must go on saying the same.
+    """The settings that an instrument gave when it was set up, and which it must go on giving.
 
     Replies are compared with earlier replies, and not with what was sent, since each firmware has its own spellings.
     """
@@ -84,7 +84,7 @@ class Watch:
         return text
 
     def _ask_joined(self) -> list[str]:
-        """All settings in one message, which takes one round trip."""
+        """Ask for all settings in one message, which takes one round trip."""
         fields = self._session.ask(_joined(self._noted)).split(";")
         pairs = zip(self._noted, fields, strict=False)
         return [replies.value_text(query, field.strip()) for query, field in pairs]

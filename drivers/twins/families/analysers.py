@@ -137,7 +137,10 @@ class KeysightX(AnalyserTwin):
 
 
 class RohdeFsv(AnalyserTwin):
-    """A `*OPC?` behind a sweep that gets no trigger holds up every later command, over a new connection too."""
+    """An R&S FSV.
+
+    A `*OPC?` behind a sweep that gets no trigger holds up every later command, over a new connection too.
+    """
 
     idn = "Rohde&Schwarz,FSV-7,1307.9002K07/{},2.30 SP1"
     trace_mode_header = ":DISPlay[:WINDow]:TRACe[1]:MODE"
@@ -166,7 +169,10 @@ class RohdeFsv(AnalyserTwin):
 
 
 class SiglentSsa(AnalyserTwin):
-    """What is not known of the real one is taken at its worst: no error queue, and an `*OPC?` that does not wait."""
+    """A Siglent SSA.
+
+    What is not known of the real one is taken at its worst: no error queue, and an `*OPC?` that does not wait.
+    """
 
     idn = "Siglent Technologies,SSA3075X Plus,{},3.2.2.5.0"
     has_error_queue = False
@@ -216,7 +222,10 @@ class RigolDsa815(AnalyserTwin):
         self.build_detector()
 
     def interpret(self, message: str) -> list[bytes]:
-        """One user found a DSA815 silent during a sweep. Here a query waits for the end of a sweep that has begun."""
+        """Carry out a message, holding a query until the end of a sweep that has begun.
+
+        One user found a DSA815 silent during a sweep.
+        """
         start_s = self._start_s()
         if self.silent_while_sweeping and "?" in message and start_s is not None:
             self.hold_until(start_s + self.state["sweep"])

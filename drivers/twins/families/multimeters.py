@@ -164,7 +164,10 @@ class SiglentSdm(_ScpiMultimeter):
 
 
 class RigolDm3058(MultimeterTwin):
-    """Taken at its worst: it measures all the time, and answers at once with the last reading that is complete."""
+    """A Rigol DM3058, taken at its worst.
+
+    It measures all the time, and answers at once with the last reading that is complete.
+    """
 
     idn = "Rigol Technologies,DM3058,{},01.01.00.02.02.00"
     ranges_v = (0.2, 2, 20, 200, 1000)

@@ -98,7 +98,10 @@ class RtlTcpTwin(_RadioTwin):
 
 
 class SoapyTwin(_RadioTwin):
-    """Like a radio on USB, it belongs to one client, and stops transmitting when that client goes."""
+    """A simulated SoapySDR radio.
+
+    Like a radio on USB, it belongs to one client, and stops transmitting when that client goes.
+    """
 
     def serve(self, wire: Wire) -> None:
         radio, power_cycles = _SoapyRadio(self._name, self._settings, self._scene), self._power_cycles

@@ -67,11 +67,15 @@ def quantity(argument: str, low: float, high: float) -> float:
 
 
 def block(payload: bytes) -> bytes:
+    """Wrap bytes as a SCPI block of definite length."""
     return b"#9%09d" % len(payload) + payload
 
 
 class ScpiTwin:
-    """`state` holds the settings by name. Subclasses declare their commands in `build`."""
+    """The base of simulated SCPI instruments.
+
+    `state` holds the settings by name. Subclasses declare their commands in `build`.
+    """
 
     idn = ""
     """With {} for the serial number."""
@@ -102,7 +106,7 @@ class ScpiTwin:
         """Declare the family's commands."""
 
     def changed(self, key: str) -> None:
-        """A setting has been written."""
+        """React to a setting that has been written."""
 
     def busy(self) -> bool:
         """Whether `*OPC?` and `*WAI` must go on waiting."""
@@ -119,10 +123,12 @@ class ScpiTwin:
             self.preset()
 
     def on(self, notation: str, handler: Handler) -> None:
-        """A later declaration overrides an earlier one."""
+        """Declare the handler of a command. A later declaration overrides an earlier one."""
         self._handlers.insert(0, (spelling(notation), handler))
 
     def setting(self, notation: str, key: str, preset: Any, parse: Callable[[str], Any], show: Handler) -> None:
+        """Declare a setting, with the command that writes it and the query that reads it."""
+
         def write(argument: str) -> None:
             self.state[key] = parse(argument)
             self.changed(key)
@@ -134,6 +140,8 @@ class ScpiTwin:
     def number(
         self, notation: str, key: str, preset: float, low: float, high: float, snap: Callable[[float], float] = float
     ) -> None:
+        """Declare a setting that is a number from `low` to `high`."""
+
         def parse(argument: str) -> float:
             return snap(quantity(argument, low, high))
 
@@ -144,11 +152,13 @@ class ScpiTwin:
         self.setting(notation, key, preset, parse, show)
 
     def choice(self, notation: str, key: str, *choices: str) -> None:
-        """The first choice is the preset."""
+        """Declare a setting that is one of several keywords. The first is the preset."""
         preset = re.sub(r"[a-z]|\[.*?\]", "", choices[0])
         self.setting(notation, key, preset, lambda text: keyword(text, choices), lambda _: self.state[key])
 
     def flag(self, notation: str, key: str, preset: bool) -> None:
+        """Declare a setting that is on or off."""
+
         def parse(argument: str) -> bool:
             return keyword(argument, ("ON", "OFF", "1", "0")) in ("ON", "1")
 

@@ -78,7 +78,7 @@ class KeysightU2000(SensorTwin):
 
 
 class RohdeNrp(SensorTwin):
-    """`FETC?` does not wait: during a measurement it gives the one before."""
+    """An R&S NRP sensor. `FETC?` does not wait: during a measurement it gives the one before."""
 
     idn = "ROHDE&SCHWARZ,NRP18S,{},02.50.21"
     summary_bit, measuring_bit = 0, 2

@@ -48,7 +48,10 @@ class SourceMeterTwin(DcTwin):
 
 
 class Keithley2400(SourceMeterTwin):
-    """Asked for a reading with its output off, it gives no reply. A voltage that it does not measure is the set one."""
+    """A Keithley 2400.
+
+    Asked for a reading with its output off, it gives no reply. A voltage that it does not measure is the set one.
+    """
 
     idn = "KEITHLEY INSTRUMENTS INC.,MODEL 2400,{},C30   Mar 17 2006 09:29:29/A02  /K/J"
     _ELEMENTS = ("VOLTage", "CURRent", "RESistance", "TIME", "STATus")
@@ -100,7 +103,7 @@ class Keithley2400(SourceMeterTwin):
 
 
 class Keithley2450(SourceMeterTwin):
-    """Each source function has an off state of its own."""
+    """A Keithley 2450. Each source function has an off state of its own."""
 
     idn = "KEITHLEY INSTRUMENTS,MODEL 2450,{},1.7.12b"
     no_error = '0,"No error;0;0 0"'

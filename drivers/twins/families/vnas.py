@@ -53,7 +53,10 @@ class VnaTwin(ScpiTwin):
         raise NotImplementedError
 
     def changed(self, key: str) -> None:
-        """Channels take turns at the port. The scene is given the highest level of those that sweep."""
+        """Tell the scene what the port now sends.
+
+        Channels take turns at the port. The scene is given the highest level of those that sweep.
+        """
         state = self.state
         if key in ("start", "stop") and state["start"] > state["stop"]:  # one end pushes the other
             state["start"] = state["stop"] = state[key]
@@ -221,7 +224,10 @@ class KeysightEna(VnaTwin):
 
 
 class RohdeZnb(VnaTwin):
-    """The level that it reads back is the channel's. A port's offset is added to that (CPAD) or replaces it (ONLY)."""
+    """An R&S ZNB.
+
+    The level that it reads back is the channel's. A port's offset is added to that (CPAD) or replaces it (ONLY).
+    """
 
     idn = "Rohde-Schwarz,ZNB8-4Port,{},2.90.1.125"
 

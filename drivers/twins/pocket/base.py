@@ -8,11 +8,14 @@ from drivers.twins.serial_twin import SerialTwin
 
 Command = Callable[[list[str]], str | bytes | None]
 """Takes the arguments and gives the output. Text has a line end added; bytes go as they are."""
-_MOST_ARGUMENTS = 4
+_MAX_ARGUMENTS = 4
 
 
 class PocketTwin(SerialTwin):
-    """The instrument is its own USB port, so a restart takes the connection with it."""
+    """The base of simulated pocket instruments.
+
+    The instrument is its own USB port, so a restart takes the connection with it.
+    """
 
     def __init__(self, name: str, scene: Scene) -> None:
         self.name, self.scene = name, scene
@@ -28,7 +31,10 @@ class PocketTwin(SerialTwin):
 
 
 class ShellTwin(PocketTwin):
-    """Echoes each character, runs the line at CR, and prompts. What does not fit its line buffer is dropped."""
+    """A simulated instrument with a text shell.
+
+    Echoes each character, runs the line at CR, and prompts. What does not fit its line buffer is dropped.
+    """
 
     line_bytes: int
     commands: dict[str, Command]
@@ -43,7 +49,7 @@ class ShellTwin(PocketTwin):
         super()._power_cycle(now_s)
 
     def _take(self, seconds: float) -> None:
-        """The command that is running takes this long."""
+        """Add this much to the time that the running command takes."""
         self._busy_until_s += seconds
 
     def _hear(self, data: bytes, now_s: float) -> None:
@@ -73,8 +79,8 @@ class ShellTwin(PocketTwin):
         output: str | bytes | None
         if not words:
             output = None
-        elif len(words) > 1 + _MOST_ARGUMENTS:
-            output = f"too many arguments, max {_MOST_ARGUMENTS}"
+        elif len(words) > 1 + _MAX_ARGUMENTS:
+            output = f"too many arguments, max {_MAX_ARGUMENTS}"
         elif words[0] == "help":
             output = "commands: " + " ".join(self.commands)
         elif words[0] not in self.commands:

@@ -11,7 +11,10 @@ _LATENCY_S = 0.0  # the twin of a tinySA has switched by the time that it prompt
 
 
 def start_pocket_twin(name: str, settings: InstrumentSettings, scene: Scene) -> tuple[InstrumentSettings, PocketTwin]:
-    """Where one driver serves several models, the twin is the one with the widest range."""
+    """Start a pocket instrument's twin, and return the settings that reach it and the twin.
+
+    Where one driver serves several models, the twin is the one with the widest range.
+    """
     loss_db = RAW_LOSS_DB if settings.offset_db is None else settings.offset_db
     twin: PocketTwin
     match settings.driver:

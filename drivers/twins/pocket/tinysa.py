@@ -28,7 +28,7 @@ _OUTPUT_LOSS_DB = {
 
 
 class TinySaTwin(ShellTwin):
-    """`hardware` is an Ultra's board version; None makes the basic model."""
+    """A simulated tinySA or tinySA Ultra. `hardware` is an Ultra's board version; None makes the basic model."""
 
     line_bytes = 48
     queued = ("mode", "pause", "resume", "level", "sweep", "ext_gain", "attenuate", "rbw", "spur", "scanraw")
@@ -68,13 +68,16 @@ class TinySaTwin(ShellTwin):
         self._reset("low input")
 
     def _reset(self, mode: str) -> None:
-        """A change of mode mutes the output, and sets the level to its highest."""
+        """Enter a mode, which mutes the output and sets the level to its highest."""
         self.state |= {"mode": mode, "modulated": False, "lna": False, "spur": True, "attenuation_db": None}
         start_hz, stop_hz = (10e6, 10e6) if mode == "low output" else self._range_hz()
         self._set(muted=True, paused=False, rbw_khz=600, level_dbm=self._level_for(99), span_hz=(start_hz, stop_hz))
 
     def _set(self, **changes: object) -> None:
-        """The hardware follows the settings only while the firmware sweeps."""
+        """Change settings, and tell the scene what is sent.
+
+        The hardware follows the settings only while the firmware sweeps.
+        """
         state = self.state
         state |= changes
         if not state["paused"]:
@@ -187,7 +190,10 @@ class TinySaTwin(ShellTwin):
         return "\n".join(f"{each:.0f}" for each in np.linspace(start_hz, stop_hz, self._points()))
 
     def _scan_raw(self, words: list[str]) -> str | bytes:
-        """The last point is one step short of the stop. Outside its range it hears nothing, and does not say so."""
+        """Carry out `scanraw`.
+
+        The last point is one step short of the stop. Outside its range it hears nothing, and does not say so.
+        """
         state, points = self.state, int(words[2]) if words[2:] else self._points()
         start_hz, stop_hz = int(words[0]), int(words[1])
         if start_hz > stop_hz:

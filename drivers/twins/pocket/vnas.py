@@ -37,7 +37,7 @@ class _FrontEnd(NamedTuple):
         self.scene.emit(self.name, _LEVEL_DBM if frequency_hz >= _RADIATES_FROM_HZ else None, frequency_hz)
 
     def raw_s21(self, time_s: float, frequencies_hz: Sequence[int]) -> Complex:
-        """Past the range, it is noise."""
+        """The uncalibrated S21 at these frequencies, with noise. Past the range, it is only noise."""
         scene, axis_hz = self.scene, np.array(frequencies_hz, float)
         s21 = np.zeros(len(axis_hz), complex)
         heard = (axis_hz >= _RADIATES_FROM_HZ) & (axis_hz <= self.top_hz)
@@ -163,7 +163,7 @@ class NanoVnaV2Twin(PocketTwin):
             self._reply(max(now_s, self._under_way.began_s), reply)
 
     def _reply(self, due_s: float, data: bytes) -> None:
-        """Replies that are due together share a USB packet."""
+        """Queue a reply. Replies that are due together share a USB packet."""
         if self._outbox and self._outbox[-1][0] >= due_s:
             due_s, earlier = self._outbox.pop()
             data = earlier + data
@@ -216,7 +216,10 @@ class NanoVnaV2Twin(PocketTwin):
 
 
 def _packed(point: int, s21: complex) -> bytes:
-    """The forward wave has a phase of its own, as on early firmware, so only the ratio is S21."""
+    """One point as the 32 bytes of its record.
+
+    The forward wave has a phase of its own, as on early firmware, so only the ratio is S21.
+    """
     forward = 2**28 * np.exp(1j * (0.7 + point))
     waves = np.array([forward, 0.1 * forward, s21 * forward]).view(float).clip(-(2**31), 2**31 - 1)
     record = struct.pack("<6iH5x", *waves.round().astype(int).tolist(), point)
