@@ -82,7 +82,7 @@ def _ms(seconds: float) -> str:
 
 
 def _exceeds(value: float, limit: float) -> bool:
-    """True for NaN as well."""
+    """Whether a value is above its limit by more than rounding, or is NaN."""
     return not value <= limit + _ROUNDING * abs(limit)
 
 

@@ -107,7 +107,10 @@ def slot_gains(plan: Plan, fields: Sequence[dict[str, complex]] | None = None) -
 
 
 def _gain_beside(wanted: Complex, others: list[Complex]) -> float:
-    """hᴴ(I + AAᴴ)⁻¹h, through the singular values of A, which keeps its precision at any SNR."""
+    """One sender's gain at an MMSE receiver beside the others: hᴴ(I + AAᴴ)⁻¹h.
+
+    It is found through the singular values of A, which keeps its precision at any SNR.
+    """
     if not others:
         return float(np.sum(np.abs(wanted) ** 2))
     directions, sizes, _ = np.linalg.svd(np.transpose(others))

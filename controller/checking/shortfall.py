@@ -21,7 +21,10 @@ _SEED = 1
 
 
 def shortfall_faults(plan: Plan, needed_j: Real) -> Iterator[str]:
-    """A sensor fails if it runs short more often than allowed by five standard deviations of the count."""
+    """A sentence for each sensor that runs short of energy too often.
+
+    A sensor fails if it runs short more often than allowed by five standard deviations of the count.
+    """
     network, channels = plan.problem.network, plan.problem.channels
     if not network.is_robust:
         return

@@ -41,15 +41,17 @@ def allow_any_code_page() -> None:
 
 
 def say(text: str = "") -> None:
+    """Print a line of results on stdout."""
     _write(_shown(text) + "\n")
 
 
 def say_json(result: Any) -> None:
+    """Print a value as JSON on stdout."""
     say(json.dumps(result, indent=1))
 
 
 def note(text: str) -> None:
-    """Never fails, since clean-up must go on when the terminal has gone."""
+    """Print a line on stderr. It never fails, since clean-up must go on when the terminal has gone."""
     try:
         print(_shown(text), file=sys.stderr, flush=True)
     except OSError as error:
@@ -85,7 +87,7 @@ def printed_warnings() -> Iterator[None]:
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
-    """Columns are right-aligned, apart from those in `left`."""
+    """Print a table. Columns are right-aligned, apart from those in `left`."""
     from rich.box import SIMPLE_HEAD
     from rich.console import Console
     from rich.table import Table
@@ -102,7 +104,10 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequen
 
 
 class ProgressBar:
-    """Call it with (done, total) and, optionally, a new title. In a log it is a line a title and every ten seconds."""
+    """A progress bar on stderr.
+
+    Call it with (done, total) and, optionally, a new title. In a log it is a line a title and every ten seconds.
+    """
 
     def __init__(self, title: str) -> None:
         self._title = title
@@ -166,6 +171,7 @@ def status_line() -> Iterator[Callable[[str], None]]:
 
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[ProgressBar]:
+    """Show a `ProgressBar`, and clear it on the way out."""
     bar = ProgressBar(title)
     try:
         yield bar
@@ -221,7 +227,10 @@ def _has_hung_up(stream: TextIO) -> bool:
 
 
 def _lose(stream: TextIO) -> None:
-    """A reader that has gone, as `head` does, ends the work at a bench that is open, and changes nothing else."""
+    """Give up a stream whose reader has gone, as `head` does.
+
+    That ends the work at a bench that is open, and changes nothing else.
+    """
     _lost.add(stream)
     end_open_blocks()
     _silence(stream)
@@ -233,5 +242,5 @@ def _silence(stream: TextIO) -> None:
 
 
 def _shown(text: str) -> str:
-    """A name from a file or an instrument must not steer the terminal."""
+    """Escape unprintable characters, so that a name from a file or an instrument cannot steer the terminal."""
     return "".join(char if char.isprintable() or char in "\n\t" else ascii(char)[1:-1] for char in text)

@@ -18,6 +18,8 @@ JOBS = {
 
 
 class CommandsByJob(TyperGroup):
+    """A group of commands whose help lists them by job."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         others = tuple(name for name in self.commands if not any(name in names for names in JOBS.values()))
         width = max(map(len, self.commands))
@@ -33,7 +35,10 @@ class CommandsByJob(TyperGroup):
 
 
 class PlainUsage(TyperCommand):
-    """Typer would write an argument as {LAB}, and its type as <list[Path]>."""
+    """A command whose help shows arguments under their plain names.
+
+    Typer would write an argument as {LAB}, and its type as <list[Path]>.
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Warn of an option that is given again, since the parser keeps only its last value."""

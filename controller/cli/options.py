@@ -39,4 +39,5 @@ CouplingFile = Annotated[
 
 
 def channels_in(path: Path | None) -> "Channels | Multiport | None":
+    """Load the channel file, if one was given."""
     return None if path is None else controller.load_channels(path)

@@ -43,6 +43,7 @@ def at_the_terminal(live: bool = False) -> Iterator[dict[str, Any]]:
 
 
 def say_plan(plan: "Plan") -> None:
+    """Print a plan's slots, results and notes."""
     from controller.reports import tables
 
     say_text_table(tables.slot_table(plan))
@@ -55,6 +56,7 @@ def say_plan(plan: "Plan") -> None:
 
 
 def say_sounding(summary: "Summary") -> None:
+    """Print how each link's sounding went, and which elements seem dead."""
     from controller.reports import tables
 
     say_text_table(tables.sounding_table(summary))
@@ -100,6 +102,7 @@ def _say_outcome(summary: "Summary", folder: Path) -> None:
 
 
 def say_text_table(table: "TextTable") -> None:
+    """Print a report's table, unless it is empty."""
     if table.rows:
         say_table(table.header, table.rows, table.left)
         say()

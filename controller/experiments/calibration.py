@@ -34,8 +34,8 @@ _REQUESTS = {
 _REFLECTIONS = {"metal": -1.0, "empty": 0.0}
 _MARK = "S21 from irsctl calibrate"
 _BAND = 1 + np.linspace(-0.02, 0.02, 41)
-_MOST_POINTS = 10_001
-_MOST_CHANGE = 0.1
+_MAX_POINTS = 10_001
+_MAX_CHANGE = 0.1
 """How far a state may move between two sweeps, as a share of the widest distance between two states."""
 
 
@@ -174,7 +174,7 @@ class _Sweeper:
         sweeps.append(self.sweep(next(iter(steps.codes.values()))))
         values = at_frequency(self._axis_hz, np.array(sweeps), self._bench.frequency_hz)
         change = abs(values[-1] - values[0]) / max(np.abs(values - values[:, None]).max(), 1e-300)
-        if change <= _MOST_CHANGE:
+        if change <= _MAX_CHANGE:
             return files, []
         return files, [
             f"the first state moved by {change:.0%} of the distance between the states when it was swept again, so "
@@ -186,8 +186,8 @@ class _Sweeper:
 def _axis_hz(frequency_hz: Sequence[float] | None, carrier_hz: float, gate_ns: tuple[float, float] | None) -> Real:
     """The sweep's frequencies, if the carrier and the gate can be had from them."""
     axis_hz = np.unique(np.round(carrier_hz * _BAND, 3) if frequency_hz is None else np.asarray(frequency_hz, float))
-    if not 1 <= len(axis_hz) <= _MOST_POINTS:
-        raise InputError(f"a calibration's sweep has 1 to {_MOST_POINTS:,} frequencies, and not {len(axis_hz):,}")
+    if not 1 <= len(axis_hz) <= _MAX_POINTS:
+        raise InputError(f"a calibration's sweep has 1 to {_MAX_POINTS:,} frequencies, and not {len(axis_hz):,}")
     if not axis_hz[0] <= carrier_hz <= axis_hz[-1]:
         band = f"{axis_hz[0] / 1e9:g} to {axis_hz[-1] / 1e9:g} GHz"
         raise InputError(f"the sweep, {band}, does not include the lab's carrier of {carrier_hz / 1e9:g} GHz")

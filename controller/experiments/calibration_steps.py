@@ -20,7 +20,7 @@ from controller.model.errors import InputError
 from controller.offline.calibrate import check_bits
 from drivers.boards.settings import DacSettings
 
-_MOST_BIASES = 2**MAX_BITS - 1
+_MAX_BIASES = 2**MAX_BITS - 1
 """One more code is needed for the safe bias."""
 _INVENTED_MAGNITUDE = 0.85
 _log = logging.getLogger(__name__)
@@ -28,6 +28,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CalibrationSteps:
+    """The states or biases to sweep, and a lab whose board can show each of them."""
+
     lab: Lab
     """It has a code for each step."""
     codes: dict[str, int]
@@ -122,7 +124,10 @@ def _bias_steps(
     bits: int | None,
     scratch: Path,
 ) -> CalibrationSteps:
-    """The safe code keeps its bias. With no table to give that, it is the one nearest to 0 V that the DAC may give."""
+    """The steps of a calibration over biases.
+
+    The safe code keeps its bias. With no table to give that, it is the one nearest to 0 V that the DAC may give.
+    """
     settings, (known, known_v) = file.settings(), table or (None, None)
     low_v, high_v = max(dac.min_v, min(dac.span_v)), min(dac.max_v, max(dac.span_v))
     if wanted_v is None and known_v is None:
@@ -131,8 +136,8 @@ def _bias_steps(
     steps_v = np.unique(np.round(np.asarray(known_v if wanted_v is None else wanted_v, float), 4)) + 0.0
     if bits is None and "bits" in settings.surface.model_fields_set and wanted_v is not None:
         bits = settings.surface.bits
-    if not 2 ** (bits or 1) <= len(steps_v) <= _MOST_BIASES:
-        raise InputError(f"this calibration takes {2 ** (bits or 1)} to {_MOST_BIASES} biases, and got {len(steps_v)}")
+    if not 2 ** (bits or 1) <= len(steps_v) <= _MAX_BIASES:
+        raise InputError(f"this calibration takes {2 ** (bits or 1)} to {_MAX_BIASES} biases, and got {len(steps_v)}")
     if len(outside_v := steps_v[~((low_v <= steps_v) & (steps_v <= high_v))]):
         raise InputError(
             f"{file.path}: [board.wiring.dac] allows {low_v:g} to {high_v:g} V, and not {outside_v[-1]:g} V"

@@ -20,7 +20,7 @@ DEMO_LAB = Path(__file__).with_name("demo.toml")
 
 
 def demo(folder: str | Path, *, progress: Progress | None = None) -> Summary:
-    """The whole loop, in one run folder."""
+    """Sound, plan and run on a simulated bench, all in one run folder."""
     lab = load_lab(DEMO_LAB)
 
     def loop(recorder: Recorder) -> None:

@@ -26,7 +26,10 @@ def _remove_outdated(record: Record) -> None:
 
 
 def _write_report(record: Record) -> None:
-    """After a fault or Ctrl-C the user is waiting, so the plots are left for `irsctl report`."""
+    """Write the report when the job ends.
+
+    After a fault or Ctrl-C the user is waiting, so the plots are left for `irsctl report`.
+    """
     if isinstance(record, Ended):
         from controller.reports.page import write_report
 

@@ -20,7 +20,10 @@ def is_c_source(path: Path, text: str) -> bool:
 
 
 def read_c_arrays(path: Path, text: str) -> dict[str, Any]:
-    """Each array by its name, as nested lists. One that needs a compiler to be understood is left out."""
+    """Read the arrays that C source defines, by name, as nested lists.
+
+    One that needs a compiler to be understood is left out.
+    """
     text = _STRING_OR_COMMENT.sub(lambda found: found[1] or " ", text)
     arrays: dict[str, Any] = {}
     for name, body in _DEFINITION.findall(text):

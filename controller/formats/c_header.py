@@ -39,7 +39,10 @@ _TEMPLATE = """\
 
 
 def plan_header(plan: Plan, path: Path) -> str:
-    """C99 that is also C++. Its names start with that of the file, so that a program can include several."""
+    """Render a plan as a header in C99 that is also C++.
+
+    Its names start with that of the file, so that a program can include several.
+    """
     if plan.continuous or plan.method == "no-irs":
         cause = "has continuous phases" if plan.continuous else "is for a network with no surface"
         raise InputError(f"{path}: this plan {cause}, so no board can play it; export it as .mat or .csv")

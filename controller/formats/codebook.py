@@ -42,6 +42,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Codebook:
+    """Named patterns."""
+
     names: list[str]
     """No two are alike."""
     codes: Codes
@@ -64,7 +66,7 @@ def read_codebook(path: Path, surface: Surface) -> Codebook:
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
-    """Each on one line, with a number for an empty one and a count after a repeated one."""
+    """Make names distinct, each on one line. An empty one gets a number, and a repeated one a count."""
     taken: Counter[str] = Counter()
     distinct = []
     for index, given in enumerate(names):
@@ -79,7 +81,7 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 
 
 def _read_source_or_grids(path: Path, surface: Surface) -> tuple[list[str], Codes] | None:
-    """None if the text is neither C source nor grids of codes."""
+    """Read names and codes from C source or from grids of codes; None if the text is neither."""
     text = read_text(path)
     if not is_c_source(path, text):
         return read_grids(path, text, surface)
@@ -156,7 +158,10 @@ class _Tree:
         return [""] * len(codes), codes
 
     def _keyed(self, node: dict[str, Any], where: str) -> tuple[list[str], Codes]:
-        """A record with a key for the patterns and perhaps one for their names; or else patterns under their names."""
+        """Read a record with a key for the patterns and perhaps one for their names.
+
+        Failing that, its keys are taken as the patterns' names.
+        """
         keys = {squeeze(key): key for key in node}
         prefix = f"{where}." if where else ""
         is_json = self.path.suffix.lower() == ".json"
@@ -187,7 +192,10 @@ class _Tree:
         return names, codes
 
     def _candidates(self, node: dict[str, Any], where: str) -> dict[str, tuple[list[str], Codes]]:
-        """One entry that holds all the patterns, or several that hold one each. A workspace's other variables go."""
+        """Find the one entry that holds all the patterns, or several that hold one each.
+
+        A workspace's other variables go.
+        """
         found, faults = {}, []
         is_json = self.path.suffix.lower() == ".json"
         for key, value in node.items():
@@ -223,7 +231,10 @@ class _Tree:
         return check_codes(codes, len(surface.states), place)
 
     def _array(self, array: np.ndarray, where: str, *, first_axis_counts: bool) -> Codes:
-        """Patterns are vectors of N or matrices of rows × columns, counted along the first axis or the last."""
+        """Read the codes (M, N) of an array.
+
+        Patterns are vectors of N or matrices of rows × columns, counted along the first axis or the last.
+        """
         elements, grid = self.surface.elements, (self.surface.rows, self.surface.columns)
         if array.shape in ((elements,), grid):
             array = array[None]

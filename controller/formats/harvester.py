@@ -35,7 +35,7 @@ _COLUMNS = (
     Column("frequency_mhz", ("frequency", "freq"), {u: f / 1e6 for u, f in FREQUENCY_UNITS.items()}, required=False),
 )
 _NEGATIVE_NOISE = -0.01
-_MOST_SCATTER = 0.025
+_MAX_SCATTER = 0.025
 """How far a repeated measurement of efficiency may lie from the mean without remark."""
 _log = logging.getLogger(__name__)
 
@@ -99,7 +99,10 @@ def save_harvester(
 
 
 def _guess_titles(columns: list[list[str]]) -> list[str] | None:
-    """Levels go below 0 dBm, and efficiencies do not. A third column may be a frequency, repeated for each level."""
+    """Guess the titles of a table that has no header.
+
+    Levels go below 0 dBm, and efficiencies do not. A third column may be a frequency, repeated for each level.
+    """
     titles = []
     for values in map(numbers_in, columns):
         if not len(values):
@@ -127,7 +130,10 @@ def _frequencies_beside(path: Path, measured_mhz: Real, carrier_mhz: float) -> t
 
 
 def _unit(table: Table, is_used: Mask, stated: EfficiencyUnit | None) -> EfficiencyUnit:
-    """Values up to 1 are fractions only where percent is absurd: no rectifier stays under 1 % up to 0 dBm."""
+    """Decide whether the efficiencies are percent or fractions.
+
+    Values up to 1 are fractions only where percent is absurd: no rectifier stays under 1 % up to 0 dBm.
+    """
     header = table.units["efficiency"]
     marked = header in ("percent", "pct") or any(cell.endswith("%") for cell in table.cells["efficiency"])
     if stated and (marked or header) and marked != (stated == "percent"):
@@ -165,11 +171,11 @@ def _curve(table: Table, unit: EfficiencyUnit) -> Harvester:
     if len(levels_dbm) < 2:
         raise table.error(0, "a curve needs at least two levels")
     scatter = np.abs(efficiency - means[point])
-    if scatter.max() > _MOST_SCATTER:
+    if scatter.max() > _MAX_SCATTER:
         rows = np.flatnonzero(point == point[scatter.argmax()])
         other = rows[np.abs(efficiency[rows] - efficiency[rows[0]]).argmax()]
         cause = f"line {table.lines[rows[0]]} gives another efficiency for the same level"
-        if len(np.unique(point[scatter > _MOST_SCATTER])) > max(1, len(levels_dbm) / 4):
+        if len(np.unique(point[scatter > _MAX_SCATTER])) > max(1, len(levels_dbm) / 4):
             raise table.error(other, f"{cause}, and so on for other levels; keep the curve of one load or voltage")
         _log.warning("%s: %s; their mean is used", table.place(other), cause)
     return Harvester(levels_dbm, np.maximum(means, 0.0))

@@ -57,7 +57,10 @@ class Multiport:
         return Channels.from_links(links, lit.conj().T @ lit, coupling=coupling)
 
     def _warn_if_ports_are_misread(self, matrix: Complex, elements: int, station: int) -> None:
-        """Any size leaves some ports over as sensors. But neighbours on a surface couple far more than antennas do."""
+        """Warn if the coupling suggests that the surface has another size.
+
+        Any size leaves some ports over as sensors. But neighbours on a surface couple far more than antennas do.
+        """
         sizes = np.abs(matrix[: elements + 1])
         np.fill_diagonal(sizes, 0.0)
         sizes[elements, elements : elements + station] = 0.0  # the station's own antennas may be neighbours too

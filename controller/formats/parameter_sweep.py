@@ -13,7 +13,7 @@ from pathlib import Path
 
 from controller.formats.sweep import Sweep, parse_numbers, sweep_text
 from controller.formats.touchstone import is_touchstone
-from controller.formats.vna_csv import Block, find_blocks, meanings, sweep_of_blocks
+from controller.formats.vna_csv import TraceBlock, find_blocks, meanings, sweep_of_blocks
 from controller.model.errors import InputError
 
 _PARAMETER_LINE = re.compile(r"\W*parameters\s*=\s*\{(.*)\}")
@@ -56,7 +56,7 @@ def read_parameter_sweep(path: Path) -> ParameterSweep | None:
     varied = [name for name in names if len({setting.get(name) for setting, _ in parts}) > 1]
     if not varied:
         return None
-    groups: dict[tuple[str, ...], list[Block]] = {}
+    groups: dict[tuple[str, ...], list[TraceBlock]] = {}
     for setting, part in parts:
         groups.setdefault(tuple(setting.get(name, "") for name in varied), []).append(part)
     bias_v = _biases_v(path, varied, list(groups))
@@ -71,7 +71,7 @@ def read_parameter_sweep(path: Path) -> ParameterSweep | None:
     return ParameterSweep([sweeps[at] for at in order], sorted(bias_v))
 
 
-def _by_title(block: Block) -> Iterator[tuple[_Setting, Block]]:
+def _by_title(block: TraceBlock) -> Iterator[tuple[_Setting, TraceBlock]]:
     """The block once for each setting that its titles name, with the titles of other settings' columns blanked."""
     settings = [dict(_SETTING.findall(title)) for title in block.titles]
     distinct = [dict(items) for items in dict.fromkeys(tuple(each.items()) for each in settings if each)]
@@ -83,7 +83,7 @@ def _by_title(block: Block) -> Iterator[tuple[_Setting, Block]]:
         yield setting, replace(block, titles=titles)
 
 
-def _by_row(path: Path, block: Block, stated: dict[int, _Setting]) -> Iterator[tuple[_Setting, Block]]:
+def _by_row(path: Path, block: TraceBlock, stated: dict[int, _Setting]) -> Iterator[tuple[_Setting, TraceBlock]]:
     """The block's rows, by the values of its variables' columns and by the line of parameters above them."""
     variables, lines = _variable_columns(block), list(stated)
     groups: dict[tuple[tuple[str, str], ...], list[tuple[int, list[str]]]] = {}
@@ -99,7 +99,7 @@ def _by_row(path: Path, block: Block, stated: dict[int, _Setting]) -> Iterator[t
         yield dict(items), replace(block, rows=rows)
 
 
-def _variable_columns(block: Block) -> dict[int, tuple[str, str]]:
+def _variable_columns(block: TraceBlock) -> dict[int, tuple[str, str]]:
     """The name and unit, by place, of each column that is no result, and whose values last for a sweep each."""
     taken = {block.frequency_at, *(at for at, _, _ in meanings(block))}
     sweeps = max(Counter(_cell(cells, block.frequency_at) for _, cells in block.rows).values(), default=0)

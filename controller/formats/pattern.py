@@ -12,11 +12,12 @@ from controller.model.errors import InputError
 _HEX = re.compile(r"(?:!?0[xX])?([0-9a-fA-F]+)")
 """The ! is the OpenSourceRIS board's command, which its users keep in their logs."""
 _SPREADSHEET_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][-+]\d+|\d+[.,]\d+([eE]\d+)?")
-_CODES_AT_A_TIME = 1 << 22
+_CODES_PER_CHUNK = 1 << 22
 _log = logging.getLogger(__name__)
 
 
 def format_pattern(codes: Codes, bits: int) -> str:
+    """A pattern (N,) as hex, with `0x` and every leading zero."""
     stream = np.stack([codes.astype(np.uint8) >> bit & 1 for bit in reversed(range(bits))], axis=1).ravel()
     digits = np.packbits(np.concatenate([np.zeros(-len(stream) % 8, np.uint8), stream])).tobytes().hex().upper()
     return "0x" + digits[-((len(stream) + 3) // 4) :]
@@ -47,7 +48,10 @@ def hex_digits(text: str) -> str:
 
 
 def pattern_number(text: str, elements: int, bits: int) -> int:
-    """Leading zeros may be left out, as `hex()` and spreadsheets do."""
+    """Read a hex pattern as a number, and refuse one with too many bits.
+
+    Leading zeros may be left out, as `hex()` and spreadsheets do.
+    """
     number = int(hex_digits(text), 16)
     if number.bit_length() > elements * bits:
         raise InputError(
@@ -69,10 +73,10 @@ def shortfall(text: str, elements: int, bits: int) -> str | None:
 
 
 def numbers_to_codes(numbers: Sequence[int], elements: int, bits: int) -> Codes:
-    """Shape (len(numbers), elements)."""
+    """Unpack patterns that are numbers into codes, of shape (len(numbers), elements)."""
     size_bytes = (elements * bits + 7) // 8
     codes = np.zeros((len(numbers), elements), np.uint8)
-    step = max(1, _CODES_AT_A_TIME // elements)
+    step = max(1, _CODES_PER_CHUNK // elements)
     for start in range(0, len(numbers), step):
         packed = b"".join(number.to_bytes(size_bytes) for number in numbers[start : start + step])
         stream = np.unpackbits(np.frombuffer(packed, np.uint8).reshape(-1, size_bytes), axis=1)[:, -elements * bits :]

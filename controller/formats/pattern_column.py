@@ -56,7 +56,7 @@ def _element_places(titles: Sequence[str], elements: int, states: int) -> list[i
 
 
 def _numbered_run(titles: Sequence[str], elements: int) -> list[int]:
-    """Failing a pattern column, N neighbours with titles such as A1, A2, B1, B2 or el_0_0, el_0_1, as they stand."""
+    """Where N neighbours with titles such as A1, A2, B1, B2 or el_0_0, el_0_1 stand, if there is no pattern column."""
     if elements == 1 or has_column(titles, replace(PATTERN, other_stems=OTHER_STEMS)):
         return []
     runs = groupby(range(len(titles)), key=lambda place: bool(re.fullmatch(r"[a-z]+\d+", titles[place])))
@@ -89,7 +89,7 @@ def guess_pattern_titles(columns: list[list[str]], elements: int, states: int) -
 
 
 def _whole(cell: str) -> str:
-    """1 from 1.0, or from NumPy's 1.000e+00."""
+    """A number's shortest spelling: 1 for 1.0, or for NumPy's 1.000e+00. Other text stays as it is."""
     try:
         return f"{float(cell.replace(',', '.')):g}"
     except ValueError:
@@ -149,7 +149,7 @@ def _warn_of_short_patterns(texts: Sequence[str], elements: int, bits: int, plac
 
 
 def digit_patterns(texts: Sequence[str], elements: int, bits: int, place: Place) -> Codes | None:
-    """Strings with a digit an element, or in binary, provided that some are too long to be hex."""
+    """Codes (M, N) from strings with a digit an element, or in binary; None unless some are too long to be hex."""
     if not texts or all(len(text.lstrip("0xX")) <= full_width(elements, bits) for text in texts):
         return None
     if all(re.fullmatch(rf"0b[01]{{1,{elements * bits}}}|[01]{{{elements * bits}}}", text) for text in texts):
@@ -207,7 +207,7 @@ def _likely_cause(values: np.ndarray, states: int) -> str:
 
 
 def check_codes(codes: Codes, states: int, place: Place) -> Codes:
-    """`codes` (M, N), if the state table has every one."""
+    """Return `codes` (M, N), or raise `InputError` if the state table lacks one of them."""
     highest = codes.max(axis=1)
     if highest.max() >= states:
         index = int((highest >= states).argmax())

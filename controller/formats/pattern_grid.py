@@ -62,7 +62,10 @@ def read_grids(path: Path, text: str, surface: Surface) -> tuple[list[str], Code
 
 
 def _blocks(lines: Iterable[str], surface: Surface) -> Iterator[_Block]:
-    """Words end a block, and are the title of the next. An empty line ends only whole grids."""
+    """Cut a file's lines into blocks of numbers.
+
+    Words end a block, and are the title of the next. An empty line ends only whole grids.
+    """
     block, title = None, ""
     for number, line in enumerate(lines, 1):
         rows = [_without_label(row, surface) for row in _rows_in(line)]

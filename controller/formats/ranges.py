@@ -7,7 +7,10 @@ from controller.model.errors import InputError
 
 
 def parse_values(name: str, text: str) -> list[float]:
-    """Each item of the list may be a range. Steps are added in decimal, so 0:0.3:0.1 ends at exactly 0.3."""
+    """Parse a list with commas, of which each item is a value or a range.
+
+    Steps are added in decimal, so 0:0.3:0.1 ends at exactly 0.3.
+    """
     values: list[float] = []
     for item in text.split(","):
         parts = [_number(name, text, part) for part in item.split(":")]

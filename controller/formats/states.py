@@ -27,7 +27,7 @@ _COLUMNS = (
 )
 _MAX_MAGNITUDE_DB = 40.0
 _SAME_FREQUENCY = 1e-6
-_MOST_SCATTER = 0.2
+_MAX_SCATTER = 0.2
 """How far a repeated measurement may lie from the mean, as a share of the table's largest reflection."""
 _log = logging.getLogger(__name__)
 
@@ -74,7 +74,9 @@ def _read(path: Path) -> Table:
 
 
 def _guess_titles(columns: list[list[str]]) -> list[str] | None:
-    """Codes that count from 0, and then decibels and degrees, if only one of the two can be the decibels.
+    """Guess the titles of a state table that has no header.
+
+    It must have codes that count from 0, and then decibels and degrees, of which only one can be the decibels.
 
     A frequency in Hz may stand anywhere.
     """
@@ -107,7 +109,7 @@ def _rows_by_code(table: Table) -> list[Indices]:
 
 
 def _rows_beside(table: Table, rows: Indices, frequency_hz: Real, carrier_hz: float | None) -> Indices:
-    """Of one code's rows, those at the carrier, or else at the frequencies on either side of it."""
+    """Those of one code's rows that are at the carrier, or else at the frequencies on either side of it."""
     measured_hz = frequency_hz[rows]
     low_hz, high_hz = measured_hz.min(), measured_hz.max()
     if carrier_hz is None and low_hz < high_hz:
@@ -125,13 +127,16 @@ def _rows_beside(table: Table, rows: Indices, frequency_hz: Real, carrier_hz: fl
 
 
 def _states_at(table: Table, carrier_hz: float) -> Complex:
-    """Γ[code], shape (L,). Repeats must agree, and are averaged. Decibels and phase are linear in frequency."""
+    """Each code's reflection at the carrier, shape (L,).
+
+    Repeats must agree, and are averaged. Decibels and phase are linear in frequency.
+    """
     magnitude_db, frequency_hz = table.numbers("magnitude_db"), _frequencies_hz(table)
     table.refuse_rows(
         magnitude_db > _MAX_MAGNITUDE_DB, lambda row: f"a reflection of {magnitude_db[row]:+g} dB is not credible"
     )
     reflection = 10 ** (magnitude_db / 20) * np.exp(1j * np.radians(table.numbers("phase_deg")))
-    states, most_scatter = [], _MOST_SCATTER * np.abs(reflection).max()
+    states, most_scatter = [], _MAX_SCATTER * np.abs(reflection).max()
     for code, rows in enumerate(_rows_by_code(table)):
         measured_hz, means, point = average_repeats(frequency_hz[rows], reflection[rows])
         scatter = np.abs(reflection[rows] - means[point])

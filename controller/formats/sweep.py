@@ -16,7 +16,7 @@ from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 
 _SAME_FREQUENCY = 1e-9
-_MOST_SCATTER = 0.2
+_MAX_SCATTER = 0.2
 """How far a repeated point may lie from the mean, as a share of the parameter's largest magnitude."""
 _NOISE = 1e-3
 _GROUPED = re.compile(r"\d{1,3}([., '’])\d{3}(\1\d{3})+")
@@ -87,7 +87,7 @@ def ordered_sweep(path: Path, frequency_hz: Real, s: Complex, reference_ohm: Rea
     if (np.diff(frequency_hz) > 0).all():
         return Sweep(path, frequency_hz, s, reference_ohm)
     distinct_hz, means, point = average_repeats(frequency_hz, s)
-    is_far = np.abs(s - means[point]) > _MOST_SCATTER * np.nan_to_num(np.abs(s)).max(axis=0) + _NOISE
+    is_far = np.abs(s - means[point]) > _MAX_SCATTER * np.nan_to_num(np.abs(s)).max(axis=0) + _NOISE
     if is_far.any():
         _log.warning(
             "%s: it has very different values for %g GHz, and their mean is used. If it holds several sweeps, such as "

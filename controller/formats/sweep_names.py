@@ -29,7 +29,7 @@ _OTHER_WORD = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class NamedSweeps:
-    """S states or biases, in the order of their codes."""
+    """The files of S states or biases, in the order of their codes."""
 
     runs: list[list[Path]]
     """The files of each one: several, if it was measured again."""
@@ -100,7 +100,10 @@ def read_names(paths: list[Path], states: int | None) -> NamedSweeps:
 
 
 def _undo_wildcard_order(paths: list[Path]) -> list[Path]:
-    """A shell's wildcard puts state10 before state2. Any order but an alphabetical one is the user's own, and stays."""
+    """Put numbered files in counting order, if they came in alphabetical order.
+
+    A shell's wildcard puts state10 before state2. Any order but an alphabetical one is the user's own, and stays.
+    """
     is_reference = [any(name.search(path.stem) for name in _REFERENCE_NAMES.values()) for path in paths]
     series = [path for path, skip in zip(paths, is_reference, strict=True) if all(is_reference) or not skip]
     series = [path for path in series if re.search(r"\d", path.stem)]
@@ -113,7 +116,7 @@ def _undo_wildcard_order(paths: list[Path]) -> list[Path]:
 
 
 def _counting_order(path: Path) -> str:
-    """state2 before state10."""
+    """A sort key that puts state2 before state10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower())
 
 
@@ -167,7 +170,7 @@ def _varying_number(stems: list[str]) -> tuple[str, list[str], str] | None:
 
 
 def _voltage(stem: str) -> float | None:
-    """3.5 V from `3.5`, `bias_3.5v`, `3p5v`, `3v5` or `3500mv`."""
+    """The voltage in a file's name: 3.5 V for `3.5`, `bias_3.5v`, `3p5v`, `3v5` or `3500mv`."""
     if _NUMBER.fullmatch(stem):
         return _as_float(stem)
     found = _VOLTAGE.findall(stem)

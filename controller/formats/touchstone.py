@@ -13,7 +13,7 @@ import numpy as np
 
 from controller.formats.io.table import NO_VALUE
 from controller.formats.sweep import Sweep, from_pairs, ordered_sweep
-from controller.formats.touchstone_text import Options, TouchstoneText, resistances_ohm, split_touchstone
+from controller.formats.touchstone_text import OptionLine, TouchstoneText, resistances_ohm, split_touchstone
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 
@@ -64,7 +64,10 @@ def transmission_text(frequency_hz: Real, s21: Complex, comment: str) -> str:
 
 
 def _ports(path: Path, text: TouchstoneText) -> int:
-    """As the keyword or the name says. A version 1 file that is misnamed, or named .txt, shows it by its rows."""
+    """The number of ports, as the keyword or the file's name gives it.
+
+    A version 1 file that is misnamed, or named .txt, shows it by its rows.
+    """
     if (stated := text.keywords.get("number of ports")) is not None:
         if not re.fullmatch(r"0*[1-9]\d{0,8}", stated):
             raise InputError(f"{path}: [Number of Ports] is {stated[:20]!r}, and must be a whole number from 1")
@@ -114,7 +117,10 @@ def _rows(path: Path, text: TouchstoneText, ports: int) -> Real:
 
 
 def _without_noise(lines: list[tuple[int, list[float]]]) -> list[tuple[int, list[float]]]:
-    """In version 1, only their length and a step back in frequency mark the noise parameters that end a two-port."""
+    """Drop the noise parameters from a file's lines.
+
+    In version 1, only their length and a step back in frequency mark the noise parameters that end a two-port.
+    """
     end = len(lines)
     while end and len(lines[end - 1][1]) == _NOISE_ROW:
         end -= 1
@@ -137,7 +143,7 @@ def _matrices(values: Complex, ports: int, keywords: dict[str, str]) -> Complex:
     return matrices
 
 
-def _references_ohm(path: Path, text: TouchstoneText, options: Options, ports: int) -> Real | None:
+def _references_ohm(path: Path, text: TouchstoneText, options: OptionLine, ports: int) -> Real | None:
     ohm = resistances_ohm(text.keywords["reference"]) if "reference" in text.keywords else options.reference_ohm
     if len(ohm) in (1, ports):
         return np.full(ports, ohm)

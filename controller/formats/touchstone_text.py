@@ -24,7 +24,7 @@ _COLUMN_TITLES = re.compile(r"freq.*[syz]\W?\d\W?\d")
 
 
 @dataclass(frozen=True)
-class Options:
+class OptionLine:
     """What the option line says. The defaults are the standard's."""
 
     unit_hz: float = 1e9
@@ -38,7 +38,7 @@ class Options:
 class TouchstoneText:
     """A file's parts, in lower case and without comments."""
 
-    options: Options | None = None
+    options: OptionLine | None = None
     keywords: dict[str, str] = field(default_factory=dict)
     """What follows each keyword of version 2. Hyphens in a keyword are spaces here."""
     lines: dict[int, list[float]] = field(default_factory=dict)
@@ -88,8 +88,8 @@ def _refuse_start(line: str, place: str) -> None:
     raise InputError(f"{place}: data must follow an option line, such as '# Hz S RI R 50'")
 
 
-def _options(line: str, place: str) -> Options:
-    """The options may come in any order, or be left out."""
+def _options(line: str, place: str) -> OptionLine:
+    """Parse the option line, whose options may come in any order or be left out."""
     resistance = _RESISTANCE.search(line)
     words = re.findall(r"[^\s,;#]+", _RESISTANCE.sub(" ", line, count=1))
     other = "time" if words.count("s") > 1 else next(filter(None, map(_OTHER_SWEEPS.get, words)), None)
@@ -104,8 +104,8 @@ def _options(line: str, place: str) -> Options:
     for word in words:
         if word not in chosen:
             raise InputError(f"{place}: {word[:30]!r} is not a Touchstone option, as in '# Hz S RI R 50'")
-    reference_ohm = resistances_ohm(resistance[1]) if resistance else Options.reference_ohm
-    return Options(_UNITS[chosen[0]], chosen[1], chosen[2], reference_ohm)
+    reference_ohm = resistances_ohm(resistance[1]) if resistance else OptionLine.reference_ohm
+    return OptionLine(_UNITS[chosen[0]], chosen[1], chosen[2], reference_ohm)
 
 
 def resistances_ohm(text: str) -> tuple[float, ...]:

@@ -41,7 +41,7 @@ Ports = tuple[int, int]
 
 
 @dataclass
-class Block:
+class TraceBlock:
     """A header and the rows under it. An analyser may write one for each trace."""
 
     line: int
@@ -81,7 +81,7 @@ def _read_table(path: Path, text: str) -> Sweep:
     return sweep_of_blocks(path, blocks)
 
 
-def sweep_of_blocks(path: Path, blocks: list[Block]) -> Sweep:
+def sweep_of_blocks(path: Path, blocks: list[TraceBlock]) -> Sweep:
     """The one sweep whose traces these blocks hold."""
     frequency_hz = _frequencies_hz(path, blocks[0])
     columns: dict[Ports, dict[str, Real]] = {}
@@ -111,9 +111,9 @@ def sweep_of_blocks(path: Path, blocks: list[Block]) -> Sweep:
     return ordered_sweep(path, frequency_hz, s)
 
 
-def find_blocks(text: str) -> list[Block]:
+def find_blocks(text: str) -> list[TraceBlock]:
     """Each header of a text in lower case, with its rows. A header that is repeated goes on with its block."""
-    blocks: list[Block] = []
+    blocks: list[TraceBlock] = []
     for number, line in enumerate(plain_layout(text).split("\n"), 1):
         if not _STARTS_WITH_NUMBER.match(line):
             block = _header(number, line) if "f" in line or "stimulus" in line else None
@@ -127,14 +127,14 @@ def find_blocks(text: str) -> list[Block]:
     return blocks
 
 
-def _add_units(block: Block, line: str) -> None:
+def _add_units(block: TraceBlock, line: str) -> None:
     """If the line under a header is a row of units, they join the titles."""
     units = split_line(line, block.delimiter)
     if len(units) == len(block.titles) and all(map(_UNIT.fullmatch, units)):
         block.titles = [f"{title} {unit}".strip() for title, unit in zip(block.titles, units, strict=True)]
 
 
-def _header(number: int, line: str) -> Block | None:
+def _header(number: int, line: str) -> TraceBlock | None:
     line = _NAMED_PORTS.sub(_numbered, _NUMBERED_PORTS.sub(r"s\1\2", line.strip()))
     line = _JOINED_UNIT.sub(r"\1_", re.sub(r"\|(s\d\d)\|", r"\1_mag", line))
     delimiter = next((mark for mark in DELIMITERS[::-1] if mark in line), " ")
@@ -142,7 +142,7 @@ def _header(number: int, line: str) -> Block | None:
     at = next((at for at, title in enumerate(titles) if _FREQUENCY.fullmatch(title)), None)
     if at is None or not any(titles[:at] + titles[at + 1 :]):
         return None
-    block = Block(number, delimiter, titles, at)
+    block = TraceBlock(number, delimiter, titles, at)
     is_remark = line[0] in "!#%" or delimiter == " "
     return None if is_remark and not meanings(block) and not _NUMBERED_PORTS.search(line) else block
 
@@ -155,7 +155,7 @@ def _numbered(ports: re.Match[str]) -> str:
     return f"s{out_port[0]}{in_port[0]}" if out_port and in_port and out_port[0] != in_port[0] else "s21"
 
 
-def meanings(block: Block) -> list[tuple[int, Ports, str]]:
+def meanings(block: TraceBlock) -> list[tuple[int, Ports, str]]:
     """The place, ports and part of each column of an S-parameter. One that names no ports has those before it."""
     found, ports = [], (1, 1)
     for at, title in enumerate(block.titles):
@@ -169,7 +169,7 @@ def meanings(block: Block) -> list[tuple[int, Ports, str]]:
     return found
 
 
-def _column(path: Path, block: Block, at: int) -> Real:
+def _column(path: Path, block: TraceBlock, at: int) -> Real:
     width, values = max(at for at, title in enumerate(block.titles) if title) + 1, []
     for line, cells in block.rows:
         if len(cells) < width or any(cells[width:]):
@@ -178,7 +178,7 @@ def _column(path: Path, block: Block, at: int) -> Real:
     return np.array(values)
 
 
-def _frequencies_hz(path: Path, block: Block) -> Real:
+def _frequencies_hz(path: Path, block: TraceBlock) -> Real:
     values = _column(path, block, block.frequency_at)
     unit = re.search("[kmg]?hz", block.titles[block.frequency_at])
     return values * FREQUENCY_UNITS[unit[0] if unit else likely_frequency_unit(values)]

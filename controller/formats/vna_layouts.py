@@ -14,7 +14,7 @@ _ADS_PAIR = re.compile(rf"(?<![\d.])({_NUMBER}) */ *({_NUMBER})")
 
 
 def plain_layout(text: str) -> str:
-    """The text itself, unless it is in one of these layouts."""
+    """Rewrite an Anritsu or ADS export as a plain table. Any other text is returned as it is."""
     if header := _ANRITSU_HEADER.search(text):
         parameters = _ANRITSU_PARAMETERS.search(text, 0, header.start())
         names = re.findall(r"[^\s,;]+", parameters[1]) if parameters else []
@@ -23,7 +23,10 @@ def plain_layout(text: str) -> str:
 
 
 def _anritsu_header(line: str, names: list[str]) -> str:
-    """PNT,FREQ1.GHZ,LOGMAG1,PHASE1.DEG,FREQ2.GHZ,... numbers the traces, and a line above names them in order."""
+    """Rewrite an Anritsu header with plain titles.
+
+    PNT,FREQ1.GHZ,LOGMAG1,PHASE1.DEG,FREQ2.GHZ,... numbers the traces, and a line above names them in order.
+    """
     titles = _ANRITSU_TITLE.findall(line)
     parameters = dict(zip(dict.fromkeys(trace for _, trace, _ in titles), names, strict=False))
     swept = [trace for quantity, trace, _ in titles if quantity == "freq"]  # The others are in the time domain.
@@ -39,7 +42,10 @@ def _anritsu_header(line: str, names: list[str]) -> str:
 
 
 def _from_ads(text: str) -> str:
-    """Under `freq  S(1,1)`, Keysight ADS writes the magnitude and the degrees in one cell, as `0.5 / -30`."""
+    """Rewrite an ADS export with a cell for each number.
+
+    Under `freq S(1,1)`, Keysight ADS writes the magnitude and the degrees in one cell, as `0.5 / -30`.
+    """
     lines, is_paired = text.split("\n"), False
     for at, line in enumerate(lines):
         if _ADS_HEADER.fullmatch(line):

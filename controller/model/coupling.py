@@ -56,15 +56,22 @@ class Waves:
         """The surface's share of each link's y, shape (R,)."""
 
     def slopes(self) -> Complex:
-        """∂y/∂Γₙ, shape (R, N): the cascades of the linear links that touch these ones here."""
+        """How each link's field changes with each element's reflection: ∂y/∂Γₙ, shape (R, N).
+
+        These are the cascades of the linear links that touch these ones here.
+        """
         return self.arriving * self.reaching
 
     def steps(self, reflections: Complex) -> Complex:
-        """δ/(1 − δ·Tₙₙ) if element n alone took reflections[..., n]. Times `slopes`, it is the exact change of y."""
+        """The effective step δ/(1 − δ·Tₙₙ) if element n alone took reflections[..., n].
+
+        Times `slopes`, it is the exact change of y.
+        """
         change = reflections - self.reflection
         return change / (1 - change * self.echo.diagonal())
 
     def change(self, element: int, reflection: complex) -> None:
+        """Give one element a new reflection, and update the fields and waves by a rank-one step."""
         change = reflection - self.reflection[element]
         step = change / (1 - change * self.echo[element, element])
         column, row = step * self.echo[:, element], self.echo[element].copy()

@@ -16,6 +16,9 @@ class Harvester:
     efficiency: Real
 
     def output_w(self, input_w: Real) -> Real:
-        """η(P)·P, with η linear in dBm. Below the table it is 0, and above it the output stays level."""
+        """The DC power that this RF power gives: η(P)·P, with η linear in dBm.
+
+        Below the table it is 0, and above it the output stays level.
+        """
         input_w = np.minimum(input_w, dbm_to_w(self.level_dbm[-1]))
         return input_w * np.interp(w_to_dbm(input_w), self.level_dbm, self.efficiency, left=0.0)

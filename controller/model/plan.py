@@ -17,6 +17,8 @@ ASSUMED_NOTE = "Assumed: "
 
 @dataclass(frozen=True, eq=False)
 class Slot:
+    """One stretch of a block: what it is for, how long it lasts, and what the surface shows."""
+
     kind: SlotKind
     duration_s: float
     """Guard time included."""
@@ -43,6 +45,8 @@ class Slot:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A schedule of slots, with the rates that it is predicted to give."""
+
     problem: Problem
     """What the plan was made for, so that it can be checked and its gains predicted with nothing else at hand."""
     method: str

@@ -14,7 +14,7 @@ Sharing = Literal["auto", "never", "always"]
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Powers and goals. Per-sensor arrays have shape (K,); rates are in bit/Hz a block."""
+    """The sensor network's powers and goals. Per-sensor arrays have shape (K,); rates are in bit/Hz a block."""
 
     block_s: float
     source_power_w: float
@@ -71,6 +71,8 @@ class Switching:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """All that a plan is made for: the network, the surface, the channels and the cost of switching."""
+
     network: Network
     surface: Surface
     channels: Channels

@@ -24,12 +24,15 @@ from controller.reports.figures import FORMATS, figure_bytes
 
 SIMULATED_SWEEP = "on a simulated bench"
 """Ends the first line of a sweep that a dry run saved."""
-_MOST_FILES = 4096
+_MAX_FILES = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """S files were measured at F frequencies, and L of them became the states."""
+    """A state table, and the sweeps that it was made from.
+
+    S files were measured at F frequencies, and L of them became the states.
+    """
 
     carrier_hz: float
     files: tuple[Path, ...]
@@ -64,7 +67,7 @@ class Calibration:
         return float(to_db(array_gain(self.states)))
 
     def describe(self) -> str:
-        """The references used, the file behind each code, and the array gain."""
+        """A text of the references used, the file behind each code, and the array gain."""
         metal, empty = (path.name if path else "none" for path in (self.metal, self.empty))
         lines = [
             f"{self.parameter} at {self.carrier_hz / 1e9:g} GHz; metal reference: {metal}; empty reference: {empty}",
@@ -137,7 +140,9 @@ def calibrate(
     parameter: str | None = None,
     gate_ns: tuple[float, float] | None = None,
 ) -> Calibration:
-    """Γ = (S − S_empty)/(S_metal − S_empty) for each sweep, in Touchstone or CSV, or for each one in a folder.
+    """Make a state table from a network analyser's files.
+
+    Γ = (S − S_empty)/(S_metal − S_empty) for each sweep, in Touchstone or CSV, or for each one in a folder.
 
     Files named for a metal plate or an empty fixture are the references, unless `metal` or `empty` name others. Files
     named for voltages are biases, of which the best 2^`bits` within ± `max_bias_v` are kept; otherwise they are the
@@ -199,7 +204,7 @@ def check_bits(bits: int | None) -> None:
 
 
 def _level_db(reflection: Any) -> Any:
-    """A reflection of exactly 0 gets a finite level, which a table can hold."""
+    """A reflection in dB. One of exactly 0 gets a finite level, which a table can hold."""
     return to_db(np.maximum(np.abs(reflection), 1e-10) ** 2)
 
 
@@ -227,7 +232,7 @@ def _from_one_export(path: Path, bits: int | None) -> tuple[NamedSweeps, dict[Pa
 
 def _from_names(paths: list[Path], bits: int | None) -> NamedSweeps:
     """The states or biases that the files are named for."""
-    named = read_names(paths, None if bits is None else 2**bits) if 2 <= len(paths) <= _MOST_FILES else None
+    named = read_names(paths, None if bits is None else 2**bits) if 2 <= len(paths) <= _MAX_FILES else None
     count = len(named.runs) if named else len(paths)
     if named is None or not 2 <= count <= 2**MAX_BITS:
         raise InputError(f"a calibration needs 2 to {2**MAX_BITS} files besides the references, and got {count}")
@@ -237,7 +242,7 @@ def _from_names(paths: list[Path], bits: int | None) -> NamedSweeps:
 
 
 def _within_reach(named: NamedSweeps, bits: int | None, max_bias_v: float | None) -> NamedSweeps:
-    """What was measured, without the biases beyond `max_bias_v`."""
+    """Drop the biases beyond `max_bias_v`."""
     needed = 2 ** (bits or 1)
     if max_bias_v is None:
         return named
@@ -274,7 +279,10 @@ def _read_traces(
 
 
 def _usual_parameter(sweep: Sweep) -> str:
-    """S21, or else the first that was measured: analysers fill the rest of a two-port file with zeros or −200 dB."""
+    """The parameter to use by default: S21, or else the first that was measured.
+
+    Analysers fill the rest of a two-port file with zeros or −200 dB.
+    """
     for name in ("S21", "S11", "S12", "S22"):
         out_port, in_port = int(name[1]), int(name[2])
         if max(out_port, in_port) <= sweep.ports and (np.abs(sweep.s[:, out_port - 1, in_port - 1]) > 2e-10).any():

@@ -10,9 +10,9 @@ from controller.formats.sweep import Sweep
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 
-_MOST_RAW_GAIN_DB = 0.5
+_MAX_RAW_GAIN_DB = 0.5
 """What an analyser's own calibration may leave above 0 dB."""
-_MOST_SCATTER = 0.2
+_MAX_SCATTER = 0.2
 """How far a run may lie from the mean of its repeats, as a share of the widest distance between two files."""
 _ALIKE = 0.02
 """Two states that are closer than this share of the largest reflection are one."""
@@ -22,9 +22,9 @@ _OVERSAMPLING = 16
 
 
 def sweep_warnings(sweep: Sweep, first: Sweep, carrier_hz: float) -> list[str]:
-    """Of a file that is no passive network, or is not normalised as the `first` is."""
+    """Warnings for a file that is no passive network, or is not normalised as the `first` is."""
     magnitudes = np.nan_to_num(np.abs(sweep.s[first.beside(carrier_hz)])).min(axis=0)
-    if magnitudes.max() > 10 ** (_MOST_RAW_GAIN_DB / 20):
+    if magnitudes.max() > 10 ** (_MAX_RAW_GAIN_DB / 20):
         out_port, in_port = np.argwhere(magnitudes == magnitudes.max())[0] + 1
         return [
             f"{sweep.path}: S{out_port}{in_port} is {20 * np.log10(magnitudes.max()):+.1f} dB, a gain above 1, so this "
@@ -40,7 +40,7 @@ def sweep_warnings(sweep: Sweep, first: Sweep, carrier_hz: float) -> list[str]:
 def repeat_warnings(groups: list[list[Path]], values: list[Complex]) -> list[str]:
     """Say which files are averaged, and refuse if they disagree. `values` has each file's value at the carrier."""
     means = np.array([runs.mean() for runs in values])
-    most_scatter = _MOST_SCATTER * np.abs(means - means[:, None]).max()
+    most_scatter = _MAX_SCATTER * np.abs(means - means[:, None]).max()
     for paths, runs in zip(groups, values, strict=True):
         if len(runs) > 1 and np.abs(runs - runs.mean()).max() > most_scatter:
             raise InputError(
@@ -54,7 +54,7 @@ def repeat_warnings(groups: list[list[Path]], values: list[Complex]) -> list[str
 
 
 def state_warnings(measured: Complex, paths: list[Path], *, has_metal: bool, are_states: bool) -> list[str]:
-    """Of reflections (S,) that no passive surface has, or that are alike though each is to be a state."""
+    """Warnings for reflections (S,) that no passive surface has, or that are alike though each is to be a state."""
     warnings, magnitudes = [], np.abs(measured)
     strongest, gain_db = paths[magnitudes.argmax()], 20 * np.log10(magnitudes.max())
     if not has_metal:
@@ -80,7 +80,9 @@ def state_warnings(measured: Complex, paths: list[Path], *, has_metal: bool, are
 def gate_warnings(
     frequency_hz: Real, sweeps: Complex, gate_ns: tuple[float, float], carrier_hz: float, *, has_metal: bool
 ) -> list[str]:
-    """Of a gate that cuts into the surface's own echo. `sweeps` (S, F) are not gated; the last is the plate's, if any.
+    """Warnings for a time gate that cuts into the surface's own echo, or distorts the carrier.
+
+    `sweeps` (S, F) are not gated; the last is the plate's, if any.
 
     A resonant cell answers later than the plate. A slope that weakens one more than the other changes their ratio,
     which is the state. An echo is as wide as one over the bandwidth, and all of it must lie where the gate is flat.

@@ -37,7 +37,10 @@ class Scenario:
         return self.deployment.station_antennas == self.deployment.access_point_antennas == 1
 
     def problem(self, seed: int) -> Problem:
-        """One draw. A surface gain that the lab file states is scaled with the surface's size and distance."""
+        """Draw channels, and return the problem that they pose.
+
+        A surface gain that the lab file states is scaled with the surface's size and distance.
+        """
         lab, surface = self.lab, self.surface
         channels = draw_channels(self.deployment, surface.rows, surface.columns, seed)
         if (gain_db := lab.settings.network.surface_gain_db) is not None:
@@ -52,6 +55,8 @@ Change = Callable[[Scenario, float], Scenario]
 
 @dataclass(frozen=True)
 class Study:
+    """One study: what it varies about a scenario, and over which values."""
+
     column: str
     label: str
     default_values: Callable[[Scenario], Sequence[float]]
@@ -70,6 +75,8 @@ class Study:
 
 
 class AntennaStudy(Study):
+    """A study over the number of antennas, at either end and at both."""
+
     def cases(self, base: Scenario, value: float) -> dict[str, Scenario]:
         """The scenarios with so many antennas at one end, while the other keeps the lab's, and at both."""
         return {

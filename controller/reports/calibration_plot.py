@@ -12,7 +12,7 @@ from controller.reports.figures import new_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LABELS = 8
+_MAX_LABELS = 8
 _UNUSED = "0.75"
 
 
@@ -36,7 +36,7 @@ def calibration_figure(
         layout = [[*row, f"{row[1]} by bias"] for row in layout]
     figure = new_figure(4.2 * len(layout[0]) + 1, 5)
     panels = figure.subplot_mosaic(layout, per_subplot_kw={"plane": {"projection": "polar"}})  # type: ignore[arg-type]
-    few = len(chosen) <= _MOST_LABELS
+    few = len(chosen) <= _MAX_LABELS
     colours = (
         colormaps["tab10"](np.arange(len(chosen))) if few else colormaps["viridis"](np.linspace(0, 1, len(chosen)))
     )

@@ -24,7 +24,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "
 GREY = "#999999"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 _LINE_STYLES = ("-", "--", "-.", ":")
-_PANELS_A_FIGURE = 24
+_PANELS_PER_FIGURE = 24
 _Item = TypeVar("_Item")
 
 # Without dates and random identifiers, the same plot is the same file.
@@ -53,8 +53,8 @@ def new_figure(width_in: float = PAGE_WIDTH_IN, height_in: float = 3.8) -> "Figu
 
 def paged(name: str, items: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:
     """As many items at a time as one figure has panels for, with a name for each figure: NAME, NAME-2 and so on."""
-    for page, start in enumerate(range(0, len(items), _PANELS_A_FIGURE), 1):
-        yield name if page == 1 else f"{name}-{page}", items[start : start + _PANELS_A_FIGURE]
+    for page, start in enumerate(range(0, len(items), _PANELS_PER_FIGURE), 1):
+        yield name if page == 1 else f"{name}-{page}", items[start : start + _PANELS_PER_FIGURE]
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CAPTION = "The surface is seen from the front. Rows and columns count from 0: element = row × columns + column."
-_MOST_ACROSS = 4
+_MAX_ACROSS = 4
 
 
 def surface_maps(
@@ -31,7 +31,7 @@ def surface_maps(
     rows = len(next(iter(values.values()))) // columns
     shape = float(np.clip(rows / columns, 0.1, 2.0))
     is_wide = shape <= 0.5
-    down = math.ceil(len(values) / (2 if is_wide else _MOST_ACROSS))
+    down = math.ceil(len(values) / (2 if is_wide else _MAX_ACROSS))
     across = math.ceil(len(values) / down)
     panel_in = min((PAGE_WIDTH_IN - 1.3) / across, 2.4 / shape if is_wide else 3.0 / max(shape, 1))
     figure = new_figure(across * panel_in + 1.3, max(down * (0.55 + (panel_in - 0.3) * shape) + 0.35, 1.9))

@@ -8,7 +8,10 @@ from controller.model.units import w_to_dbm
 
 
 def assumptions(plan: Plan, bench: Bench, station_link: str, tracked: Collection[str], is_simulated: bool) -> list[str]:
-    """One sentence for each. `station_link` is the link whose source is the energy station."""
+    """A sentence for each thing that the play's predictions assume.
+
+    `station_link` is the link whose source is the energy station.
+    """
     channels, network = plan.problem.channels, plan.problem.network
     origin, loss_db, found = channels.origin, bench.lab.settings.link(station_link).loss_db, []
     untracked = [link for link in channels.links() if link not in tracked]

@@ -47,6 +47,7 @@ class PlayLoop:
         self._zero_s = time.perf_counter() - result.seconds
 
     def run(self) -> None:
+        """Play until the blocks or the time are used up, probing between stretches if links are tracked."""
         tracking, result = self._tracking, self._result
         try:
             while (left := self._options.blocks_left(self._result)) > 0:

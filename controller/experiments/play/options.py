@@ -40,6 +40,7 @@ class PlayOptions:
         return math.inf if self.blocks is None else self.blocks - played.blocks
 
     def check(self, track: bool) -> None:
+        """Raise `InputError` for options that are out of range or do not go together."""
         if self.seconds is not None and self.blocks is not None:
             raise InputError("give --seconds or --blocks, not both")
         if self.seconds is not None and not _is_within(self.seconds, _MAX_SECONDS):

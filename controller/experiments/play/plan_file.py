@@ -49,4 +49,5 @@ class PlanFile:
 
 
 def keep_old_plan(cause: Exception) -> None:
+    """Warn that a new plan cannot be played, and so the old one plays on."""
     _log.warning("the old plan plays on, since the new one cannot: %s", cause)

@@ -38,6 +38,7 @@ class PlayRecorder:
         self._reported_s = -math.inf
 
     def open(self, recorder: Recorder, result: PlayResult) -> None:
+        """Begin the log, and put `result` in the summary."""
         self._recorder, self._result = recorder, result
         self._log = PlayLog(recorder.folder.path, resumed=recorder.summary.play is not None)
         self._earlier_faults = recorder.summary.retries
@@ -68,6 +69,7 @@ class PlayRecorder:
                 _log.warning("%s cannot be written (%s); the network plays on", error.filename, error.strerror)
 
     def tell_progress(self) -> None:
+        """Tell the listeners how many blocks or seconds have been played."""
         result, seconds = self._result, self._options.seconds
         if seconds is None:
             self._recorder.progress(result.blocks, int(self._options.blocks or 0), "blocks played")

@@ -25,6 +25,7 @@ def station_links(plan: Plan) -> list[str]:
 
 
 def planned_dbm(plan: Plan) -> float:
+    """The station's power that the plan was made for, in dBm."""
     return round(float(w_to_dbm(plan.problem.network.source_power_w)), 6)
 
 

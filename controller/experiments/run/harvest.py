@@ -46,6 +46,7 @@ def judge_dc(
 
 
 def dc_failure(checks: Sequence[DcCheck]) -> str | None:
+    """A sentence on the worst DC check that failed; None if none did."""
     failed = [check for check in checks if check.passed is False]
     if not failed:
         return None

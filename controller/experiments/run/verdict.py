@@ -28,6 +28,8 @@ _MIN_CONTRAST_DB = 2.0
 
 @dataclass
 class LinkVerdict:
+    """All that a run found on one link: its checks, and why any failed or could not be made."""
+
     result: LinkResult
     checks: list[GainCheck]
     dc: list[DcCheck]
@@ -45,7 +47,10 @@ def mean_gain(entries: Sequence[Entry], role: str, slot: int | None = None) -> f
 
 
 def gain_scale(plan: Plan, link: str, entries: Sequence[Entry]) -> float:
-    """1 if the bench is calibrated, and otherwise what makes the reference pattern agree with its prediction."""
+    """The factor for a link's measured gains.
+
+    It is 1 if the bench is calibrated, and otherwise what makes the reference pattern agree with its prediction.
+    """
     reference = [entry for entry in entries if entry.role == REFERENCE]
     if not reference:
         return 1.0
@@ -121,6 +126,7 @@ def judge_link(
 
 
 def judge_timing(link: str, play: Playback) -> tuple[TimingResult, str | None]:
+    """Judge when the slots began, and return the result with a sentence on why it failed, if it did."""
     error_s, allowed_s = edge_errors(
         play.planned_edges_s, play.edges_s, play.seen_error_s, play.guard_s, play.resolution_s
     )

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from controller.formats.io.limits import MAX_FILE_BYTES
-from controller.formats.io.matlab import Budget, TooLarge, Wanted, is_matlab, read_matlab
+from controller.formats.io.matlab import MemoryBudget, TooLarge, Wanted, is_matlab, read_matlab
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
 from controller.formats.io.text import read_bytes
@@ -24,7 +24,7 @@ _NPY_SIGNATURE = b"\x93NUMPY"
 _log = logging.getLogger(__name__)
 
 
-def _read_npy(file: IO[bytes], budget: Budget) -> Any:
+def _read_npy(file: IO[bytes], budget: MemoryBudget) -> Any:
     npy = np.lib.format
     header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = header(file)
@@ -37,7 +37,7 @@ def _read_npy(file: IO[bytes], budget: Budget) -> Any:
 
 
 def _read_npz(data: bytes, wanted: Wanted) -> dict[str, Any]:
-    variables, budget = {}, Budget()
+    variables, budget = {}, MemoryBudget()
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for member in archive.namelist():
             name = member.removesuffix(".npy")
@@ -53,7 +53,7 @@ def read_variables(path: Path, wanted: Wanted) -> dict[str, Any]:
             if data.startswith(b"PK"):
                 return _read_npz(data, wanted)
             if data.startswith(_NPY_SIGNATURE):
-                return {NPY_NAME: _read_npy(io.BytesIO(data), Budget())}
+                return {NPY_NAME: _read_npy(io.BytesIO(data), MemoryBudget())}
             if is_matlab(data):
                 return read_matlab(data, wanted)
     except TooLarge:
@@ -66,7 +66,7 @@ def read_variables(path: Path, wanted: Wanted) -> dict[str, Any]:
 def read_arrays(
     path: Path, names: Collection[str], optional: Collection[str] = ()
 ) -> tuple[dict[str, Complex], list[str]]:
-    """Those of `names` and `optional` that the file has as numbers, and a list of all that it has, for a message.
+    """Read those of `names` and `optional` that the file has as numbers, and list all that it has, for a message.
 
     They come from the top level, or from the one struct that has more of `names`.
     """
@@ -107,5 +107,5 @@ def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any], *, overwrite: bool) -> None:
-    """Write them for MATLAB if the name ends in `.mat`, and otherwise as `.npz`."""
+    """Write named arrays: for MATLAB if the name ends in `.mat`, and otherwise as `.npz`."""
     write_file(path, mat_bytes(arrays) if path.suffix.lower() == ".mat" else npz_bytes(arrays), overwrite=overwrite)

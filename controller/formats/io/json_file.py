@@ -15,6 +15,7 @@ Record = TypeVar("Record", bound=BaseModel)
 
 
 def read_json(path: Path, kind: str) -> Any:
+    """Parse a JSON file. `kind` says what it should be, for the message if it cannot be parsed."""
     text = read_text(path)
     try:
         return json.loads(text)
@@ -25,6 +26,7 @@ def read_json(path: Path, kind: str) -> Any:
 
 
 def read_record(path: Path, kind: str, schema: type[Record]) -> Record:
+    """Read one of irsctl's versioned JSON files, and check it against `schema`."""
     document = read_json(path, kind)
     if not isinstance(document, dict) or "version" not in document:
         raise InputError(f"{path}: has no version, so it is no {kind} of irsctl's")

@@ -26,7 +26,7 @@ class TooLarge(Exception):
     """What is wanted would expand past the limit."""
 
 
-class Budget:
+class MemoryBudget:
     """The room that is left for expanded arrays."""
 
     def __init__(self) -> None:
@@ -43,19 +43,19 @@ def is_matlab(data: bytes) -> bool:
 
 
 def read_matlab(data: bytes, wanted: Wanted) -> dict[str, Any]:
-    """Every variable by name: the plain value of the wanted ones and of structs, and None for the rest."""
+    """Read the variables of a MATLAB file, by name: the plain value of wanted ones and of structs, and else None."""
     if _HDF5_SIGNATURE in (data[:8], data[512:520]):
         import h5py
 
         with h5py.File(io.BytesIO(data), "r") as file:
-            return _hdf5_fields(file, wanted, Budget(), 0)
+            return _hdf5_fields(file, wanted, MemoryBudget(), 0)
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import varmats_from_mat
 
     # One variable at a time, since SciPy cannot even list a file that holds one of MATLAB's objects.
     files = [io.BytesIO(data)] if 0 in data[:4] else [file for _, file in varmats_from_mat(io.BytesIO(data))]
     variables: dict[str, Any] = {}
-    budget = Budget()
+    budget = MemoryBudget()
     for file in files:
         try:
             listing = whosmat(file)
@@ -75,7 +75,7 @@ def read_matlab(data: bytes, wanted: Wanted) -> dict[str, Any]:
                 except Exception:  # A struct is only searched in hope, and may hold anything.
                     if wanted(name):
                         raise
-                    budget = Budget()
+                    budget = MemoryBudget()
     return variables
 
 
@@ -88,7 +88,7 @@ def _expanded_bytes(file: bytes) -> int:
     return int.from_bytes(tag[4:], order)
 
 
-def _plain(value: Any, budget: Budget) -> Any:
+def _plain(value: Any, budget: MemoryBudget) -> Any:
     if hasattr(value, "toarray"):
         budget.spend(value.shape)
         return value.toarray()
@@ -105,7 +105,7 @@ def _plain(value: Any, budget: Budget) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def _hdf5_fields(group: Any, wanted: Wanted, budget: Budget, depth: int) -> dict[str, Any]:
+def _hdf5_fields(group: Any, wanted: Wanted, budget: MemoryBudget, depth: int) -> dict[str, Any]:
     import h5py
 
     fields: dict[str, Any] = {}
@@ -118,8 +118,11 @@ def _hdf5_fields(group: Any, wanted: Wanted, budget: Budget, depth: int) -> dict
     return fields
 
 
-def _hdf5_value(item: Any, wanted: Wanted, budget: Budget, depth: int) -> Any:
-    """v7.3 stores each array transposed, complex numbers as (real, imag) records, and a cell as references."""
+def _hdf5_value(item: Any, wanted: Wanted, budget: MemoryBudget, depth: int) -> Any:
+    """Read one item of a v7.3 file as a plain value.
+
+    v7.3 stores each array transposed, complex numbers as (real, imag) records, and a cell as references.
+    """
     import h5py
 
     kind = item.attrs.get("MATLAB_class", b"")

@@ -36,7 +36,10 @@ def replace_file(path: Path, content: bytes | str | Iterator[bytes]) -> None:
 
 
 def _rename(partial: Path, target: Path) -> None:
-    """Windows refuses while another program, such as a virus scanner, is reading the target."""
+    """Rename a file, trying again for a while if that is refused.
+
+    Windows refuses while another program, such as a virus scanner, is reading the target.
+    """
     for pause_s in _RENAME_PAUSES_S:
         with contextlib.suppress(PermissionError):
             partial.replace(target)

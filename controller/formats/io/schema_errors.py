@@ -18,6 +18,7 @@ _NAMES_FOR_CARRIER = {
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    """The pydantic models anywhere in a type annotation."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in typing.get_args(annotation):
@@ -75,4 +76,5 @@ def explain(error: ValidationError, root: type[BaseModel]) -> tuple[Location, st
 
 
 def dotted(location: Location) -> str:
+    """A location as text, such as `slots[2].kind`."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")

@@ -41,13 +41,13 @@ _DECIMAL_OR_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _clean(cell: str) -> str:
-    """Without padding, and without the ="..." or ' that keeps a cell as text in a spreadsheet."""
+    """A cell without padding, and without the ="..." or ' that keeps it as text in a spreadsheet."""
     cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_SIGNS)).strip()
     return cell.lstrip("=").strip("'\" ") if cell.startswith(("=", "'", '"')) else cell
 
 
 def _as_written(cell: str) -> str:
-    """Without padding, and without one ="...", pair of quotes or leading ' around it."""
+    """A cell without padding, and without one ="...", pair of quotes or leading ' around it."""
     cell = cell.strip()
     for opening, closing in (('="', '"'), ('"', '"'), ("'", "'"), ("'", "")):
         if cell.startswith(opening) and cell.endswith(closing):
@@ -57,6 +57,8 @@ def _as_written(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """The wanted columns of a text file, as cells that remember their lines."""
+
     path: Path
     lines: list[int]
     """Each row's line in the file."""
@@ -95,7 +97,7 @@ class Table:
         return values
 
     def readable_numbers(self, name: str) -> Real:
-        """As `numbers`, with NaN for each cell that is none."""
+        """The column as numbers in the unit of its name, with NaN for each cell that is no number."""
         if (plain := self._plain_numbers(name)) is not None:
             return plain
         values = np.full(len(self.lines), np.nan)
@@ -111,6 +113,7 @@ class Table:
             raise self.error(row, cause(row))
 
     def whole_numbers(self, name: str, below: int) -> Indices:
+        """The column as whole numbers from 0 to `below` − 1."""
         values, cells = self.numbers(name), self.cells[name]
         if any(cell.isdecimal() for cell in cells):
             for row, cell in enumerate(cells):

@@ -47,6 +47,8 @@ class NoHeader(InputError):
 
 @dataclass(frozen=True)
 class Header:
+    """A table's header: where it ends, and which column stands where in which unit."""
+
     last_line: int
     """Counted from 1. It is that of the row of units, if there is one."""
     delimiter: str
@@ -60,7 +62,10 @@ class Header:
 
 
 def squeeze(title: str) -> str:
-    """`Power (dBm)`, `power_dbm` and `PowerDbm` all become `powerdbm`."""
+    """Reduce a title to lower-case letters and digits.
+
+    `Power (dBm)`, `power_dbm` and `PowerDbm` all become `powerdbm`.
+    """
     return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKC", title.translate(_SYMBOLS)).lower())
 
 
@@ -70,6 +75,7 @@ def likely_frequency_unit(values: Real) -> str:
 
 
 def find_header(path: Path, lines: Sequence[str], columns: Sequence[Column]) -> Header:
+    """Find the header among a file's lines, and the place of each of `columns` in it."""
     index, delimiter, titles = _find_titles(path, lines, columns)
     return place_columns(path, lines, columns, index, delimiter, titles)
 
@@ -117,6 +123,7 @@ def _units_below(
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
+    """Cut a line that may be the header into its cells."""
     line = line[:_LONGEST_HEADER]
     if delimiter == " ":
         return re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+', line.lstrip("#% "))
@@ -135,6 +142,7 @@ def _match(squeezed: Sequence[str], column: Column) -> list[tuple[int, str]]:
 
 
 def has_column(squeezed: Sequence[str], column: Column) -> bool:
+    """Whether these squeezed titles include the column, whole or in parts."""
     return bool(_match(squeezed, column) or (column.parts and column.parts(squeezed)))
 
 

@@ -17,6 +17,7 @@ _DOS_END_OF_FILE = "\x1a"
 
 
 def read_bytes(path: Path, limit_bytes: int = MAX_FILE_BYTES) -> bytes:
+    """Read a file, or raise `InputError` if it is missing, unreadable or too large."""
     try:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder, and a file is needed")

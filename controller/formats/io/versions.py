@@ -8,6 +8,7 @@ CURRENT = {"lab file": 1, "channel file": 3, "coupling file": 1, "fitted link": 
 
 
 def check_version(path: Path, kind: str, version: object, otherwise: str = "") -> None:
+    """Refuse a stored version that makes no sense, or that is newer than this release reads."""
     if isinstance(version, bool) or not isinstance(version, int | float) or version % 1 or version < 1:
         raise InputError(f"{path}: version is {version!r}, which no {kind} has")
     if version > CURRENT[kind]:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 DEFAULT_NAME = "comparison.html"
 _MARKERS = "os^Dv"
-_MOST_LABELS = 48
+_MAX_LABELS = 48
 
 
 @dataclass(frozen=True)
@@ -192,7 +192,7 @@ def _gains(comparison: Comparison) -> "Figure":
         across, colour = [links.index(gain.link) + shift for gain in own], line_style(index)["color"]
         marker = _MARKERS[index % len(_MARKERS)]
         axes.plot(across, [gain.gain_db for gain in own], marker, color=colour, label=plain(name))
-    step = math.ceil(len(links) / _MOST_LABELS)
+    step = math.ceil(len(links) / _MAX_LABELS)
     axes.set_xticks(range(0, len(links), step), links[::step], rotation=0 if len(links) <= 12 else 90)
     axes.set(ylabel="best gain (dB)", xlim=(-0.5, len(links) - 0.5))
     axes.grid(axis="y", alpha=0.3)
