@@ -40,7 +40,7 @@ _SMALL_SHARE = 0.05
 _RESTARTS = 3
 _CLEARLY_LOWER = 0.8
 """A residual under this share of another shows that the other fit was in a local minimum."""
-Effort = Literal["if-known", "if-marked", "full"]
+SearchPolicy = Literal["if-known", "if-marked", "full"]
 """When to search for coupling: if another link had it; also if a quick test finds its marks; or whenever it may pay."""
 _Model = TypeVar("_Model", bound=Estimate)
 _log = logging.getLogger(__name__)
@@ -111,15 +111,16 @@ def judged(estimate: Estimate, codes: Codes, readings: Real | Complex, noise: fl
     return Choice(estimate, score, (residual**2 - noise**2) / estimate.spread)
 
 
-def choose(evidence: Evidence, effort: Effort = "full", *, suspect: bool = False) -> Choice:
+def choose(evidence: Evidence, policy: SearchPolicy = "full", *, failed_checks: int = 0) -> Choice:
     """The simplest model that the held-out rows support.
 
     Args:
-        effort: How readily coupling is searched for, which takes seconds to minutes.
-        suspect: Try the richer models even if the linear one leaves only noise, as when it failed at its best pattern.
+        policy: How readily coupling is searched for, which takes seconds to minutes.
+        failed_checks: How often a fit has failed at its best pattern. After one, the richer models are tried even if
+            the linear one leaves only noise. After two, which chance cannot explain, no quick test stands in their way.
     """
     chooser = _Chooser(evidence)
-    chosen = chooser.choose(effort, suspect)
+    chosen = chooser.choose(policy, failed_checks)
     return replace(chosen, knows_layout=evidence.columns is not None, notes=tuple(chooser.notes))
 
 
@@ -157,7 +158,7 @@ class _Chooser:
         self._given = evidence.codes, evidence.readings, evidence.states, evidence.used
         self.notes: list[Doubt] = []
 
-    def choose(self, effort: Effort, suspect: bool) -> Choice:
+    def choose(self, policy: SearchPolicy, failed_checks: int) -> Choice:
         chosen = self._judged(fit_linear(self._evidence, self.notes))
         if not _NEGLIGIBLE**2 < _unexplained(chosen) < np.inf:
             return chosen
@@ -166,11 +167,13 @@ class _Chooser:
         linear = chosen.estimate
         if not linear.is_determined or not _MIN_GROUPS <= len(linear.ties.leaders) <= MAX_COUPLED_GROUPS:
             return chosen
-        if (chosen.misfit == 0 and not suspect) or (effort == "if-known" and self._evidence.coupling is None):
+        if policy == "if-known" and self._evidence.coupling is None:
             return chosen
-        if effort == "full":
+        if policy == "full" and chosen.misfit != 0:
             chosen = self._restarted(chosen)
-        if (chosen.misfit == 0 and not suspect) or not (problem := self._worth_a_search(chosen, effort, suspect)):
+        if chosen.misfit == 0 and not failed_checks:
+            return chosen
+        if not (problem := self._worth_a_search(chosen, policy, failed_checks)):
             return chosen
         return self._richer(chosen, problem)
 
@@ -206,12 +209,12 @@ class _Chooser:
                 break
         return chosen
 
-    def _worth_a_search(self, chosen: Choice, effort: Effort, suspect: bool) -> CoupledProblem | None:
+    def _worth_a_search(self, chosen: Choice, policy: SearchPolicy, failed_checks: int) -> CoupledProblem | None:
         """The problem of the richer models, unless it would take long and nothing points to them."""
         problem = self._problem(chosen.estimate)
         ports = len(problem.leaders)
-        explains_most = _unexplained(chosen) < _SMALL_SHARE and not suspect
-        if effort == "full" and (ports <= _QUICK_UP_TO or (ports <= _SLOW_ABOVE and not explains_most)):
+        explains_most = (_unexplained(chosen) < _SMALL_SHARE or chosen.misfit == 0) and failed_checks < 2
+        if policy == "full" and (ports <= _QUICK_UP_TO or (ports <= _SLOW_ABOVE and not explains_most)):
             return problem
         return problem if self._evidence.coupling is not None or problem.is_promising() else None
 

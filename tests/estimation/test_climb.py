@@ -72,3 +72,11 @@ def test_a_meter_that_reads_its_floor_nine_times_in_ten_still_gives_a_strong_pat
         return np.maximum(link.read(codes), floor * link.rng.gamma(400, 1 / 400, len(codes)))
 
     assert link.loss_db(sound(SoundingGoal(Surface(8, 8, link.states)), read)[0].fit.measured_codes) < 1
+
+
+def test_a_climbs_strong_readings_do_not_hide_a_slight_misfit():
+    link = CavityLink(cavity(0.05, 0, elements=36), 0.9 * ideal_states(1))
+    result, readings = sound(SoundingGoal(Surface(6, 6, link.states)), link.read)
+    measured, _, unseen = result.agreement
+    assert len(measured) == len(readings.roles) and unseen[np.array(readings.roles) == "climb"].all()
+    assert "climb" in readings.roles and link.gain_db(result.fit.measured_codes) > link.best_gain_db() - 0.3

@@ -52,7 +52,9 @@ class Assessment:
         self._raw_powers = readings.values[:count].real
         self.has_climbed = CLIMB in readings.roles[:count]
         self._adopt(stages.fit(self._values, noise))
-        self._omits_climb = self.has_climbed and self.is_poor
+        # The climb's strong readings make any misfit look small, so a linear model must then leave nothing but noise.
+        is_wrong = self.is_poor or (bool(self.choice.misfit) and self.fit.coupling is None)
+        self._omits_climb = self.has_climbed and is_wrong
         if self._omits_climb and isinstance(stages, FreeStages):
             # A model that is wrong would bend itself to the climb's many like patterns, and be worse everywhere else.
             self._adopt(stages.fit(self._values, noise, without_climb=True))

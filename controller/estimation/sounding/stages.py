@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from controller.estimation import censored
-from controller.estimation.choice import Choice, Effort, Evidence, choose
+from controller.estimation.choice import Choice, Evidence, SearchPolicy, choose
 from controller.estimation.fit import LinkFit
 from controller.estimation.linear.estimate import Estimate
 from controller.estimation.linear.paley import orthogonal_length
@@ -68,12 +68,12 @@ class FreeStages:
         )
         if goal.limits:
             evidence = censored.filled_in(evidence, *censored.beyond(self._readings.values[rows].real, goal.limits))
-        effort: Effort = "full"
+        policy: SearchPolicy = "full"
         if count <= sum(self._first_stage()):
-            effort = "if-known"  # A first fit that falls short is most likely in a local minimum, for want of readings.
+            policy = "if-known"  # A first fit that falls short is most likely in a local minimum, for want of readings.
         elif CLIMB in roles:
-            effort = "if-marked"  # The full search was made before the climb.
-        return choose(evidence, effort, suspect=BEST in roles)
+            policy = "if-marked"  # The full search was made before the climb.
+        return choose(evidence, policy, failed_checks=int(np.sum(roles == BEST)) // 3)
 
     def should_climb(self, fit: LinkFit) -> bool:
         """Whether a poor fit has had its chance. A coupled one, which is on the right track, gets half the budget."""
