@@ -1,6 +1,7 @@
-"""irsctl init"""
+"""The command that writes a first lab file: init."""
 
 import re
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,14 +18,23 @@ if TYPE_CHECKING:
 
 def init(
     path: Annotated[Path | None, typer.Argument(metavar="LAB", help="The file; by default lab.toml.")] = None,
-    ask: Annotated[bool, typer.Option("--ask", help="Ask for the carrier, board, size and instruments.")] = False,
+    job: Annotated[
+        str | None,
+        typer.Option(
+            "--job",
+            metavar="JOB",
+            help="scan (measure patterns or steered beams), focus (find the best pattern), or sensors (power them and "
+            "schedule their data). By default sensors, whose longer file serves all three.",
+        ),
+    ] = None,
+    ask: Annotated[bool, typer.Option("--ask", help="Ask for the job, carrier, board, size and instruments.")] = False,
     carrier_hz: Annotated[float, typer.Option(metavar="HZ", help="By default 5.53e9.", show_default=False)] = 5.53e9,
     size: Annotated[str | None, typer.Option(metavar="ROWSxCOLUMNS", help="The elements, such as 16x16.")] = None,
     bits: Annotated[int | None, typer.Option(metavar="N", help="Bits an element: 1 for one PIN diode.")] = None,
     pitch_m: Annotated[
         float | None, typer.Option(metavar="M", help="Between elements; by default half a wavelength.")
     ] = None,
-    sensors: Annotated[int | None, typer.Option(metavar="N", help="How many receivers.")] = None,
+    sensors: Annotated[int | None, typer.Option(metavar="N", help="How many sensors.")] = None,
     board: Annotated[
         str,
         typer.Option(
@@ -47,14 +57,14 @@ def init(
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="LAB", help="The same as LAB.")] = None,
     force: Force = False,
 ) -> None:
-    """Write a commented lab file for your bench.
+    """Write a commented lab file for your job and your bench.
 
-    With no board and no instrument, it describes the paper's scenario, which runs with --dry-run.
+    With no job, no board and no instrument, it describes the paper's scenario, which runs with --dry-run.
 
     \b
     Examples:
       irsctl init --ask
-      irsctl init --carrier-hz 2.45e9 --size 8x8 --board bridge --port COM5 --instrument litevna=COM6
+      irsctl init --job focus --carrier-hz 2.45e9 --board bridge --port COM5 --instrument litevna=COM6
     """
     from controller.formats.ranges import parse_values
     from controller.lab.starter import Starter, write_starter
@@ -64,21 +74,37 @@ def init(
     path = output or path or Path("lab.toml")
     biases_v = parse_values("--bias-v", bias_v) if bias_v else []
     starter = Starter(carrier_hz, _size(size), bits, pitch_m, sensors, board, port, biases_v, instrument or [])
+    if job is not None:
+        starter = replace(starter, job=job.lower())
     if ask and (force or not path.exists()):
         try:
+            if job is None and sensors is None and sys.stdin.isatty():  # A script's answers begin with the carrier.
+                job = _asked_job()
+                starter = replace(starter, job=job)
             starter = _asked(starter)
         except typer.Abort:
             raise InputError(f"a question got no answer, so {path} was not written") from None
     write_starter(path, starter, overwrite=force)
+    hint = "" if job or sensors else " It has sensors; --job scan or --job focus writes a shorter file with none."
+    distances = "" if starter.job == "focus" else "Put in your distances. "
+    say(f"Wrote {path}.{hint} {distances}Mind any line marked FILL IN or CHECK. Then:")
+    for command in _next_commands(starter, f'"{path}"' if " " in str(path) else str(path)):
+        say(f"  irsctl {command}")
+
+
+def _next_commands(starter: "Starter", lab: str) -> list[str]:
+    """The commands that do the starter's job, as dry runs until every device has an address."""
     is_ready = starter.port and starter.instruments and all("=" in each for each in starter.instruments)
     dry_run = "" if is_ready else " --dry-run"
-    lab = f'"{path}"' if " " in str(path) else path
-    say(f"Wrote {path}. Put in your distances, and mind any line marked FILL IN or CHECK. Then:")
-    say(f"  irsctl doctor {lab}{dry_run}")
-    say(f"  irsctl scan {lab} --steer-deg -60:60:5 -o beams{dry_run}")
-    say(f"  irsctl sound {lab} -o sounding{dry_run}")
-    say(f"  irsctl plan {lab} --channels sounding -o plan.json")
-    say(f"  irsctl run {lab} plan.json -o run{dry_run}")
+    commands = [f"doctor {lab}{dry_run}"]
+    if starter.job != "focus":
+        commands.append(f"scan {lab} --steer-deg -60:60:5 -o beams{dry_run}")
+    commands.append(f"focus {lab} -o focused{dry_run}")
+    if starter.job == "sensors":
+        commands.append(f"sound {lab} -o sounding{dry_run}")
+        commands.append(f"plan {lab} --channels sounding -o plan.json")
+        commands.append(f"run {lab} plan.json -o run{dry_run}")
+    return commands
 
 
 def _size(text: str | None) -> tuple[int, int] | None:
@@ -90,8 +116,15 @@ def _size(text: str | None) -> tuple[int, int] | None:
     return int(size[1]), int(size[2])
 
 
+def _asked_job() -> str:
+    from controller.lab.starter import JOBS
+
+    say("\n".join(f"  {name}: {meaning}" for name, meaning in JOBS.items()))
+    return _chosen("What do you want to do", list(JOBS), "focus")
+
+
 def _asked(given: "Starter") -> "Starter":
-    """The options that were given are the default answers."""
+    """Ask about the bench. The options that were given are the default answers."""
     from controller.formats.ranges import parse_values
     from controller.lab.starter import BOARDS, INSTRUMENTS
 

@@ -46,10 +46,10 @@ def bench_defaults(wavelength_m: float) -> dict[str, Any]:
     return {
         "surface_m": (0.0, 0.0, 0.0),
         "reference_gain_db": round(min(free_space_db + _ANTENNA_GAIN_DB, -10)),
-        "surface_exponent": 2.0,
-        "direct_exponent": 2.0,
-        "direct_loss_db": 20.0,
-        "rician_db": 15.0,
+        "surface_exponent": 2,
+        "direct_exponent": 2,
+        "direct_loss_db": 20,
+        "rician_db": 15,
     }
 
 

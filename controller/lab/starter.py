@@ -11,11 +11,17 @@ import numpy as np
 from controller.formats.io.limits import MAX_BITS, MAX_SENSORS
 from controller.formats.io.output import write_file
 from controller.lab.lab import Lab
+from controller.lab.places import bench_defaults, bench_distance_m
 from controller.lab.toml import parse_toml
 from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 from controller.model.units import check_radio_frequency
 
+JOBS = {
+    "scan": "measure patterns or steered beams at a receiver",
+    "focus": "find the best pattern for a receiver",
+    "sensors": "power sensors, and schedule their data",
+}
 BOARDS = {
     "none": "no board yet, so only --dry-run",
     "bridge": "PIN diodes behind shift registers, on an Arduino with irsctl's firmware",
@@ -23,7 +29,6 @@ BOARDS = {
     "opensourceris": "the OpenSourceRIS, which brings its own size and states",
     "line": "a board of your own that takes a pattern as one message",
 }
-_ANTENNA_GAIN_DB = 10.0
 _VISA = "TCPIP::192.0.2.10::INSTR"
 
 
@@ -59,7 +64,7 @@ INSTRUMENTS = {
 
 @dataclass(frozen=True)
 class Starter:
-    """What is known of a bench. With no board and no instruments, it is the paper's scenario."""
+    """What is known of a bench. With sensors, but no board and no instruments, it is the paper's scenario."""
 
     carrier_hz: float = 5.53e9
     size: tuple[int, int] | None = None
@@ -73,6 +78,8 @@ class Starter:
     """A varactor's bias for each code."""
     instruments: Sequence[str] = ()
     """Each is a key of `INSTRUMENTS`, and perhaps `=ADDRESS`."""
+    job: str = "sensors"
+    """A key of `JOBS`. A lab with sensors can do the other jobs too."""
 
 
 def write_starter(path: Path, starter: Starter, overwrite: bool) -> Lab:
@@ -98,7 +105,8 @@ def _lab_text(starter: Starter, states_name: str) -> str:
     import jinja2
 
     _check(starter)
-    is_paper = starter.board == "none" and not starter.instruments
+    has_sensors = starter.job == "sensors"
+    is_paper = has_sensors and starter.board == "none" and not starter.instruments
     if is_paper:
         default_size = 1, 30
     elif starter.board == "opensourceris":
@@ -108,13 +116,14 @@ def _lab_text(starter: Starter, states_name: str) -> str:
     rows, columns = starter.size or default_size
     wavelength_m = SPEED_OF_LIGHT_M_PER_S / starter.carrier_hz
     pitch_m = starter.pitch_m or float(f"{wavelength_m / 2:.3g}")
-    distance_m = max(1.0, round(3 * pitch_m * max(rows, columns), 1))
+    distance_m = bench_distance_m(pitch_m * max(rows, columns))
     sensors = starter.sensors or (6 if is_paper else 1)
     environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined)
     environment.filters["quoted"] = lambda text: json.dumps(text, ensure_ascii=False)
     template = environment.from_string(Path(__file__).with_name("starter.toml.j2").read_text(encoding="utf-8"))
     text = template.render(
         starter=starter,
+        has_sensors=has_sensors,
         is_paper=is_paper,
         carrier_hz=f"{starter.carrier_hz / 1e9:.12g}e9",
         rows=rows,
@@ -126,13 +135,17 @@ def _lab_text(starter: Starter, states_name: str) -> str:
         source_m=_place_m(distance_m, -30),
         access_point_m=_place_m(2 * distance_m, 25),
         sensors_m=[_place_m(distance_m, angle) for angle in np.linspace(10, 55, sensors)],
-        reference_gain_db=round(min(20 * math.log10(wavelength_m / (4 * math.pi)) + _ANTENNA_GAIN_DB, -10)),
+        room=bench_defaults(wavelength_m),
         instruments=_instruments(starter.instruments),
     )
     return "\n".join(map(_aligned, text.split("\n")))
 
 
 def _check(starter: Starter) -> None:
+    if starter.job not in JOBS:
+        raise InputError(f"--job {starter.job}: choose one of {', '.join(JOBS)}")
+    if starter.sensors is not None and starter.job != "sensors":
+        raise InputError("--sensors is for --job sensors; for more receivers, add a [links.NAME] for each to the file")
     if starter.board not in BOARDS:
         raise InputError(f"--board {starter.board}: choose one of {', '.join(BOARDS)}")
     check_radio_frequency(starter.carrier_hz, "--carrier-hz")
@@ -152,7 +165,7 @@ def _check(starter: Starter) -> None:
 
 
 def _instruments(given: Sequence[str]) -> dict[str, tuple[InstrumentChoice, str]]:
-    """Each one's choice and address, by its name in the lab file."""
+    """The choice and address of each instrument, by its name in the lab file."""
     instruments: dict[str, tuple[InstrumentChoice, str]] = {}
     for text in given:
         word, _, address = (part.strip() for part in text.partition("="))
@@ -175,6 +188,6 @@ def _states_text(bias_v: Sequence[float]) -> str:
 
 
 def _aligned(line: str) -> str:
-    """The template marks a comment that follows a key with ` ## `."""
+    """Align a comment that follows a key. The template marks it with ` ## `."""
     key, mark, comment = line.rpartition(" ## ")
     return f"{key:<29} # {comment}" if mark else line

@@ -1,4 +1,5 @@
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,30 @@ def test_the_file_describes_the_bench_that_was_named(irsctl):
 def test_the_commands_that_it_suggests_work(irsctl):
     result = irsctl("init", "--size", "3x4", "--board", "bridge", "--instrument", "vna")
     commands = [line.split()[1:] for line in result.out.splitlines()[1:]]
-    assert [command[0] for command in commands] == ["doctor", "scan", "sound", "plan", "run"]
-    assert [irsctl(*command).code for command in commands] == [0] * 5
+    assert [command[0] for command in commands] == ["doctor", "scan", "focus", "sound", "plan", "run"]
+    assert [irsctl(*command).code for command in commands] == [0] * 6
     assert min(controller.load_plan("plan.json").rates_bit_per_hz) > 1
+
+
+@pytest.mark.parametrize(("job", "suggested"), [("scan", "doctor scan focus"), ("focus", "doctor focus")])
+def test_a_job_without_sensors_gets_a_plain_link_and_commands_that_work(irsctl, job, suggested):
+    result = irsctl("init", "--job", job, "--size", "3x4", "--board", "bridge", "--instrument", "vna")
+    commands = [line.split()[1:] for line in result.out.splitlines()[1:]]
+    assert [command[0] for command in commands] == suggested.split()
+    results = [irsctl(*command) for command in commands]
+    assert [(each.code, "warning:" in each.err) for each in results] == [(0, False)] * len(commands)
+    assert controller.load_lab("lab.toml").links() == ["rx"]
+    said = Path("lab.toml").read_text() + "".join(each.out + each.err for each in (result, *results))
+    assert not re.search(r"\b(wet|wit|sensors?|rectifier|access point|paper)\b", said)
+
+
+def test_a_person_is_asked_for_the_job_first(irsctl, monkeypatch):
+    answers = io.StringIO("\n".join(["plan", "scan", "5.8", "none", "3x4", "20", "1", "done"]) + "\n")
+    answers.isatty = lambda: True
+    monkeypatch.setattr("sys.stdin", answers)
+    assert "irsctl scan" in irsctl("init", "--ask").out
+    lab = controller.load_lab("lab.toml")
+    assert (lab.links(), lab.settings.network.carrier_hz, lab.assumed_places()) == (["rx"], 5.8e9, [])
 
 
 def test_its_positioner_works_once_the_comment_marks_are_gone(irsctl):
@@ -78,6 +100,8 @@ def test_it_asks_again_after_a_wrong_answer(irsctl, monkeypatch):
         ("--carrier-hz 5.8", "write 5.8 GHz as 5.8e9"),
         ("--size 16", "ROWSxCOLUMNS"),
         ("--size 0x4", "surface.rows"),
+        ("--job sweep", "scan, focus, sensors"),
+        ("--job focus --sensors 2", "[links.NAME]"),
         ("--bits 0", "from 1 to"),
         ("--board uno", "choose one of"),
         ("--board varactor", "--bias-v"),
