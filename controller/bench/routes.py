@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from controller.lab.lab import Lab
+from controller.model.link_id import parse_link
 from drivers.instruments.kinds import ROLE_PROTOCOLS, Role, kinds_for
 from drivers.instruments.registry import stated_kind
 
@@ -111,7 +112,7 @@ def _route(lab: Lab, kinds: Mapping[str, str], link: str, uses_meters: bool, tak
         found = [name for name, kind in kinds.items() if kind in kinds_for(role) and name not in passed_over]
         if len(found) > 1 and not takes_first:
             cause = f'{" and ".join(found)} could each be the {role} of {link}; choose with {role} = "{found[0]}"'
-            raise lab.error(("bench",), f'{cause}, here or in [links."{link}"]')
+            raise lab.error(("bench",), f'{cause}, here or in [links."{link}"]{_hint_for(link)}')
         return found[0] if found else None
 
     meter: str | None
@@ -151,5 +152,12 @@ def _warn_of_impure_sources(lab: Lab, kinds: Mapping[str, str], routes: Mapping[
 
 
 def _shares_dc_meter(lab: Lab, link: str) -> bool:
-    """A DC meter that no link names goes with every WET link, since those end at a rectifier."""
-    return link.startswith("wet") and not any(table.dc_meter for table in lab.settings.links.values())
+    """Whether a link gets a DC meter that no link names. Every WET link does, since those end at a rectifier."""
+    return parse_link(link).kind == "wet" and not any(table.dc_meter for table in lab.settings.links.values())
+
+
+def _hint_for(link: str) -> str:
+    """Words for a lab that is asked for an uplink, and may have none."""
+    if parse_link(link).kind != "wit":
+        return ""
+    return ". If your receivers are not sensors, give each a name, as in [links.bob], and leave out the sensors"

@@ -33,15 +33,16 @@ def _label(dry_run: bool, *identities: str) -> str:
 def doctor(
     lab_file: LabFile,
     link: Annotated[
-        str, typer.Option("--link", metavar="LINK", help="The link to measure on, where the antennas now stand.")
-    ] = "wet/1",
+        str | None,
+        typer.Option("--link", metavar="LINK", help="The link at which the antennas now stand; by default the first."),
+    ] = None,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
     """Check every device, and measure how the bench behaves.
 
     If all devices answer, RF goes on for a few readings: noise floor, repeatability, and whether the surface changes
-    the power. The link wet/1 runs from the transmitter to the first receiver.
+    the power.
 
     \b
     Example:
@@ -109,6 +110,9 @@ def set_(
     focus_m: Annotated[
         str | None, typer.Option(metavar="X,Y,Z", help="Focus the geometry's source on this point of the geometry.")
     ] = None,
+    link: Annotated[
+        str | None, typer.Option("--link", metavar="LINK", help="Steer this link's transmitter; by default the first.")
+    ] = None,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
@@ -124,6 +128,7 @@ def set_(
     """
     from controller.formats.pattern import format_pattern
     from controller.formats.ranges import parse_values
+    from controller.lab.network import links_under
     from controller.lab.patterns import typed_pattern
     from controller.lab.steering import steering_basis
     from controller.offline.plan import slot_pattern
@@ -134,17 +139,20 @@ def set_(
         raise InputError("--steer-distance-m needs the beam's direction, --steer-deg")
     if (plan is None) != (slot is None):
         raise InputError("--plan and --slot go together")
+    if link is not None and steer_deg is None and focus_m is None:
+        raise InputError("--link says whose transmitter is steered, so it needs --steer-deg or --focus-m")
     lab = controller.load_lab(lab_file)
+    link = lab.links()[0] if link is None else links_under(link, lab.links())[0]
     if plan is not None and slot is not None:
         codes = slot_pattern(lab, plan, slot)
     elif steer_deg:
-        codes = controller.steered_pattern(lab, *steer_deg, distance_m=steer_distance_m)
+        codes = controller.steered_pattern(lab, *steer_deg, link=link, distance_m=steer_distance_m)
     elif focus_m is not None:
-        codes = controller.focused_pattern(lab, parse_values("--focus-m", focus_m))
+        codes = controller.focused_pattern(lab, parse_values("--focus-m", focus_m), link=link)
     else:
         codes = typed_pattern(lab, pattern or "")
     if steer_deg or focus_m:
-        note(steering_basis(lab, "wet/1"))
+        note(steering_basis(lab, link))
     identity = controller.set_pattern(lab, codes, dry_run=dry_run)
     shown = "absorb" if codes is None else format_pattern(codes, lab.surface.bits)
     label = _label(dry_run, identity)

@@ -41,17 +41,19 @@ def sound(
     live: Live = False,
     as_json: Json = False,
 ) -> None:
-    """Measure the channels, and write channels.npz for plan.
+    """Measure a model of each link, and write channels.npz.
 
-    Each link is read under designed patterns until a model predicts it. wet/K runs from the energy station to sensor
-    K, and wit/K from there to the access point; a third number names an antenna. If the elements turn out to couple to
-    each other, that is fitted too; if no model fits, the meter guides a climb. Both take more readings, unless the lab
-    file sets sounding_budget.
+    Each link is read under designed patterns until a model predicts it. If the elements turn out to couple to each
+    other, that is fitted too; if no model fits, the meter guides a climb. Both take more readings, unless the lab file
+    sets sounding_budget.
+
+    The links are those that the lab file names, such as [links.bob]. With sensors, wet/K runs from the energy station
+    to sensor K, and wit/K from there to the access point; a third number names an antenna.
 
     \b
     Examples:
       irsctl sound lab.toml --dry-run -o sounding
-      irsctl sound lab.toml --link wet/1 --resume -o sounding
+      irsctl sound lab.toml --link bob --resume -o sounding
       irsctl sound lab.toml --coupling sounding --strict -o next-day
     """
     lab, truth = controller.load_lab(lab_file), channels_in(channels)
@@ -69,6 +71,7 @@ def sound(
         )
     if not as_json:
         say_sounding(summary)
+        _say_if_only_uplinks_are_left(summary)
     _say_verdict(summary, output, as_json, strict)
 
 
@@ -107,6 +110,18 @@ def focus(
         say(f"Left on the board: {summary.sounding[0].best_pattern}")
         say(f"Its gain over all-zero, as measured: {summary.sounding[0].gain_over_all_zero_db:+.2f} dB")
     _say_verdict(summary, output, as_json, strict)
+
+
+def _say_if_only_uplinks_are_left(summary: "Summary") -> None:
+    """Tell a lab that has measured its receivers how to do without uplinks."""
+    from controller.model.link_id import parse_link
+
+    done = {parse_link(each.link).kind for each in summary.sounding}
+    if "wit" not in done and {parse_link(link).kind for link in summary.pending_links} == {"wit"}:
+        say(
+            "Only a plan needs the uplinks, and irsctl export writes the links so far. If your receivers are not "
+            "sensors, give each a name in the lab file, as in [links.bob], and leave out the sensors."
+        )
 
 
 def _say_verdict(summary: "Summary", folder: Path, as_json: bool, strict: bool) -> None:

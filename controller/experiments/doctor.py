@@ -15,7 +15,6 @@ from controller.bench.devices import DevicePool
 from controller.bench.opening import BenchBlock, UnsafeError
 from controller.bench.routes import level_for
 from controller.lab.lab import Lab
-from controller.lab.network import links as links_of
 from controller.lab.network import links_under
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
@@ -32,14 +31,19 @@ _REPEATS = 8
 
 @dataclass(frozen=True)
 class Finding:
+    """One line of the doctor's report."""
+
     subject: str
     verdict: Verdict
     text: str
 
 
-def doctor(lab: Lab, *, link: str = "wet/1", dry_run: bool = False) -> list[Finding]:
-    """All that is found, problems with their fixes. If every device answers, `link` is measured with RF on."""
-    link = links_under(link, links_of(lab))[0]
+def doctor(lab: Lab, *, link: str | None = None, dry_run: bool = False) -> list[Finding]:
+    """Try every device, and return all that is found: problems come with their fixes.
+
+    If every device answers, `link` is measured with RF on. It is by default the lab's first.
+    """
+    link = lab.links()[0] if link is None else links_under(link, lab.links())[0]
     findings: list[Finding] = []
 
     def note(record: Record) -> None:
@@ -106,7 +110,7 @@ def _is_mute(lab: Lab) -> bool:
 
 
 def _try_positioner(devices: DevicePool, name: str) -> Iterator[Finding]:
-    """Nothing is moved."""
+    """Open a positioner and read where it is. Nothing is moved."""
     positioner = devices.positioner(name)
     place = described(positioner.position())
     yield Finding(name, "ok", f"{positioner.identity}, at {place}" if place else positioner.identity)
@@ -196,7 +200,7 @@ def _source_by_hand(bench: Bench) -> Finding:
 
 
 def _level_db(bench: Bench, codes: Codes) -> float:
-    """One held reading, so that a capture's faults show only where the capture is tried."""
+    """Take one held reading, so that a capture's faults show only where the capture is tried."""
     return float(bench.hold(codes).level_db[0])
 
 
@@ -209,7 +213,10 @@ def _dc(bench: Bench, codes: Codes) -> Finding:
 
 
 def _tuning(bench: Bench, analyser: FilteredMeter, codes: Codes, tolerance_db: float) -> Finding:
-    """A Gaussian filter of bandwidth B loses 12·(Δf/B)² dB, so readings at ± B/2 differ by 24·Δf/B dB."""
+    """Find how far the tone is from the analyser's centre.
+
+    A Gaussian filter of bandwidth B loses 12·(Δf/B)² dB, so readings at ± B/2 differ by 24·Δf/B dB.
+    """
     carrier_hz, levels_db, retries = bench.frequency_hz, [], bench.retries
     for side in (1, -1):
         analyser.configure_meter(carrier_hz + side * analyser.rbw_hz / 2)

@@ -1,6 +1,6 @@
 """Channels as named arrays, which is how channel files and plans hold them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,15 @@ from controller.model.arrays import Complex, Indices, Real
 from controller.model.channels import Channels, Origin
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.link import Link
+from controller.model.link_id import check_distinct, plain_name_fault
 from controller.model.measured import MeasuredPattern
 
 MAX_ANTENNAS = 64
 CASCADED = ("wet_direct", "wet_cascade", "wit_direct", "wit_cascade", "surface_gain")
 PAPER = ("g_d", "g0", "g_r", "h_d", "h", "h_r")
+PLAIN_NAMES = "plain_links"
+PLAIN = ("plain_direct", "plain_cascade")
 PHASE_FLAGS = ("wet_phases_unknown", "wit_phases_unknown")
 _COUPLING = ("coupling_scattering", "coupling_index", "coupling_incident", "coupling_outgoing")
 _MEASURED = ("measured_link", "measured_codes", "measured_gain", "measured_overrules_model")
@@ -47,13 +51,13 @@ class Arrays:
             raise self.misshapen(name, {None: "a vector", 1: "one number"}.get(length, f"a vector of {length}"))
         return array.ravel()
 
-    def matrix(self, name: str, sensors: int, elements: int | None) -> Complex:
+    def matrix(self, name: str, rows: int, elements: int | None, what: str = "sensors") -> Complex:
         """A K × N matrix, stored either way round. A square one is taken as it stands."""
         array = np.atleast_2d(self.arrays[name])
         for candidate in (array, array.T):
-            if array.ndim == 2 and array.size and len(candidate) == sensors and elements in (None, candidate.shape[1]):
+            if array.ndim == 2 and array.size and len(candidate) == rows and elements in (None, candidate.shape[1]):
                 return np.ascontiguousarray(candidate)
-        raise self.misshapen(name, f"{sensors} sensors × {elements or 'N'} elements")
+        raise self.misshapen(name, f"{rows} {what} × {elements or 'N'} elements")
 
     def shaped(self, name: str, **axes: int) -> Complex:
         """An array with these axes, of which any of length 1 may have been left out."""
@@ -73,16 +77,26 @@ class Arrays:
         return values.real.astype(np.intp)
 
 
-def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: list[str]) -> Channels:
+def channels_from_arrays(
+    path: Path, arrays: Mapping[str, Complex], present: list[str], plain_names: Sequence[str] = ()
+) -> Channels:
     """Build channels from a file's arrays. `present` names all that it has, for the message if one is missing."""
     form = max((CASCADED, PAPER), key=lambda names: sum(name in arrays for name in names) / len(names))
-    if absent := [name for name in form if name not in arrays]:
+    has_network = not plain_names or any(name in arrays for name in CASCADED[:4]) or set(PAPER) <= set(arrays)
+    needed = (*(form if has_network else ()), *(PLAIN if plain_names else ()))
+    if absent := [name for name in needed if name not in arrays]:
         raise InputError(
             f"{path}: {', '.join(absent)} missing. A channel file holds {', '.join(CASCADED)}; "
-            f"or {', '.join(PAPER)}; or scattering. This one has {', '.join(present[:20]) or 'nothing'}"
+            f"or {', '.join(PAPER)}; or {PLAIN_NAMES}, {', '.join(PLAIN)}; or scattering. "
+            f"This one has {', '.join(present[:20]) or 'nothing'}"
         )
-    found = Arrays(path, {name: arrays[name] for name in (*form, *OPTIONAL) if name in arrays})
-    channels = _paper_form(found) if form is PAPER else _cascaded_form(found)
+    found = Arrays(path, {name: arrays[name] for name in (*needed, *OPTIONAL) if name in arrays})
+    if has_network:
+        channels = _paper_form(found) if form is PAPER else _cascaded_form(found)
+        plain = _plain_links(found, plain_names, channels.elements)
+        channels = replace(channels, plain={name: (link.direct, link.cascade) for name, link in plain.items()})
+    else:
+        channels = Channels.of(_plain_links(found, plain_names, None))
     if channels.sensors > MAX_SENSORS or channels.elements > MAX_ELEMENTS:
         raise InputError(
             f"{path}: {channels.sensors:,} sensors and {channels.elements:,} elements; "
@@ -91,6 +105,22 @@ def channels_from_arrays(path: Path, arrays: Mapping[str, Complex], present: lis
     if (antennas := max(channels.antennas("wet"), channels.antennas("wit"))) > MAX_ANTENNAS:
         raise InputError(f"{path}: {antennas:,} antennas at one place; the limit is {MAX_ANTENNAS}")
     return _with_extras(found, channels)
+
+
+def _plain_links(found: Arrays, names: Sequence[str], elements: int | None) -> dict[str, Link]:
+    """Read the P links that a file names: `plain_direct` (P,) and `plain_cascade` (P, N)."""
+    if not names:
+        return {}
+    for name in names:
+        if fault := plain_name_fault(name):
+            raise InputError(f"{found.path}: {PLAIN_NAMES} has {name!r:.60}, which is not a plain link: {fault}")
+    try:
+        check_distinct(list(names))
+    except InputError as error:
+        raise InputError(f"{found.path}: {error}") from None
+    directs = found.vector("plain_direct", len(names))
+    cascades = found.matrix("plain_cascade", len(names), elements, "links")
+    return {name: Link(complex(directs[row]), cascades[row]) for row, name in enumerate(names)}
 
 
 def _paper_form(found: Arrays) -> Channels:
@@ -202,14 +232,21 @@ def _coupling(found: Arrays, links: list[str], elements: int) -> dict[str, Coupl
 
 
 def channel_arrays(channels: Channels) -> dict[str, Any]:
-    """The cascaded form, and whatever else the channels have."""
-    arrays = {name: getattr(channels, name) for name in CASCADED}
+    """The cascaded form of a network, the plain links, and whatever else the channels have."""
+    arrays = {name: getattr(channels, name) for name in CASCADED} if channels.sensors else {}
+    if channels.plain:
+        directs, cascades = zip(*channels.plain.values(), strict=True)
+        arrays |= {
+            PLAIN_NAMES: list(channels.plain),
+            "plain_direct": np.array(directs),
+            "plain_cascade": np.array(cascades),
+        }
     if channels.harvest_gain is not None:
         arrays["harvest_gain"] = channels.harvest_gain
     if channels.field_variance:
         arrays["field_variance"] = np.array([channels.field_variance[link] for link in channels.links()])
     if channels.coupling:
-        arrays |= _coupling_arrays(channels)
+        arrays |= coupling_arrays([channels.whole_link(name) for name in channels.links()])
     if channels.measured:
         arrays |= _measured_arrays(channels)
     for kind in ("wet", "wit"):
@@ -235,14 +272,13 @@ def _measured_arrays(channels: Channels) -> dict[str, Any]:
     return arrays | ({"measured_states": tables[0]} if tables else {})
 
 
-def _coupling_arrays(channels: Channels) -> dict[str, Any]:
-    """Each distinct matrix once, and for each link the index of its own; -1 for a linear link."""
-    links = channels.links()
+def coupling_arrays(links: Sequence[Link]) -> dict[str, Any]:
+    """The links' coupling: each distinct matrix once, and for each link the index of its own, or -1 if it has none."""
     matrices: list[Complex] = []
     index = np.full(len(links), -1)
-    incident, outgoing = np.zeros((2, len(links), channels.elements), dtype=complex)
+    incident, outgoing = np.zeros((2, len(links), len(links[0].cascade)), dtype=complex)
     for row, link in enumerate(links):
-        if (path := channels.coupling.get(link)) is None:
+        if (path := link.coupling) is None:
             continue
         same = [at for at, matrix in enumerate(matrices) if np.array_equal(matrix, path.scattering)]
         if not same:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from controller.formats.c_header import plan_header
-from controller.formats.channel_arrays import channel_arrays
+from controller.formats.channel_arrays import channel_arrays, coupling_arrays
 from controller.formats.channels import file_arrays
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
@@ -19,6 +19,7 @@ from controller.formats.sweep import Sweep
 from controller.model.arrays import Complex
 from controller.model.channels import Channels
 from controller.model.errors import InputError
+from controller.model.link import Link
 from controller.model.plan import Plan, Slot
 
 DATA_SUFFIXES = (".mat", ".csv")
@@ -59,6 +60,19 @@ def export_link(arrays: Mapping[str, Complex], path: Path, *, overwrite: bool = 
     else:
         rows = (row for term, values in arrays.items() for row in _term_rows("", term, values))
         write_file(path, _csv(_LINK_HEADER, rows), overwrite=overwrite)
+
+
+def export_links(links: Mapping[str, Link], path: Path, *, overwrite: bool = False) -> None:
+    """Write the models of some links, which need not be all that channels have, as `.mat` or `.csv`."""
+    models = list(links.values())
+    if export_suffix(path, "links") == ".mat":
+        variables: dict[str, Any] = {"links": list(links)}
+        variables |= {term: np.array([getattr(link, term) for link in models]) for term in ("direct", "cascade")}
+        is_coupled = any(link.coupling is not None for link in models)
+        content = mat_bytes(variables | (coupling_arrays(models) if is_coupled else {}))
+    else:
+        content = _csv(_LINK_HEADER, [*_linear_rows(links), *_coupling_rows(links)])
+    write_file(path, content, overwrite=overwrite)
 
 
 def _slot_columns(plan: Plan) -> dict[str, Any]:
@@ -125,24 +139,34 @@ def _plan_csv(plan: Plan) -> bytes:
 
 
 def _channel_rows(channels: Channels) -> Iterator[Row]:
-    for link in channels.links():
-        direct, cascade = channels.link(link)
-        yield from _term_rows(link, "direct", direct)
-        yield from _term_rows(link, "cascade", cascade)
-    for (first, second), gain in np.ndenumerate(np.atleast_2d(channels.surface_gain)):
+    links = {name: channels.whole_link(name) for name in channels.links()}
+    yield from _linear_rows(links)
+    for (first, second), gain in np.ndenumerate(np.atleast_2d(channels.surface_gain if channels.sensors else [])):
         antennas = f"station/{first + 1}/{second + 1}" if np.ndim(channels.surface_gain) else ""
         yield from _term_rows(antennas, "surface_gain", gain)
-    if channels.harvest_gain is not None:
-        for link, gain in zip(channels.links(), channels.harvest_gain.ravel(), strict=False):  # WET links come first
-            yield from _term_rows(link, "harvest_gain", gain)
+    for link, whole in links.items():
+        if whole.harvest_gain is not None:
+            yield from _term_rows(link, "harvest_gain", whole.harvest_gain)
     for link, variance in channels.field_variance.items():
         yield from _term_rows(link, "field_variance", variance)
     for link, pattern in channels.measured.items():
         yield from _term_rows(link, "measured_codes", pattern.codes.astype(int))
         yield from _term_rows(link, "measured_gain", pattern.gain)
         yield from _term_rows(link, "measured_overrules_model", int(pattern.overrules_model))
-    matrices = {link: path.scattering for link, path in channels.coupling.items()}
-    for link, path in channels.coupling.items():
+    yield from _coupling_rows(links)
+
+
+def _linear_rows(links: Mapping[str, Link]) -> Iterator[Row]:
+    for name, link in links.items():
+        yield from _term_rows(name, "direct", link.direct)
+        yield from _term_rows(name, "cascade", link.cascade)
+
+
+def _coupling_rows(links: Mapping[str, Link]) -> Iterator[Row]:
+    """The rows of the links that are coupled. A matrix that they all share is written once, with no link's name."""
+    paths = {name: link.coupling for name, link in links.items() if link.coupling is not None}
+    matrices = {link: path.scattering for link, path in paths.items()}
+    for link, path in paths.items():
         yield from _term_rows(link, "incident", path.incident)
         yield from _term_rows(link, "outgoing", path.outgoing)
     first_matrix = next(iter(matrices.values()), None)
@@ -160,7 +184,7 @@ def _term_rows(link: str, term: str, values: Any) -> Iterator[Row]:
 
 
 def _multiport_mat(scattering: Complex | Sweep) -> bytes:
-    """A sweep is P × P × F, as in MATLAB's own RF functions."""
+    """The MAT file of a multiport network. A sweep is P × P × F, as in MATLAB's own RF functions."""
     if isinstance(scattering, Sweep):
         return mat_bytes({"scattering": np.moveaxis(scattering.s, 0, -1), "frequency_hz": scattering.frequency_hz})
     return mat_bytes({"scattering": scattering})

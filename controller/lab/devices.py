@@ -35,7 +35,7 @@ def check_devices(lab: LabTables) -> None:
 def _check_names_and_places(lab: LabTables) -> None:
     plain = lab.settings.plain_links
     try:
-        check_distinct(plain)
+        check_distinct(lab.settings.link_names() if plain else [])
     except InputError as error:
         raise lab.error(("links",), str(error)) from None
     for link, table in lab.settings.links.items():

@@ -14,8 +14,7 @@ MAX_NAME_LENGTH = 40
 _NETWORK_NAME = re.compile(r"(wet|wit)/([1-9][0-9]{0,5})(?:/([1-9][0-9]{0,5}))?")
 _RESERVED_NAMES = (*KINDS, "all")
 """These stand for several links at once."""
-_TAKEN_FILE_STEM = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?|(wet|wit)(-\d+)+", re.IGNORECASE)
-"""Windows' devices, and the files of a network's links."""
+_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,8 @@ class LinkId:
 
     @property
     def file_stem(self) -> str:
-        """The name as that of a file, on any system. No link's name begins with the `_` that marks a taken one."""
-        if not self.is_plain:
-            return self.name.replace("/", "-")
-        return f"_{self.name}" if _TAKEN_FILE_STEM.fullmatch(self.name) else self.name
+        """The name as a file's, on any system. One of Windows' devices gets a `_`, with which no link begins."""
+        return f"_{self.name}" if _WINDOWS_DEVICE.fullmatch(self.name) else self.name.replace("/", "-")
 
 
 @lru_cache(maxsize=4096)
@@ -80,12 +77,14 @@ def plain_name_fault(name: str) -> str | None:
 
 
 def check_distinct(names: list[str]) -> None:
-    """Refuse two names that Windows or macOS would take for one file."""
+    """Refuse two names that would give one file: they differ only in case, or in what stands between words."""
     seen: dict[str, str] = {}
     for name in names:
-        key = unicodedata.normalize("NFKC", name).casefold()
+        key = re.sub(r"\W+", "-", unicodedata.normalize("NFKC", name).casefold())
         if key in seen:
-            raise InputError(f"the links {seen[key]} and {name} would share their files on Windows; rename one")
+            raise InputError(
+                f"the links {seen[key]} and {name} are so alike that they would share their files; rename one"
+            )
         seen[key] = name
 
 

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from controller.formats.export import PLAN_SUFFIXES, export_channels, export_link, export_plan, export_suffix
+from controller.formats.export import (
+    PLAN_SUFFIXES,
+    export_channels,
+    export_link,
+    export_links,
+    export_plan,
+    export_suffix,
+)
 from controller.formats.io.arrays import read_arrays
 from controller.formats.io.matlab_writer import mat_bytes
 from controller.formats.io.output import write_file
@@ -31,11 +38,12 @@ _log = logging.getLogger(__name__)
 
 
 def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *, overwrite: bool = False) -> str:
-    """Write `source` for another program, and return what it was: "plan", "channels", "link" or "scan".
+    """Write `source` for another program, and return what it was: "plan", "channels", "link", "links" or "scan".
 
     Args:
         source: A plan or channels, or the file that holds them; a link that `fit` saved; or the folder of a sounding
-            (its channels), of `focus` (its link), of a run or a play (its last plan) or of a scan (its results).
+            (its channels, or its links so far), of `focus` (its link), of a run or a play (its last plan) or of a scan
+            (its results).
         path: The file to write. It ends in `.mat` or `.csv` or, for a plan, in `.h`.
         overwrite: Replace a file of that name.
     """
@@ -84,6 +92,11 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
         if summary.status != "complete" or not summary.sounding:
             raise InputError(f"{folder.path}: its link is not fitted yet; continue irsctl focus with --resume")
         return export(folder.link_path("links", summary.sounding[0].link), path, overwrite=overwrite)
+    if summary.command == "sound" and summary.pending_links and summary.sounding:
+        export_links({each.link: folder.read_link(each.link) for each in summary.sounding}, path, overwrite=overwrite)
+        left = ", ".join(summary.pending_links)
+        _log.warning("%s: this sounding has yet to measure %s, so only its other links are exported", folder.path, left)
+        return "links"
     if summary.command == "sound":
         return export(load_channels(folder.path), path, overwrite=overwrite)
     return export(load_plan(folder.last_plan_path(summary)), path, overwrite=overwrite)

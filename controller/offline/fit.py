@@ -17,6 +17,7 @@ from controller.formats.io.text import read_text
 from controller.formats.readings import LoggedReadings, read_log
 from controller.formats.states import read_states
 from controller.lab.lab import Lab
+from controller.lab.network_schema import PER_SENSOR_KEYS
 from controller.lab.toml import parse_toml
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
@@ -126,7 +127,7 @@ def _fit_folder(log: Log, folder: RunFolder) -> FittedLog:
     lab, surface, carrier_hz = _lab_of_folder(log, summary)
     if summary.command in ("sound", "focus"):
         return _fit_sounding(log, folder, lab, surface, summary.carrier_hz or carrier_hz)
-    link = log.link or next(iter(summary.conditions), "wet/1")
+    link = log.link or next(iter(summary.conditions), lab.links()[0])
     is_dc_only = link in summary.conditions and summary.conditions[link].meter is None
     with current_results(folder, summary) as results:
         path = results if results.is_file() else folder.readings_path
@@ -238,7 +239,11 @@ def _lab_of_folder(log: Log, summary: Summary) -> tuple[Lab, Surface, float]:
         path = path.with_name(f"lab{number}.toml")
     tables = parse_toml(read_text(path, MAX_LAB_BYTES), path)
     kept = {name: dict(tables.get(name, {})) for name in ("surface", "network", "geometry")}
-    wanted = ["carrier_hz"]
+    kept["links"] = {
+        link: {key: keys[key] for key in ("transmitter_m", "receiver_m") if key in keys}
+        for link, keys in tables.get("links", {}).items()
+    }
+    wanted = ["carrier_hz", *PER_SENSOR_KEYS]
     if any(each.meter is None for each in summary.conditions.values()):  # the levels came through the rectifier's curve
         wanted += ["harvester", "harvester_unit", "harvester_frequency_hz"]
     kept["network"] = {key: value for key, value in kept["network"].items() if key in wanted}

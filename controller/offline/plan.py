@@ -12,6 +12,7 @@ from controller.checking.delivery import measured_slot_gain, needs_phases, slot_
 from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan
 from controller.lab.lab import Lab
+from controller.lab.network import check_has_sensors
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
 from controller.model.errors import InputError
@@ -131,6 +132,7 @@ def check_surface(lab: Lab, plan: Plan, name: str) -> None:
 
 def check_runnable(lab: Lab, plan: Plan, name: str) -> None:
     """Refuse a plan that this lab's board cannot play, or whose predictions do not hold for this lab."""
+    check_has_sensors(lab)
     check_surface(lab, plan, name)
     if faults := timing_faults(plan, lab.switching):
         block_s = playable_block_s(plan, lab.switching)

@@ -47,7 +47,7 @@ def run_job(job: Job, procedure: Procedure) -> Summary:
 
 
 def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedure: Procedure) -> None:
-    block = BenchBlock(wired, links=job.links, move=job.move)
+    block = BenchBlock(wired, links=job.links_now or job.links, move=job.move)
     alarms = Alarms(folder, summary, job.dry_run)
     with GuardedStack(every_signal=True) as stack:
         stack.on_exit(partial(_end, job, folder, summary, block, alarms))

@@ -6,15 +6,15 @@ from controller.estimation.linear.line_of_sight import Sight
 from controller.estimation.sounding.buffer import ReadingBuffer
 from controller.estimation.sounding.goal import ROLES, SoundingGoal
 from controller.lab.lab import Lab
-from controller.model.channels import split_link
 from controller.model.geometry import spherical_wave
+from controller.model.link_id import parse_link
 from controller.model.units import from_db
 from controller.runs.folder import RunFolder
 from controller.runs.journal import FLOOR, Entry, csv_cell, stream_entries
 
 STAGE = "sound"
-START_SUFFIX = "-start.npz"
-"""Of the coupling file, beside a link's own, from which its fit started."""
+START_SUFFIX = "+start.npz"
+"""The ending of the coupling file from which a link's fit started. No link's name has a +."""
 
 
 class SoundedReadings:
@@ -74,10 +74,13 @@ def gain_limits(limits_db: tuple[float, float] | None, offset_db: float) -> tupl
 
 
 def sight_of(lab: Lab, link: str) -> Sight:
-    """What a lab file says of a link's geometry. A place that it leaves to the paper's default counts as unknown."""
+    """What a lab file says of a link's geometry. A place that it leaves to a default counts as unknown."""
     deployment, stated = lab.deployment(), lab.settings.geometry.model_fields_set
-    key = "source_m" if split_link(link)[0] == "wet" else "access_point_m"
-    place_m = deployment.seen_from_surface_m(getattr(deployment, key))
-    if not ({key, "surface_m"} <= stated and place_m.any()):
+    if parse_link(link).kind == "wit":  # its known end is the receiver
+        is_known, antenna_m = {"access_point_m", "surface_m"} <= stated, deployment.access_point_m
+    else:
+        is_known, antenna_m = not lab.assumed_places(link), deployment.ends_m(link)[0]
+    place_m = deployment.seen_from_surface_m(antenna_m)
+    if not (is_known and place_m.any()):
         return Sight(deployment.pitch_wavelengths)
     return Sight(deployment.pitch_wavelengths, spherical_wave(lab.elements_m(), place_m, lab.wavelength_m))

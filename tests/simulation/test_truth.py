@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import controller
-from controller.bench.fading import Fading
 from controller.bench.simulation import simulate
+from controller.bench.simulation.fading import Fading
 from controller.formats.channels import read_channels
 from controller.lab.steering import steered_pattern
 from controller.model.errors import InputError

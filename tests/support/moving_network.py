@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import controller
-from controller.bench.fading import Fading
+from controller.bench.simulation.fading import Fading
 from controller.checking.delivery import deliver, slot_fields, slot_gains
 from controller.estimation.tracking.network import link_trackers, tracked_channels
 from controller.estimation.tracking.schedule import ProbeSchedule

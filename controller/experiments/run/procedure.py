@@ -14,7 +14,7 @@ from controller.experiments.run.verdict import BASELINE, HELD, REFERENCE, LinkVe
 from controller.formats.multiport import Multiport
 from controller.formats.plan import load_plan, plan_json
 from controller.lab.lab import Lab
-from controller.lab.network import channels_for
+from controller.lab.network import network_channels
 from controller.lab.patterns import ALL_ZERO
 from controller.model.arrays import Codes
 from controller.model.channels import Channels
@@ -91,10 +91,8 @@ def run(
 def truth_for(lab: Lab, plan: Plan, name: str, dry_run: bool, truth: Channels | Multiport | None) -> Channels | None:
     """A dry run's true channels, which must have the plan's links. `name` is what to call the plan."""
     sensors = plan.problem.channels.sensors
-    if dry_run and truth is None:
-        truth = lab.draw_channels(sensors)
-    elif truth is not None:
-        truth = channels_for(lab, truth)
+    if dry_run or truth is not None:
+        truth = network_channels(lab, truth, sensors)
     if truth is not None and truth.sensors != sensors:
         raise InputError(f"{name} is for {sensors} sensors, but the true channels are for {truth.sensors}")
     if truth is not None and truth.links() != plan.problem.channels.links():

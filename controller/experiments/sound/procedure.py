@@ -17,10 +17,11 @@ from controller.experiments.sound.result import keep_link, warn_if_unmoved, writ
 from controller.formats.fitted import COUPLING_NAME, read_coupling, save_coupling
 from controller.formats.multiport import Multiport
 from controller.lab.lab import Lab
-from controller.lab.network import channels_for
+from controller.lab.network import channels_for, chosen_links
 from controller.lab.network import links as links_of
-from controller.model.channels import Channels, split_link
+from controller.model.channels import Channels
 from controller.model.link import SurfaceCoupling
+from controller.model.link_id import parse_link
 from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
@@ -39,7 +40,7 @@ def sound(
     dry_run: bool = False,
     truth: Channels | Multiport | None = None,
     resume: bool = False,
-    links: Sequence[str] | None = None,
+    links: str | Sequence[str] | None = None,
     redo: bool = False,
     coupling: str | Path | None = None,
     report: bool = True,
@@ -49,18 +50,19 @@ def sound(
 ) -> Summary:
     """Measure the channels. Once every link is done, the folder holds `channels.npz`.
 
-    `coupling` is an earlier sounding of this surface, or its `coupling.npz`, to start from. The other arguments are as
-    for `run`.
+    `links` are those to measure now: a name, a kind such as "wet", or a list of them. `coupling` is an earlier sounding
+    of this surface, or its `coupling.npz`, to start from. The other arguments are as for `run`.
     """
     given = prepare(lab, coupling)
     if dry_run or truth is not None:
         truth = channels_for(lab, truth)
+    known = links_of(lab, truth)
     job = Job(
         command="sound",
         lab=lab,
         folder=Path(folder),
-        links=links_of(lab, truth),
-        links_now=links,
+        links=known,
+        links_now=None if links is None else chosen_links(links, known),
         dry_run=dry_run,
         truth=truth,
         resume=resume,
@@ -73,7 +75,7 @@ def sound(
 
 
 def prepare(lab: Lab, coupling: str | Path | None) -> SurfaceCoupling | None:
-    """Before the bench opens: refuse a surface or a budget that cannot be sounded, and read the coupling given."""
+    """Refuse a surface or a budget that cannot be sounded, and read the coupling given, before the bench opens."""
     uses_blocks(SoundingGoal(lab.surface, lab.settings.bench.sounding_budget, coherent=True), None)
     return None if coupling is None else _read_coupling(lab, Path(coupling))
 
@@ -85,11 +87,10 @@ def sound_links(recorder: Recorder, coupling: SurfaceCoupling | None = None) -> 
     recorder.folder.channels_path.unlink(missing_ok=True)  # left from before a link was reopened
     for link in to_do:
         result = sounder.sound(link)
-        harvest_gain = sounder.harvest_gain(result) if split_link(link)[0] == "wet" else None
+        harvest_gain = sounder.harvest_gain(result) if parse_link(link).kind == "wet" else None
         keep_link(recorder, link, result, harvest_gain)
         recorder.finish_link(link)
-        if link in recorder.bench.moved_by_hand:
-            warn_if_unmoved(recorder, link)
+        warn_if_unmoved(recorder, link)
     if not recorder.summary.pending_links:
         write_channels(recorder)
 
@@ -98,7 +99,7 @@ class Sounder:
     """Sounds some links one after another. Each starts from the coupling that the last found, or else that `given`."""
 
     readings: SoundedReadings
-    """Those of the link in hand."""
+    """The readings of the link in hand."""
 
     def __init__(self, recorder: Recorder, links: Sequence[str], given: SurfaceCoupling | None) -> None:
         self._recorder, self._lab, self._links, self._given = recorder, recorder.job.lab, links, given
@@ -145,7 +146,7 @@ class Sounder:
         return gain <= (1.001 * self._limits[0] if self._limits else 2 * self.readings.floor)
 
     def _coupling_to_start_from(self, link: str) -> SurfaceCoupling | None:
-        """What the last trusted link found, or else what was given. It is stored, so that `fit` can start alike."""
+        """The coupling that the last trusted link found, or else that given. It is stored, for `fit` to start alike."""
         folder, lab = self._recorder.folder, self._lab
         found, start = folder.path / COUPLING_NAME, folder.link_path("links", link, START_SUFFIX)
         known = _read_coupling(lab, found) if found.exists() else self._given
@@ -157,11 +158,11 @@ class Sounder:
         return known
 
     def _check_dc_link(self, link: str) -> None:
-        if split_link(link)[0] != "wet":
+        if parse_link(link).kind == "wit":
             raise self._lab.error(
                 ("instruments",),
                 f"has only a DC meter for {link}, which ends at the access point and not at a rectifier; "
-                "add an RF meter, or sound only the links to the sensors, as with --link wet/1",
+                "add an RF meter, or sound only the links to the sensors, with --link wet",
             )
         if self._lab.harvester is None:
             raise self._lab.error(
@@ -176,6 +177,6 @@ def _read_coupling(lab: Lab, path: Path) -> SurfaceCoupling:
 
 
 def _readable_gains(bench: Bench) -> tuple[float, float] | None:
-    """On a link with only a DC meter, the least and the greatest gain that its rectifier tells apart."""
+    """The least and the greatest gain that a rectifier tells apart; None unless the link has only a DC meter."""
     nothing = bench.readings_of(np.zeros(0))
     return gain_limits(nothing.limits_db, (nothing.source_dbm or 0.0) - nothing.loss_db)

@@ -1,6 +1,7 @@
 """What a sounding leaves in its folder: each link's fit, and in the end the channels."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from controller.formats.fitted import COUPLING_NAME, save_coupling, save_link
 from controller.formats.io.arrays import npz_bytes
 from controller.formats.io.output import replace_file
 from controller.formats.pattern import format_pattern, parse_pattern
-from controller.model.channels import KINDS, Channels, Origin, split_link
+from controller.model.channels import Channels, Origin
 from controller.model.errors import InputError
+from controller.model.link import Link
+from controller.model.link_id import KINDS, parse_link
 from controller.model.measured import MeasuredPattern
 from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
@@ -24,20 +27,21 @@ from controller.runs.summary import SoundedLink
 _COMPARED_PATTERNS = 64
 _ALIKE = 0.15
 _MIN_SHARE = 1e-6
-"""Of its best power, the least that an uncalibrated link's elements count for: dead ones must not inflate the rest."""
+"""The least share of its best power that an uncalibrated link's elements count for, lest dead ones inflate it."""
 _log = logging.getLogger(__name__)
 
 
 def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gain: float | None) -> SoundedLink:
     """Write a link's files, and put it in the summary.
 
-    An uncalibrated link has no known gain. Its stored link takes the geometry's strength, which a plan needs, while its
-    figures stay those of the meter.
+    An uncalibrated link has no known gain. Its figures stay those of the meter, and so does a plain link's stored
+    model. That of a sensor's link takes the geometry's strength, which a plan needs.
     """
     lab, folder, bench, fit = recorder.job.lab, recorder.folder, recorder.bench, result.fit
     scale, to_level_db = 1.0, 0.0
     if not bench.calibrated:
-        scale, to_level_db = _assumed_scale(recorder, link, fit), (bench.source_dbm or 0.0) - bench.route.loss_db
+        to_level_db = (bench.source_dbm or 0.0) - bench.route.loss_db
+        scale = float(from_db(to_level_db)) if parse_link(link).is_plain else _assumed_scale(recorder, link, fit)
 
     def level_db(gain: Any) -> Any:
         return None if gain is None else to_db(gain) + to_level_db
@@ -104,6 +108,9 @@ def warn_if_unmoved(recorder: Recorder, link: str) -> None:
 
     Fits are compared by what they predict for random patterns, since power leaves their phase and scale open.
     """
+    earlier = [each.link for each in recorder.summary.sounding if _needs_hands(recorder, link, each.link)]
+    if not earlier:
+        return
     surface = recorder.job.lab.surface
     reflections = surface.reflection(surface.random_codes(_COMPARED_PATTERNS, np.random.default_rng(0)))
 
@@ -111,44 +118,58 @@ def warn_if_unmoved(recorder: Recorder, link: str) -> None:
         return np.abs(recorder.folder.read_link(name).field(reflections))
 
     own = amplitudes(link)
-    for name in (each.link for each in recorder.summary.sounding if each.link != link):
+    for name in earlier:
         other = amplitudes(name)
         if np.std(own * other.mean() - other * own.mean()) < _ALIKE * np.std(own * other.mean()):
             text = f"{link} responds to patterns just as {name} does; check that the antennas were moved"
             _log.warning("%s", text, extra={"links": (link, name)})
 
 
+def _needs_hands(recorder: Recorder, link: str, other: str) -> bool:
+    """Whether only a person can take the bench from one sounded link to the other, in this sitting or between two."""
+    own, others = (recorder.summary.conditions[name] for name in (link, other))
+    if link == other or (own.source, own.meter or own.dc_meter) != (others.source, others.meter or others.dc_meter):
+        return False
+    commands, other_commands = (recorder.bench.lab.settings.link(name).commands for name in (link, other))
+    return not commands or commands == other_commands
+
+
 def write_channels(recorder: Recorder) -> None:
     """Gather the links of a finished sounding in its `channels.npz`."""
     lab, sounded = recorder.job.lab, recorder.summary.sounding
-    links = {each.link: recorder.folder.read_link(each.link) for each in sounded}
-    variances = {each.link: each.field_variance for each in sounded if each.field_variance is not None}
+    links = {each.link: _whole_link(recorder, each) for each in sounded}
+    uncalibrated = [parse_link(each.link) for each in sounded if not each.calibrated]
+    has_sensors = not all(parse_link(name).is_plain for name in links)
     wet_phases, wit_phases = (_phases_are_measured(recorder, kind) for kind in KINDS)
     origin = Origin(
         carrier_hz=lab.settings.network.carrier_hz,
         columns=lab.surface.columns,
         simulated=recorder.summary.simulated,
-        uncalibrated=not all(each.calibrated for each in sounded),
+        uncalibrated=bool(uncalibrated),
         untrusted=not all(each.trusted for each in sounded),
-        wet_phases_unknown=not wet_phases,
-        wit_phases_unknown=not wit_phases,
+        wet_phases_unknown=has_sensors and not wet_phases,
+        wit_phases_unknown=has_sensors and not wit_phases,
     )
-    channels = Channels.from_links(
-        {name: (link.direct, link.cascade) for name, link in links.items()},
-        _surface_gain(recorder),
-        harvest_gain={each.link: _gain(each, each.harvest_db) for each in sounded if each.harvest_db is not None},
-        origin=origin,
-        coupling={name: link.coupling for name, link in links.items() if link.coupling is not None},
-        field_variance=variances if len(variances) == len(links) else None,
-        measured={each.link: pattern for each in sounded if (pattern := _measured_pattern(lab.surface, each))},
-    )
-    if origin.uncalibrated:
+    channels = Channels.of(links, _surface_gain(recorder) if has_sensors else 0.0, origin)
+    if any(link.is_plain for link in uncalibrated):
+        _log.warning("the bench is uncalibrated: a plain link's model predicts its meter's reading, and not a gain")
+    if not all(link.is_plain for link in uncalibrated):
         _log.warning("the bench is uncalibrated: each link's shape is measured, but its strength is the geometry's")
     if channels.antennas("wet") > 1 and not wet_phases:
         _log.warning("only one VNA can measure the phases between the station's antennas, so no plan will form a beam")
     if channels.antennas("wit") > 1 and not wit_phases:
         _log.warning("only one VNA can measure the phases between the access point's antennas, so no slot is shared")
     save_channels(channels, recorder.folder.channels_path, overwrite=True)
+
+
+def _whole_link(recorder: Recorder, sounded: SoundedLink) -> Link:
+    """A link's stored model, with what the summary adds to it."""
+    return replace(
+        recorder.folder.read_link(sounded.link),
+        field_variance=sounded.field_variance,
+        harvest_gain=None if sounded.harvest_db is None else _gain(sounded, sounded.harvest_db),
+        measured=_measured_pattern(recorder.job.lab.surface, sounded),
+    )
 
 
 def _gain(sounded: SoundedLink, level_db: float) -> float:
@@ -168,7 +189,7 @@ def _measured_pattern(surface: Surface, sounded: SoundedLink) -> MeasuredPattern
 def _phases_are_measured(recorder: Recorder, kind: str) -> bool:
     """Whether one and the same VNA read every link of a kind."""
     summary = recorder.summary
-    sounded = [each for each in summary.sounding if split_link(each.link)[0] == kind]
+    sounded = [each for each in summary.sounding if parse_link(each.link).kind == kind]
     return all(each.has_phase for each in sounded) and len({summary.conditions[e.link].meter for e in sounded}) == 1
 
 

@@ -6,38 +6,39 @@ from functools import lru_cache
 
 import numpy as np
 
-from controller.bench.fading import Fading
-from controller.bench.placement import Placement
+from controller.bench.simulation.fading import Fading
+from controller.bench.simulation.placement import Placement
 from controller.formats.states import read_states
 from controller.lab.lab import Lab
 from controller.model.arrays import Complex, Real
-from controller.model.channels import Channels
 from controller.model.coupling import leaving_waves
 from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
+from controller.model.link import Link
+from controller.model.link_id import parse_link
 
-_MOST_COUPLED_ELEMENTS = 1024
+_MAX_COUPLED_ELEMENTS = 1024
 _log = logging.getLogger(__name__)
 
 
 class LinkResponse:
-    """y = d + bᵀΓ(I − SΓ)⁻¹a for one link, where d, a and b follow time, frequency and position.
+    """One link's true field, y = d + bᵀΓ(I − SΓ)⁻¹a, where d, a and b follow time, frequency and position.
 
     a is the wave that comes in to each element, and b the path out from it. S is the link's own coupling (N, N) if
     `truth` has one, else `coupling`, which may be None.
     """
 
     def __init__(
-        self, lab: Lab, link: str, truth: Channels, placement: Placement, coupling: Complex | None, scale: float
+        self, lab: Lab, link: str, truth: Link, placement: Placement, coupling: Complex | None, scale: float
     ) -> None:
-        direct, cascade = truth.link(link)
-        if own := truth.coupling.get(link):
+        direct, cascade = truth.direct, truth.cascade
+        if own := truth.coupling:
             coupling, self._incoming, outgoing = own.scattering, own.incident, own.outgoing
         else:
             self._incoming = placement.incident()
             outgoing = cascade / self._incoming
         # It is the sensor's side that changes in time. By reciprocity, a sensor that transmits can be taken to receive.
-        self._is_reversed = coupling is not None and link.startswith("wit")
+        self._is_reversed = coupling is not None and parse_link(link).kind == "wit"
         if coupling is not None and self._is_reversed:
             coupling, self._incoming, outgoing = coupling.T, outgoing, self._incoming
         start = np.append(direct, outgoing) * scale
@@ -66,16 +67,17 @@ class LinkResponse:
 
 
 def lab_coupling(lab: Lab) -> Complex | None:
-    """S (N, N) for `[simulation] coupling_db`: Sᵢⱼ = c·(r₀/rᵢⱼ)²·exp(−2πj·rᵢⱼ/λ), with r₀ between nearest neighbours.
+    """The scattering matrix (N, N) for `[simulation] coupling_db`.
 
+    Sᵢⱼ = c·(r₀/rᵢⱼ)²·exp(−2πj·rᵢⱼ/λ), with r₀ between nearest neighbours.
     Along a ground plane a wave falls with the square of the distance.
     """
     coupling_db, elements = lab.settings.simulation.coupling_db, lab.surface.elements
     if coupling_db is None or elements == 1:
         return None
     place = ("simulation", "coupling_db")
-    if elements > _MOST_COUPLED_ELEMENTS:
-        raise lab.error(place, f"can be simulated for {_MOST_COUPLED_ELEMENTS:,} elements at most, not {elements:,}")
+    if elements > _MAX_COUPLED_ELEMENTS:
+        raise lab.error(place, f"can be simulated for {_MAX_COUPLED_ELEMENTS:,} elements at most, not {elements:,}")
     positions_m = lab.elements_m()
     apart_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
     phases = np.exp(-2j * np.pi * apart_m * lab.settings.network.carrier_hz / SPEED_OF_LIGHT_M_PER_S)

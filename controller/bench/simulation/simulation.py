@@ -5,19 +5,21 @@ import logging
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from urllib.parse import quote
 
 import numpy as np
 
-from controller.bench.placement import Placement, motions_of_axes
 from controller.bench.routes import DEFAULT_LEVEL_DBM, Route, find_routes, instruments_needed, moved_by_hand
-from controller.bench.truth import LinkResponse, lab_coupling, states_by_frequency
+from controller.bench.simulation.placement import Placement, motions_of_axes
+from controller.bench.simulation.truth import LinkResponse, lab_coupling, states_by_frequency
 from controller.formats.multiport import Multiport
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for
 from controller.lab.schema import LinkSettings
 from controller.model.arrays import Real
-from controller.model.channels import KINDS, Channels
+from controller.model.channels import Channels
 from controller.model.errors import InputError
+from controller.model.link_id import parse_link
 from drivers.boards.settings import BoardSettings
 from drivers.instruments.kinds import kinds_for
 from drivers.instruments.registry import stated_kind
@@ -45,6 +47,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """The running twins of a lab, and the scene behind them."""
+
     lab: Lab
     """The lab with every address replaced by a twin's."""
     scene: Scene
@@ -73,7 +77,7 @@ def simulate(lab: Lab, truth: Channels | Multiport | None = None) -> Iterator[Si
     tables = dict(lab.settings.links)
     for link in sorted(moved_by_hand(routes)):
         own = tables.get(link, LinkSettings())
-        tables[link] = own.model_copy(update={"switch": MOVER, "commands": (f"LINK {link}",)})
+        tables[link] = own.model_copy(update={"switch": MOVER, "commands": (f"LINK {quote(link)}",)})
         kinds[MOVER] = "switch"
     for link, route in routes.items():  # with the mover beside it, the lab's own switch is no longer the only one
         if MOVER in kinds and route.switch and not (link in tables and tables[link].switch):
@@ -133,7 +137,7 @@ def _with_default_devices(lab: Lab) -> Lab:
 
 
 def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
-    """A dry run cannot ask the real instrument what it is: the lab file's word holds, then its use, then its name."""
+    """The kind of each instrument, which a dry run cannot ask: by the lab file's word, else its use, else its name."""
     tables = [lab.settings.bench, *lab.settings.links.values()]
     sources, meters, dc_meters = ({getattr(each, role) for each in tables} for role in ("source", "meter", "dc_meter"))
     kinds: dict[str, InstrumentKind] = {}
@@ -158,7 +162,7 @@ def _kinds(lab: Lab) -> dict[str, InstrumentKind]:
 
 
 def _routes(lab: Lab, kinds: Mapping[str, InstrumentKind], links: list[str]) -> dict[str, Route]:
-    """A lab with no meter, or two that no link chooses between, is served. The bench refuses it where that matters."""
+    """Each link's route, even with no meter or two to choose from. The bench refuses those where it matters."""
     has_meter = any(kind in (*kinds_for("meter"), *kinds_for("dc_meter")) for kind in kinds.values())
     needed = {name: kinds[name] for name in instruments_needed(lab, links, has_meter)}
     return find_routes(lab, needed, links, has_meter, takes_first=True)
@@ -168,9 +172,9 @@ def _is_drawn(lab: Lab, truth: Channels) -> bool:
     """Whether these are the geometry's own channels, which have plane waves, however they were handed over."""
     try:
         drawn = lab.draw_channels(truth.sensors)
+        return all(np.array_equal(drawn.link(name)[1], truth.link(name)[1]) for name in truth.links())
     except InputError:
         return False
-    return all(np.array_equal(drawn.arrays(kind)[1], truth.arrays(kind)[1]) for kind in KINDS)
 
 
 def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
@@ -185,7 +189,9 @@ def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
         if route.source is None:  # it sends 0 dBm, so that each link can have its own level
             scale_db += DEFAULT_LEVEL_DBM if route.level_dbm is None else route.level_dbm
         scale = 10 ** (scale_db / 20)
-        response = LinkResponse(lab, link, truth, Placement(lab, link, motions, drawn), coupling, scale)
+        response = LinkResponse(
+            lab, link, truth.whole_link(link), Placement(lab, link, motions, drawn), coupling, scale
+        )
         source = route.source or _BY_HAND
         links[link] = TrueLink(
             source, route.meter, direct * scale, cascade * scale, route.dc_meter, response, route.coupler_db
@@ -200,7 +206,7 @@ def _scene(lab: Lab, truth: Channels, routes: Mapping[str, Route]) -> Scene:
         links, surface.states, surface.columns, impairments, surface.stuck, states_at=states_at, rectifier=rectifier
     )
     for link, true in links.items():
-        if link.startswith("wet") and lab.settings.board and lab.settings.board.rf_line:
+        if parse_link(link).kind != "wit" and lab.settings.board and lab.settings.board.rf_line:
             scene.obey_gate(true.source)
     if any(route.source is None for route in routes.values()):
         scene.emit(_BY_HAND, 0.0, lab.settings.network.carrier_hz)

@@ -50,7 +50,7 @@ def motions_of_axes(lab: Lab) -> dict[str, str]:
 
 
 def _suits(axis: str, motion: str) -> bool:
-    """An angle takes an axis in degrees, and any other motion one that is a length."""
+    """Whether an axis has the unit of a motion: degrees for an angle, and a length for any other."""
     return axis.endswith("_deg") == (motion in ("azimuth", "elevation"))
 
 
@@ -119,7 +119,10 @@ class Placement:
         return self._deployment.axes() @ np.array([values.get(axis, 0.0) for axis in "xyz"])
 
     def _wave(self, antenna_m: Real, frequency_hz: float, plane: bool) -> Complex:
-        """rₙ^(−exponent/2)·exp(−2πj·rₙ/λ) for each element. A plane wave has r − pₙ·u in its phase, and r in front."""
+        """An antenna's wave on each element (N,): rₙ^(−exponent/2)·exp(−2πj·rₙ/λ).
+
+        A plane wave has r − pₙ·u in its phase, and r in front.
+        """
         if plane:
             distance_m = max(float(np.linalg.norm(antenna_m)), self._wavelength_m)
             paths_m = distance_m - self._elements_m @ antenna_m / distance_m
@@ -131,7 +134,7 @@ class Placement:
         return spreading_m ** (-self._deployment.surface_exponent / 2) * phases
 
     def _direct_change(self, ends_m: list[Real], frequency_hz: float) -> complex:
-        """The direct path never grows: antennas that come side by side both face the surface, and not each other."""
+        """The factor on the direct path. It never grows, as antennas side by side face the surface, not each other."""
         rest_m, now_m = (float(np.linalg.norm(ends[0] - ends[1])) for ends in (self._rest_m, ends_m))
         strength = (rest_m / now_m) ** (self._deployment.direct_exponent / 2) if now_m > rest_m > 0 else 1.0
         cycles = (frequency_hz * now_m - self._carrier_hz * rest_m) / SPEED_OF_LIGHT_M_PER_S

@@ -8,8 +8,8 @@ import numpy as np
 
 from controller.model.arrays import Complex, Real
 
-_STEPS_A_HALF_LIFE = 2**12
-_UNRELATED_STEPS = 32 * _STEPS_A_HALF_LIFE
+_STEPS_PER_HALF_LIFE = 2**12
+_UNRELATED_STEPS = 32 * _STEPS_PER_HALF_LIFE
 """Values this far apart are drawn independently: their correlation would be 2⁻³²."""
 
 
@@ -32,7 +32,7 @@ class Fading:
 
     def at(self, age_s: float) -> Complex:
         """The coefficients at this time since the start."""
-        step = int(max(age_s, 0) / self._half_life_s * _STEPS_A_HALF_LIFE) if self._half_life_s else 0
+        step = int(max(age_s, 0) / self._half_life_s * _STEPS_PER_HALF_LIFE) if self._half_life_s else 0
         return self._value(bisect_right(self._moves_s, age_s), step)
 
     def _draw(self, moves: int, step: int) -> Complex:
@@ -43,6 +43,6 @@ class Fading:
         if step % _UNRELATED_STEPS == 0:
             return fresh
         reach = step & -step  # the largest power of two that divides it
-        rho = 2 ** (-reach / _STEPS_A_HALF_LIFE)
+        rho = 2 ** (-reach / _STEPS_PER_HALF_LIFE)
         brackets = self._value(moves, step - reach) + self._value(moves, step + reach)
         return rho / (1 + rho**2) * brackets + np.sqrt((1 - rho**2) / (1 + rho**2)) * fresh
