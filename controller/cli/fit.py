@@ -158,7 +158,7 @@ def _say(facts: dict[str, Any]) -> None:
             f"with {len(facts['outliers'])} outlier(s) set aside"
         )
     if facts["dead_elements"]:
-        say(f"Elements that look dead: {', '.join(map(str, facts['dead_elements']))}")
+        say(f"Elements that look dead, or lie in a deep fade: {', '.join(map(str, facts['dead_elements']))}")
     say(f"Best pattern: {facts['best_pattern']}")
     doubt = "" if facts["trusted"] else " (not to be trusted: see the warning)"
     gain = "" if facts["best_gain_db"] is None else f", a gain of {facts['best_gain_db']:.2f} dB"

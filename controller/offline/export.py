@@ -84,7 +84,7 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
         raise InputError(f"{path}: this file is part of the run folder; choose another name for the export")
     if summary.simulated:
         _log.warning("%s comes from a simulated bench, so nothing in %s was measured on hardware", folder.path, path)
-    if summary.command == "scan":
+    if summary.command in ("scan", "script"):
         with current_results(folder, summary) as results:
             _export_scan(results, folder, summary, path, overwrite)
         return "scan"
