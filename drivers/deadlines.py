@@ -73,7 +73,7 @@ class Worker:
         return call.result
 
     def interrupt(self) -> None:
-        """From another thread: end the call that is under way, if there is one."""
+        """End the call that is under way, if there is one. This is for another thread to call."""
         if self._home and (call := self._home.running):
             self._home.interrupt(call)
 

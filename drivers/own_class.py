@@ -78,7 +78,7 @@ def load_class(driver: ClassFile, base: type[_Base]) -> type[_Base]:
 
 
 def loading_s() -> float:
-    """For how long a lab's own file, or one of its class methods, has been keeping a lab from loading."""
+    """The time for which a lab's own file, or one of its class methods, has been keeping a lab from loading."""
     now_s = time.perf_counter()
     return now_s - min(_loading_since_s.copy().values(), default=now_s)
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def at_the_terminal(live: bool = False) -> Iterator[dict[str, Any]]:
-    """The `progress`, `move` and `listeners` arguments of a job."""
+    """Show a job's progress in the terminal, and yield its `progress`, `move` and `listeners` arguments."""
     from controller.bench.prompt import prompt_to_move
     from controller.runs.records import Listener, Noted, Record
 

@@ -109,7 +109,7 @@ def prompt_to_swap(kind: str) -> bool:
 
 @contextlib.contextmanager
 def _bench(lab: Lab, link: str, dry_run: bool, swap: Swap | None) -> Iterator[tuple[Bench, Swap]]:
-    """The open bench, and what puts a reference in the surface's place."""
+    """Open the bench, and yield it with a function that puts a reference in the surface's place."""
     check_link(link, links_of(lab))
     with contextlib.ExitStack() as stack:
         simulation = stack.enter_context(simulate(lab)) if dry_run else None

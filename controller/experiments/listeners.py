@@ -8,7 +8,7 @@ from controller.runs.records import Ended, Listener, Progress, Record, Started, 
 
 
 def job_listeners(progress: Progress | None, report: bool, others: Sequence[Listener] = ()) -> list[Listener]:
-    """The progress display, the caller's own listeners, and last the report."""
+    """A job's listeners, in order: the progress display, the caller's own, and last the report."""
     listeners: list[Listener] = [_remove_outdated]
     if progress:
         listeners.append(progress_listener(progress))

@@ -37,7 +37,7 @@ class ParameterSweep:
 
 
 def read_parameter_sweep(path: Path) -> ParameterSweep | None:
-    """None if the file is no table of several sweeps."""
+    """Read a field solver's table of several sweeps; None if the file is no such table."""
     if is_touchstone(path):
         return None
     text = sweep_text(path)

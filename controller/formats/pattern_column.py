@@ -65,7 +65,10 @@ def _numbered_run(titles: Sequence[str], elements: int) -> list[int]:
 
 
 def guess_pattern_titles(columns: list[list[str]], elements: int, states: int) -> list[str] | None:
-    """For a table with no header: the titles of the column, or the N columns, that hold the patterns; "" elsewhere."""
+    """Guess which column, or which N columns, of a table with no header hold the patterns.
+
+    The others get the title "".
+    """
     codes = {str(code) for code in range(states)} | ({"-1", "+1"} if states == 2 else set())
     coded = [at for at, cells in enumerate(columns) if all(_whole(cell) in codes for cell in set(cells))]
     titles = [""] * len(columns)

@@ -89,7 +89,7 @@ def _without_label(row: list[str], surface: Surface) -> list[str]:
 
 
 def _is_whole(block: _Block, height: int) -> bool:
-    """Whether it has whole grids, perhaps under the columns' numbers."""
+    """Whether a block holds whole grids, perhaps under the columns' numbers."""
     extra = len(block.rows) % height
     return not extra or (extra == 1 and len(block.rows) > height and _counts(block.rows[0]))
 

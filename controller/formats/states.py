@@ -109,7 +109,7 @@ def _rows_by_code(table: Table) -> list[Indices]:
 
 
 def _rows_beside(table: Table, rows: Indices, frequency_hz: Real, carrier_hz: float | None) -> Indices:
-    """Those of one code's rows that are at the carrier, or else at the frequencies on either side of it."""
+    """The rows of one code that are at the carrier, or else at the frequencies on either side of it."""
     measured_hz = frequency_hz[rows]
     low_hz, high_hz = measured_hz.min(), measured_hz.max()
     if carrier_hz is None and low_hz < high_hz:

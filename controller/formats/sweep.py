@@ -71,7 +71,7 @@ class Sweep:
 
 
 def sweep_text(path: Path) -> str:
-    """A sweep's file in lower case, if it is within the limit."""
+    """Read a sweep's file as text in lower case, and refuse one with too many lines."""
     text = read_text(path)
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} lines; export fewer frequencies")
@@ -110,7 +110,7 @@ def from_pairs(first: Real, second: Real, form: str) -> Complex:
 
 
 def parse_numbers(words: list[str], place: str) -> list[float]:
-    """Numbers as C, Fortran and Windows write them, in lower case. What stands for "no value" becomes NaN."""
+    """Parse numbers as C, Fortran and Windows write them, in lower case. What stands for "no value" becomes NaN."""
     try:
         return [float(word) for word in words]
     except ValueError:

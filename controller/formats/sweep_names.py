@@ -57,7 +57,7 @@ def list_sweeps(files: Iterable[Path | str]) -> list[Path]:
 
 
 def take_reference(paths: list[Path], given: Path | str | None, kind: str) -> tuple[list[Path], list[Path]]:
-    """The runs of the "metal" or the "empty" reference, and the other paths."""
+    """Split the paths into the runs of the "metal" or the "empty" reference, and the others."""
     named = [path for path in paths if _REFERENCE_NAMES[kind].search(path.stem)]
     if len(named) == len(paths):  # The word is part of every name, so it marks none.
         named = []
@@ -157,7 +157,10 @@ def _voltages(stems: list[str], must_choose: bool) -> tuple[list[float] | None, 
 
 
 def _varying_number(stems: list[str]) -> tuple[str, list[str], str] | None:
-    """If the names differ in just one number: the word before it, each name's number, and the word after it."""
+    """The one number in which the names differ: the word before it, each name's number, and the word after it.
+
+    None if they differ otherwise.
+    """
     pieces = [_NUMBER.split(stem) for stem in stems]  # text, number, text, ...
     if len(set(map(len, pieces))) > 1:
         return None

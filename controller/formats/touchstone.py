@@ -131,7 +131,10 @@ def _without_noise(lines: list[tuple[int, list[float]]]) -> list[tuple[int, list
 
 
 def _matrices(values: Complex, ports: int, keywords: dict[str, str]) -> Complex:
-    """(F, P, P) from each frequency's values. They run row by row, except that a two-port's have 21 before 12."""
+    """Arrange each frequency's values as matrices (F, P, P).
+
+    They run row by row, except that a two-port's have 21 before 12.
+    """
     shape = keywords.get("matrix format", "full")
     if shape == "full":
         matrices = values.reshape(-1, ports, ports)

@@ -128,7 +128,7 @@ def find_blocks(text: str) -> list[TraceBlock]:
 
 
 def _add_units(block: TraceBlock, line: str) -> None:
-    """If the line under a header is a row of units, they join the titles."""
+    """Add a row of units to the titles of the header above it. Any other line is passed over."""
     units = split_line(line, block.delimiter)
     if len(units) == len(block.titles) and all(map(_UNIT.fullmatch, units)):
         block.titles = [f"{title} {unit}".strip() for title, unit in zip(block.titles, units, strict=True)]
@@ -148,7 +148,10 @@ def _header(number: int, line: str) -> TraceBlock | None:
 
 
 def _numbered(ports: re.Match[str]) -> str:
-    """A solver's S(Port2:1,Port1:1) as s21. Ports with no numbers of their own are a reflection or a transmission."""
+    """Spell a solver's S(Port2:1,Port1:1) as s21.
+
+    Ports with no numbers of their own are a reflection or a transmission.
+    """
     out_port, in_port = (re.search("[1-9]", name) for name in ports.groups())
     if ports[1] == ports[2]:
         return f"s{out_port[0] * 2}" if out_port else "s11"

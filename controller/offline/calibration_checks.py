@@ -112,7 +112,9 @@ def gate_warnings(
 
 
 def _echo_delays_s(frequency_hz: Real, sweeps: Complex) -> Real:
-    """Where each of the sweeps (S, F) differs most from their mean, and then where each is strongest: shape (2S,).
+    """The delays of the echoes in the sweeps (S, F), shape (2S,).
+
+    First comes where each differs most from their mean, and then where each is strongest.
 
     The latter is sought only where they differ, which leaves out the horn's own reflection and the direct path.
     """

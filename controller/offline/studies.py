@@ -99,7 +99,10 @@ def _element_counts(scenario: Scenario) -> list[float]:
 
 
 def _elements(scenario: Scenario, count: float) -> Scenario:
-    """The surface cut or repeated to the right. Stuck elements stay where they are."""
+    """The scenario with its surface cut, or repeated to the right, to so many elements.
+
+    Stuck elements stay where they are.
+    """
     old = scenario.surface
     if count % old.rows or not 0 < count <= MAX_ELEMENTS:
         raise InputError(f"{count:g} elements is not a multiple of {old.rows} row(s) from 1 to {MAX_ELEMENTS:,}")
@@ -139,7 +142,10 @@ def _sensor_counts(scenario: Scenario) -> Sequence[float]:
 
 
 def _sensors(scenario: Scenario, count: float) -> Scenario:
-    """The first of the listed positions, or more of the paper's line. Per-sensor settings repeat."""
+    """The scenario with so many sensors: the first of the listed positions, or more of the paper's line.
+
+    Per-sensor settings repeat.
+    """
     lab, network = scenario.lab, scenario.network
     listed = lab.settings.geometry.sensors_m
     most = len(listed) if listed else MAX_SENSORS

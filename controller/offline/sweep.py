@@ -41,7 +41,7 @@ def default_studies(methods: Sequence[str] | None) -> list[str]:
 
 
 def sweep_paths(study: str, folder: Path, *, overwrite: bool = False, formats: Sequence[str] = ("png",)) -> list[Path]:
-    """The study's CSV and plots. Asking first spares a long run whose results could not be written."""
+    """The paths of a study's CSV and plots. Asking first spares a long run whose results could not be written."""
     if study not in STUDIES:
         raise InputError(f"there is no study {study!r}; choose from {', '.join(STUDIES)}")
     formats = [check_plot_format(name) for name in formats]

@@ -194,7 +194,7 @@ class LineBoard(HostTimedBoard):
                 self._next_write_s = time.perf_counter() + _on_wire_s(self.settings, len(chunk)) + options.chunk_pause_s
 
     def _other_causes(self, message: bytes) -> str:
-        """What else can make a serial board miss this message."""
+        """Advice on what else can make a serial board miss this message, as text for an error."""
         causes = ""
         is_serial = self._port.has_reset_line or self.settings.baud
         if is_serial and min(len(message), self._format.options.chunk_bytes or len(message)) > _ARDUINO_BUFFER_BYTES:

@@ -16,7 +16,10 @@ _JITTER_S = 0.002
 
 
 class ReplyTimes:
-    """When a board's replies came, and so until when another could. Times are those of `time.perf_counter()`."""
+    """The times at which a board's replies came, and so until when another could come.
+
+    Times are those of `time.perf_counter()`.
+    """
 
     def __init__(self, max_wait_s: float) -> None:
         self.replied_s = 0.0
@@ -30,7 +33,7 @@ class ReplyTimes:
 
     @property
     def certain_s(self) -> float:
-        """When the last reply will be known to be the true one, if no other has come."""
+        """The time at which the last reply will be known to be the true one, if no other has come."""
         return self.replied_s + min(self._doubt_s, self._max_wait_s)
 
     def note_reply(self, sent_s: float, replied_s: float) -> None:

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 def start_board_twins(
     settings: BoardSettings, layout: SurfaceLayout, scene: Scene
 ) -> tuple[BoardSettings, list[TwinServer]]:
-    """The settings with every real port replaced by a twin's address, and the twins, which the caller closes."""
+    """Start a board's twins, and return the settings that reach them and the twins, which the caller closes."""
     check_board(settings, layout)
     twins = _start(settings, layout, scene)
     if not twins:
@@ -40,7 +40,7 @@ def start_board_twins(
 
 
 def _start(settings: BoardSettings, layout: SurfaceLayout, scene: Scene) -> list[TwinServer]:
-    """The driver's own twins; none if it has none."""
+    """Start the twins of a built-in board driver. Any other driver has none."""
     if settings.driver == "line":
         return [LineTwin(settings, layout, scene)]
     if settings.driver == "bridge":

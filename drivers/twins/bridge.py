@@ -34,7 +34,7 @@ class BridgeTwin(SerialTwin):
 
     @property
     def block_marks_s(self) -> list[float]:
-        """When the block line was last pulsed."""
+        """The times at which the block line was last pulsed."""
         with self._lock:
             self._device.advance(time.perf_counter())
             return list(self._surface.block_marks_s)

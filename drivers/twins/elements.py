@@ -19,7 +19,7 @@ class TrueElements:
         impairments: Impairments,
         stuck: Mapping[int, int],
     ) -> None:
-        """`shape` is the rows, the columns and the number of states."""
+        """Draw the elements' faults. `shape` is the rows, the columns and the number of states."""
         rows, columns, states = shape
         self._states_at = states_at
         self._stuck = dict.fromkeys(impairments.dead_elements, 0) | dict(stuck)

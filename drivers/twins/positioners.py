@@ -141,7 +141,7 @@ class StandInTwin(PositionerTwin):
 def start_positioner_twin(
     name: str, settings: PositionerSettings, scene: Scene
 ) -> tuple[PositionerSettings, PositionerTwin]:
-    """The settings with the real resource replaced by the twin's address, and the twin, which the caller closes."""
+    """Start a positioner's twin, and return the settings that reach it and the twin, which the caller closes."""
     check_positioner(name, settings)
     twin: PositionerTwin
     if settings.driver == "rotctld":

@@ -145,7 +145,7 @@ class Scene:
             return self._latches[-1].codes, self._latches[-1].absorb
 
     def emit(self, source: str, level_dbm: float | None, frequency_hz: float) -> None:
-        """From now on `source` sends this tone; a level of None switches it off."""
+        """Have `source` send this tone from now on. A level of None switches it off."""
         amplitude = 0.0 if level_dbm is None else 10 ** (level_dbm / 20)
         with self._lock:
             tones = self._tones.setdefault(source, [(-np.inf, 0.0, frequency_hz)])
@@ -166,7 +166,7 @@ class Scene:
                 self._placed[true.source, meter] = true
 
     def move(self, position: Mapping[str, float]) -> None:
-        """From now on these axes have these values. The other axes stay."""
+        """Give these axes these values from now on. The other axes stay."""
         with self._lock:
             self._position = {**self._position, **position}
 

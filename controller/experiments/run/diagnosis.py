@@ -205,7 +205,10 @@ def _wrong_dc_power(plan: Plan, names: Sequence[str], validation: Validation) ->
 def _offsets(
     fits: Mapping[HeldLink, Agreement], wrong: set[str], count: int, spread_db: float, least_db: float
 ) -> list[str]:
-    """Links that follow the patterns at the wrong level. Those within `spread_db` have something in common."""
+    """Causes for links that follow the patterns at the wrong level.
+
+    Those within `spread_db` have something in common.
+    """
     offsets_db = {link: fit.offset_db for link, fit in fits.items() if link.calibrated}
     groups: list[list[HeldLink]] = []
     for link in sorted(offsets_db, key=offsets_db.__getitem__):

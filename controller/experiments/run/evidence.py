@@ -121,7 +121,7 @@ def likeliest_wiring(plan: Plan, links: Sequence[HeldLink], tolerance_db: float)
 
 
 def _wirings(surface: Surface) -> dict[str, Wiring]:
-    """The usual mistakes, likeliest first, by what to tell the user."""
+    """The usual wiring mistakes, likeliest first, each under the words that tell the user of it."""
     order = np.arange(surface.elements).reshape(surface.rows, surface.columns)
     snake = order.copy()
     snake[1::2] = order[1::2, ::-1]

@@ -256,7 +256,7 @@ class TinySaGenerator(_TinySa):
         return max(float(np.interp(frequency_hz, *rising.T)) + _WARMTH_DB, 0.0)
 
     def _nearest_level_dbm(self, port: str, frequency_hz: float, level_dbm: float) -> float:
-        """The highest level that it has up to this one."""
+        """The highest level that the instrument can give without exceeding `level_dbm`."""
         printed = re.findall(r"leveloffset ([a-z_ ]+) (-?\d+\.\d+)", "\n".join(self._shell.ask("leveloffset")))
         offsets_db = {key.replace("_", " "): float(value) for key, value in printed}
         if port == "high":

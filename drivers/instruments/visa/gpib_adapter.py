@@ -110,7 +110,7 @@ class GpibPort:
                 time.sleep(self.pause_s)
 
     def read(self, asked: str, timeout_s: float) -> str:
-        """The next line, `cleaned`. The adapter is asked to listen again and again, since it soon gives up."""
+        """Read the next line, `cleaned`. The adapter is asked to listen again and again, since it soon gives up."""
         deadline_s = time.perf_counter() + timeout_s
         while True:
             with self._adapter.turn:

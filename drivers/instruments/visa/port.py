@@ -93,7 +93,7 @@ class VisaPort:
                     time.sleep(self.pause_s)
 
     def read(self, asked: str, timeout_s: float) -> str:
-        """The next line, `cleaned`."""
+        """Read the next line, `cleaned`."""
         with self._translated(asked, timeout_s):
             self._set_timeout(timeout_s)
             if not self._is_stream:

@@ -35,7 +35,7 @@ class ScpiSession:
     """
 
     def __init__(self, name: str, settings: InstrumentSettings) -> None:
-        """Connects, and sends nothing."""
+        """Connect, and send nothing."""
         self.identity = ""
         self.error_query = ""
         self.positive_codes_warn = False
@@ -179,7 +179,10 @@ class ScpiSession:
             )
 
     def errors(self, commands: Sequence[str] = ()) -> str:
-        """Send `commands` and empty the error queue. Even where there is none, they are known to have arrived."""
+        """Send `commands`, and return what the error queue then holds.
+
+        Even where there is no queue, they are known to have arrived.
+        """
         if not self.error_query or any("?" in command for command in commands):
             for command in commands:
                 self.deliver(command)

@@ -26,7 +26,7 @@ _COMMAND_BYTES = {0x18: 3} | dict.fromkeys(_READ_BYTES, 2) | {code: 2 + size for
 
 
 class _FrontEnd(NamedTuple):
-    """The source and receivers."""
+    """A pocket VNA's source and receivers."""
 
     name: str
     scene: Scene
