@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -21,6 +22,7 @@ from drivers.positioners.interface import Positioner
 from drivers.positioners.registry import open_positioner
 
 _Device = TypeVar("_Device", bound=Device)
+_LAST_TRY_AFTER_S = 0.5
 _CLEAN_UP_ALLOWANCE_S = 40.0
 _TIMEOUTS_PER_CLEAN_UP = 20
 """A driver that takes longer than these two together to make its device safe has hung, and is left behind."""
@@ -153,7 +155,8 @@ class DevicePool:
                     self._make_safe(place, reopen=False)
                     self._close(place)
                 cause = self._make_safe(place, reopen=True)
-                if cause and place in was_open:  # it worked until now, so its fault may have passed
+                if cause and place in was_open:  # it worked until now, so its fault may pass
+                    time.sleep(_LAST_TRY_AFTER_S)
                     cause = self._make_safe(place, reopen=True)
                     self._closed_retries += cause is None
             self._close(place)
