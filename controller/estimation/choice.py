@@ -21,9 +21,9 @@ from controller.estimation.coupled.estimate import (
 from controller.estimation.doubt import Doubt
 from controller.estimation.linear.estimate import Estimate, HeldOutScore, LinearEstimate, SightEstimate
 from controller.estimation.linear.line_of_sight import Sight
-from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.errors import InputError
+from controller.model.link import SurfaceCoupling
 
 _SUSPECT_RATIO = 1.7
 """The noise of repeats is known to about a quarter, so a residual must be this many times it to be more than noise."""

@@ -13,10 +13,10 @@ from controller.estimation.doubt import Doubt
 from controller.estimation.linear.estimate import MIN_HELD_OUT, Estimate, LinearEstimate, SightEstimate
 from controller.estimation.linear.identifiability import find_ties, label_rows
 from controller.estimation.linear.line_of_sight import Sight
-from controller.estimation.link import Link, SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.link import Link, SurfaceCoupling
 
 _MAX_COMPARED = 200
 

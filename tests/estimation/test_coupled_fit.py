@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from controller.estimation.coupled.estimate import CoupledProblem
-from controller.estimation.coupled.network import Layout, Network
+from controller.estimation.coupled.network import CoupledNetwork, Layout
 from controller.estimation.fit import fit_link
 from controller.estimation.linear.estimate import LinearEstimate
 from controller.estimation.sounding.goal import SoundingGoal
@@ -102,10 +102,10 @@ def test_the_derivatives_match_finite_differences():
     z, codes = 0.05 * rng.normal(size=(layout.size, 2)) @ [1, 1j], rng.integers(4, size=(5, 12), dtype=np.uint8)
 
     def fields(z):
-        network = Network(layout, ideal_states(2), z)
+        network = CoupledNetwork(layout, ideal_states(2), z)
         return network.direct + network.path.field(network.states[codes])
 
-    network = Network(layout, ideal_states(2), z)
+    network = CoupledNetwork(layout, ideal_states(2), z)
     waves = network.incident(codes), network.incident(codes, backwards=True)
     differences = np.transpose([(fields(z + step) - fields(z)) / 1e-7 for step in 1e-7 * np.eye(layout.size)])
     assert network.jacobian(codes, *waves, np.arange(layout.size)) == pytest.approx(differences, rel=5e-3, abs=5e-3)

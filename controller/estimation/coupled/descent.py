@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.coupled.network import Layout, Network
+from controller.estimation.coupled.network import CoupledNetwork, Layout
 from controller.estimation.linear.pattern_matrix import Array, gram_of, inverse_root
 from controller.estimation.linear.solution import (
     Noise,
@@ -39,7 +39,7 @@ class Descent:
 
     def __init__(self, sample: Sample, z: Complex, centre: Complex, width: Real) -> None:
         self.sample, self.centre, self.width = sample, centre, width.copy()
-        self.network = Network(sample.layout, sample.states, z)
+        self.network = CoupledNetwork(sample.layout, sample.states, z)
         self._forward = self.network.incident(sample.codes)
         self._backward: Array | None = None
         self._fields = self.network.fields(sample.codes, self._forward)
@@ -142,7 +142,7 @@ class Descent:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
                 factor = cho_factor(hessian, check_finite=False)
                 z[free] -= cho_solve(factor, gradient, check_finite=False).view(complex)
-                network = Network(sample.layout, sample.states, z)
+                network = CoupledNetwork(sample.layout, sample.states, z)
                 forward = network.incident(sample.codes, self._forward)
                 fields = network.fields(sample.codes, forward)
                 gain = before - self._cost(fields, z)

@@ -7,18 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.estimation.coupled.climb import strongest_patterns
 from controller.estimation.coupled.descent import Descent, Sample
 from controller.estimation.coupled.fronts import nearest_front
 from controller.estimation.coupled.network import Layout
+from controller.estimation.coupled.optima import strongest_patterns
 from controller.estimation.coupled.screen import has_structure
 from controller.estimation.coupled.search import Search
 from controller.estimation.linear.estimate import Estimate
 from controller.estimation.linear.solution import DRAWS, OUTLIER_SIGMAS
-from controller.estimation.link import Link, SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.link import Link, SurfaceCoupling
+from controller.model.surface import Surface
 from controller.model.units import to_db
 
 MAX_COUPLED_GROUPS = 1024
@@ -193,9 +194,11 @@ class CoupledEstimate(Estimate):
 
     @cached_property
     def _optima(self) -> Codes:
+        """Different local optima (R, ports) of the link's gain, the strongest first."""
         network, problem = self.descent.network, self._problem
-        start = self.first_codes[problem.leaders]
-        return strongest_patterns(network.direct, network.path, network.states, start, problem.switched)
+        first = self.first_codes[problem.leaders]
+        still = {int(port): int(first[port]) for port in np.flatnonzero(~problem.switched)}
+        return strongest_patterns(network.link, Surface(1, len(first), network.states, stuck=still))
 
     def _fields(self, codes: Codes) -> tuple[Complex, Complex]:
         """y for codes (R, ports), and its change to first order under each draw of the unknowns, shape (R, DRAWS)."""

@@ -16,6 +16,7 @@ import numpy as np
 from controller.estimation.linear.pattern_matrix import Array
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.coupling import Coupling
+from controller.model.link import Link
 
 REACH = 10
 """Elements more rows or columns apart than this are taken not to couple directly."""
@@ -74,7 +75,7 @@ class Layout:
         return spectrum.reshape(len(left), -1) @ both_ways.astype(left.dtype)
 
 
-class Network:
+class CoupledNetwork:
     """The link that the unknowns z stand for."""
 
     def __init__(self, layout: Layout, states: Complex, z: Complex) -> None:
@@ -92,6 +93,10 @@ class Network:
         self.direct = complex(z[layout.direct][0] - alpha * self._b @ into)
         self.path = Coupling(shift @ coupling, into, shift @ self._b)
         """With `direct`, the same link in the form that a field solver gives."""
+
+    @property
+    def link(self) -> Link:
+        return Link(self.direct, self.path.incident * self.path.outgoing, self.path)
 
     def incident(self, codes: Codes, guess: Array | None = None, *, backwards: bool = False) -> Array:
         """The wave that meets each element under each pattern, shape (M, N); `backwards` if the receiver sent it."""

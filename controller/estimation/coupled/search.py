@@ -13,8 +13,8 @@ import numpy as np
 
 from controller.estimation.coupled.descent import Descent, Sample
 from controller.estimation.coupled.fronts import nearest_front
-from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Complex, Indices, Real
+from controller.model.link import SurfaceCoupling
 
 _SPLITS = np.array([(0.4, 0.4), (1.2, -0.4), (0.4, -1.2), (1.2, 1.2), (0.4, -0.4), (1.2, 0.4), (0.4, 1.2), (1.2, -1.2)])
 """Half the difference between the slopes of a and b, in radians a row and a column."""

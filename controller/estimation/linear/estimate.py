@@ -12,9 +12,9 @@ from controller.estimation.linear.line_of_sight import Sight, fit_line_of_sight
 from controller.estimation.linear.pattern_matrix import PatternMatrix
 from controller.estimation.linear.power_solver import solve_powers
 from controller.estimation.linear.solution import OUTLIER_SIGMAS, Noise, Solution
-from controller.estimation.link import Link
 from controller.model.arrays import Codes, Complex, Mask, Real
 from controller.model.errors import InputError
+from controller.model.link import Link
 from controller.model.single_link import StateHull, best_codes
 from controller.model.units import to_db
 

@@ -15,8 +15,8 @@ from itertools import product
 import numpy as np
 
 from controller.estimation.linear.pattern_matrix import PatternMatrix
-from controller.estimation.link import Link
 from controller.model.arrays import Codes, Complex, Real
+from controller.model.link import Link
 
 _BEND_STEP_RAD = 1.5
 """Between the curvatures that are tried, at the surface's edge. Halfway between two, a tenth of the power is lost."""

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from controller.estimation.linear.line_of_sight import Sight
-from controller.estimation.link import SurfaceCoupling
 from controller.model.arrays import Codes, Complex, Indices, Real
 from controller.model.errors import InputError
+from controller.model.link import SurfaceCoupling
 from controller.model.surface import Surface
 
 DESIGN, REFERENCE, HELD_OUT, CLIMB = "design", "reference", "held-out", "climb"

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from controller.estimation.tracking.link import LinkTracker
 from controller.estimation.tracking.models import CoupledModel, LinearModel, LinkModel
-from controller.model.channels import KINDS, Channels, split_link
+from controller.model.channels import KINDS, Channels
+from controller.model.link import Link
+from controller.model.link_id import parse_link
 from controller.model.problem import Problem
 
 
@@ -14,11 +16,10 @@ def link_trackers(problem: Problem, links: Sequence[str], seed: int = 0) -> dict
     channels, trackers = problem.channels, {}
     for number, name in enumerate(links):
         model: LinkModel = LinearModel(problem.surface)
-        if name in channels.coupling:
-            model = CoupledModel(problem.surface, channels.coupling[name], transmits=split_link(name)[0] == "wit")
-        trackers[name] = LinkTracker(
-            model, model.pack(*channels.link(name)), [seed, number], channels.measured.get(name)
-        )
+        link = channels.whole_link(name)
+        if link.coupling is not None:
+            model = CoupledModel(problem.surface, link.coupling, transmits=parse_link(name).kind == "wit")
+        trackers[name] = LinkTracker(model, model.pack(link.direct, link.cascade), [seed, number], link.measured)
     return trackers
 
 
@@ -30,36 +31,24 @@ def tracked_channels(problem: Problem, trackers: dict[str, LinkTracker]) -> Chan
     readings of two states leave the fitted one ambiguous.
     """
     given = problem.channels
-    links = {name: given.link(name) for name in given.links()}
-    coupling, variance, measured = dict(given.coupling), dict(given.field_variance), dict(given.measured)
-    wet_links = [name for name in links if split_link(name)[0] == "wet"]
-    harvest = (
-        {} if given.harvest_gain is None else dict(zip(wet_links, given.harvest_gain.ravel().tolist(), strict=True))
-    )
+    links = {name: given.whole_link(name) for name in given.links()}
     revised = {name: tracker for name, tracker in trackers.items() if tracker.revision}
-    for name, tracker in revised.items():
-        direct, cascade, paths = tracker.link()
-        links[name] = direct, cascade
-        if paths is not None:
-            coupling[name] = paths
-        if variance:
-            variance[name] = tracker.field_variance
-        if name in harvest and tracker.harvest_gain is not None:
-            harvest[name] = tracker.harvest_gain
-        if tracker.measured is None:
-            measured.pop(name, None)
-    changed = {kind: given.antennas(kind) > 1 and any(name.startswith(kind) for name in revised) for kind in KINDS}
+    links |= {name: _revised(links[name], tracker) for name, tracker in revised.items()}
+    changed = {kind: given.antennas(kind) > 1 and any(parse_link(n).kind == kind for n in revised) for kind in KINDS}
     origin = replace(
         given.origin,
         wet_phases_unknown=given.origin.wet_phases_unknown or changed["wet"],
         wit_phases_unknown=given.origin.wit_phases_unknown or changed["wit"],
     )
-    return Channels.from_links(
-        links,
-        given.surface_gain,
-        harvest_gain=harvest,
-        origin=origin,
-        coupling=coupling,
-        field_variance=variance,
-        measured=measured,
-    )
+    return Channels.of(links, given.surface_gain, origin)
+
+
+def _revised(link: Link, tracker: LinkTracker) -> Link:
+    """A link as its tracker now knows it. It gains no variance or harvest gain that it did not have."""
+    direct, cascade, coupling = tracker.link()
+    link = replace(link, direct=direct, cascade=cascade, coupling=coupling, measured=tracker.measured and link.measured)
+    if link.field_variance is not None:
+        link = replace(link, field_variance=tracker.field_variance)
+    if link.harvest_gain is not None and tracker.harvest_gain is not None:
+        link = replace(link, harvest_gain=tracker.harvest_gain)
+    return link
