@@ -50,7 +50,7 @@ def plan(
     continuous: bool = False,
     seed: int = 0,
 ) -> Plan:
-    """A checked schedule and its codes. With no `channels` or channel file, they are drawn from the geometry.
+    """Compute a checked schedule and its codes. With no `channels` or channel file, they are drawn from the geometry.
 
     `seed` matters only to the methods `random` and `sdp`. A `continuous` plan is for study and cannot be run.
     """

@@ -71,7 +71,7 @@ def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedur
 def _end(
     job: Job, folder: RunFolder, summary: Summary, block: BenchBlock, alarms: Alarms, failure: BaseException | None
 ) -> None:
-    """After the bench has shut down."""
+    """Write the job's outcome and alarms to the summary, after the bench has shut down."""
     if block.bench is not None:
         alarms.settle(block.bench)
         summary.retries += block.bench.retries
@@ -85,7 +85,7 @@ def _end(
 
 
 def _announce(job: Job, ended: Ended) -> None:
-    """No listener's failure may hide the one that ended the job."""
+    """Tell the listeners that the job has ended. No listener's failure may hide the one that ended the job."""
     for listener in job.listeners:
         with contextlib.suppress(OSError, InputError) if ended.failure else contextlib.nullcontext():
             listener(ended)

@@ -107,6 +107,7 @@ def truth_for(lab: Lab, plan: Plan, name: str, dry_run: bool, truth: Channels | 
 
 
 def plan_links(plan: Plan) -> list[str]:
+    """The links that some slot of the plan uses."""
     return [link for link in plan.problem.channels.links() if served_slots(plan, link)]
 
 
