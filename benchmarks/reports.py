@@ -32,7 +32,7 @@ def digest_cost(rows: int) -> tuple[float, float]:
                     f"p{pattern},{pattern:#066x},wet/1,{5e9 + 1e6 * step},-10,{angle},0,{-(row * 7919 % 997) / 20}\n"
                 )
         started_s = time.process_time()
-        digest_scan(path, 5e9)
+        digest_scan(path, ["azimuth_deg"], 5e9)
         return time.process_time() - started_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 

@@ -4,8 +4,8 @@ Any method may raise `DeviceError`, and nothing else, when the device fails. Aft
 what it can, closes the device and opens it anew.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
@@ -126,11 +126,15 @@ class Source(Device, Hazard, Protocol):
 
 @dataclass(frozen=True)
 class Reading:
+    """What a meter read at one frequency."""
+
     level_db: float
     """Mean power, in the meter's `unit`."""
     s21: complex | None = None
     """From a VNA: the linear complex transmission."""
     clipped: bool = False
+    values: Mapping[str, float | complex] = field(default_factory=dict)
+    """Whatever else the meter gives, by a name that ends in its unit, such as `snr_db`. Each gets a column."""
 
 
 @runtime_checkable

@@ -86,7 +86,7 @@ class Batches:
             if not np.isfinite(power).all():
                 self._give_up("The slots are too short for the meter; raise bench.sounding_slot_s.")
                 return
-            yield self._bench.readings_of(to_db(power))
+            yield self._bench.readings_of(to_db(power), codes[start : start + size])
 
     def _note_extremes(self, codes: Codes, readings: Readings) -> None:
         power = from_db(readings.level_db)

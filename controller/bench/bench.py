@@ -14,7 +14,7 @@ from controller.bench.batches import Batches
 from controller.bench.capture import DRIFT_PER_S, Capture, Markers, capture_steps, uses_trigger
 from controller.bench.connection import Connection
 from controller.bench.positioning import axes_of, check_position
-from controller.bench.readings import Readings, join, rectifier_input_dbm, rectifier_limits_dbm
+from controller.bench.readings import DC_POWER, Readings, join, rectifier_input_dbm, rectifier_limits_dbm, values_of
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
@@ -120,7 +120,7 @@ class Bench(Connection):
         """
         codes = as_codes(self.lab, patterns)
         with self.exclusive():
-            return join(list(self.batches(codes, dc=dc))) if len(codes) else self.readings_of(np.zeros(0))
+            return join(list(self.batches(codes, dc=dc))) if len(codes) else self.readings_of(np.zeros(0), codes)
 
     def batches(self, codes: Codes, *, dc: bool = False) -> Iterator[Readings]:
         """Read the patterns (M, N) in order, and yield each batch as soon as it is confirmed."""
@@ -145,7 +145,9 @@ class Bench(Connection):
             else:
                 reading = Reading(rectifier_input_dbm(self.lab.harvester, power_w))
             self.confirm()
-            return replace(self._as_readings([reading]), dc_power_w=np.array([power_w]) if dc_meter else None)
+            if dc_meter:
+                reading = replace(reading, values={**reading.values, DC_POWER: power_w})
+            return self._as_readings([reading], codes)
 
         return self.retrying(read)
 
@@ -159,7 +161,7 @@ class Bench(Connection):
             self.rf_off()
             reading = self.devices.meter(self.route.meter).read()
             self.confirm_path()
-            return self._as_readings([reading])
+            return self._as_readings([reading], None)
 
         return self.retrying(read)
 
@@ -181,7 +183,7 @@ class Bench(Connection):
             self._show(codes)
             readings = cast(SweepingMeter, self.devices.meter(str(self.route.meter))).sweep(frequencies_hz)
             self.confirm()
-            return replace(self._as_readings(readings), frequency_hz=np.array(frequencies_hz, float))
+            return replace(self._as_readings(readings, codes), frequency_hz=np.array(frequencies_hz, float))
 
         with self.exclusive():
             if not self.can_sweep(link := self.route.link):
@@ -270,8 +272,8 @@ class Bench(Connection):
 
         return self.retrying(capture, keeps_table=True)
 
-    def readings_of(self, level_db: Real) -> Readings:
-        """These levels in the meter's unit, with the setpoint at which they were read."""
+    def readings_of(self, level_db: Real, codes: Codes | None = None) -> Readings:
+        """These levels in the meter's unit, with their setpoint, and their patterns (M, N) or one pattern (N,)."""
         readings = Readings(
             link=self.route.link,
             frequency_hz=np.full(len(level_db), self.frequency_hz),
@@ -280,6 +282,7 @@ class Bench(Connection):
             source_dbm=self.source_dbm,
             loss_db=self.route.loss_db,
             position=self.position,
+            codes=None if codes is None else np.broadcast_to(codes, (len(level_db), codes.shape[-1])).copy(),
             limits_db=None if self.route.meter else rectifier_limits_dbm(self.lab.harvester),
         )
         is_above_one = readings.calibrated and self.route.meter and (readings.gain_db > 0).any()
@@ -301,10 +304,10 @@ class Bench(Connection):
         readings = self.readings_of(level_db)
         return readings.at_most | readings.at_least
 
-    def _as_readings(self, readings: Sequence[Reading]) -> Readings:
+    def _as_readings(self, readings: Sequence[Reading], codes: Codes | None) -> Readings:
         self._refuse_overload(any(reading.clipped for reading in readings))
-        s21 = np.array([reading.s21 for reading in readings], complex) if self.route.is_vna else None
-        return replace(self.readings_of(np.array([reading.level_db for reading in readings], float)), s21=s21)
+        level_db = np.array([reading.level_db for reading in readings], float)
+        return replace(self.readings_of(level_db, codes), values=values_of(readings))
 
     def _meter(self) -> Meter | None:
         self.retrying(self.restore)

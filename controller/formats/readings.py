@@ -21,6 +21,8 @@ ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
 AT_MOST, AT_LEAST = BOUND_COLUMNS = ("at_most_dbm", "at_least_dbm")
 """A level that is only a bound stands in one of these columns, and leaves `power_dbm` empty."""
+READ_BACK = "read_back_"
+"""In a scan's files, the column READ_BACK + axis says where a positioner's axis really was."""
 _RELATIVE = Column("power_db", ("powerdb", "rxpowerdb", "receivedpowerdb", "s21db"), required=False)
 _POWER = Column(
     "power_dbm",
@@ -182,8 +184,8 @@ def _further_columns(header: Header) -> list[Column]:
     fields = [Column(name, (squeeze(name),), required=False) for name in _S21 if squeezed.count(squeeze(name)) == 1]
     if all(column.name in header.places for column in _JOURNAL):
         return fields
-    if _is_scan(names):  # Its level and axes stand between the frequency and the power.
-        wanted = [*names[names.index("frequency_hz") + 1 : names.index("power_dbm")], _GAIN.name, _PHASE]
+    if _is_scan(names):
+        wanted = ["level_dbm", *_scan_axes(names), _GAIN.name, _PHASE]
         return [Column(name, (squeeze(name),), required=False) for name in wanted if squeezed.count(squeeze(name)) == 1]
     columns = fields + ([_RELATIVE] if sum(title in _RELATIVE.stems for title in squeezed) == 1 else [])
     taken = {*header.places.values(), *header.parts.get(PATTERN.name, ())}
@@ -203,6 +205,17 @@ def _further_columns(header: Header) -> list[Column]:
 
 def _is_scan(names: list[str]) -> bool:
     return {"name", "link", "frequency_hz", "power_dbm", "gain_db"} <= set(names)
+
+
+def _scan_axes(names: list[str]) -> list[str]:
+    """The positioners' axes in a scan's results, which may have come without their summary.
+
+    Each has a column of what was read back. If those were cut off, an axis is known by its unit.
+    """
+    if axes := [name for name in names if READ_BACK + name in names]:
+        return axes
+    others = (_PHASE, "steer_", READ_BACK)
+    return [name for name in names if name.endswith(("_deg", "_m", "_cm", "_mm")) and not name.startswith(others)]
 
 
 def _of_link(table: Table, link: str | None) -> Table:

@@ -21,7 +21,7 @@ from controller.lab.save import self_contained
 from controller.lab.schema import LabSettings
 from controller.model.arrays import Real
 from controller.model.errors import InputError
-from controller.runs.journal import COLUMNS, Entry, append_entries, count_entries
+from controller.runs.journal import COLUMNS, Entry, add_columns, append_entries, count_entries
 from controller.runs.played import PLAN_NAME
 from controller.runs.summary import Summary
 
@@ -63,7 +63,7 @@ class RunFolder:
         self.abandoned: Summary | None = None
         """After `claim`: the summary of a run that ended before its first reading, and whose folder is used afresh."""
         self._reserve_path = path / ".reserve"
-        self._lock = FileLock(path / ".lock", timeout=0.2)
+        self._lock = FileLock(path / ".lock", timeout=0.2, thread_local=False)  # a script may close it elsewhere
         self._journal: BinaryIO | None = None
         self._written: int | None = None
         """The journal's rows, for its writer, who need not count them again."""
@@ -116,6 +116,15 @@ class RunFolder:
         before, self._written = self._count(), None  # if a signal cuts this short, the rows are counted anew
         append_entries(self.readings_path, entries, bits)
         self._written = before + len(entries)
+
+    def add_columns(self, names: Sequence[str]) -> None:
+        """Give the open journal further columns."""
+        if self._journal:
+            self._journal.close()  # Windows replaces no open file
+        try:
+            add_columns(self.readings_path, names)
+        finally:
+            self._journal = self.readings_path.open("ab")
 
     def free_reserve(self) -> None:
         """Give back the space set aside so that the last summary fits on a full disk."""

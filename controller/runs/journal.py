@@ -1,7 +1,6 @@
 """A run's `readings.csv`. Rows are only ever added, each batch with one write, and they are read back one at a time."""
 
 import contextlib
-import csv
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,12 +8,25 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from controller.formats.io.table import TORN_MARK, allow_long_cells
+from controller.bench.readings import DC_POWER, S21, is_calibrated, link_gain_db
+from controller.formats.io.output import replace_file
+from controller.formats.io.table import TORN_MARK
 from controller.formats.pattern import format_pattern, numbers_to_codes, pattern_number
 from controller.formats.readings import ABSORBING, BOUND_COLUMNS
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.units import from_db
+from controller.runs.csv_rows import (
+    Row,
+    csv_cell,
+    is_whole_row,
+    number_in,
+    read_columns,
+    split_header,
+    spoilt_row,
+    stream_rows,
+)
+from controller.runs.quantities import STANDARD_QUANTITIES, possible_columns, value_cells, values_in
 from drivers.interfaces import LevelUnit
 
 FLOOR = "floor"
@@ -23,9 +35,10 @@ _FIRST_COLUMNS = (
     *("time_utc", "stage", "link", "role", "pattern", "slot", "power_dbm", "power_dbfs", "source_dbm", "loss_db"),
     *("s21_real", "s21_imag", "setup"),
 )
-"""All that version 1 has. A journal keeps the columns with which it was begun."""
-COLUMNS = (*_FIRST_COLUMNS, "frequency_hz", "dc_power_w", *BOUND_COLUMNS)
-Row = dict[str, str]
+"""All that version 1 has. A journal keeps the columns with which it was begun, and gains one only for a quantity."""
+COLUMNS = (*_FIRST_COLUMNS, "frequency_hz", DC_POWER, *BOUND_COLUMNS)
+_MAX_HEADER_BYTES = 1 << 14
+REMEDY = "mend that line, or restore the file"
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -46,24 +59,35 @@ class Entry:
     source_dbm: float | None
     """None: the source is uncalibrated."""
     loss_db: float
-    s21: complex | None
     setup: str
     """Names the settings within which readings compare."""
     frequency_hz: float | None = None
-    dc_power_w: float | None = None
+    values: Mapping[str, float | complex] = field(default_factory=dict)
+    """What was read besides the level, by quantity, as in `Readings.values`."""
     more: Mapping[str, str | float | None] = field(default_factory=dict)
     """The cells of the job's own columns. They are read back as text."""
     bound: str | None = None
     """`at_most_dbm` or `at_least_dbm`, if `level_db` is only that: the column in which it then stands."""
 
     @property
+    def s21(self) -> complex | None:
+        """The complex transmission between a VNA's connectors. None from any other meter."""
+        return self.values.get(S21)
+
+    @property
+    def dc_power_w(self) -> float | None:
+        """The power that the rectifier delivered. None if no DC meter was read."""
+        return self.values[DC_POWER].real if DC_POWER in self.values else None
+
+    @property
     def calibrated(self) -> bool:
-        return self.unit == "dBm" and self.source_dbm is not None
+        """Whether both the meter and the source know their level."""
+        return is_calibrated(self.unit, self.source_dbm)
 
     @property
     def gain_db(self) -> float:
         """The gain between the antennas; with an unknown offset unless `calibrated`."""
-        return self.level_db - (self.source_dbm or 0.0) + self.loss_db
+        return link_gain_db(self.level_db, self.source_dbm, self.loss_db)
 
     @property
     def gain(self) -> float:
@@ -76,7 +100,9 @@ def append_entries(path: Path, entries: Sequence[Entry], bits: int) -> None:
     time_utc = datetime.now(UTC).isoformat(timespec="milliseconds")
     with path.open("a+b", buffering=0) as file:
         file.seek(0)
-        columns = _columns(path, file.read(4096).partition(b"\n")[0].decode("utf-8-sig", errors="replace"))
+        header = file.read(_MAX_HEADER_BYTES).partition(b"\n")[0].decode("utf-8-sig", errors="replace")
+        columns = split_header(header)
+        _check_columns(path, columns)
         data = "".join(_lines(entries, columns, bits, time_utc)).encode()
         size = file.seek(-1, os.SEEK_END) + 1
         if file.read(1) != b"\n":
@@ -90,39 +116,53 @@ def append_entries(path: Path, entries: Sequence[Entry], bits: int) -> None:
             raise OSError(error.errno, error.strerror, str(path)) from None
 
 
+def add_columns(path: Path, names: Sequence[str]) -> None:
+    """Give the journal further columns, empty in the rows so far. A crash meanwhile leaves it as it was."""
+
+    def widened() -> Iterator[bytes]:
+        with path.open("rb") as file:
+            yield file.readline().rstrip(b"\r\n") + "".join(f",{name}" for name in names).encode() + b"\n"
+            for line in file:
+                is_row = is_whole_row(line.decode(errors="replace"))
+                yield line.rstrip(b"\r\n") + b"," * len(names) + b"\n" if is_row else line
+
+    replace_file(path, widened())
+
+
 def count_entries(path: Path) -> int:
-    with path.open("rb") as file:
+    """The number of whole rows."""
+    with path.open(encoding="utf-8", errors="replace", newline="\n") as file:
         file.readline()
-        return sum(_is_whole(line) for line in file)
+        return sum(map(is_whole_row, file))
 
 
 def read_rows(path: Path) -> Iterator[tuple[int, Row]]:
     """Each whole row's line number, and its cells by column."""
-    allow_long_cells()
-    with path.open("rb") as file:
-        columns = _columns(path, file.readline().decode("utf-8-sig", errors="replace"))
-        for number, line in enumerate(file, 2):
-            if _is_whole(line):
-                text = line.decode(errors="replace").rstrip("\r\n")
-                cells = next(csv.reader([text])) if '"' in text else text.split(",")
-                if len(cells) != len(columns):
-                    raise InputError(f"{path}, line {number}: {len(cells)} cells under {len(columns)} columns")
-                yield number, dict(zip(columns, cells, strict=True))
+    _check_columns(path, read_columns(path))
+    return stream_rows(path, REMEDY, is_appended=True)
 
 
-def stream_entries(path: Path, elements: int, bits: int) -> Iterator[Entry]:
-    """Every entry, in constant memory. Those of a link that was begun again come too: see `Entry.setup`."""
+def stream_entries(path: Path, elements: int, bits: int, quantities: Sequence[str] = ()) -> Iterator[Entry]:
+    """Every entry, in constant memory. Those of a link that was begun again come too: see `Entry.setup`.
+
+    The summary's `quantities` tell which of the further columns are `values`, and not the job's own.
+    """
+    quantities = (*STANDARD_QUANTITIES, *quantities)
+    known = {*COLUMNS, *possible_columns(quantities)}
+    own_columns = [name for name in read_columns(path) if name not in known]
     for number, row in read_rows(path):
         try:
-            yield _entry(row, elements, bits)
+            yield _entry(row, elements, bits, quantities, own_columns)
         except InputError as error:
-            raise InputError(f"{path}, line {number}: {error}") from None
+            raise spoilt_row(path, number, error, REMEDY) from None
 
 
-def read_entries(path: Path, elements: int, bits: int) -> dict[tuple[str, str], list[Entry]]:
+def read_entries(
+    path: Path, elements: int, bits: int, quantities: Sequence[str] = ()
+) -> dict[tuple[str, str], list[Entry]]:
     """The entries that count, by stage and link: of a link that was begun again with another setup, the last ones."""
     kept: dict[tuple[str, str], list[Entry]] = {}
-    for entry in stream_entries(path, elements, bits):
+    for entry in stream_entries(path, elements, bits, quantities):
         earlier = kept.setdefault((entry.stage, entry.link), [])
         if earlier and earlier[-1].setup != entry.setup:
             earlier.clear()
@@ -130,37 +170,12 @@ def read_entries(path: Path, elements: int, bits: int) -> dict[tuple[str, str], 
     return kept
 
 
-def number_in(row: Row, column: str) -> float | None:
-    """None for an empty cell, and for a column that this journal lacks."""
-    text = row.get(column, "").strip()
-    with contextlib.suppress(ValueError):
-        if not text or math.isfinite(float(text)):
-            return float(text) if text else None
-    raise InputError(f"{column} is {text[:40]!r}, which is no number")
-
-
-def csv_cell(value: str | float | None) -> str:
-    """A value as it stands in a row. What was not measured is left empty."""
-    if isinstance(value, str):
-        return '"' + value.replace('"', '""') + '"' if "," in value or '"' in value else value
-    if value is None or not math.isfinite(value):
-        return ""
-    return f"{value:.8g}" if abs(value) < 1e5 else f"{value:.13g}"
-
-
-def _is_whole(line: bytes) -> bool:
-    text = line.rstrip()
-    return line.endswith(b"\n") and bool(text) and not text.startswith(b"#") and not text.endswith(TORN_MARK.encode())
-
-
-def _columns(path: Path, header: str) -> list[str]:
-    columns = [name.strip().strip('"') for name in header.split(",")]
+def _check_columns(path: Path, columns: Sequence[str]) -> None:
     if missing := [name for name in _FIRST_COLUMNS if name not in columns]:
         raise InputError(
             f"{path}, line 1: the column {missing[0]} is missing; if a spreadsheet saved this file, restore it, "
             "or save it with commas between the cells"
         )
-    return columns
 
 
 def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc: str) -> Iterator[str]:
@@ -179,24 +194,22 @@ def _lines(entries: Sequence[Entry], columns: Sequence[str], bits: int, time_utc
             level_column: entry.level_db,
             "source_dbm": entry.source_dbm,
             "loss_db": entry.loss_db,
-            "s21_real": None if entry.s21 is None else entry.s21.real,
-            "s21_imag": None if entry.s21 is None else entry.s21.imag,
             "setup": entry.setup,
             "frequency_hz": entry.frequency_hz,
-            "dc_power_w": entry.dc_power_w,
+            **value_cells(entry.values),
             **entry.more,
         }
         yield ",".join([csv_cell(cells.get(name)) for name in columns]) + "\n"
 
 
-def _entry(row: Row, elements: int, bits: int) -> Entry:
-    dbm, dbfs, dc_power_w = (number_in(row, name) for name in ("power_dbm", "power_dbfs", "dc_power_w"))
+def _entry(row: Row, elements: int, bits: int, quantities: Sequence[str], own_columns: Sequence[str]) -> Entry:
+    dbm, dbfs, values = number_in(row, "power_dbm"), number_in(row, "power_dbfs"), values_in(row, quantities)
     bound = next((name for name in BOUND_COLUMNS if row.get(name)), None)
     if bound:
         dbm = number_in(row, bound)
-    if dbm is None and dbfs is None and dc_power_w is None:
+    if dbm is None and dbfs is None and values.keys() <= {S21}:
         raise InputError("the row has no power")
-    slot, loss_db, real, imaginary = (number_in(row, name) for name in ("slot", "loss_db", "s21_real", "s21_imag"))
+    slot, loss_db = number_in(row, "slot"), number_in(row, "loss_db")
     if loss_db is None:
         raise InputError("loss_db is empty")
     codes = None
@@ -212,10 +225,9 @@ def _entry(row: Row, elements: int, bits: int) -> Entry:
         unit="dBFS" if dbm is None and dbfs is not None else "dBm",
         source_dbm=number_in(row, "source_dbm"),
         loss_db=loss_db,
-        s21=None if real is None or imaginary is None else complex(real, imaginary),
         setup=row["setup"],
         frequency_hz=number_in(row, "frequency_hz"),
-        dc_power_w=dc_power_w,
-        more={name: text for name, text in row.items() if name not in COLUMNS},
+        values=values,
+        more={name: row[name] for name in own_columns},
         bound=bound,
     )

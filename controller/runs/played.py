@@ -1,18 +1,19 @@
 """The files of `play`: the newest plan, and a log that stays small however long it runs."""
 
-import csv
 import math
 from collections.abc import Mapping
 from pathlib import Path
 
 from controller.formats.io.output import replace_file
 from controller.model.errors import InputError
+from controller.runs.csv_rows import number_in, spoilt_row, stream_rows
 
 LOG_NAME = "log.csv"
 PLAN_NAME = "plan.json"
 """The newest plan that was played. The first one is in the folder's `inputs`."""
 MAX_LOG_ROWS = 1000
 _FIRST_PERIOD_S = 0.2
+_REMEDY = "restore or delete the file"
 
 
 class PlayLog:
@@ -24,7 +25,7 @@ class PlayLog:
         self._period_s = _FIRST_PERIOD_S
 
     def add(self, row: Mapping[str, float]) -> None:
-        """The last row is the newest. It gives way to the next until a period lies between it and the one before."""
+        """Add the newest row. It replaces the last one, unless a period lies between that and the one before."""
         rows = self._rows
         if len(rows) > 1 and rows[-1]["time_s"] - rows[-2]["time_s"] < self._period_s:
             rows.pop()
@@ -45,14 +46,15 @@ def read_log(folder: Path) -> list[dict[str, float]]:
     path = folder / LOG_NAME
     if not path.exists():
         return []
-    with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
-        reader = csv.DictReader(file)
+    rows = []
+    for line, cells in stream_rows(path, _REMEDY):
         try:
-            rows = [{name: float(text or "nan") for name, text in row.items()} for row in reader]
-        except (ValueError, TypeError, csv.Error):
-            raise InputError(f"{path}, line {reader.line_num}: not a row of numbers; restore or delete it") from None
-    if rows and not all(math.isfinite(row.get("time_s", math.nan)) for row in rows):
-        raise InputError(f"{path}: a row has no time_s; restore or delete the file")
+            numbers = {name: number_in(cells, name) for name in cells}
+        except InputError as error:
+            raise spoilt_row(path, line, error, _REMEDY) from None
+        if numbers.get("time_s") is None:
+            raise spoilt_row(path, line, "the row has no time_s", _REMEDY)
+        rows.append({name: math.nan if number is None else number for name, number in numbers.items()})
     return rows
 
 

@@ -9,14 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from controller.bench.bench import Bench
-from controller.bench.readings import Readings
+from controller.bench.readings import Readings, as_scalars
 from controller.bench.setpoint import Setpoint
 from controller.formats.readings import AT_LEAST, AT_MOST
 from controller.model.arrays import Codes
+from controller.runs.csv_rows import read_columns
 from controller.runs.fingerprints import link_setup
 from controller.runs.folder import RunFolder
 from controller.runs.job import Job
-from controller.runs.journal import FLOOR, Entry, read_entries
+from controller.runs.journal import COLUMNS, FLOOR, Entry, read_entries
+from controller.runs.quantities import STANDARD_QUANTITIES, check_quantity, value_cells
 from controller.runs.records import Measured, Progressed, Record, Warned
 from controller.runs.summary import LinkConditions, Summary
 
@@ -36,8 +38,11 @@ class Recorder:
         """What new entries are marked with."""
         self._link: str | None = None
         self._saved_s = time.perf_counter()
+        self._value_columns: set[str] = set()
+        """Those that the journal is known to have."""
         if summary.readings and job.keeps_entries:
-            self.entries |= read_entries(folder.readings_path, job.lab.surface.elements, job.lab.surface.bits)
+            surface = job.lab.surface
+            self.entries |= read_entries(folder.readings_path, surface.elements, surface.bits, summary.quantities)
 
     def emit(self, record: Record) -> None:
         if isinstance(record, Warned) and not record.links and self._link:
@@ -79,53 +84,57 @@ class Recorder:
             earlier.clear()
             self.folder.link_path("plays", link).unlink(missing_ok=True)
         if not earlier and (floor := self.bench.read_floor()) is not None:
-            self.store(floor, [FLOOR], [None])
+            self.store(floor, [FLOOR])
 
     def hold(self, role: str, codes: Codes | None, slot: int | None = None, *, dc: bool = False) -> None:
         """Take and store one reading while a pattern stands."""
-        self.store(self.bench.hold(codes, dc=dc), [role], [codes], [slot])
+        self.store(self.bench.hold(codes, dc=dc), [role], [slot])
 
     def read(self, codes: Codes, roles: Sequence[str]) -> Iterator[int]:
         """Read and store the patterns (M, N), captured where the bench can, and yield how many are done."""
         done = 0
         for readings in self.bench.batches(codes):
-            batch = slice(done, done + len(readings))
-            self.store(readings, roles[batch], codes[batch])
-            done = batch.stop
+            self.store(readings, roles[done : done + len(readings)])
+            done += len(readings)
             yield done
 
     def store(
         self,
         readings: Readings,
         roles: Sequence[str],
-        codes: Sequence[Codes | None] | Codes,
         slots: Sequence[int | None] | None = None,
         more: Sequence[Mapping[str, str | float | None]] | None = None,
     ) -> None:
-        """Put readings on the record, each with its role and pattern, and its slot and own cells if it has any."""
-        bounds = np.where(readings.at_most, AT_MOST, np.where(readings.at_least, AT_LEAST, "")).tolist()
+        """Put readings on the record, each with its role, and its slot and own cells if it has any.
+
+        A vector over frequency becomes an entry for each frequency.
+        """
+        if not len(readings):
+            return
+        taken_from = np.arange(len(readings)).repeat(readings.level_db.size // len(readings)).tolist()
+        scalars = as_scalars(readings)
+        bounds = np.where(scalars.at_most, AT_MOST, np.where(scalars.at_least, AT_LEAST, "")).tolist()
+        values = {name: array.tolist() for name, array in scalars.values.items()}
         entries = [
             Entry(
                 stage=self.stage,
-                link=readings.link,
-                role=roles[index],
-                codes=codes[index],
-                slot=slots[index] if slots else None,
-                level_db=float(readings.level_db[index]),
-                unit=readings.unit,
-                source_dbm=readings.source_dbm,
-                loss_db=readings.loss_db,
-                s21=None if readings.s21 is None else complex(readings.s21[index]),
+                link=scalars.link,
+                role=roles[reading],
+                codes=None if readings.codes is None else readings.codes[reading],
+                slot=slots[reading] if slots else None,
+                level_db=float(scalars.level_db[index]),
+                unit=scalars.unit,
+                source_dbm=scalars.source_dbm,
+                loss_db=scalars.loss_db,
                 setup=self.setup,
-                frequency_hz=float(readings.frequency_hz[index]),
-                dc_power_w=None if readings.dc_power_w is None else float(readings.dc_power_w[index]),
-                more=more[index] if more else {},
+                frequency_hz=float(scalars.frequency_hz[index]),
+                values={name: column[index] for name, column in values.items()},
+                more=more[reading] if more else {},
                 bound=bounds[index] or None,
             )
-            for index in range(len(readings))
+            for index, reading in enumerate(taken_from)
         ]
-        if entries:
-            self.emit(Measured(entries))
+        self.emit(Measured(entries))
 
     def finish_link(self, link: str) -> None:
         self.summary.pending_links.remove(link)
@@ -134,6 +143,7 @@ class Recorder:
 
     def _keep(self, record: Record) -> None:
         if isinstance(record, Measured) and self.job.writes_entries:
+            self._make_columns(record.entries[0].values)
             self.folder.append(record.entries, self.job.lab.surface.bits)
             if self.job.keeps_entries:
                 for entry in record.entries:
@@ -147,3 +157,18 @@ class Recorder:
                 warnings.append(record.text)
                 if record.links:
                     self.summary.warning_links[record.text] = list(record.links)
+
+    def _make_columns(self, values: Mapping[str, float | complex]) -> None:
+        """See that the journal has columns for these values, and the summary the names of their quantities."""
+        needed = value_cells(values)
+        if needed.keys() <= self._value_columns:
+            return
+        columns = read_columns(self.folder.readings_path)
+        for name in values:
+            if name not in (*STANDARD_QUANTITIES, *self.summary.quantities):
+                check_quantity(name, [*COLUMNS, *columns])
+                self.summary.quantities.append(name)
+        if missing := [name for name in needed if name not in columns]:
+            self.folder.save_summary(self.summary)  # first, so that no crash leaves a column that nothing explains
+            self.folder.add_columns(missing)
+        self._value_columns.update(needed)

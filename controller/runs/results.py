@@ -8,15 +8,17 @@ import tempfile
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
+from controller.bench.readings import link_gain_db
 from controller.formats.io.output import replace_file
-from controller.formats.readings import BOUND_COLUMNS
+from controller.formats.readings import BOUND_COLUMNS, READ_BACK
 from controller.model.errors import InputError
+from controller.runs.csv_rows import Row, csv_cell, number_in, spoilt_row
 from controller.runs.folder import RunFolder
-from controller.runs.journal import FLOOR, Row, csv_cell, number_in, read_rows
+from controller.runs.journal import FLOOR, REMEDY, read_rows
+from controller.runs.quantities import possible_columns
 from controller.runs.summary import Summary
 
 POINT = "point"
-READ_BACK = "read_back_"
 AIM = ("steer_deg", "steer_elevation_deg", "steer_distance_m")
 """The columns that say where a steered beam was aimed."""
 REPEATS = "repeats"
@@ -37,7 +39,7 @@ def scan_columns(axes: Sequence[str]) -> list[str]:
 
 
 def as_text_cell(name: str) -> str:
-    """A name that a spreadsheet would run or convert gets a ' in front."""
+    """The cell for a name, with a ' in front if a spreadsheet would run or convert it."""
     return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
 
 
@@ -102,9 +104,10 @@ def _columns(folder: RunFolder, summary: Summary) -> list[str]:
     axes, conditions = list(summary.scan.axes), summary.conditions.values()
     columns = ["name", "pattern", "link", "frequency_hz", "level_dbm", *axes, "power_dbm", "gain_db", "steer_deg"]
     columns += [READ_BACK + axis for axis in axes]
+    optional = [*_OPTIONAL, *possible_columns(summary.quantities)]
     filled: set[str] = set()
     for _, row in read_rows(folder.readings_path):
-        filled.update(name for name in ("power_dbfs", "s21_real", *_OPTIONAL) if row.get(name))
+        filled.update(name for name in ("power_dbfs", "s21_real", *optional) if row.get(name))
     if "power_dbfs" in filled or any(each.unit == "dBFS" for each in conditions):
         columns.append("power_dbfs")
     if "s21_real" in filled or any(each.meter and each.meter == each.source for each in conditions):
@@ -113,7 +116,7 @@ def _columns(folder: RunFolder, summary: Summary) -> list[str]:
         columns.append("dc_power_w")
     if any(each.unit != "dBm" or each.level_dbm is None for each in conditions):
         columns.append("calibrated")
-    return columns + [name for name in _OPTIONAL if name in filled]
+    return columns + [name for name in optional if name in filled]
 
 
 def _lines(folder: RunFolder, summary: Summary) -> Iterator[bytes]:
@@ -125,7 +128,7 @@ def _lines(folder: RunFolder, summary: Summary) -> Iterator[bytes]:
             try:
                 row |= _derived(row, with_source)
             except InputError as error:
-                raise InputError(f"{folder.readings_path}, line {line}: {error}") from None
+                raise spoilt_row(folder.readings_path, line, error, REMEDY) from None
             yield (",".join([row.get(name, "") for name in columns]) + "\n").encode()
 
 
@@ -134,9 +137,8 @@ def _derived(row: Row, links_with_source: Collection[str]) -> Row:
     cells = {"name": csv_cell(row.get("name")), "calibrated": "1" if row["power_dbm"] and row["source_dbm"] else "0"}
     level_db = number_in(row, "power_dbm" if row["power_dbm"] else "power_dbfs")
     if level_db is not None and (row["source_dbm"] or row["link"] in links_with_source):
-        cells["gain_db"] = csv_cell(
-            level_db - (number_in(row, "source_dbm") or 0.0) + (number_in(row, "loss_db") or 0.0)
-        )
+        source_dbm, loss_db = number_in(row, "source_dbm"), number_in(row, "loss_db") or 0.0
+        cells["gain_db"] = csv_cell(link_gain_db(level_db, source_dbm, loss_db))
     if row["s21_real"]:
         real, imaginary = (number_in(row, name) or 0.0 for name in ("s21_real", "s21_imag"))
         cells["phase_deg"] = csv_cell(math.degrees(math.atan2(imaginary, real)))

@@ -260,6 +260,8 @@ class Summary(_Part):
     carrier_hz: float | None = None
     conditions: dict[str, LinkConditions] = Field(default_factory=dict)
     """By link. These three are missing from a folder of version 1."""
+    quantities: list[str] = Field(default_factory=list)
+    """What the meters gave besides a level, `s21` and `dc_power_w`. Each has its columns in the journal."""
     devices: dict[str, str] = Field(default_factory=dict)
     software: dict[str, str] = Field(default_factory=dict)
     fingerprints: dict[str, str] = Field(default_factory=dict)

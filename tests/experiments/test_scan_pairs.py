@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import controller
-from tests.support.labs import GENERATOR, results, rows, small_lab, true_gain_db
+from tests.support.labs import GENERATOR, results, rows, small_lab
 
 DRY = {"dry_run": True, "report": False}
 QUIET = {"reading_noise_db": 0.0, "noise_floor_dbm": -200}
@@ -57,7 +57,7 @@ def test_a_rectifier_s_curve_through_a_lossy_cable_is_against_the_level_that_arr
     )
     one, nothing = np.ones(2, complex), np.zeros((2, 12), complex)
     cable = controller.Channels(
-        wet_direct=one, wet_cascade=nothing, wit_direct=one, wit_cascade=nothing, surface_gain=np.zeros(2)
+        wet_direct=one, wet_cascade=nothing, wit_direct=one, wit_cascade=nothing, surface_gain=0.0
     )
     controller.scan(lab, None, tmp_path / "scan", level_dbm="-20:0:5", truth=cable, **DRY)
     curve = small_lab(network={"harvester": str(tmp_path / "scan" / "harvester.csv")}).harvester

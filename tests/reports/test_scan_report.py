@@ -10,6 +10,7 @@ from controller.reports.scan.beam import measure_beam
 from controller.reports.scan.digest import MOST_RANKED, digest_scan
 from tests.support.labs import small_lab
 
+AXES = ["azimuth_deg"]
 HEADER = "name,pattern,link,frequency_hz,level_dbm,azimuth_deg,power_dbm,gain_db\n"
 
 
@@ -49,7 +50,7 @@ def test_the_ranking_and_the_map_are_those_of_brute_force(tmp_path):
         (f"p{k}" if k else "all-zero", hex(k), (5e9, 6e9, 7e9)[f], 10 * a, gain_db[f, a, k])
         for f, a, k in np.ndindex(gain_db.shape)
     ]
-    (link,) = digest_scan(results(tmp_path / "results.csv", rows), carrier_hz=5.9e9)
+    (link,) = digest_scan(results(tmp_path / "results.csv", rows), AXES, carrier_hz=5.9e9)
     order = np.argsort(-gain_db[1].max(axis=0))[:MOST_RANKED]
     assert [int(ranked.best.pattern, 16) for ranked in link.ranking] == order.tolist()
     at = gain_db[1, :, order[1]].argmax()
@@ -63,7 +64,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path):
     for count in (3000, 12_000):
         path = results(tmp_path / "results.csv", ((f"p{k}", hex(k), 5e9, 0, np.sin(k)) for k in range(count)))
         tracemalloc.start()
-        digest_scan(path, 5e9)
+        digest_scan(path, AXES, 5e9)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
@@ -90,9 +91,9 @@ def test_a_scan_has_the_plots_of_its_axes_and_its_results_come_back_from_the_jou
 
 
 @pytest.mark.parametrize(
-    ("line", "cause"), [("a,0x1,wet/1,5e9,-10,0,0,loud", "'loud' is not a number"), ("a,0x1", "2 cells")]
+    ("line", "cause"), [("a,0x1,wet/1,5e9,-10,0,0,loud", "'loud', which is no number"), ("a,0x1", "2 cells")]
 )
 def test_a_spoilt_row_is_named_with_its_remedy(tmp_path, line, cause):
     (tmp_path / "results.csv").write_text(f"{HEADER}{line}\n")
-    with pytest.raises(controller.InputError, match=f"results.csv: line 2.*{cause}.*delete the file"):
-        digest_scan(tmp_path / "results.csv", 5e9)
+    with pytest.raises(controller.InputError, match=f"results.csv, line 2.*{cause}.*delete the file"):
+        digest_scan(tmp_path / "results.csv", AXES, 5e9)

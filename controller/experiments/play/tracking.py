@@ -149,12 +149,11 @@ class Tracking:
         recorder, bench = self._recorder, self._recorder.bench
         if bench.setpoint != (setpoint := self._station.setpoint(probes.link)):
             recorder.go_to("play", setpoint)
-        tracker, done = self._trackers[probes.link], 0
+        tracker = self._trackers[probes.link]
         if bench.route.meter is None:
             tracker.meter_range = _rectifier_range(bench, probes.link, bench.source_dbm)
         for readings in bench.batches(probes.codes):
-            recorder.store(readings, [probes.purpose] * len(readings), probes.codes[done : done + len(readings)])
-            done += len(readings)
+            recorder.store(readings, [probes.purpose] * len(readings))
             self._count_probes(probes.link, len(readings))
             tracker.calibrated = readings.calibrated and not self._first.problem.channels.origin.uncalibrated
             yield from_db(readings.gain_db).tolist()
@@ -172,7 +171,7 @@ class Tracking:
             return
         began_s, codes = time.perf_counter(), problem.surface.harvest_codes
         readings = recorder.bench.hold(codes)
-        recorder.store(readings, ["harvest"], [codes])
+        recorder.store(readings, ["harvest"])
         self._count_probes(link, 1)
         self._trackers[link].take_harvest_gain(float(from_db(readings.gain_db[0])))
         spent_s = time.perf_counter() - began_s

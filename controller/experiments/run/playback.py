@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.bench.bench import Bench
 from controller.bench.capture import MARKER_STEPS, Capture, Markers, SyncError, find_markers
+from controller.bench.readings import link_gain_db
 from controller.experiments.run.verdict import PLAYED, gain_scale, judge_timing
 from controller.model.arrays import Indices
 from controller.model.errors import InputError
@@ -62,10 +63,10 @@ def play_block(recorder: Recorder, plan: Plan, table: tuple[list[Step], Indices]
         steps_of = {index: slice(starts[index], starts[index + 1]) for index in served_slots(plan, link)}
         most_error = (from_db(bench.lab.settings.bench.tolerance_db) - 1) / _SIGMAS_IN_TOLERANCE
         clear = [index for index, steps in steps_of.items() if capture.power_error[steps].max() <= most_error]
-        readings = bench.readings_of(to_db(np.array([capture.power[steps_of[index]].mean() for index in clear])))
-        codes = [plan.slots[index].codes for index in clear]
-        recorder.store(readings, [PLAYED] * len(clear), codes, [index + 1 for index in clear])
-        to_gain = gain_scale(plan, link, entries) * from_db(bench.route.loss_db - (bench.source_dbm or 0.0))
+        for index in clear:
+            level_db = to_db(capture.power[steps_of[index]].mean(keepdims=True))
+            recorder.store(bench.readings_of(level_db, plan.slots[index].codes), [PLAYED], [index + 1])
+        to_gain = gain_scale(plan, link, entries) * from_db(link_gain_db(0.0, bench.source_dbm, bench.route.loss_db))
         play = _with_trace(play, capture, float(to_gain))
         if save_iq and capture.trace.iq is not None:
             labels = [f"slot {n} {slot.kind} {slot.sensor or ''}".strip() for n, slot in enumerate(plan.slots, 1)]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from controller.bench.readings import Readings, join
+from controller.bench.readings import Readings, as_scalars, as_vector, join
 from controller.bench.setpoint import Setpoint
-from controller.estimation.verdict import CLEARANCE_DB
+from controller.checking.tolerances import CLEARANCE_DB
 from controller.experiments.listeners import job_listeners
 from controller.experiments.scan.duration import duration_text, reading_s
 from controller.experiments.scan.grid import FREQUENCY, LEVEL, LINK, Grid, make_grid
@@ -22,6 +22,7 @@ from controller.experiments.scan.repeats import averaged, averaged_batches, scan
 from controller.formats.io.limits import MAX_ROWS
 from controller.formats.multiport import Multiport
 from controller.formats.pattern import full_width
+from controller.formats.readings import READ_BACK
 from controller.lab.lab import Lab
 from controller.lab.network import channels_for, links_under
 from controller.lab.network import links as links_of
@@ -35,7 +36,7 @@ from controller.runs.job import Job
 from controller.runs.journal import FLOOR, read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Listener, Noted, Progress, Record
-from controller.runs.results import AIM, POINT, READ_BACK, REPEATS, as_text_cell, scan_columns, write_results
+from controller.runs.results import AIM, POINT, REPEATS, as_text_cell, scan_columns, write_results
 from controller.runs.sitting import run_job
 from controller.runs.summary import ScanResult, Summary
 
@@ -236,7 +237,7 @@ class _Scan:
             floor = self._bench.read_floor()
             self._floor_db[setpoint.link] = None if floor is None else float(floor.level_db[0])
             if floor is not None:
-                self._recorder.store(floor, [FLOOR], [None])
+                self._recorder.store(floor, [FLOOR])
 
     def _read(self, number: int, dc: bool) -> Iterator[tuple[Readings, Indices]]:
         """The patterns that one setpoint lacks."""
@@ -252,9 +253,9 @@ class _Scan:
         for pattern, codes in enumerate(self._book.codes):
             missing = ~self._is_read[numbers, pattern]
             if missing.any():
-                swept = join([self._bench.sweep(codes, frequencies_hz[missing].tolist()) for _ in range(self._repeats)])
-                readings = averaged(swept, np.arange(len(swept)).reshape(self._repeats, -1).T)
-                yield readings, numbers[missing] * len(self._book.codes) + pattern
+                lacking_hz = frequencies_hz[missing].tolist()
+                sweeps = join([as_vector(self._bench.sweep(codes, lacking_hz)) for _ in range(self._repeats)])
+                yield as_scalars(averaged(sweeps, self._repeats)), numbers[missing] * len(self._book.codes) + pattern
 
     def _store(self, readings: Readings, points: Indices, setpoint: Setpoint) -> None:
         book, link = self._book, setpoint.link
@@ -271,7 +272,7 @@ class _Scan:
             {POINT: point, "name": as_text_cell(book.names[each]), **self._aim_cells.get(each, {}), **shared}
             for point, each in zip(points.tolist(), patterns, strict=True)
         ]
-        self._recorder.store(readings, ["scanned"] * len(points), book.codes[patterns], more=cells)
+        self._recorder.store(readings, ["scanned"] * len(points), more=cells)
         if link not in self._off_curve and (readings.at_most | readings.at_least).any():
             self._off_curve.add(link)
             _log.warning(

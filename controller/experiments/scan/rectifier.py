@@ -9,7 +9,8 @@ import numpy as np
 
 from controller.formats.harvester import save_harvester
 from controller.model.errors import InputError
-from controller.runs.journal import number_in, read_rows
+from controller.runs.csv_rows import number_in
+from controller.runs.journal import read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Noted
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from controller.bench.readings import Readings, join
+from controller.bench.readings import Readings, join, select
 from controller.lab.lab import Lab
-from controller.model.arrays import Indices
 from controller.model.units import from_db, to_db
 
 
@@ -26,24 +26,30 @@ def averaged_batches(batches: Iterable[Readings], repeats: int) -> Iterator[Read
         count = sum(map(len, waiting))
         if count >= repeats:
             joined, whole = join(waiting), count - count % repeats
-            yield averaged(joined, np.arange(whole).reshape(-1, repeats))
-            waiting = [averaged(joined, np.arange(whole, count)[:, None])] if whole < count else []
+            yield averaged(select(joined, slice(whole)), repeats)
+            waiting = [select(joined, slice(whole, count))] if whole < count else []
 
 
-def averaged(readings: Readings, groups: Indices) -> Readings:
-    """One reading for each row of `groups` (M, R), which are indices. Powers are averaged in watts."""
-    means: dict[str, Any] = {
-        name: array[groups[:, 0]] for name, array in vars(readings).items() if isinstance(array, np.ndarray)
-    }
-    if groups.shape[1] > 1:
-        means["level_db"] = to_db(from_db(readings.level_db[groups]).mean(axis=1))
-        if readings.s21 is not None:
-            s21 = readings.s21[groups]
-            means["s21"] = np.sqrt((np.abs(s21) ** 2).mean(axis=1)) * np.exp(1j * np.angle(s21.mean(axis=1)))
-        if readings.dc_power_w is not None:
-            means["dc_power_w"] = readings.dc_power_w[groups].mean(axis=1)
-        if readings.limits_db:  # A mean that takes in a bound is no measurement.
-            low_db, high_db = readings.limits_db
-            means["level_db"][readings.at_most[groups].any(axis=1)] = low_db
-            means["level_db"][readings.at_least[groups].any(axis=1)] = high_db
-    return replace(readings, **means)
+def averaged(readings: Readings, repeats: int) -> Readings:
+    """One reading for each run of `repeats` readings. A mean that takes in a bound is itself only that bound."""
+    if repeats == 1:
+        return readings
+
+    def runs(array: NDArray[Any]) -> NDArray[Any]:
+        return array.reshape(-1, repeats, *array.shape[1:])
+
+    level_db = _mean("level_db", runs(readings.level_db))
+    if readings.limits_db:
+        level_db[runs(readings.at_most).any(axis=1)] = readings.limits_db[0]
+        level_db[runs(readings.at_least).any(axis=1)] = readings.limits_db[1]
+    values = {name: _mean(name, runs(array)) for name, array in readings.values.items()}
+    return replace(select(readings, slice(0, None, repeats)), level_db=level_db, values=values)
+
+
+def _mean(quantity: str, runs: NDArray[Any]) -> NDArray[Any]:
+    """The mean over axis 1. Decibels are averaged as powers, and so is the magnitude of a complex value."""
+    if np.iscomplexobj(runs):
+        return np.sqrt((np.abs(runs) ** 2).mean(axis=1)) * np.exp(1j * np.angle(runs.mean(axis=1)))
+    if quantity.endswith(("_db", "_dbm", "_dbfs")):
+        return to_db(from_db(runs).mean(axis=1))
+    return runs.mean(axis=1)

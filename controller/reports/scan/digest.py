@@ -256,9 +256,9 @@ class LinkDigest:
         self._patterns = {(ranked.best.name, ranked.best.pattern): ranked for ranked in self.ranking}
 
 
-def digest_scan(path: Path, carrier_hz: float | None) -> list[LinkDigest]:
+def digest_scan(path: Path, positioner_axes: Sequence[str], carrier_hz: float | None) -> list[LinkDigest]:
     """Each link of a `results.csv`. With no carrier given, the first row's frequency stands for it."""
-    results = Results(path)
+    results = Results(path, positioner_axes)
     links = _survey(results, results.axes, carrier_hz)
     for count, link in enumerate(links.values()):
         link.prepare(is_drawn=count < MOST_LINKS_DRAWN)

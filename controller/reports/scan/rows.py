@@ -1,21 +1,20 @@
 """A scan's `results.csv`, read a row at a time so that its length costs no memory."""
 
-import csv
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
-from controller.formats.io.table import allow_long_cells
 from controller.formats.readings import BOUND_COLUMNS
 from controller.lab.patterns import ALL_ZERO
 from controller.model.errors import InputError
+from controller.runs.csv_rows import number_in, read_columns, spoilt_row, stream_rows
 from controller.runs.results import AIM
 
 FREQUENCY, LEVEL, STEERING = "frequency_hz", "level_dbm", "steer_deg"
 _NEEDED = ("name", "pattern", "link", FREQUENCY, LEVEL, "power_dbm", "gain_db")
+_MEASURED = ("gain_db", "dc_power_w", "phase_deg", "power_dbm", "power_dbfs")
 _REMEDY = "delete the file, and irsctl report makes it again from readings.csv"
 
 
@@ -79,77 +78,44 @@ class Row(NamedTuple):
 
 
 class Results:
-    """Iterating gives the rows that hold a reading, and may be done again."""
+    """The rows of a `results.csv` that hold a reading. They may be iterated over more than once."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, positioner_axes: Sequence[str]) -> None:
         self.path = path
-        self._header = next(self._lines(), (1, []))[1]
-        if absent := [name for name in _NEEDED if name not in self._header]:
+        self.axes = (FREQUENCY, LEVEL, *positioner_axes)
+        columns = read_columns(path)
+        if absent := [name for name in (*_NEEDED, *positioner_axes) if name not in columns]:
             raise InputError(f"{path}: line 1 lacks the columns {', '.join(absent)}; {_REMEDY}")
-        between = self._header[self._header.index(LEVEL) + 1 : self._header.index("power_dbm")]
-        self.axes = (FREQUENCY, LEVEL, *(name for name in between if name != STEERING))
-        """Frequency, level, and then the positioners' axes."""
-        self._bounded_links = self._links_with_bounds()
+        self._bounded_links = self._links_with_bounds() if set(BOUND_COLUMNS) & set(columns) else set()
 
     def __iter__(self) -> Iterator[Row]:
-        column = {name: index for index, name in enumerate(self._header)}
-        link, name, pattern = column["link"], column["name"], column["pattern"]
-        axes = [column[axis] for axis in self.axes]
-        measured = [column.get(each) for each in ("gain_db", "dc_power_w", "phase_deg", "power_dbm", "power_dbfs")]
-        aimed, calibrated = [column.get(each) for each in AIM], column.get("calibrated")
-        lines = self._lines()
-        next(lines)
-        for line, cells in lines:
-            if len(cells) != len(self._header):
-                raise InputError(f"{self.path}: line {line} has {len(cells)} cells of {len(column)}; {_REMEDY}")
+        for line, cells in stream_rows(self.path, _REMEDY):
             try:
-                setpoint = tuple([_finite(cells[at]) if cells[at] else None for at in axes])
-                values = [_finite(cells[at]) if at is not None and cells[at] else math.nan for at in measured]
-                aim = tuple([_finite(cells[at]) if at is not None and cells[at] else None for at in aimed])
-            except ValueError as error:
-                raise InputError(f"{self.path}: line {line}: {error}; {_REMEDY}") from None
-            if not all(map(math.isnan, values)):
-                gain_db, dc_power_w, phase_deg, power_dbm, power_dbfs = values
-                if cells[link] in self._bounded_links:
-                    gain_db = power_dbm = math.nan
-                yield Row(
-                    link=cells[link],
-                    name=cells[name].removeprefix("'"),  # which guards it against a spreadsheet
-                    pattern=cells[pattern],
-                    setpoint=setpoint,
-                    gain_db=gain_db,
-                    dc_power_w=dc_power_w,
-                    phase_deg=phase_deg,
-                    power_dbm=power_dbm,
-                    power_dbfs=power_dbfs,
-                    calibrated=calibrated is None or cells[calibrated] != "0",
-                    aim=aim,
-                )
+                setpoint = tuple([number_in(cells, axis) for axis in self.axes])
+                measured = [number_in(cells, name) if name in cells else None for name in _MEASURED]
+                aim = tuple([number_in(cells, name) if name in cells else None for name in AIM])
+            except InputError as error:
+                raise spoilt_row(self.path, line, error, _REMEDY) from None
+            if measured.count(None) == len(measured):
+                continue
+            gain_db, dc_power_w, phase_deg, power_dbm, power_dbfs = [math.nan if x is None else x for x in measured]
+            if cells["link"] in self._bounded_links:
+                gain_db = power_dbm = math.nan
+            yield Row(
+                link=cells["link"],
+                name=cells["name"].removeprefix("'"),  # which guards it against a spreadsheet
+                pattern=cells["pattern"],
+                setpoint=setpoint,
+                gain_db=gain_db,
+                dc_power_w=dc_power_w,
+                phase_deg=phase_deg,
+                power_dbm=power_dbm,
+                power_dbfs=power_dbfs,
+                calibrated=cells.get("calibrated") != "0",
+                aim=aim,
+            )
 
     def _links_with_bounds(self) -> set[str]:
         """The links on which some RF level is only a bound, so that DC power alone can rank all their patterns."""
-        bounds = [self._header.index(name) for name in BOUND_COLUMNS if name in self._header]
-        if not bounds:
-            return set()
-        link, width = self._header.index("link"), len(self._header)
-        rows = (cells for _, cells in itertools.islice(self._lines(), 1, None) if len(cells) == width)
-        return {cells[link] for cells in rows if any(cells[at] for at in bounds)}
-
-    def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        allow_long_cells()
-        with self.path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            reader = csv.reader(file)
-            try:
-                yield from ((reader.line_num, cells) for cells in reader if any(cells))
-            except csv.Error as error:
-                raise InputError(f"{self.path}: line {reader.line_num}: {error}; {_REMEDY}") from None
-
-
-def _finite(cell: str) -> float:
-    try:
-        number = float(cell)
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number):
-        raise ValueError(f"{cell[:40]!r} is not a number")
-    return number
+        rows = (cells for _, cells in stream_rows(self.path, _REMEDY))
+        return {cells["link"] for cells in rows if any(cells.get(name) for name in BOUND_COLUMNS)}

@@ -18,10 +18,11 @@ _AIM_CAPTION = Caption("This is where each beam was aimed, by the lab file's geo
 
 def digest_folder(run: RunFolder, summary: Summary) -> list[LinkDigest]:
     """Each link of a scan's folder; none for the folder of another command, or if nothing was read."""
-    if summary.command != "scan":
+    if summary.command not in ("scan", "script"):
         return []
     with current_results(run, summary) as path:
-        return digest_scan(path, summary.carrier_hz) if path.exists() else []
+        axes = list(summary.scan.axes) if summary.scan else []
+        return digest_scan(path, axes, summary.carrier_hz) if path.exists() else []
 
 
 def scan_sections(links: list[LinkDigest], summary: Summary) -> list[Section]:
