@@ -12,7 +12,6 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
-from controller.estimation.link import Link
 from controller.formats import fitted
 from controller.formats.io.arrays import npz_bytes, read_arrays
 from controller.formats.io.json_file import read_record
@@ -21,6 +20,8 @@ from controller.lab.save import self_contained
 from controller.lab.schema import LabSettings
 from controller.model.arrays import Real
 from controller.model.errors import InputError
+from controller.model.link import Link
+from controller.model.link_id import parse_link
 from controller.runs.journal import COLUMNS, Entry, add_columns, append_entries, count_entries
 from controller.runs.played import PLAN_NAME
 from controller.runs.summary import Summary
@@ -162,7 +163,7 @@ class RunFolder:
         return newest if _has_played(summary) and newest.exists() else self.plan_path
 
     def link_path(self, folder: str, link: str, suffix: str = ".npz") -> Path:
-        return self.path / folder / f"{link.replace('/', '-')}{suffix}"
+        return self.path / folder / f"{parse_link(link).file_stem}{suffix}"
 
     def save_playback(self, link: str, play: Playback) -> None:
         replace_file(self.link_path("plays", link), npz_bytes(asdict(play)))
