@@ -73,7 +73,7 @@ def search(
         run = int(misfits.argmin())
         if misfits[run] < best_misfit:
             best, best_misfit, best_run = settled[:, run], misfits[run], run
-        if splitting.agree(settled, run):
+        if ranges is None and splitting.agree(settled, run):  # Under bounds, runs agree long before they are right.
             break
     if not matrix.is_real:
         # The nearer the states lie to a line, the better the conjugate fits too, and the search may have found that.
@@ -100,9 +100,11 @@ class _Splitting:
         self._least = np.minimum(self._most, float(high + 0.5 * self._spread))
         self._range: tuple[Array, Array] = self._amplitudes, self._amplitudes
         if ranges is not None:
-            self._range = lowest, highest = ranges[0][:, None], ranges[1][:, None]
-            self.floors, self._most = 0 * self.floors, highest + 0 * self._most
-            self._least = np.minimum(self._least, lowest)
+            # The few readings that are no bounds are then the strong ones, and must not be held back as spikes.
+            self._range = ranges[0][:, None], ranges[1][:, None]
+            self._least, self._most = (np.tile(side, len(_LIMITS)) for side in self._range)
+            self._spread = float(amplitudes.max()) + 1e-6
+            self.floors, self._limits = 0 * self.floors, _LIMITS * self._spread
 
     def starts(self, rng: np.random.Generator) -> Array:
         """Fields to start from. Most lean to the strong readings; the last, for a strong direct path, has one phase."""
