@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import controller
+from drivers.twins.server import Fault
 from tests.support.faults import trial as trials
 from tests.support.faults.cases import Case
 from tests.support.faults.faults import FAULTS, KINDS
@@ -82,3 +83,12 @@ def test_the_judge_sees_a_wrong_reading_and_whatever_is_left_on(tmp_path):
             rig.servers["positioner"].move_s = 1e6
             rig.servers["positioner"]._answer("+P 90 0")
             assert rig.unsafe() == {"board", "source", "dc", "positioner"} and rig.moves_with_rf_on == 1
+
+
+def test_a_board_that_is_unplugged_for_a_moment_of_the_clean_up_is_still_made_safe(tmp_path):
+    with Case("play", "own board class, power sensor").running(tmp_path) as rig:
+        rig.be_patient()
+        with controller.open_bench(controller.load_lab(rig.lab_path)) as bench:
+            bench.read("all:0")
+            rig.servers["board"].inject(Fault("unplug", lasting_s=0.3))
+        assert rig.servers["board"].faults_struck == 1 and not rig.unsafe()

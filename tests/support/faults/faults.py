@@ -56,14 +56,14 @@ _SCPI_SETTINGS = {
     "meter retuned": {"analyser": [{"centre": 1.3e9}], "vna": [{"frequency": 1.3e9}]},
     "meter put in another mode": {
         "analyser": [{"span": 1e8}, {"detector": "POS"}, {"trace mode": "MAXH"}],
-        "vna": [{"type": "LIN"}, {"type": "POW"}, {"correction": True}],
+        "vna": [{"type": "LIN"}, {"type": "POW"}],
     },
     "meter put in another unit": {
         "analyser": [{"unit": "W"}, {"level offset": 10}],
         "power-sensor": [{"unit": "W"}, {"unit": "DBM"}, {"offset on": True}],
     },
     "dc put in another mode": {
-        "dc-meter": [{"function": "RES"}, {"null": True}, {"terminals": "REAR"}],
+        "dc-meter": [{"function": "RES"}, {"null": True}],
         "source-meter": [{"function": "'VOLT'"}, {"level": 1.2}, {"output": False}, {"unit": "WATT"}],
     },
 }
@@ -92,6 +92,16 @@ def _front_panel(name, settings):
         strikes.change_setting(settings[strike.case.bench.scpi_kind(role)], strike)
 
     return Fault(name, CHANGED, act, role, phase="RF on", needs=lambda case: case.bench.scpi_kind(role) in settings)
+
+
+def _labs_own_setting(name, kind, setting, phase):
+    """The fault of a setting that irsctl leaves to the lab. A notebook that goes on after the error has accepted it."""
+    role = name.split()[0]
+
+    def needs(case):
+        return case.bench.scpi_kind(role) == kind and case.command != "notebook"
+
+    return Fault(name, CHANGED, partial(strikes.change_setting, [setting]), role, role, phase, needs)
 
 
 def _signal(name, *signals, **keys):
@@ -130,6 +140,8 @@ _ALL = (
     Fault("second job, by another spelling", PASSING, strikes.second_job, at="meter", phase="RF on",
           needs=lambda case: case.bench.scpi_kind("source") and case.bench.scpi_kind("meter")),
     *(_front_panel(name, settings) for name, settings in _SCPI_SETTINGS.items()),
+    _labs_own_setting("meter given a correction", "vna", {"correction": True}, "RF on"),
+    _labs_own_setting("dc switched to its rear jacks", "dc-meter", {"terminals": "REAR"}, "reading"),
     Fault("switch thrown", CHANGED, strikes.throw_switch, "switch"),
     Fault("positioner turned", CHANGED, strikes.turn_arm, "positioner"),
     Fault("positioner jams", LOST, strikes.jam_arm, "positioner", "positioner", "move"),

@@ -47,6 +47,7 @@ class Judge:
 
         if trial.status != "complete" and "resume" in self.fault.name:
             self._check_alarms_after_resuming()
+        strike.undo()
         self.rig.be_patient()
         if "then a mute source" in self.fault.name:
             self._check_making_safe_at_once()
@@ -82,7 +83,7 @@ class Judge:
         trial, code, output = self.trial, job.code, job.output
         self.expect("Traceback" not in output and "a bug in irsctl" not in output, f"it crashed: {output}")
         # A signal can land after the bench was closed, and may then end the process in its usual way.
-        is_signalled = self.fault.kind == STOPPED and self.fault.act is not strikes.make_safe
+        is_signalled = (self.fault.kind == STOPPED and trial.fault != "irsctl safe") or trial.fault == "Ctrl-Z"
         if self.case.has_run_folder:
             summary, stored = controller.load_summary(self.run), json.loads((self.run / "summary.json").read_text())
             trial.status, trial.retries = self._status(summary), summary.retries
@@ -91,8 +92,8 @@ class Judge:
             is_excused = (
                 (is_signalled and trial.status == "complete")
                 or (code == 1 and self.case.was_only_late(self.run))
-                # A limit on file size can refuse the summary, as no full disk does.
-                or (trial.fault, summary.status, code) == ("full disk", "interrupted", 3)
+                # The report can be refused after the work is done, and under a limit on file size the summary too.
+                or (trial.fault, code) == ("full disk", 3)
             )
         else:
             trial.status = {0: "complete", 3: "failed"}.get(code, "interrupted")

@@ -5,6 +5,7 @@ import json
 import math
 import threading
 import time
+from functools import partial
 
 from drivers.twins.server import Fault
 from tests.support.faults.benches import LIMIT_DEG, TIMEOUT_S, is_move
@@ -16,6 +17,7 @@ _SLOW_MOVE_S = 1.0
 _RUNAWAY_DEG_PER_POLL = 25
 _MAX_POLLS_PAST_LIMIT = 2
 _UNDERFLOW = -7
+_LEFT_TO_THE_LAB = ("correction", "terminals")
 
 
 class Strike:
@@ -31,6 +33,8 @@ class Strike:
         """When the job had been sent its last signal, and when `irsctl safe` had ended."""
         self.listeners = []
         """Each is called with the role and the bytes of every later message."""
+        self.undo = lambda: None
+        """Puts back a setting that was changed, as a person does who has read the job's error."""
         self._snapshot, self._threads = snapshot, []
         self._lock = threading.Lock()
         counts = messages[self.fault.phase]
@@ -109,6 +113,8 @@ def change_setting(choices, strike):
 
     def change():
         with twin._lock:
+            if key in _LEFT_TO_THE_LAB:
+                strike.undo = partial(twin.state.update, {key: twin.state[key]})
             twin.state[key] = value
             twin.changed(key)
 
