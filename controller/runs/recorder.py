@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,9 +18,9 @@ from controller.runs.csv_rows import read_columns
 from controller.runs.fingerprints import link_setup
 from controller.runs.folder import RunFolder
 from controller.runs.job import Job
-from controller.runs.journal import COLUMNS, FLOOR, Entry, read_entries
+from controller.runs.journal import COLUMNS, FLOOR, Entry, read_entries, read_rows
 from controller.runs.quantities import STANDARD_QUANTITIES, check_quantity, value_cells
-from controller.runs.records import Measured, Progressed, Record, Warned
+from controller.runs.records import Listener, Measured, Progressed, Record, Warned
 from controller.runs.summary import LinkConditions, Summary
 
 _MAX_WARNINGS = 100
@@ -36,6 +37,7 @@ class Recorder:
         """The readings that count so far, by stage and link. Empty unless the job `keeps_entries`."""
         self.stage = self.setup = ""
         """What new entries are marked with."""
+        self._listeners = list(job.listeners)
         self._link: str | None = None
         self._saved_s = time.perf_counter()
         self._value_columns: set[str] = set()
@@ -44,11 +46,16 @@ class Recorder:
             surface = job.lab.surface
             self.entries |= read_entries(folder.readings_path, surface.elements, surface.bits, summary.quantities)
 
+    def listen(self, listener: Listener) -> None:
+        """Add a listener of the procedure's own. It hears before the job's, and its failure ends the job."""
+        self._listeners.insert(0, listener)
+
     def emit(self, record: Record) -> None:
+        """Give a record to the folder and the listeners. A warning that names no link is about the one in hand."""
         if isinstance(record, Warned) and not record.links and self._link:
             record = replace(record, links=(self._link,))
         self._keep(record)
-        for listener in self.job.listeners:
+        for listener in self._listeners:
             listener(record)
 
     def progress(self, done: int, total: int, title: str) -> None:
@@ -74,17 +81,24 @@ class Recorder:
             unit=self.bench.unit,
         )
 
-    def visit(self, stage: str, link: str) -> None:
-        """Go to a link, and read its noise floor. If its earlier entries had another setup, it is begun again."""
+    def visit(self, stage: str, link: str) -> bool:
+        """Go to a link, and return whether it goes on from earlier readings. If not, its noise floor is read.
+
+        A link whose earlier readings had another setup is begun again.
+        """
         self.go_to(stage, Setpoint(link))
-        earlier = self.entries[stage, link]
-        if earlier and earlier[0].setup != self.setup:
-            was_asked = earlier[0].setup.rpartition("-")[2] != self.setup.rpartition("-")[2]
+        earlier = self._setups.get((stage, link))
+        if earlier == self.setup:
+            return True
+        if earlier is not None:
+            was_asked = earlier.rpartition("-")[2] != self.setup.rpartition("-")[2]
             _log.warning("%s is begun again, %s", link, "as asked" if was_asked else "since its settings have changed")
-            earlier.clear()
+            self.entries[stage, link].clear()
             self.folder.link_path("plays", link).unlink(missing_ok=True)
-        if not earlier and (floor := self.bench.read_floor()) is not None:
+        if (floor := self.bench.read_floor()) is not None:
             self.store(floor, [FLOOR])
+        self._setups[stage, link] = self.setup
+        return False
 
     def hold(self, role: str, codes: Codes | None, slot: int | None = None, *, dc: bool = False) -> None:
         """Take and store one reading while a pattern stands."""
@@ -140,6 +154,11 @@ class Recorder:
         self.summary.pending_links.remove(link)
         self._link = None
         self.folder.save_summary(self.summary)
+
+    @cached_property
+    def _setups(self) -> dict[tuple[str, str], str]:
+        """The newest setup of each stage and link that has been visited, in this sitting or an earlier one."""
+        return {(row["stage"], row["link"]): row["setup"] for _, row in read_rows(self.folder.readings_path)}
 
     def _keep(self, record: Record) -> None:
         if isinstance(record, Measured) and self.job.writes_entries:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from controller.experiments.listeners import job_listeners
+from controller.experiments.options import JobOptions
 from controller.experiments.play.loop import PlayLoop
 from controller.experiments.play.options import DEFAULT_PROBE_SHARE, PlayOptions
 from controller.experiments.play.plan_file import PlanFile
@@ -17,7 +17,6 @@ from controller.lab.lab import Lab
 from controller.model.channels import Channels
 from controller.model.plan import Plan
 from controller.offline.plan import check_runnable
-from controller.runs.job import Job
 from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
@@ -80,14 +79,13 @@ def play(
     every_link = first.problem.channels.links()
     used = {*station_links(first), *((options.links or every_link) if track else ())}
     play_recorder = PlayRecorder(options)
-    job = Job(
-        command="play",
-        lab=lab,
-        folder=Path(folder),
-        links=[link for link in every_link if link in used],
-        dry_run=dry_run,
-        truth=truth_for(lab, first, name, dry_run, truth),
-        resume=resume,
+    truth = truth_for(lab, first, name, dry_run, truth)
+    job = JobOptions(
+        lab, folder, dry_run, truth, resume, report=report, move=_no_move, progress=progress, listeners=listeners
+    ).job(
+        "play",
+        [link for link in every_link if link in used],
+        play_recorder.close,
         asks_for_more=lambda finished: finished.play is not None and options.blocks_left(finished.play) > 0,
         inputs={"plan.json": plan_json(first).encode()},
         # A later sitting may track other links, and have any plan for the same ones, since the file can be replaced.
@@ -95,7 +93,9 @@ def play(
         keeps_entries=False,
         writes_entries=False,
         uses_meters=track,
-        move=lambda link: None,  # only links that need no move are visited
-        listeners=[play_recorder.close, *job_listeners(progress, report, listeners)],
     )
     return run_job(job, lambda recorder: PlayLoop(recorder, options, play_recorder).run())
+
+
+def _no_move(link: str) -> None:
+    """Ask nobody to move the antennas: a play visits only the links that need no move."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.experiments.listeners import job_listeners
+from controller.experiments.options import JobOptions
 from controller.experiments.run.conclusion import judge_plan
 from controller.experiments.run.diagnosis import diagnose
 from controller.experiments.run.playback import block_steps, play_block
@@ -22,7 +22,6 @@ from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.offline.jamming import jamming_warning
 from controller.offline.plan import check_runnable
-from controller.runs.job import Job
 from controller.runs.prediction import pattern_gain, served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
@@ -71,20 +70,10 @@ def run(
     check_runnable(lab, made, name)
     truth = truth_for(lab, made, name, dry_run, truth)
     inputs = {"plan.json": plan_json(made).encode()}
-    job = Job(
-        command="run",
-        lab=lab,
-        folder=Path(folder),
-        links=plan_links(made),
-        links_now=links,
-        dry_run=dry_run,
-        truth=truth,
-        resume=resume,
-        redo=redo,
-        inputs=inputs,
-        move=move,
-        listeners=job_listeners(progress, report, listeners),
+    options = JobOptions(
+        lab, folder, dry_run, truth, resume, report=report, move=move, progress=progress, listeners=listeners
     )
+    job = options.job("run", plan_links(made), links_now=links, redo=redo, inputs=inputs)
     return run_job(job, lambda recorder: validate(recorder, made, save_iq))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from controller.bench.readings import Readings, as_scalars, as_vector, join
 from controller.bench.setpoint import Setpoint
 from controller.checking.tolerances import CLEARANCE_DB
-from controller.experiments.listeners import job_listeners
+from controller.experiments.options import JobOptions
 from controller.experiments.scan.duration import duration_text, reading_s
 from controller.experiments.scan.grid import FREQUENCY, LEVEL, LINK, Grid, make_grid
 from controller.experiments.scan.patterns import ScanPatterns, gather_patterns, steered_beams
@@ -94,14 +94,13 @@ def scan(
     _check_size(grid.size * len(beams))
     book = gather_patterns(lab, patterns, beams, grid.values[LINK][0])
     _check_size(grid.size * len(book.codes))
-    job = Job(
-        command=_STAGE,
-        lab=lab,
-        folder=Path(folder),
-        links=grid.values[LINK],
-        dry_run=dry_run,
-        truth=truth,
-        resume=resume,
+    options = JobOptions(
+        lab, folder, dry_run, truth, resume, report=report, move=move, progress=progress, listeners=listeners
+    )
+    job = options.job(
+        _STAGE,
+        grid.values[LINK],
+        _write_results,
         fingerprints={
             _PATTERNS: _fingerprint(book),
             "list of setpoints": (grid.values, dc),
@@ -109,8 +108,6 @@ def scan(
         },
         columns=scan_columns(grid.axes),
         keeps_entries=False,
-        move=move,
-        listeners=[_write_results, *job_listeners(progress, report, listeners)],
     )
     if beams and resume and (earlier := _begun_with_plane_waves(job, book)):
         book, job = earlier

@@ -1,9 +1,6 @@
 """The readings of the link that is being sounded, gathered from a job's records."""
 
-from dataclasses import replace
-
 from controller.estimation.sounding.goal import SoundingGoal
-from controller.runs.journal import read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Measured, Record
 from controller.runs.sounded import STAGE, SoundedReadings
@@ -14,9 +11,7 @@ class LinkLog:
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        recorder.job = replace(recorder.job, listeners=[self, *recorder.job.listeners])
-        self._begun = {row["link"] for _, row in read_rows(recorder.folder.readings_path)}
-        """The links of which earlier sittings left readings."""
+        recorder.listen(self)
 
     def __call__(self, record: Record) -> None:
         if isinstance(record, Measured):
@@ -26,13 +21,7 @@ class LinkLog:
 
     def visit(self, link: str, goal: SoundingGoal) -> SoundedReadings:
         """Take the bench to a link, and take up its earlier readings unless its settings have changed."""
-        recorder = self._recorder
-        self.readings = readings = SoundedReadings(goal)
-        if link in self._begun:
-            readings.load(recorder.folder, link)
-        if readings.latest:
-            recorder.entries[STAGE, link] = [readings.latest]  # from which `visit` sees that the link was begun
-        recorder.visit(STAGE, link)
-        if recorder.setup != readings.setup:
-            readings.begin(recorder.setup)
-        return readings
+        self.readings = SoundedReadings(goal)
+        if self._recorder.visit(STAGE, link):
+            self.readings.load(self._recorder.folder, link)
+        return self.readings
