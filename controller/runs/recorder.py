@@ -77,6 +77,7 @@ class Recorder:
             dc_meter=route.dc_meter,
             level_dbm=self.bench.source_dbm,
             loss_db=route.loss_db,
+            coupler_db=route.coupler_db,
             bandwidth_hz=self.bench.bandwidth_hz,
             unit=self.bench.unit,
         )

@@ -28,6 +28,8 @@ class LinkConditions(_Part):
     level_dbm: float | None
     """At the source's connector. None: it is uncalibrated. Of a scan over levels, this is the last."""
     loss_db: float
+    coupler_db: float = 0.0
+    """How much more the rectifier gets than the meter reads. It is part of `loss_db`."""
     bandwidth_hz: float | None
     """The meter's. None: it has no filter, or does not tell."""
     unit: LevelUnit

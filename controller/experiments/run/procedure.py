@@ -113,12 +113,12 @@ def validate(recorder: Recorder, plan: Plan, save_iq: bool = False) -> None:
 
     def judge(link: str) -> None:
         entries, play = recorder.entries["run", link], recorder.folder.read_playback(link)
-        route = bench.routes[link]
-        judged[link] = judge_link(
-            plan, link, entries, play, settings.tolerance_db, route.meter is None, route.coupler_db
-        )
+        # A link of an earlier sitting may have no route now. Version 1 kept no conditions, and had only RF meters.
+        measured = summary.conditions.get(link)
+        is_dc_only, coupler_db = (measured.meter is None, measured.coupler_db) if measured else (False, 0.0)
+        judged[link] = judge_link(plan, link, entries, play, settings.tolerance_db, is_dc_only, coupler_db)
 
-    for link in links:
+    for link in to_do:
         if bench.routes[link].meter is None and plan.problem.network.harvester is None:
             cause = f"is needed, since {link} has only a DC meter; irsctl scan --level-dbm measures the curve"
             raise recorder.job.lab.error(("network", "harvester"), cause)
