@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 
 
 def warn_if_mixed(table: Table, name: str) -> None:
-    """A channel holds at one setting only, so say if this column holds several."""
+    """Warn if a column holds several settings, since a channel holds at one only."""
     cells, title = [cell for cell in table.cells[name] if cell], squeeze(name)
     is_axis = _AXIS.search(title)
     if len(set(cells)) < 2 or not (is_axis or (not _BOOKKEEPING.search(title) and _is_stepped(cells))):
@@ -48,7 +48,10 @@ def listing(values: Real) -> str:
 
 
 def _is_stepped(cells: list[str]) -> bool:
-    """A setting has few values, or holds each for a while, or goes round them. A reading does none of these."""
+    """Whether a column looks like a setting.
+
+    A setting has few values, or holds each for a while, or goes round them. A reading does none of these.
+    """
     _, labels, counts = np.unique(cells, return_inverse=True, return_counts=True)
     is_held = np.count_nonzero(np.diff(labels)) <= len(cells) / 4
     goes_round = np.median(counts) >= 0.8 * counts.max()

@@ -156,7 +156,10 @@ def _rows_of_last_setups(table: Table) -> list[int]:
 
 
 def _guess_titles(columns: list[list[str]], elements: int, states: int) -> list[str] | None:
-    """The power is the one column that varies below 0 dBm. A frequency is round and large, or repeats in one band."""
+    """Guess the titles of a log that has no header.
+
+    The power is the one column that varies below 0 dBm. A frequency is round and large, or repeats in one band.
+    """
     titles = guess_pattern_titles(columns, elements, states)
     if titles is None:
         return None
@@ -178,7 +181,7 @@ def _guess_titles(columns: list[list[str]], elements: int, states: int) -> list[
 
 
 def _further_columns(header: Header) -> list[Column]:
-    """Those that can only be told once the header is found, and that may show the rows to be of several setpoints."""
+    """The columns that can only be told once the header is found, and that may show several setpoints."""
     names = [title.strip() for title in header.titles]
     squeezed = [squeeze(name) for name in names]
     fields = [Column(name, (squeeze(name),), required=False) for name in _S21 if squeezed.count(squeeze(name)) == 1]

@@ -80,7 +80,7 @@ def pictures(sections: Sequence[Section]) -> dict[str, str]:
 
 
 def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> None:
-    """A file for each plot, fit for print."""
+    """Write each plot to a file that is fit for print."""
     for plot in plots_in(sections):
         replace_file(folder / f"{plot.name}.{plot_format}", figure_bytes(plot.draw(), plot_format, _PRINT_DPI))
 

@@ -72,6 +72,6 @@ def code_map(title: str, codes: Codes, columns: int, bits: int) -> "Figure":
 
 
 def _numbers(count: int, length_in: float, digit_in: float) -> range:
-    """Every number if there is room, and otherwise every second, fourth and so on."""
+    """The row or column numbers to print: all if there is room, and otherwise every second, fourth and so on."""
     room = max(length_in / max(0.14, 0.05 + digit_in * len(str(count - 1))), 1)
     return range(0, count, 2 ** max(math.ceil(math.log2(count / room)), 0))

@@ -116,7 +116,7 @@ def study_figure(points: Sequence[Point], *, x_label: str, y_label: str, log_x: 
 
 
 def _is_shown(benchmark: Curve, curves: Sequence[Curve]) -> bool:
-    """False for a benchmark with continuous phases, if it was also planned with the lab's states, like the search."""
+    """Whether to draw a benchmark. One with continuous phases gives way to the same with the lab's states."""
     has_own = any(curve.method == benchmark.method and curve.phases != "continuous" for curve in curves)
     return benchmark.phases != "continuous" or not has_own
 

@@ -61,7 +61,7 @@ def shortened(text: str) -> str:
 
 
 def slot_name(slot: Slot) -> str:
-    """`harvest`, `wet`, `wit/1`, or `wit/1+2` for a slot that sensors 1 and 2 share."""
+    """A slot's name: `harvest`, `wet`, `wit/1`, or `wit/1+2` for a slot that sensors 1 and 2 share."""
     return f"wit/{'+'.join(map(str, slot.senders))}" if slot.senders else slot.kind
 
 

@@ -22,7 +22,7 @@ class _Suspect:
 
 
 def inherit_alarms(summary: Summary, abandoned: Summary) -> None:
-    """A job that is begun anew in a folder answers for what its first attempt left unsafe."""
+    """Copy an abandoned attempt's alarms to the job that is begun anew in its folder, which must answer for them."""
     summary.not_made_safe, summary.unsafe_devices = abandoned.not_made_safe, abandoned.unsafe_devices
     summary.held_devices = abandoned.held_devices
     summary.devices = {place: said for place, said in abandoned.devices.items() if place in abandoned.held_devices}
@@ -49,7 +49,7 @@ class Alarms:
         self._adopted: set[str] = set()
 
     def watch(self, bench: Bench) -> None:
-        """With the bench open: make the suspects safe before anything is measured, and note each device from now on."""
+        """Make the suspects safe on the open bench, before anything is measured, and note each device from now on."""
         opened = set(bench.devices.identities)
         causes = bench.devices.make_safe_now(self._to_adopt(bench) - opened)
         self._cleared = {place for place, cause in causes.items() if cause is None}
@@ -63,13 +63,13 @@ class Alarms:
         bench.devices.on_new_hazard = note_and_save
 
     def adopt(self, bench: Bench, failure: BaseException | None) -> None:
-        """Before the bench shuts down: have it answer for the suspects too, unless it is another process's."""
+        """Have the bench answer for the suspects too when it shuts down, unless it is another process's."""
         if not isinstance(failure, BusyError):
             self._adopted = self._to_adopt(bench)
             bench.devices.adopt(self._adopted - self._cleared)
 
     def settle(self, bench: Bench) -> None:
-        """After the bench has shut down: leave in the summary the alarms that still stand."""
+        """Leave in the summary the alarms that still stand after the bench has shut down."""
         summary, alarms = self._summary, dict(bench.alarms)
         held = {place: _address(bench, place) for place in alarms}
         tried = {*bench.made_safe, *bench.alarms, *self._adopted}
@@ -87,7 +87,7 @@ class Alarms:
         summary.unsafe_devices, summary.held_devices = list(alarms), held
 
     def _note(self, bench: Bench, place: str) -> bool:
-        """Returns whether that is news. A suspect's address is never written over."""
+        """Note a device's address in the summary, and return whether it is new. A suspect's is never written over."""
         if place in self._summary.held_devices:
             return False
         self._summary.held_devices[place] = _address(bench, place)
@@ -120,7 +120,10 @@ class Alarms:
 
 
 def _has_serial_number(identity: str) -> bool:
-    """The reply to `*IDN?` is maker, model, serial number and version, with 0 for a number that is not known."""
+    """Whether a device's identity tells it from others of its model.
+
+    The reply to `*IDN?` is maker, model, serial number and version, with 0 for a number that is not known.
+    """
     fields = identity.split(",")
     return len(fields) >= 4 and bool(fields[2].strip(" 0"))
 

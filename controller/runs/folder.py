@@ -51,7 +51,10 @@ class Playback:
 
 
 class RunFolder:
-    """The operating system holds the lock for the writer, so a dead writer leaves none."""
+    """The files of one job, and the lock that gives them one writer.
+
+    The operating system holds the lock for the writer, so a dead writer leaves none.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -103,7 +106,10 @@ class RunFolder:
     def begin(
         self, summary: Summary, settings: LabSettings, inputs: Mapping[str, bytes], columns: Sequence[str]
     ) -> None:
-        """The summary comes first, since it is what makes the folder one that can be resumed."""
+        """Write a sitting's first files, and open the journal.
+
+        The summary comes first, since it is what makes the folder one that can be resumed.
+        """
         self.save_summary(summary)
         if not summary.readings:
             replace_file(self.readings_path, ",".join([*COLUMNS, *columns]) + "\n")
@@ -138,7 +144,7 @@ class RunFolder:
         self._lock.release()
 
     def save_summary(self, summary: Summary) -> None:
-        """The readings that it counts reach the disk before it does."""
+        """Write `summary.json`, after the readings that it counts have reached the disk."""
         if self._journal:
             os.fsync(self._journal.fileno())
         summary.readings = self._count()
@@ -217,7 +223,7 @@ class RunFolder:
         return summary
 
     def _mended_summary(self) -> Summary:
-        """For the holder of the lock, who knows that nothing is running."""
+        """The stored summary, with a run that was killed marked as interrupted. The caller must hold the lock."""
         summary = self._stored_summary()
         if summary.status == "running":
             summary.status, summary.error = "interrupted", "the process was killed before it could clean up"
@@ -228,7 +234,7 @@ class RunFolder:
         return summary
 
     def _lab_files(self, settings: LabSettings, resumed: bool) -> dict[str, bytes]:
-        """As `lab.toml`, or as `lab2.toml` and so on if the lab has changed since an earlier sitting."""
+        """The lab's files by name: `lab.toml`, or `lab2.toml` and so on if it has changed since an earlier sitting."""
         for number in itertools.count(1):
             files = self_contained(settings, f"lab{number if number > 1 else ''}.toml")
             paths = {self.path / "inputs" / name: content for name, content in files.items()}
@@ -248,7 +254,7 @@ def load_summary(folder: str | Path) -> Summary:
 
 
 def _has_played(summary: Summary) -> bool:
-    """`play` keeps no readings, but its log is not to be lost either."""
+    """Whether the folder holds a play, which keeps no readings but has a log that must not be lost."""
     return summary.play is not None
 
 

@@ -133,7 +133,7 @@ def _lines(folder: RunFolder, summary: Summary) -> Iterator[bytes]:
 
 
 def _derived(row: Row, links_with_source: Collection[str]) -> Row:
-    """The cells that the journal lacks. Where nothing is known of what was sent, a reading gives no gain."""
+    """The cells of a results row that the journal lacks. With nothing known of what was sent, there is no gain."""
     cells = {"name": csv_cell(row.get("name")), "calibrated": "1" if row["power_dbm"] and row["source_dbm"] else "0"}
     level_db = number_in(row, "power_dbm" if row["power_dbm"] else "power_dbfs")
     if level_db is not None and (row["source_dbm"] or row["link"] in links_with_source):

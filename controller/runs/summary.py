@@ -291,7 +291,7 @@ class Summary(_Part):
         return self
 
     def as_dict(self) -> dict[str, Any]:
-        """What `to_json` gives, as plain values."""
+        """The content of `summary.json`, as plain values."""
         return dict(json.loads(self.to_json()))
 
     def to_json(self) -> str:

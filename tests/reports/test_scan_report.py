@@ -7,7 +7,7 @@ import pytest
 import controller
 from controller.reports.scan import text
 from controller.reports.scan.beam import measure_beam
-from controller.reports.scan.digest import MOST_RANKED, digest_scan
+from controller.reports.scan.digest import MAX_RANKED, digest_scan
 from tests.support.labs import small_lab
 
 AXES = ["azimuth_deg"]
@@ -44,14 +44,14 @@ def test_a_beam_across_north_is_whole_and_one_at_an_end_is_doubted():
 
 
 def test_the_ranking_and_the_map_are_those_of_brute_force(tmp_path):
-    gain_db = np.random.default_rng(1).normal(size=(3, 4, 3 * MOST_RANKED)).round(6)
+    gain_db = np.random.default_rng(1).normal(size=(3, 4, 3 * MAX_RANKED)).round(6)
     gain_db[1, 2, 0] = 9
     rows = [
         (f"p{k}" if k else "all-zero", hex(k), (5e9, 6e9, 7e9)[f], 10 * a, gain_db[f, a, k])
         for f, a, k in np.ndindex(gain_db.shape)
     ]
     (link,) = digest_scan(results(tmp_path / "results.csv", rows), AXES, carrier_hz=5.9e9)
-    order = np.argsort(-gain_db[1].max(axis=0))[:MOST_RANKED]
+    order = np.argsort(-gain_db[1].max(axis=0))[:MAX_RANKED]
     assert [int(ranked.best.pattern, 16) for ranked in link.ranking] == order.tolist()
     at = gain_db[1, :, order[1]].argmax()
     assert link.leader.over_all_zero_db == pytest.approx(gain_db[1, at, order[1]] - gain_db[1, at, 0])

@@ -12,8 +12,8 @@ from controller.lab.lab import Lab
 
 _COMMAND_S = 0.004
 """A query's way to an instrument or a board, and back."""
-_COMMANDS_A_READING = 4
-_COMMANDS_A_SETPOINT = 20
+_COMMANDS_PER_READING = 4
+_COMMANDS_PER_SETPOINT = 20
 _CAPTURE_OVERHEAD = 2.0
 """Loading a table and fetching its trace take about as long as playing it."""
 _SPEED_PER_S = {"deg": 6.0, "m": 0.05, "cm": 5.0, "mm": 50.0}
@@ -23,7 +23,7 @@ _BY_HAND_S = 15.0
 def reading_s(bench: Bench, grid: Grid, patterns: int, *, sweeps: bool, dc: bool) -> float:
     """The time for all of a scan's readings, if every link is read as the one that the bench is at."""
     lab, route = bench.lab, bench.route
-    held_s = lab.switching.guard_s + lab.settings.bench.settle_s + _COMMANDS_A_READING * _COMMAND_S
+    held_s = lab.switching.guard_s + lab.settings.bench.settle_s + _COMMANDS_PER_READING * _COMMAND_S
     meter_s = 0.0
     if route.meter:
         meter = lab.settings.instruments[route.meter]
@@ -34,11 +34,14 @@ def reading_s(bench: Bench, grid: Grid, patterns: int, *, sweeps: bool, dc: bool
     points = len(grid.values[FREQUENCY]) if sweeps else 1
     slot_s = None if dc or sweeps else bench.captured_slot_s(patterns)
     pattern_s = _CAPTURE_OVERHEAD * slot_s if slot_s else held_s + points * meter_s
-    return grid.size / points * (patterns * pattern_s + _COMMANDS_A_SETPOINT * _COMMAND_S)
+    return grid.size / points * (patterns * pattern_s + _COMMANDS_PER_SETPOINT * _COMMAND_S)
 
 
 def duration_text(bench: Bench, lab: Lab, grid: Grid, readings_s: float, share_left: float) -> str:
-    """Words for the time that is left. `lab` has the real devices, whose moves a simulated bench does not wait for."""
+    """The time that a scan has left, in words.
+
+    `lab` has the real devices, whose moves a simulated bench does not wait for.
+    """
     moved = [link for link in grid.values[LINK] if link in bench.moved_by_hand or bench.routes[link].switch == MOVER]
     motors_s, by_hand = _moves(lab, grid, links_by_hand=len(moved) if len(moved) > 1 else 0)
     whole = in_words(share_left * (readings_s + motors_s + by_hand * _BY_HAND_S))

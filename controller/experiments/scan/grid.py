@@ -53,7 +53,7 @@ class Grid:
             yield number, Setpoint(at[LINK], at[FREQUENCY], at[LEVEL], {axis: at[axis] for axis in self.axes})
 
     def slowest_first(self, lab: Lab, links_need_hands: bool) -> list[str]:
-        """Whatever a person moves, then motors, switches, the frequency and the level."""
+        """The dimensions, slowest first: whatever a person moves, then motors, switches, frequency and level."""
         owners, positioners = axes_of(lab), lab.settings.positioners
         axes = sorted(
             self.axes, key=lambda axis: (positioners[owners[axis]].driver != "manual", len(self.values[axis]))
@@ -62,7 +62,7 @@ class Grid:
 
 
 def make_grid(lab: Lab, links: Sequence[str], frequency_hz: Any, level_dbm: Any, position: Mapping[str, Any]) -> Grid:
-    """Check what can be checked with no device open. Frequencies are put in rising order, as a sweep takes them."""
+    """Build the grid, and check what can be checked with no device open. Frequencies rise, as in a sweep."""
     values: dict[str, Sequence[Any]] = {
         LINK: list(dict.fromkeys(links)),
         FREQUENCY: [None] if frequency_hz is None else sorted(numbers("--frequency-hz", frequency_hz)),
@@ -81,7 +81,7 @@ def make_grid(lab: Lab, links: Sequence[str], frequency_hz: Any, level_dbm: Any,
 
 
 def numbers(name: str, given: Any) -> list[float]:
-    """One number, several, or a range as text."""
+    """The values of one dimension, from a number, several, or a range as text."""
     if isinstance(given, str):
         return parse_values(name, given)
     try:

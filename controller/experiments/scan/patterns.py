@@ -60,7 +60,7 @@ def steered_beams(lab: Lab, azimuth_deg: Any, elevation_deg: Any, distance_m: An
 
 
 def _points(given: Any) -> list[list[float]]:
-    """One point or several, each as three numbers or as the text "x,y,z"."""
+    """The points to focus on, from one or several, each given as three numbers or as the text "x,y,z"."""
     if given is None:
         return []
     items = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
@@ -69,7 +69,7 @@ def _points(given: Any) -> list[list[float]]:
 
 
 def gather_patterns(lab: Lab, given: Any, beams: Sequence[Beam], link: str) -> ScanPatterns:
-    """The reference, then the `given` patterns in their order, then beams steered from the `link`'s transmitter."""
+    """A scan's patterns: the reference, the `given` ones, and then beams steered from the `link`'s transmitter."""
     names, parts = [ALL_ZERO], [np.zeros((1, lab.surface.elements), np.uint8)]
     for own_names, codes in _parts(lab, given) if given is not None else ():
         kept = [row for row, name in enumerate(own_names) if name != ALL_ZERO or codes[row].any()]
@@ -122,7 +122,7 @@ def _from_text(lab: Lab, given: str | Path) -> Iterator[_Named]:
 
 
 def _slots(lab: Lab, plan: Plan, name: str) -> _Named:
-    """A slot in which the surface absorbs has no pattern."""
+    """A plan's patterns, named after their slots. A slot in which the surface absorbs has none."""
     check_surface(lab, plan, name)
     shown = {f"slot-{n}-{slot.kind}": slot.codes for n, slot in enumerate(plan.slots, 1) if slot.codes is not None}
     return list(shown), as_codes(lab, list(shown.values()))

@@ -237,7 +237,7 @@ class _Scan:
                 self._recorder.store(floor, [FLOOR])
 
     def _read(self, number: int, dc: bool) -> Iterator[tuple[Readings, Indices]]:
-        """The patterns that one setpoint lacks."""
+        """Read the patterns that one setpoint lacks, and yield each batch with its points."""
         missing, done = np.flatnonzero(~self._is_read[number]), 0
         batches = self._bench.batches(self._book.codes[missing.repeat(self._repeats)], dc=dc)
         for readings in averaged_batches(batches, self._repeats):
@@ -245,7 +245,7 @@ class _Scan:
             done += len(readings)
 
     def _swept(self, numbers: Indices) -> Iterator[tuple[Readings, Indices]]:
-        """A sweep for each pattern, through the setpoints that differ only in frequency."""
+        """Sweep each pattern through the setpoints that differ only in frequency, and yield it with its points."""
         frequencies_hz = np.array(self._grid.values[FREQUENCY])
         for pattern, codes in enumerate(self._book.codes):
             missing = ~self._is_read[numbers, pattern]

@@ -9,20 +9,22 @@ import numpy as np
 
 from controller.formats.harvester import save_harvester
 from controller.model.errors import InputError
+from controller.model.link_id import parse_link
 from controller.runs.csv_rows import number_in
 from controller.runs.journal import read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Noted
 
-_MOST_CABLED_SPREAD = 1.25
+_MAX_CABLED_SPREAD = 1.25
 """Of the DC power between patterns. A rectifier on a cable does not see the surface."""
 _log = logging.getLogger(__name__)
 
 
 def write_rectifier_curves(recorder: Recorder, links: Sequence[str]) -> None:
-    """A file for each link that `network.harvester` can name. Each level's point is its reading with the most DC.
+    """Write each link's curve to a file that `network.harvester` can name.
 
-    The input is what the link's RF meter read, plus `coupler_db`. With none, it is the source's level less `loss_db`.
+    Each level's point is its reading with the most DC. The input is what the link's RF meter read, plus `coupler_db`.
+    With no RF meter, it is the source's level less `loss_db`.
     """
     best: dict[str, dict[tuple[float, str], tuple[float, float]]] = defaultdict(dict)
     least_w: dict[tuple[str, tuple[float, str]], float] = {}
@@ -37,10 +39,10 @@ def write_rectifier_curves(recorder: Recorder, links: Sequence[str]) -> None:
         best[link][key] = max(best[link].get(key, (-math.inf, math.nan)), (power_w, input_dbm))
         least_w[link, key] = min(least_w.get((link, key), math.inf), power_w)
     for link in links:
-        name = "harvester.csv" if len(links) == 1 else f"harvester-{link.replace('/', '-')}.csv"
+        name = "harvester.csv" if len(links) == 1 else f"harvester-{parse_link(link).file_stem}.csv"
         path, points = recorder.folder.path / name, best[link]
         is_cabled, top = recorder.bench.routes[link].meter is None, max(points, key=lambda key: points[key][0])
-        if is_cabled and points[top][0] > _MOST_CABLED_SPREAD * least_w[link, top]:
+        if is_cabled and points[top][0] > _MAX_CABLED_SPREAD * least_w[link, top]:
             _log.warning(
                 f"{path}: not written, since the patterns change the DC power on {link}, so the rectifier is not on a "
                 "cable and its input is unknown; give the link an RF meter, or cable the source to the rectifier"

@@ -40,7 +40,7 @@ class Compared:
     """By link. Empty unless it is a scan."""
 
     def best_gains(self) -> list[BestGain]:
-        """The demo's folder holds a sounding and a run, and the run counts."""
+        """Each link's highest measured gain. The demo's folder holds a sounding and a run, and the run counts."""
         found = {}
         for sounded in self.summary.sounding:
             if sounded.measured_best_db is not None:
@@ -61,7 +61,7 @@ class Compared:
         return gains
 
     def conditions(self) -> dict[str, str]:
-        """Each by its name. What the folder did not record is left out."""
+        """The conditions of the measurement, by name. What the folder did not record is left out."""
         summary = self.summary
         found = {"surface": f"{summary.rows} × {summary.columns}"}
         if summary.bits:
@@ -98,7 +98,7 @@ def read_folders(paths: Sequence[Path]) -> list[Compared]:
 
 
 def _short_names(paths: Sequence[Path]) -> list[str]:
-    """As much of the end of each path as tells them apart: `monday/run` and `tuesday/run`."""
+    """The shortest end of each path that tells them apart, such as `monday/run` and `tuesday/run`."""
     depth = 1
     while len({path.parts[-depth:] for path in paths}) < len(paths):
         depth += 1

@@ -228,7 +228,10 @@ def _channel_parts(folders: Sequence[Compared]) -> list[Part]:
 
 
 def _likeness(first: Compared, other: Compared, link: str) -> float | None:
-    """|aᴴb| / ‖a‖‖b‖ of the two cascades. Under two states, power cannot tell a cascade from its conjugate."""
+    """How alike two cascades a and b are, as |aᴴb| / ‖a‖‖b‖.
+
+    Under two states, power cannot tell a cascade from its conjugate.
+    """
     if all(each.link != link for each in other.summary.sounding):
         return None
     a, b = first.run.read_link(link).cascade, other.run.read_link(link).cascade

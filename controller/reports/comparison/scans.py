@@ -9,7 +9,7 @@ from controller.reports.comparison.folders import Compared
 from controller.reports.document import Caption, Folded, Part, Section
 from controller.reports.figures import Plot, file_stem
 from controller.reports.scan import plots, text
-from controller.reports.scan.digest import MOST_RANKED, Cut, LinkDigest, Ranked
+from controller.reports.scan.digest import MAX_RANKED, Cut, LinkDigest, Ranked
 from controller.reports.tables import TextTable
 
 _ROWS_SHOWN = 12
@@ -46,7 +46,7 @@ def _steering(scans: _Scans) -> list[Part]:
 
 
 def _along_axes(scans: _Scans) -> list[Part]:
-    """One pattern along each axis: the strongest that the scans share, or else each scan's own strongest."""
+    """Plot one pattern along each axis: the strongest that the scans share, or else each scan's own strongest."""
     parts: list[Part] = []
     for axis in dict.fromkeys(axis.name for scan in scans.values() for axis in scan.by_interest):
         along = {name: scan for name, scan in scans.items() if axis in scan.ranking[0].cuts}
@@ -88,7 +88,7 @@ def _by_pattern(scans: _Scans) -> list[Part]:
     if held := [f"{name} at {at}" for name, scan in scans.items() if (at := text.ranked_at(scan))]:
         caption += f" They are taken in {', and in '.join(held)}."
     if any(scan.is_ranking_cut for scan in scans.values()):
-        caption += f" Only the strongest {MOST_RANKED} of each scan are looked at."
+        caption += f" Only the strongest {MAX_RANKED} of each scan are looked at."
     parts: list[Part] = [TextTable(header, rows[:_ROWS_SHOWN]), Caption(caption)]
     if len(rows) > _ROWS_SHOWN:
         parts.append(Folded(f"All {len(rows)} patterns", TextTable(header, rows)))

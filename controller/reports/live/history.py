@@ -34,7 +34,7 @@ class Envelope:
                 self._merge(index // 2, low, high)
 
     def arrays(self) -> Real:
-        """Shape (3, spans): the time in seconds, rising; the lowest value; and the highest."""
+        """The envelope, shape (3, spans): the time in seconds, rising; the lowest value; and the highest."""
         return np.array([((index + 0.5) * self._span_s, *self._spans[index]) for index in sorted(self._spans)]).T
 
     def _merge(self, index: int, low: float, high: float) -> None:

@@ -18,7 +18,7 @@ _MAX_MESSAGES = 20
 
 @dataclass
 class JobState:
-    """Times are in seconds since the job started."""
+    """What the live page knows of a job so far. Times are in seconds since the job started."""
 
     command: str = ""
     """Empty until the devices are open."""
@@ -70,7 +70,10 @@ class JobState:
                 self.latest, self.has_pattern, self.codes = entry, True, entry.codes
 
     def _take_progress(self, progress: Progressed) -> None:
-        """The rate is taken from the first report on, since a resumed job begins with much already done."""
+        """Note how far the job has come, and how fast it goes.
+
+        The rate is taken from the first report on, since a resumed job begins with much already done.
+        """
         self.progress, self.left_s = progress, None
         if self._first_progress is None or progress.done < self._first_progress[1]:
             self._first_progress = self.elapsed_s, progress.done

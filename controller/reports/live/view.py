@@ -16,7 +16,7 @@ from controller.runs.summary import PlayResult
 
 
 class LiveView:
-    """Draws the plots again only when there is a new reading or pattern."""
+    """The live page's layout. Its plots are drawn again only when there is a new reading or pattern."""
 
     def __init__(self) -> None:
         self._drawn: tuple[object, ...] = ()

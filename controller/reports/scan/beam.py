@@ -11,9 +11,9 @@ import numpy as np
 from controller.model.arrays import Real
 
 _HALF_POWER_DB = 10 * np.log10(2)
-_LEAST_RISE_DB = 1.5
+_MIN_RISE_DB = 1.5
 """Past its half-power point, the main lobe ends where the gain rises again by this much. Less may be noise."""
-_LEAST_POINTS_IN_BEAM = 3
+_MIN_POINTS_IN_BEAM = 3
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,10 @@ class Beam:
 
 
 def measure_beam(angle_deg: Real, gain_db: Real) -> Beam:
-    """Both arrays have shape (A,), with the angles rising. A scan of the whole circle has no ends."""
+    """Find a beam's peak, half-power width and highest side lobe.
+
+    Both arrays have shape (A,), with the angles rising. A scan of the whole circle has no ends.
+    """
     order = np.arange(len(angle_deg))
     unwrapped_deg = angle_deg
     closed = _is_whole_circle(angle_deg)
@@ -50,7 +53,7 @@ def measure_beam(angle_deg: Real, gain_db: Real) -> Beam:
     width_deg = None
     if left_deg is not None and right_deg is not None:
         width_deg = right_deg - left_deg
-        if np.count_nonzero((angles > left_deg) & (angles < right_deg)) < _LEAST_POINTS_IN_BEAM:
+        if np.count_nonzero((angles > left_deg) & (angles < right_deg)) < _MIN_POINTS_IN_BEAM:
             doubts.append("the steps are too coarse for this beam")
 
     outside = np.concatenate([side[_main_lobe_length(gains[side]) :] for side in sides])
@@ -68,7 +71,10 @@ def _is_whole_circle(angle_deg: Real) -> bool:
 
 
 def _half_power_angle(angle_deg: Real, gain_db: Real) -> float | None:
-    """Going outwards from the peak, at index 0. It is the amplitude that is interpolated: it is nearly straight."""
+    """The angle at which the power has halved, going outwards from the peak at index 0.
+
+    It is the amplitude that is interpolated, since that is nearly straight.
+    """
     below = np.flatnonzero(gain_db <= gain_db[0] - _HALF_POWER_DB)
     if not len(below):
         return None
@@ -79,5 +85,5 @@ def _half_power_angle(angle_deg: Real, gain_db: Real) -> float | None:
 def _main_lobe_length(gain_db: Real) -> int:
     """How many readings, going outwards from the peak at index 0, come before a side lobe."""
     lowest_db = np.minimum.accumulate(gain_db)
-    risen = (lowest_db <= gain_db[0] - _HALF_POWER_DB) & (gain_db >= lowest_db + _LEAST_RISE_DB)
+    risen = (lowest_db <= gain_db[0] - _HALF_POWER_DB) & (gain_db >= lowest_db + _MIN_RISE_DB)
     return int(risen.argmax()) if risen.any() else len(gain_db)

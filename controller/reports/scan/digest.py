@@ -13,16 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from controller.model.arrays import Real
-from controller.reports.scan.rows import LEVEL, STEERING, Results, Row, Score
+from controller.reports.scan.rows import LEVEL, STEERING, Metric, Results, Row
 from controller.runs.results import AIM
 
-MOST_RANKED = 256
-MOST_LINKS_DRAWN = 8
-_MOST_CURVE_POINTS = 2048
-_MOST_MAP_CELLS = 400
+MAX_RANKED = 256
+MAX_LINKS_DRAWN = 8
+_MAX_CURVE_POINTS = 2048
+_MAX_MAP_CELLS = 400
 """Along one side."""
-_MOST_MAPS = 3
-LEAST_ANGLES = 5
+_MAX_MAPS = 3
+MIN_ANGLES = 5
 """Fewer do not show the shape of a beam."""
 
 
@@ -38,7 +38,7 @@ class Axis:
     def add(self, value: float) -> None:
         if value not in self._values:
             self.low, self.high = min(self.low, value), max(self.high, value)
-            if len(self._values) <= _MOST_CURVE_POINTS:
+            if len(self._values) <= _MAX_CURVE_POINTS:
                 self._values[value] = 0
 
     @property
@@ -48,7 +48,7 @@ class Axis:
     def has_at_least(self, count: int) -> bool:
         return len(self._values) >= count
 
-    def is_binned(self, most: int = _MOST_CURVE_POINTS) -> bool:
+    def is_binned(self, most: int = _MAX_CURVE_POINTS) -> bool:
         return len(self._values) > most
 
     def centres(self, most: int) -> Real:
@@ -73,20 +73,20 @@ class Cut:
 
     @property
     def centres(self) -> Real:
-        return self.axis.centres(_MOST_CURVE_POINTS)
+        return self.axis.centres(_MAX_CURVE_POINTS)
 
     @property
     def scores_db(self) -> Real:
-        """At each of `centres`; NaN where there is no reading."""
+        """The score at each of `centres`; NaN where there is no reading."""
         return self._table[:, 1]
 
     def add(self, value: float, row: Row) -> None:
-        index, score_db = self.axis.index(value, _MOST_CURVE_POINTS), row.score_db
+        index, score_db = self.axis.index(value, _MAX_CURVE_POINTS), row.score_db
         if not self._table[index, 1] >= score_db:
             self._table[index] = value, score_db, row.dc_power_w, row.phase_deg
 
     def arrays(self) -> Real:
-        """Shape (4, points): the axis, rising; the score in dB; DC power in watts; and phase in degrees."""
+        """The cut, shape (4, points): the axis, rising; the score in dB; DC power in watts; and phase in degrees."""
         return self._table[~np.isnan(self._table[:, 0])].T
 
 
@@ -95,18 +95,18 @@ class HeatMap:
 
     def __init__(self, axes: Sequence[Axis], across: int, up: int) -> None:
         self.indices, self.across, self.up = (across, up), axes[across], axes[up]
-        self.across_values, self.up_values = self.across.centres(_MOST_MAP_CELLS), self.up.centres(_MOST_MAP_CELLS)
+        self.across_values, self.up_values = self.across.centres(_MAX_MAP_CELLS), self.up.centres(_MAX_MAP_CELLS)
         self.score_db = np.full((len(self.up_values), len(self.across_values)), np.nan)
 
     @property
     def is_binned(self) -> bool:
-        return self.across.is_binned(_MOST_MAP_CELLS) or self.up.is_binned(_MOST_MAP_CELLS)
+        return self.across.is_binned(_MAX_MAP_CELLS) or self.up.is_binned(_MAX_MAP_CELLS)
 
     def add(self, values: Sequence[float | None], row: Row) -> None:
         """Put a row at the place that `values`, one for each of the axes, give."""
         across, up = (values[index] for index in self.indices)
         if across is not None and up is not None:
-            cell = self.up.index(up, _MOST_MAP_CELLS), self.across.index(across, _MOST_MAP_CELLS)
+            cell = self.up.index(up, _MAX_MAP_CELLS), self.across.index(across, _MAX_MAP_CELLS)
             if not self.score_db[cell] >= row.score_db:
                 self.score_db[cell] = row.score_db
 
@@ -135,7 +135,7 @@ class LinkDigest:
         self.link, self.rows = link, 0
         self.axes = [Axis(name) for name in axes]
         self.ranking: list[Ranked] = []
-        """Strongest first: the best `MOST_RANKED`, and the all-zero pattern."""
+        """Strongest first: the best `MAX_RANKED`, and the all-zero pattern."""
         self.is_ranking_cut = False
         self.aim_axes = [Axis(name) for name in AIM]
         self.best_beam: Row | None = None
@@ -170,15 +170,15 @@ class LinkDigest:
         return next((ranked for ranked in self.ranking if not ranked.best.is_all_zero), self.ranking[0])
 
     @property
-    def score(self) -> Score:
+    def score(self) -> Metric:
         return self.ranking[0].best.score
 
     @property
     def is_dc_only(self) -> bool:
-        return self.score is Score.DC_POWER
+        return self.score is Metric.DC_POWER
 
     def survey(self, row: Row) -> None:
-        """The first pass."""
+        """Note a row's place on each axis, and its pattern's best score. This is the first pass over the rows."""
         self.rows += 1
         for axis, value in zip(self.axes + self.aim_axes, row.setpoint + row.aim, strict=True):
             if value is not None:
@@ -191,13 +191,13 @@ class LinkDigest:
             self._distance, self._patterns, self.is_ranking_cut = distance, {}, False
         if (known := self._patterns.get((row.name, row.pattern))) is None:
             self._patterns[row.name, row.pattern] = Ranked(row, self.rows)
-            if len(self._patterns) > 2 * MOST_RANKED:
+            if len(self._patterns) > 2 * MAX_RANKED:
                 self._rank()
         elif row.score_db > known.best.score_db:
             known.best = row
 
     def prepare(self, is_drawn: bool) -> None:
-        """Between the passes."""
+        """Rank the patterns, and allocate their cuts and maps, between the two passes over the rows."""
         self._rank()
         self.is_drawn = is_drawn
         for ranked in self.ranking:
@@ -209,16 +209,16 @@ class LinkDigest:
         mapped = self.by_interest
         if len(mapped) > 2:
             mapped = [axis for axis in mapped if axis.name != LEVEL]
-        pairs = itertools.islice(itertools.combinations(map(self.axes.index, mapped), 2), _MOST_MAPS)
+        pairs = itertools.islice(itertools.combinations(map(self.axes.index, mapped), 2), _MAX_MAPS)
         self.maps = [HeatMap(self.axes, *pair) for pair in pairs]
         self.best_beam = next((ranked.best for ranked in self.ranking if ranked.best.is_steered), None)
         if self.best_beam:
-            self.steering_cuts = [Cut(axis) for axis in self.aim_axes if axis.has_at_least(LEAST_ANGLES)]
+            self.steering_cuts = [Cut(axis) for axis in self.aim_axes if axis.has_at_least(MIN_ANGLES)]
             swept = [index for index, axis in enumerate(self.aim_axes) if axis.varies]
             self.steering_maps = [HeatMap(self.aim_axes, *pair) for pair in itertools.combinations(swept, 2)]
 
     def collect(self, row: Row) -> None:
-        """The second pass."""
+        """Put a row into the cuts and maps that show it. This is the second pass over the rows."""
         if row.is_all_zero:
             for each in self._by_setpoint.get(row.setpoint, ()):
                 each.all_zero_db = max(row.score_db, -math.inf if each.all_zero_db is None else each.all_zero_db)
@@ -250,8 +250,8 @@ class LinkDigest:
     def _rank(self) -> None:
         """Forget the weakest. One that turns out strong at a later position comes back, so no best is lost."""
         ranking = sorted(self._patterns.values(), key=lambda ranked: -ranked.best.score_db)
-        all_zero = [ranked for ranked in ranking[MOST_RANKED:] if ranked.best.is_all_zero]
-        self.ranking = ranking[:MOST_RANKED] + all_zero[:1]
+        all_zero = [ranked for ranked in ranking[MAX_RANKED:] if ranked.best.is_all_zero]
+        self.ranking = ranking[:MAX_RANKED] + all_zero[:1]
         self.is_ranking_cut |= len(self.ranking) < len(ranking)
         self._patterns = {(ranked.best.name, ranked.best.pattern): ranked for ranked in self.ranking}
 
@@ -261,7 +261,7 @@ def digest_scan(path: Path, positioner_axes: Sequence[str], carrier_hz: float | 
     results = Results(path, positioner_axes)
     links = _survey(results, results.axes, carrier_hz)
     for count, link in enumerate(links.values()):
-        link.prepare(is_drawn=count < MOST_LINKS_DRAWN)
+        link.prepare(is_drawn=count < MAX_LINKS_DRAWN)
     for row in itertools.islice(results, sum(link.rows for link in links.values())):
         links[row.link].collect(row)
     return list(links.values())

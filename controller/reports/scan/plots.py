@@ -27,10 +27,10 @@ from controller.runs.results import AIM
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_CURVES = 8
-_MOST_RANKED_DRAWN = 20
-_MOST_NAMES = 32
-_MOST_MARKED_POINTS = 40
+_MAX_CURVES = 8
+_MAX_RANKED_DRAWN = 20
+_MAX_NAMES = 32
+_MAX_MARKED_POINTS = 40
 _DEPTH_DB = 50.0
 """How far below its top a plot goes: one deep null must not flatten the rest."""
 GAIN, DC, PHASE = 1, 2, 3
@@ -132,7 +132,7 @@ def curves(
             style = line_style(others.index(name))
         if column == PHASE:  # a line would join +180° to −180°
             style |= {"linestyle": "none", "marker": "." if name in others[: len(COLOURS)] else "x"}
-        elif len(across) <= _MOST_MARKED_POINTS:
+        elif len(across) <= _MAX_MARKED_POINTS:
             style["marker"] = "."
         axes.plot(across, values, label=plain(name), markersize=4, **style)
         if column == GAIN and name != reference and (beam := text.beam_of(cut)):
@@ -156,7 +156,7 @@ def _shown(link: LinkDigest) -> list[Ranked]:
     """The strongest few and the all-zero pattern, in the order of the scan; of steered beams, an even choice."""
     all_zero = [ranked for ranked in link.ranking if ranked.best.is_all_zero][:1]
     others = [ranked for ranked in link.ranking if ranked not in all_zero]
-    if len(others) > _MOST_CURVES:
+    if len(others) > _MAX_CURVES:
         steered = sorted((each for each in others if each.best.is_steered), key=lambda each: each.best.aim[0] or 0.0)
         if len(steered) == len(others):
             spread = [steered[round(at)] for at in np.linspace(0, len(steered) - 1, len(COLOURS) - 1)]
@@ -166,7 +166,7 @@ def _shown(link: LinkDigest) -> list[Ranked]:
 
 
 def _limits(values_db: Real, margin: float = 0.0) -> tuple[float, float]:
-    """At least 1 dB apart, so that noise on a flat result does not look like a trend."""
+    """An axis's limits, at least 1 dB apart so that noise on a flat result does not look like a trend."""
     top = float(np.nanmax(values_db))
     bottom = max(float(np.nanmin(values_db)), top - _DEPTH_DB)
     pad = max(margin * (top - bottom), (1 - (top - bottom)) / 2)
@@ -210,15 +210,15 @@ def _pattern_map(link: LinkDigest, axis: Axis, title: str) -> "Figure":
     axes = _mesh(
         figure, link, axis, patterns[0].cuts[axis.name].centres, np.arange(len(patterns), dtype=float), score_db
     )
-    named = range(0, len(patterns), math.ceil(len(patterns) / _MOST_NAMES))
+    named = range(0, len(patterns), math.ceil(len(patterns) / _MAX_NAMES))
     axes.set_yticks(named, [plain(text.pattern_name(patterns[index])) for index in named], fontsize=8)
     axes.set_title(plain(title), loc="left", fontsize=10)
     return figure
 
 
 def _ranking(link: LinkDigest) -> "Figure":
-    shown = link.ranking[:_MOST_RANKED_DRAWN]
-    shown += [ranked for ranked in link.ranking[_MOST_RANKED_DRAWN:] if ranked.best.is_all_zero][:1]
+    shown = link.ranking[:_MAX_RANKED_DRAWN]
+    shown += [ranked for ranked in link.ranking[_MAX_RANKED_DRAWN:] if ranked.best.is_all_zero][:1]
     figure = new_figure(height_in=1.2 + 0.2 * len(shown))
     axes = figure.subplots()
     rows = np.arange(len(shown))

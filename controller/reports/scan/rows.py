@@ -18,7 +18,7 @@ _MEASURED = ("gain_db", "dc_power_w", "phase_deg", "power_dbm", "power_dbfs")
 _REMEDY = "delete the file, and irsctl report makes it again from readings.csv"
 
 
-class Score(Enum):
+class Metric(Enum):
     """What a link's patterns are judged by, with its name and unit."""
 
     GAIN = "gain", "dB"
@@ -30,7 +30,7 @@ class Score(Enum):
     @property
     def is_reading(self) -> bool:
         """Whether it is an RF meter's own reading, from which no gain follows."""
-        return self in (Score.POWER, Score.UNCALIBRATED_POWER)
+        return self in (Metric.POWER, Metric.UNCALIBRATED_POWER)
 
 
 class Row(NamedTuple):
@@ -55,13 +55,13 @@ class Row(NamedTuple):
         return self.aim[0] is not None
 
     @property
-    def score(self) -> Score:
+    def score(self) -> Metric:
         """The gain if there is one, or else the RF meter's reading, or else the DC power."""
         if not math.isnan(self.gain_db):
-            return Score.GAIN if self.calibrated else Score.UNCALIBRATED_GAIN
+            return Metric.GAIN if self.calibrated else Metric.UNCALIBRATED_GAIN
         if not math.isnan(self.power_dbm):
-            return Score.POWER
-        return Score.DC_POWER if math.isnan(self.power_dbfs) else Score.UNCALIBRATED_POWER
+            return Metric.POWER
+        return Metric.DC_POWER if math.isnan(self.power_dbfs) else Metric.UNCALIBRATED_POWER
 
     @property
     def score_db(self) -> float:

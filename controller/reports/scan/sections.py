@@ -2,7 +2,7 @@
 
 from controller.reports.document import Box, Caption, Folded, Part, Section
 from controller.reports.scan import plots, text
-from controller.reports.scan.digest import MOST_LINKS_DRAWN, MOST_RANKED, Axis, LinkDigest, digest_scan
+from controller.reports.scan.digest import MAX_LINKS_DRAWN, MAX_RANKED, Axis, LinkDigest, digest_scan
 from controller.reports.tables import TextTable
 from controller.runs.folder import RunFolder
 from controller.runs.results import current_results
@@ -42,8 +42,8 @@ def scan_sections(links: list[LinkDigest], summary: Summary) -> list[Section]:
     if inferred := [link for link in with_gain if link in summary.conditions and not summary.conditions[link].meter]:
         caution = f"{', '.join(inferred)} has no RF meter, so its gains follow from DC power and the rectifier's curve."
         head.append(Box("care", "Gains are inferred.", caution))
-    if len(links) > MOST_LINKS_DRAWN:
-        head.append(Caption(f"Only the first {MOST_LINKS_DRAWN} links have plots. results.csv has every reading."))
+    if len(links) > MAX_LINKS_DRAWN:
+        head.append(Caption(f"Only the first {MAX_LINKS_DRAWN} links have plots. results.csv has every reading."))
     return [Section("", head), *(section for link in links for section in _link_sections(link))]
 
 
@@ -89,6 +89,6 @@ def _ranking_parts(link: LinkDigest) -> list[Part]:
     if held := text.ranked_at(link):
         parts.append(Caption(f"Patterns are ranked at {held}."))
     if len(link.ranking) > _ROWS_SHOWN + 1:
-        title = f"The strongest {MOST_RANKED}; results.csv has them all" if link.is_ranking_cut else "Every pattern"
+        title = f"The strongest {MAX_RANKED}; results.csv has them all" if link.is_ranking_cut else "Every pattern"
         parts.append(Folded(title, text.ranking_table(link)))
     return parts

@@ -6,8 +6,8 @@ from dataclasses import asdict
 from typing import Any
 
 from controller.reports.scan.beam import Beam, measure_beam
-from controller.reports.scan.digest import LEAST_ANGLES, MOST_RANKED, Axis, Cut, LinkDigest, Ranked
-from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING, Score
+from controller.reports.scan.digest import MAX_RANKED, MIN_ANGLES, Axis, Cut, LinkDigest, Ranked
+from controller.reports.scan.rows import FREQUENCY, LEVEL, STEERING, Metric
 from controller.reports.tables import TextTable, cell, hertz, shortened
 
 _UNITS = {"deg": "degrees", "dbm": "dBm", "db": "dB", "m": "m", "cm": "cm", "mm": "mm", "s": "s", "v": "V"}
@@ -15,7 +15,7 @@ _LONGEST_NAME = 40
 
 
 def axis_label(axis: Axis) -> tuple[str, float]:
-    """Such as `azimuth (degrees)`, and what to divide the values by."""
+    """An axis's label, such as `azimuth (degrees)`, and what to divide its values by."""
     if axis.name == FREQUENCY:
         return ("frequency (GHz)", 1e9) if axis.high >= 1e9 else ("frequency (MHz)", 1e6)
     quantity, unit = _split(axis.name)
@@ -33,7 +33,7 @@ def _split(name: str) -> tuple[str, str]:
 
 
 def setpoint_text(link: LinkDigest, setpoint: tuple[float | None, ...], without: Collection[str] = ()) -> str:
-    """Such as `5.8 GHz, azimuth 30°`: the axes that were scanned, other than those in `without`."""
+    """A setpoint in words, such as `5.8 GHz, azimuth 30°`: the axes that were scanned, less those in `without`."""
     parts = []
     for axis, value in zip(link.axes, setpoint, strict=True):
         if value is None or not axis.varies or axis.name in without:
@@ -87,15 +87,15 @@ def score_title(link: LinkDigest) -> tuple[str, str]:
 
 
 def beam_of(cut: Cut) -> Beam | None:
-    """None unless the cut is along an angle, with enough points to have a shape."""
+    """The beam that a cut shows. None unless it is along an angle, with enough points to have a shape."""
     angle_deg, score_db, *_ = cut.arrays()
-    if not cut.axis.name.endswith("_deg") or len(angle_deg) < LEAST_ANGLES:
+    if not cut.axis.name.endswith("_deg") or len(angle_deg) < MIN_ANGLES:
         return None
     return measure_beam(angle_deg, score_db)
 
 
 def beams(link: LinkDigest, axis: Axis) -> Iterator[tuple[Ranked, Beam]]:
-    """In the order of the scan."""
+    """The patterns that form a beam along an axis, each with its beam, in the order of the scan."""
     for ranked in sorted(link.ranking, key=lambda ranked: ranked.order):
         if axis.name in ranked.cuts and (beam := beam_of(ranked.cuts[axis.name])):
             yield ranked, beam
@@ -121,7 +121,7 @@ def beam_table(link: LinkDigest, axis: Axis) -> TextTable:
     return TextTable(("pattern", *beam_header(link)), rows, (0, 6))
 
 
-def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
+def ranking_table(link: LinkDigest, most: int = MAX_RANKED) -> TextTable:
     """The `most` strongest patterns, and the all-zero one."""
     has_dc = any(not math.isnan(ranked.best.dc_power_w) for ranked in link.ranking)
     has_position = any(axis.varies for axis in link.axes[2:])
@@ -129,7 +129,7 @@ def ranking_table(link: LinkDigest, most: int = MOST_RANKED) -> TextTable:
     for rank, ranked in enumerate(link.ranking, 1):
         if rank > most and not ranked.best.is_all_zero:
             continue
-        row = [str(rank) if rank <= MOST_RANKED else f">{MOST_RANKED}", pattern_name(ranked)]
+        row = [str(rank) if rank <= MAX_RANKED else f">{MAX_RANKED}", pattern_name(ranked)]
         row += [f"{ranked.best.score_db:.2f}", cell(ranked.over_all_zero_db, "+z.2f")]
         if has_dc:
             row.append(cell(_measured(ranked.best.dc_power_w * 1e6), ".4g"))
@@ -181,7 +181,7 @@ def link_json(link: LinkDigest) -> dict[str, Any]:
         "link": link.link,
         "rows": link.rows,
         "axes": [axis.name for axis in link.scanned],
-        "calibrated": link.score is Score.GAIN,
+        "calibrated": link.score is Metric.GAIN,
         "ranking": ranking,
     }
 
