@@ -6,7 +6,9 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
+from typing import Any
 
+from drivers.deadlines import is_within_call
 from drivers.errors import DeviceError, LastingError
 from drivers.own_class import own_faults
 from drivers.positioners.interface import Limits, check_limits, narrowed
@@ -53,6 +55,10 @@ class PositionerDriver(ABC):
         """Release the port."""
 
 
+class _Halted(BaseException):
+    """Unwinds a lab's own `move`, past any `except Exception` in it."""
+
+
 class SupervisedPositioner:
     """A `Positioner` made of a driver. The driver counts as its device does, and all else as irsctl does."""
 
@@ -79,7 +85,7 @@ class SupervisedPositioner:
             self._reached.pop(axis, None)
         check_stop()
         with self._stopped_on_failure():
-            with own_faults(self._settings.driver):
+            with self._watching_own_polls(target), own_faults(self._settings.driver):
                 self._driver.move({axis: self._settings.to_device(axis, value) for axis, value in target.items()})
             self._await_arrival(target, check_stop)
             self._settle(check_stop)
@@ -112,6 +118,46 @@ class SupervisedPositioner:
             with contextlib.suppress(Exception):  # the first fault is the one to tell, and the bench stops it again
                 self.make_safe()
             raise
+
+    @contextlib.contextmanager
+    def _watching_own_polls(self, target: Mapping[str, float]) -> Iterator[None]:
+        """End a lab's own `move` that waits by calling its `read`, if that shows a stall or a limit passed.
+
+        Nothing else can watch such a move, since few devices take two commands at once.
+        """
+        read, faults = self._driver.read, list[LastingError]()
+        spans: dict[str, tuple[float, float]] = {}
+        changed_s = time.perf_counter()
+
+        def check(found: Mapping[str, float]) -> None:
+            nonlocal spans, changed_s
+            self._check_within_limits(found)
+            wider = self._widened(spans, found) or {axis: (value, value) for axis, value in found.items()}
+            if wider != spans:
+                spans, changed_s = wider, time.perf_counter()
+            elif not self._near(found, target) and time.perf_counter() - changed_s > self._settings.timeout_s:
+                raise self._stall(found, target)
+
+        def watched_read() -> Mapping[str, float] | None:
+            given = read()
+            if is_within_call():  # and not in a thread of the class's own
+                try:
+                    if found := self._as_position(given):
+                        check(found)
+                except LastingError as fault:
+                    faults.append(fault)
+                if faults:
+                    raise _Halted
+            return given
+
+        self._driver.read = watched_read  # type: ignore[method-assign]
+        try:
+            with contextlib.suppress(_Halted):
+                yield
+        finally:
+            self._driver.read = read  # type: ignore[method-assign]
+        if faults:
+            raise faults[0]
 
     def _is_at(self, target: Mapping[str, float]) -> bool:
         if any(self._reached.get(axis) != value for axis, value in target.items()):
@@ -191,16 +237,20 @@ class SupervisedPositioner:
         if given is None:
             self.reads_back = False
             return None
-        try:
-            found = {axis: self._settings.from_device(axis, float(given[axis])) for axis in self.limits}
-        except (LookupError, TypeError, ValueError):
-            found = {}
-        if not found or not all(map(math.isfinite, found.values())):
+        if not (found := self._as_position(given)):
             axes = ", ".join(self.limits)
             raise DeviceError(self._says(f"gave its position as {given!r}, not as a number for each of {axes}"))
         with self._stopped_on_failure():
             self._check_within_limits(found)
         return found
+
+    def _as_position(self, given: Any) -> dict[str, float]:
+        """What a driver's `read` gave, as irsctl counts. It is empty unless every axis has a number."""
+        try:
+            found = {axis: self._settings.from_device(axis, float(given[axis])) for axis in self.limits}
+        except (LookupError, TypeError, ValueError):
+            return {}
+        return found if all(map(math.isfinite, found.values())) else {}
 
     def _check_within_limits(self, found: Mapping[str, float]) -> None:
         """Refuse an axis that goes out of its limits. One that was parked outside them may only come nearer."""

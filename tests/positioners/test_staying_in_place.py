@@ -29,6 +29,19 @@ class Blind(PositionerDriver):
 class Seeing(Blind):
     def read(self):
         return Arm.here.read()
+
+class Waiting(Seeing):
+    def move(self, position):
+        from drivers.positioners.driver import time
+
+        super().move(position)
+        for _ in range(1000):
+            time.sleep(1)
+            try:
+                if self.read()["azimuth_deg"] == position["azimuth_deg"]:
+                    return
+            except Exception:
+                pass
 """
 LAB = """
 [surface]
@@ -133,6 +146,25 @@ def test_no_row_keeps_an_angle_from_which_the_arm_was_turned(arm, lab, tmp_path,
     )
     assert arm.log[:4] == [170, "stop", "stop", 170]
     assert "went from azimuth_deg = -10 to -5" in caplog.text
+
+
+def test_a_move_that_waits_for_a_slow_arm_is_left_to_arrive(arm, lab):
+    arm.path = [180 + step / 2 for step in range(21)]
+    with open_bench(lab("Waiting")) as bench:
+        bench.go_to("wet/1", position={"azimuth_deg": 10})
+        assert bench.position == {"azimuth_deg": 10} and arm.log == [190]
+
+
+@pytest.mark.parametrize(
+    ("path", "message", "end"),
+    [(range(180, 0, -3), "azimuth_deg = -21, beyond its limits", 159), ([180, 183] + [184] * 8 + [190], "short", 184)],
+    ids=["runs away", "stalls"],
+)
+def test_a_move_that_waits_by_polling_is_stopped_like_any_other(arm, lab, path, message, end):
+    arm.path = list(path)
+    with pytest.raises(LastingError, match=message), open_bench(lab("Waiting")) as bench:
+        bench.go_to("wet/1", position={"azimuth_deg": 10})
+    assert arm.azimuth == end and arm.log[:2] == [190, "stop"] and arm.moves == [190]
 
 
 def test_a_class_that_cannot_read_leaves_the_read_back_empty(arm, lab, tmp_path):
