@@ -52,6 +52,35 @@ def test_a_source_that_was_turned_up_goes_off_while_the_board_is_still_busy(tmp_
     assert "no longer at the level" in "".join(summary.warnings)
 
 
+def test_the_source_goes_off_within_a_host_timed_block_if_the_switch_is_thrown(tmp_path, monkeypatch):
+    DrivenClock(monkeypatch)
+    monkeypatch.setattr("controller.experiments.play.checks.CHECK_PERIOD_S", 0.01)
+    lab = playing_lab(
+        board=LINE_BOARD,
+        network={"element_circuit_w": 0},
+        geometry={"sensors": 1},
+        instruments=VNA | {"switch": {"kind": "switch"}},
+        links={"wet/1": {"commands": "ROUT:CLOS (@1)"}, "wit/1": {"commands": "ROUT:CLOS (@2)"}},
+    )
+    wait_for_board, went_off = LineBoard.play, []
+
+    def last_until_the_source_is_off(board):
+        if not went_off:
+            assert twins.scene.radiating()
+            with socket.create_connection(("127.0.0.1", twins.instruments["switch"].port)) as connection:
+                connection.sendall(b"ROUT:CLOS (@2)\n")
+            went_off.append(
+                any(threading.Event().wait(0.01) or not twins.scene.radiating() for _ in range(100 * PATIENT_S))
+            )
+        return wait_for_board(board)
+
+    monkeypatch.setattr(LineBoard, "play", last_until_the_source_is_off)
+    with controller.simulate(lab) as twins:
+        summary = play_until(twins.lab, controller.plan(lab), tmp_path, lambda _: True)
+    assert went_off == [True] and summary.retries == summary.play.torn_blocks == 1
+    assert "ROUT:CLOS? (@1) now gives" in "".join(summary.warnings)
+
+
 @pytest.mark.parametrize("board", [LINE_BOARD, {}], ids=["host-timed", "bridge"])
 @pytest.mark.parametrize("source", ["generator", "vna"])
 def test_blocks_before_a_failed_check_are_in_doubt_and_at_most_a_second_long(tmp_path, monkeypatch, board, source):

@@ -49,10 +49,10 @@ class BenchChecks:
 
     @contextlib.contextmanager
     def watching_source(self) -> Iterator[None]:
-        """Check the source each second from another thread, while this one waits for the board and nothing else.
+        """Check the source and the switch each second from another thread, while this one waits for the board.
 
-        So no slot is delayed, whoever times it. A source that fails is switched off at once, and its fault is raised
-        when the wait is over.
+        So no slot is delayed, whoever times it. If either fails, the source is switched off at once, and the fault is
+        raised when the wait is over.
         """
         is_over, faults = threading.Event(), list[BaseException]()
         watcher = threading.Thread(target=self._watch, args=(is_over, faults), name="source watch", daemon=True)
@@ -71,6 +71,7 @@ class BenchChecks:
             try:
                 self._source_checked_s = time.perf_counter()
                 self._check_source()
+                self._bench.confirm_path()
             except BaseException as fault:  # such as the interrupt of a bench that is being shut down
                 faults.append(fault)
                 with contextlib.suppress(DeviceError, KeyboardInterrupt):  # the bench tries again, and raises an alarm
