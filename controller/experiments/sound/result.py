@@ -127,8 +127,8 @@ def warn_if_unmoved(recorder: Recorder, link: str) -> None:
 
 def _needs_hands(recorder: Recorder, link: str, other: str) -> bool:
     """Whether only a person can take the bench from one sounded link to the other, in this sitting or between two."""
-    own, others = (recorder.summary.conditions[name] for name in (link, other))
-    if link == other or (own.source, own.meter or own.dc_meter) != (others.source, others.meter or others.dc_meter):
+    known = [each for name in (link, other) if (each := recorder.summary.conditions.get(name))]  # version 1 kept none
+    if link == other or len({(each.source, each.meter or each.dc_meter) for each in known}) > 1:
         return False
     commands, other_commands = (recorder.bench.lab.settings.link(name).commands for name in (link, other))
     return not commands or commands == other_commands
