@@ -53,7 +53,7 @@ class Route:
 
 
 def instruments_needed(lab: Lab, links: Sequence[str], uses_meters: bool = True) -> list[str]:
-    """Those that a link names, and those that might fill a role which a link leaves open."""
+    """The instruments that these links name, and those that might fill a role which a link leaves open."""
     instruments = lab.settings.instruments
     stated = {name: stated_kind(settings) for name, settings in instruments.items()}
     needed = set()

@@ -14,7 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.model.channels import Channels, link_antenna, sensor_links, split_link
+from controller.model.channels import Channels
+from controller.model.link_id import parse_link, sensor_links
 from controller.model.plan import Plan, Slot
 from controller.model.problem import Problem
 
@@ -35,8 +36,8 @@ def slot_links(plan: Plan, slot: Slot) -> list[str]:
     channels = plan.problem.channels
     if slot.kind == "wit":
         return [link for sensor in slot.senders for link in sensor_links("wit", sensor, channels.antennas("wit"))]
-    links = [link for link in channels.links() if link.startswith("wet")]
-    return [link for link in links if slot.beam is None or slot.beam[link_antenna(link) - 1] != 0]
+    links = [link for link in channels.links() if parse_link(link).kind == "wet"]
+    return [link for link in links if slot.beam is None or slot.beam[parse_link(link).antenna - 1] != 0]
 
 
 def needs_phases(slot: Slot) -> bool:
@@ -79,10 +80,7 @@ def measured_slot_gain(problem: Problem, slot: Slot, link: str) -> float | None:
     """The gain that a sounding measured for this link as the surface is in this slot. None: it is predicted."""
     if slot.kind != "harvest":
         return problem.measured_gain(link, slot.codes)
-    (kind, sensor), channels = split_link(link), problem.channels
-    if kind != "wet" or channels.harvest_gain is None:
-        return None
-    return float(np.reshape(channels.harvest_gain, (channels.sensors, -1))[sensor - 1, link_antenna(link) - 1])
+    return problem.channels.whole_link(link).harvest_gain
 
 
 def slot_gains(plan: Plan, fields: Sequence[dict[str, complex]] | None = None) -> Real:
@@ -97,7 +95,7 @@ def slot_gains(plan: Plan, fields: Sequence[dict[str, complex]] | None = None) -
     for row, slot, by_link in zip(gains, plan.slots, slot_fields(plan) if fields is None else fields, strict=True):
         y = np.zeros((channels.sensors, channels.antennas("wit" if slot.kind == "wit" else "wet")), dtype=complex)
         for link in slot_links(plan, slot):
-            y[split_link(link)[1] - 1, link_antenna(link) - 1] = by_link[link]
+            y[parse_link(link).sensor - 1, parse_link(link).antenna - 1] = by_link[link]
         if slot.kind != "wit":
             row[:] = np.abs(y[:, 0] if slot.beam is None else y @ slot.beam) ** 2
         for sensor in slot.senders:

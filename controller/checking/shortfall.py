@@ -12,8 +12,8 @@ import numpy as np
 
 from controller.checking.delivery import slot_fields, slot_gains, slot_reflection
 from controller.model.arrays import Complex, Real
-from controller.model.channels import link_antenna, split_link
 from controller.model.coupling import leaving_waves
+from controller.model.link_id import parse_link, sensor_links
 from controller.model.plan import Plan, Slot
 
 _DRAWS = 20_000
@@ -61,10 +61,10 @@ def shortfall_faults(plan: Plan, needed_j: Real) -> Iterator[str]:
 def _error_factor(plan: Plan, slots: list[Slot], fields: list[dict[str, complex]], sensor: int) -> Complex:
     """F (J, J): independent unit errors (J,) times F are one sensor's errors, relative to its fields' phases."""
     channels, error = plan.problem.channels, plan.problem.network.channel_error
-    links = [link for link in channels.links() if split_link(link) == ("wet", sensor)]
+    links = sensor_links("wet", sensor, channels.antennas("wet"))
     rows = []
     for slot, by_link in zip(slots, fields, strict=True):
-        weights = [1.0 if slot.beam is None else slot.beam[link_antenna(link) - 1] for link in links]
+        weights = [1.0 if slot.beam is None else slot.beam[parse_link(link).antenna - 1] for link in links]
         if error is None:
             variances = [channels.field_variance[link] for link in links]
             rows.append(np.sqrt([np.abs(weights) ** 2 @ variances]) + 0j)

@@ -7,7 +7,7 @@ from controller.experiments.run.procedure import plan_links, validate
 from controller.experiments.sound.procedure import sound_links
 from controller.formats.plan import save_plan
 from controller.lab.lab import load_lab
-from controller.model.channels import link_names
+from controller.model.link_id import link_names
 from controller.offline.plan import plan
 from controller.runs.channels import load_channels
 from controller.runs.job import Job

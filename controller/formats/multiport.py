@@ -9,9 +9,10 @@ import numpy as np
 from controller.formats.io.limits import MAX_SENSORS
 from controller.formats.sweep import Sweep
 from controller.model.arrays import Complex
-from controller.model.channels import Channels, link_antenna, link_names, split_link
+from controller.model.channels import Channels
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
+from controller.model.link_id import link_names, parse_link
 
 _CLEAR_COUPLING = 0.03
 """−30 dB."""
@@ -44,11 +45,11 @@ class Multiport:
         among_elements = np.ascontiguousarray(matrix[:elements, :elements])
         links, coupling = {}, {}
         for name in link_names(sensors, station, access_point):
-            kind, sensor = split_link(name)
-            if kind == "wet":
-                start, end = elements + link_antenna(name) - 1, first_sensor + sensor - 1
+            link = parse_link(name)
+            if link.kind == "wet":
+                start, end = elements + link.antenna - 1, first_sensor + link.sensor - 1
             else:
-                start, end = first_sensor + sensor - 1, elements + station + link_antenna(name) - 1
+                start, end = first_sensor + link.sensor - 1, elements + station + link.antenna - 1
             incident, outgoing = matrix[:elements, start].copy(), matrix[end, :elements].copy()
             links[name] = complex(matrix[end, start]), incident * outgoing
             if among_elements.any():

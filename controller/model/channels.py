@@ -14,19 +14,6 @@ from controller.model.link import Link
 from controller.model.link_id import KINDS, link_name, link_names, parse_link, sensor_links
 from controller.model.measured import MeasuredPattern
 
-__all__ = ["KINDS", "Channels", "Origin", "link_antenna", "link_name", "link_names", "sensor_links", "split_link"]
-
-
-def split_link(name: str) -> tuple[str, int]:
-    """The kind and the sensor of a link."""
-    link = parse_link(name)
-    return link.kind, link.sensor
-
-
-def link_antenna(name: str) -> int:
-    """The antenna of a link, counted from 1; 1 where there is only one."""
-    return parse_link(name).antenna
-
 
 @dataclass(frozen=True)
 class Origin:
@@ -120,7 +107,8 @@ class Channels:
             raise InputError("channels need at least one link")
         ids = [parse_link(name) for name in links]
         sensors, elements = max(link.sensor for link in ids), len(next(iter(links.values())).cascade)
-        arrays, harvest_gain = [], None
+        arrays: list[Complex] = []
+        harvest_gain = None
         for kind in KINDS:
             antennas = max((link.antenna for link in ids if link.kind == kind), default=1)
             names = [name for sensor in range(1, sensors + 1) for name in sensor_links(kind, sensor, antennas)]
@@ -223,7 +211,7 @@ class Channels:
         return self.whole_link(name).field(reflection)
 
     def only(self, names: Collection[str]) -> "Channels":
-        """These channels with only the named links, among which are all of the network's, or none."""
+        """Keep only the named links, among which are all of the network's or none."""
         if all(name in names for name in self._links):
             return self
         links = {name: self.whole_link(name) for name in self._links if name in names}
@@ -231,7 +219,7 @@ class Channels:
         return Channels.of(links, self.surface_gain if has_network else 0.0, self.origin)
 
     def network(self) -> "Channels":
-        """These channels without their plain links."""
+        """Keep only the sensors' links, which is what a planner takes."""
         return self.only(set(self.network_links()))
 
     def _station_correlation(self) -> Complex:

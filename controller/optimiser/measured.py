@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.model.arrays import Complex
-from controller.model.channels import split_link
+from controller.model.link_id import parse_link
 from controller.model.problem import Problem
 from controller.optimiser.scheduler import Scheduler
 from controller.patterns.listed import ListedLinks
@@ -50,7 +50,9 @@ def held_to_measurements(scheduler: Scheduler) -> Scheduler:
 def _patterns_for_the_rest(scheduler: Scheduler) -> Complex:
     """WET patterns (S, G) for the sensors whose models hold: the best for each alone, and for them all together."""
     channels, groups = scheduler.problem.channels, scheduler.wet.links.groups
-    is_overruled = np.isin(np.arange(1, channels.sensors + 1), [split_link(x)[1] for x in channels.overruled("wet")])
+    is_overruled = np.isin(
+        np.arange(1, channels.sensors + 1), [parse_link(x).sensor for x in channels.overruled("wet")]
+    )
     if is_overruled.all():
         return np.empty((0, groups), dtype=complex)
     patterns = scheduler.wet.solo_patterns[~is_overruled]

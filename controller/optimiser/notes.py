@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from controller.model.arrays import Mask
-from controller.model.channels import link_antenna, split_link
+from controller.model.link_id import parse_link
 from controller.model.plan import MEASURED_NOTE, SAFETY_NOTE, Slot
 from controller.model.problem import Network, Problem
 from controller.model.units import from_db, to_db, w_to_dbm
@@ -39,10 +39,10 @@ def _measurement_notes(problem: Problem, slots: Sequence[Slot]) -> Iterator[str]
     measured: dict[str, list[int]] = {}
     doubtful: dict[str, list[int]] = {}
     for link, pattern in problem.channels.measured.items():
-        kind, sensor = split_link(link)
+        parsed = parse_link(link)
         for number, slot in enumerate(slots, 1):
-            is_used = slot.kind == kind and (kind == "wet" or sensor in slot.senders)
-            if not is_used or (slot.beam is not None and not slot.beam[link_antenna(link) - 1]):
+            is_used = slot.kind == parsed.kind and (parsed.kind == "wet" or parsed.sensor in slot.senders)
+            if not is_used or (slot.beam is not None and not slot.beam[parsed.antenna - 1]):
                 continue
             if problem.measured_gain(link, slot.codes) is not None:
                 measured.setdefault(link, []).append(number)

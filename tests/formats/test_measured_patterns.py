@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import controller
-from controller.model.channels import Channels, link_names
+from controller.model.channels import Channels
+from controller.model.link_id import link_names
 from controller.model.measured import MeasuredPattern
 from controller.model.surface import ideal_states
 

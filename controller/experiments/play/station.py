@@ -9,8 +9,8 @@ from controller.bench.bench import Bench
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
 from controller.checking.delivery import slot_gains
-from controller.model.channels import link_antenna, sensor_links
 from controller.model.errors import InputError
+from controller.model.link_id import parse_link, sensor_links
 from controller.model.plan import Plan
 from controller.model.units import from_db, w_to_dbm
 from controller.runs.prediction import sensor_results
@@ -50,12 +50,12 @@ class StationSource:
                     self.link,
                 )
             elif self.link in self._bench.moved_by_hand:
-                _log.warning("the plan needs the source on the station's antenna %d", link_antenna(self.link))
+                _log.warning("the plan needs the source on the station's antenna %d", parse_link(self.link).antenna)
 
     def feeds(self, link: str) -> bool:
         """Whether the station radiates as it should while the bench is at this link."""
         routes = self._bench.routes
-        is_same_antenna = link.startswith("wet") and link_antenna(link) == link_antenna(self.link)
+        is_same_antenna = parse_link(link).kind == "wet" and parse_link(link).antenna == parse_link(self.link).antenna
         return is_same_antenna and routes[link].source == routes[self.link].source
 
     def setpoint(self, link: str) -> Setpoint:

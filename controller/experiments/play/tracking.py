@@ -19,8 +19,9 @@ from controller.estimation.tracking.network import link_trackers, tracked_channe
 from controller.estimation.tracking.schedule import Probes, ProbeSchedule
 from controller.experiments.play.plan_file import keep_old_plan
 from controller.experiments.play.station import StationSource
-from controller.model.channels import Channels, split_link
+from controller.model.channels import Channels
 from controller.model.errors import InputError
+from controller.model.link_id import parse_link
 from controller.model.plan import Plan
 from controller.model.problem import Problem
 from controller.model.units import from_db
@@ -167,7 +168,7 @@ class Tracking:
         """Read a changed link's gain in the harvest slot again, if the plan rests on a measurement of it."""
         problem, recorder = self._first.problem, self._recorder
         has_harvest_slot = any(slot.kind == "harvest" for slot in self._first.slots)
-        if not has_harvest_slot or problem.channels.harvest_gain is None or split_link(link)[0] != "wet":
+        if not has_harvest_slot or problem.channels.harvest_gain is None or parse_link(link).kind != "wet":
             return
         began_s, codes = time.perf_counter(), problem.surface.harvest_codes
         readings = recorder.bench.hold(codes)

@@ -8,7 +8,7 @@ from controller.checking.delivery import needs_phases, slot_fields, slot_gains
 from controller.checking.tolerances import gain_window
 from controller.experiments.run.verdict import HELD, LinkVerdict
 from controller.model.arrays import Real
-from controller.model.channels import link_antenna, split_link
+from controller.model.link_id import link_name, parse_link
 from controller.model.plan import MEASURED_NOTE, Plan
 from controller.model.units import from_db, to_db
 from controller.runs.prediction import sensor_results
@@ -72,7 +72,9 @@ def _measured_fields(plan: Plan, judged: Mapping[str, LinkVerdict]) -> list[dict
 
 def _has_phases(judged: Mapping[str, LinkVerdict], link: str) -> bool:
     """True if every antenna of this link's sensor has measured phases, as they are of no use otherwise."""
-    return all(verdict.phases_rad for name, verdict in judged.items() if split_link(name) == split_link(link))
+    own = parse_link(link)
+    of_sensor = link_name(own.kind, own.sensor)
+    return all(verdict.phases_rad for name, verdict in judged.items() if of_sensor in parse_link(name).lineage)
 
 
 def _judge_antennas(plan: Plan, judged: Mapping[str, LinkVerdict], gains: Real, validation: Validation) -> None:
@@ -91,12 +93,12 @@ def _judge_antennas(plan: Plan, judged: Mapping[str, LinkVerdict], gains: Real, 
         if not all(_has_phases(judged, link) for link in fields):
             unknown.append(str(index + 1))
             continue
-        for sensor in sorted({split_link(link)[1] for link in fields}):
-            sizes = {link: abs(field) for link, field in fields.items() if split_link(link)[1] == sensor}
+        for sensor in sorted({parse_link(link).sensor for link in fields}):
+            sizes = {link: abs(field) for link, field in fields.items() if parse_link(link).sensor == sensor}
             if slot.beam is None:
                 in_phase = sum(size**2 for size in sizes.values())
             else:
-                in_phase = sum(size * abs(slot.beam[link_antenna(link) - 1]) for link, size in sizes.items()) ** 2
+                in_phase = sum(size * abs(slot.beam[parse_link(link).antenna - 1]) for link, size in sizes.items()) ** 2
             planned, found = predicted[index, sensor - 1], gains[index, sensor - 1]
             if found < gain_window(planned, in_phase, 0.0, validation.tolerance_db)[0]:
                 validation.has_wrong_phases = True

@@ -22,7 +22,7 @@ from controller.experiments.run.evidence import (
     predicted_amplitude,
 )
 from controller.experiments.run.verdict import HELD
-from controller.model.channels import split_link
+from controller.model.link_id import parse_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
 from controller.runs.journal import Entry
@@ -240,8 +240,9 @@ def _what_moved(lost: Sequence[HeldLink], links: Sequence[HeldLink], following: 
             "No link follows its prediction. The surface or the antennas have moved, elements have failed, or the "
             f"plan was made for other channels or states than this bench has; {_RESOUND}."
         )
-    kinds, sensors = map(set, zip(*(split_link(link.name) for link in lost), strict=True))
-    of_that_kind = [link for link in links if split_link(link.name)[0] in kinds]
+    ids = [parse_link(link.name) for link in lost]
+    kinds, sensors = {each.kind for each in ids}, {each.sensor for each in ids}
+    of_that_kind = [link for link in links if parse_link(link.name).kind in kinds]
     if len(lost) == 1:
         suspect = "An antenna"
     elif len(sensors) == 1:

@@ -10,7 +10,7 @@ import numpy as np
 from controller.checking.tolerances import CLEARANCE_DB, edge_errors, gain_window
 from controller.experiments.run.harvest import dc_failure, judge_dc
 from controller.lab.patterns import ALL_ZERO
-from controller.model.channels import split_link
+from controller.model.link_id import parse_link
 from controller.model.plan import Plan
 from controller.model.units import from_db, to_db
 from controller.runs.folder import Playback
@@ -87,7 +87,7 @@ def judge_link(
     dc = judge_dc(plan, held, windows, coupler_db)
 
     served = {sensor for slot in plan.slots for sensor in slot.senders}
-    matters = split_link(link)[1] in served or not served
+    matters = parse_link(link).sensor in served or not served
     worst = max((check for check in checks if not check.passed), key=lambda check: check.error_db, default=None)
     if strongest in unreadable:
         failures = [f"{link} cannot be verified: its level lies off the rectifier's curve; change level_dbm"]

@@ -20,9 +20,9 @@ from statistics import NormalDist
 import numpy as np
 
 from controller.model.arrays import Complex, Real
-from controller.model.channels import link_antenna, sensor_links
 from controller.model.coupling import leaving_waves
 from controller.model.errors import InputError
+from controller.model.link_id import parse_link, sensor_links
 from controller.model.plan import Slot
 from controller.model.problem import Network, Problem
 from controller.model.units import dbm_to_w, from_db
@@ -103,7 +103,7 @@ def _fields_and_covariance(problem: Problem, slots: Sequence[Slot], sensor: int)
         else:
             reflected = cascade * reflections
         terms = np.column_stack([np.full(len(slots), direct), reflected])
-        antenna = link_antenna(link) - 1
+        antenna = parse_link(link).antenna - 1
         for row, slot in zip(terms, slots, strict=True):
             gain = None if slot.kind == "harvest" else problem.measured_gain(link, slot.codes)
             if slot.kind == "harvest" and channels.harvest_gain is not None:
