@@ -84,7 +84,7 @@ def test_a_sounding_and_its_plan_hold_only_for_their_carrier_and_shape(tmp_path)
     with pytest.raises(controller.InputError, match="has 6 columns, but the channels were sounded on 4"):
         controller.plan(lab.changed(surface={"rows": 2, "columns": 6}), tmp_path)
     controller.save_plan(controller.plan(lab, tmp_path), tmp_path / "plan.json")
-    with pytest.raises(controller.InputError, match=r"in network\.carrier_hz; plan again"):
+    with pytest.raises(controller.InputError, match=r"is 2\.4 GHz, but the channels were sounded at 5\.53 GHz"):
         controller.run(retuned, tmp_path / "plan.json", tmp_path / "run", dry_run=True)
 
 
@@ -229,3 +229,19 @@ def test_focus_leaves_the_best_pattern_on_the_board(tmp_path):
             assert np.array_equal(twins.scene.latched()[0], controller.named_pattern(lab, link.best_pattern))
             controller.make_safe(twins.lab)
     assert link.gain_over_all_zero_db == pytest.approx(gains_db.max() - gains_db[0], abs=0.3)
+
+
+def test_an_uncalibrated_coupled_link_is_stored_on_one_scale(tmp_path):
+    radio = {"generator": GENERATOR, "meter": {"driver": "soapy"}}
+    lab = small_lab(geometry=ONE, instruments=radio, surface={"rows": 4}, simulation={"coupling_db": -13})
+    summary = sound(lab, tmp_path)
+    assert [(each.model, each.calibrated) for each in summary.sounding] == [("coupled", False)] * 2
+    channels = controller.load_channels(tmp_path)
+    for sounded in summary.sounding:
+        link = channels.whole_link(sounded.link)
+        read = [row for row in rows(tmp_path) if row["link"] == sounded.link and row["pattern"].startswith("0x")]
+        codes = np.array([controller.named_pattern(lab, row["pattern"]) for row in read])
+        expected = 10 ** ((np.array([float(row["power_dbfs"]) for row in read]) + sounded.scale_db) / 10)
+        assert abs(sounded.scale_db) > 10
+        np.testing.assert_allclose(np.abs(link.field(1j**codes)) ** 2, expected, atol=0.05 * expected.max())
+        assert abs(link.field(1j**link.measured.codes)) ** 2 == pytest.approx(link.measured.gain, rel=0.05)
