@@ -80,8 +80,11 @@ def test_a_page_can_be_followed(in_examples, page):
 
 
 @pytest.mark.parametrize("example", sorted(set(EXAMPLES) - {"table_top.toml"}))
-def test_an_example_plans_and_passes_a_dry_run(in_examples, example):
+def test_an_example_plans_and_passes_a_dry_run_or_if_it_has_no_sensors_is_scanned(in_examples, example):
     assert example in TEXT["getting-started.md"]
+    if not controller.load_lab(example).sensor_count():
+        assert main(["scan", example, "--patterns", "stripes", "--link", "all", "--dry-run", "-o", "scan"]) == 0
+        return
     assert main(["plan", example, "-o", "plan.json"]) == 0
     assert main(["run", example, "plan.json", "--dry-run", "-o", "run"]) == 0
 
