@@ -234,6 +234,8 @@ class PlayResult(_Part):
 
 
 class Summary(_Part):
+    """What a job found and how it ended: the content of `summary.json`, with its keys as attributes."""
+
     version: int = CURRENT["run folder"]
     status: Status = "running"
     simulated: bool
