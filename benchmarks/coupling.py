@@ -49,7 +49,7 @@ def sound_network(network, shape, bits, noise_db, best_db):
             known = fit.surface_coupling
         linear = fit_link(patterns_of(readings), readings.values, link.states)
         climbed = greedy(link, 16 * link.elements, np.random.default_rng(0))
-        losses = best_db(name, link) - link.gain_db(np.array([fit.best_codes, linear.best_codes, climbed]))
+        losses = best_db(name, link) - link.gain_db(np.array([fit.measured_codes, linear.best_codes, climbed]))
         records.append((*losses, fit.trusted, len(readings.roles) / link.elements, cpu_s))
         print(name, f"{losses[0]:.2f} dB, {len(readings.roles)} readings, {cpu_s:.0f} s", *fit.warnings, file=stderr)
     return records, run_passes(network, shape, bits, fits)

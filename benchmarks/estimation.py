@@ -78,7 +78,7 @@ def soundings(draws, elements, bits, budget, **bench):
         link = PlantedLink(elements, ideal_states(bits), seed, **bench)
         goal = SoundingGoal(Surface(isqrt(elements), isqrt(elements), link.states), budget, link.coherent, seed)
         outcome, readings = sound(goal, link.read)
-        results.append((link.loss_db(outcome.fit.best_codes), len(readings.roles) / elements, outcome.fit.trusted))
+        results.append((link.loss_db(outcome.fit.measured_codes), len(readings.roles) / elements, outcome.fit.trusted))
     return map(np.array, zip(*results, strict=True))
 
 
@@ -172,7 +172,11 @@ def timed_sounding(elements, bits, direct_db, seed, noise_db=0.2):
 
     start = time.process_time()
     outcome, readings = sound(SoundingGoal(Surface(1, elements, link.states), seed=seed), read)
-    return time.process_time() - start - sum(simulating_s), len(readings.roles), link.loss_db(outcome.fit.best_codes)
+    return (
+        time.process_time() - start - sum(simulating_s),
+        len(readings.roles),
+        link.loss_db(outcome.fit.measured_codes),
+    )
 
 
 def speed(_):
