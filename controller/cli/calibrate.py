@@ -58,7 +58,7 @@ def calibrate(
         ),
     ] = None,
     link: Annotated[
-        str | None, typer.Option("--link", metavar="LINK", help="With a lab: the link with the VNA. Default: wet/1.")
+        str | None, typer.Option("--link", metavar="LINK", help="With a lab: the VNA's link; by default the first.")
     ] = None,
     frequency_hz: Annotated[
         str | None,

@@ -26,7 +26,7 @@ Truth = Annotated[
 Resume = Annotated[bool, typer.Option("--resume", help="Continue in a folder that holds an unfinished run.")]
 Links = Annotated[
     list[str] | None,
-    typer.Option("--link", metavar="LINK", help="Measure only this link now, such as wet/1. May be repeated."),
+    typer.Option("--link", metavar="LINK", help="Measure only this link now. May be repeated."),
 ]
 Redo = Annotated[bool, typer.Option("--redo", help="Resume, and measure each --link afresh.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if a fit cannot be trusted.")]

@@ -26,7 +26,7 @@ def scan(
     ] = None,
     link: Annotated[
         list[str] | None,
-        typer.Option("--link", metavar="LINK", help="A link such as wet/1, the default; or all. May be repeated."),
+        typer.Option("--link", metavar="LINK", help="A link, by default the lab's first; or all. May be repeated."),
     ] = None,
     steer_deg: Annotated[
         str | None, typer.Option(metavar="RANGE", help="Add a beam steered to each of these azimuths from the normal.")

@@ -11,7 +11,7 @@ from controller.model.arrays import Complex, Real
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
 from controller.model.link import Link
-from controller.model.link_id import KINDS, link_name, link_names, parse_link, sensor_links
+from controller.model.link_id import KINDS, link_names, parse_link, sensor_links
 from controller.model.measured import MeasuredPattern
 
 
@@ -186,23 +186,19 @@ class Channels:
         return link.direct, link.cascade
 
     def whole_link(self, name: str) -> Link:
-        """One link with its coupling, variance, harvest gain and measured pattern. A single antenna may be named."""
-        link = parse_link(name)
-        if not link.is_plain and link.antenna == self.antennas(link.kind) == 1:
-            name = link_name(link.kind, link.sensor)
-        elif not link.is_plain:
-            name = link_name(link.kind, link.sensor, link.antenna)
+        """One link with its coupling, variance, harvest gain and measured pattern."""
         if name not in self._links:
-            raise InputError(f"the channels have no link {link.name}; they have {', '.join(self._links)}")
-        harvest_gain = None
+            name = self._usual_name(name)
+        link, harvest_gain = parse_link(name), None
         if link.is_plain:
             direct, cascade = self.plain[name]
         else:
-            at = link.sensor - 1, link.antenna - 1
-            directs, cascades = self.arrays(link.kind)
+            is_wet = link.kind == "wet"
+            directs, cascades = (self.wet_direct, self.wet_cascade) if is_wet else (self.wit_direct, self.wit_cascade)
+            at = (link.sensor - 1, link.antenna - 1) if cascades.ndim == 3 else (link.sensor - 1,)
             direct, cascade = complex(directs[at]), cascades[at]
-            if link.kind == "wet" and self.harvest_gain is not None:
-                harvest_gain = float(np.reshape(self.harvest_gain, directs.shape)[at])
+            if is_wet and self.harvest_gain is not None:
+                harvest_gain = float(self.harvest_gain[at])
         coupling, variance = self.coupling.get(name), self.field_variance.get(name)
         return Link(direct, cascade, coupling, variance, harvest_gain, self.measured.get(name))
 
@@ -221,6 +217,15 @@ class Channels:
     def network(self) -> "Channels":
         """Keep only the sensors' links, which is what a planner takes."""
         return self.only(set(self.network_links()))
+
+    def _usual_name(self, name: str) -> str:
+        """The name that these channels have for a link whose first antenna was named needlessly, or left out."""
+        link = parse_link(name)
+        if not link.is_plain and link.antenna == 1:
+            usual = sensor_links(link.kind, link.sensor, self.antennas(link.kind))[0]
+            if usual in self._links:
+                return usual
+        raise InputError(f"the channels have no link {name}; they have {', '.join(self._links)}")
 
     def _station_correlation(self) -> Complex:
         """How alike the station's antennas light the surface, as the cascades show it: (L, L), with a unit diagonal."""

@@ -9,7 +9,17 @@ import pytest
 import scipy.io
 
 import controller
-from tests.support.labs import ANALYSER, BRIDGE, GENERATOR, results, rows, small_tables, true_gain_db, write_lab
+from tests.support.labs import (
+    ANALYSER,
+    BRIDGE,
+    GENERATOR,
+    results,
+    rows,
+    small_lab,
+    small_tables,
+    true_gain_db,
+    write_lab,
+)
 
 TWO_METERS = {"generator": GENERATOR, "phone": ANALYSER, "spy": ANALYSER}
 OF_THE_PAPER = re.compile(r"\b(wet|wit|uplinks?|sensors?|access point|paper|harvest\w*)\b", re.IGNORECASE)
@@ -112,6 +122,15 @@ def test_a_lab_with_both_kinds_sounds_all_and_plans_for_its_sensors(irsctl):
     assert "wetland" not in Path("plan.json").read_text()
     assert irsctl("run", "lab.toml", "plan.json", "--channels", "sounding", "--dry-run", "-o", "run").code == 0
     assert irsctl("play", "lab.toml", "plan.json", "--blocks", 1, "--dry-run", "-o", "play").code == 0
+
+
+def test_a_plan_takes_no_doubt_from_a_plain_link(irsctl):
+    instruments = {"generator": GENERATOR, "analyser": ANALYSER, "radio": {"driver": "soapy"}}
+    links = {"bob": {"meter": "radio", "loss_db": 120}}
+    lab = small_lab(geometry={"sensors": 1}, instruments=instruments, bench={"meter": "analyser"}, links=links)
+    bob, *_ = controller.sound(lab, "sounding", dry_run=True, report=False).sounding
+    assert (bob.link, bob.calibrated, bob.trusted) == ("bob", False, False)
+    assert not re.search("uncalibrated|trusted", " ".join(controller.plan(lab, "sounding").notes))
 
 
 def test_each_link_is_steered_from_its_own_transmitter(irsctl):

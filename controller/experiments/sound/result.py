@@ -139,14 +139,16 @@ def write_channels(recorder: Recorder) -> None:
     lab, sounded = recorder.job.lab, recorder.summary.sounding
     links = {each.link: _whole_link(recorder, each) for each in sounded}
     uncalibrated = [parse_link(each.link) for each in sounded if not each.calibrated]
-    has_sensors = not all(parse_link(name).is_plain for name in links)
+    of_sensors = [each for each in sounded if not parse_link(each.link).is_plain]
+    has_sensors = bool(of_sensors)
+    flagged = of_sensors or sounded  # A plan repeats the flags, and rests on no plain link.
     wet_phases, wit_phases = (_phases_are_measured(recorder, kind) for kind in KINDS)
     origin = Origin(
         carrier_hz=lab.settings.network.carrier_hz,
         columns=lab.surface.columns,
         simulated=recorder.summary.simulated,
-        uncalibrated=bool(uncalibrated),
-        untrusted=not all(each.trusted for each in sounded),
+        uncalibrated=not all(each.calibrated for each in flagged),
+        untrusted=not all(each.trusted for each in flagged),
         wet_phases_unknown=has_sensors and not wet_phases,
         wit_phases_unknown=has_sensors and not wit_phases,
     )
