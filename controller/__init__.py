@@ -8,12 +8,14 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from controller.shadowing import refuse_hidden_packages
+
 if sys.platform == "win32":
     # Anaconda's SciPy may load Intel's Fortran runtime, which would answer Ctrl-C by aborting, with RF left on.
     os.environ.setdefault("FOR_DISABLE_CONSOLE_CTRL_HANDLER", "1")
 
 if TYPE_CHECKING:
-    from controller.bench.opening import open_bench
+    from controller.bench.readings import Readings
     from controller.bench.setpoint import Setpoint
     from controller.bench.simulation import simulate
     from controller.experiments.calibration import calibrate_bench
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from controller.experiments.play.procedure import play
     from controller.experiments.run.procedure import run
     from controller.experiments.scan.procedure import scan
+    from controller.experiments.script.bench import ScriptBench, open_bench
     from controller.experiments.sound.focus import focus
     from controller.experiments.sound.procedure import sound
     from controller.formats.channels import save_channels
@@ -44,13 +47,28 @@ if TYPE_CHECKING:
     from controller.reports.page import write_report
     from controller.runs.channels import load_channels
     from controller.runs.folder import load_summary
+    from controller.runs.journal import Entry
+    from controller.runs.records import Ended, Measured, Noted, Playing, Progressed, Showing, Started, Warned
+    from controller.runs.summary import Summary
 
 __all__ = [
     "Channels",
+    "Ended",
+    "Entry",
     "InputError",
     "Lab",
+    "Measured",
+    "Noted",
     "Plan",
+    "Playing",
+    "Progressed",
+    "Readings",
+    "ScriptBench",
     "Setpoint",
+    "Showing",
+    "Started",
+    "Summary",
+    "Warned",
     "calibrate",
     "calibrate_bench",
     "compare",
@@ -86,7 +104,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "bench.opening": ("open_bench",),
+    "experiments.script.bench": ("ScriptBench", "open_bench"),
+    "bench.readings": ("Readings",),
+    "runs.journal": ("Entry",),
+    "runs.records": ("Ended", "Measured", "Noted", "Playing", "Progressed", "Showing", "Started", "Warned"),
+    "runs.summary": ("Summary",),
     "bench.setpoint": ("Setpoint",),
     "offline.calibrate": ("calibrate",),
     "experiments.calibration": ("calibrate_bench",),
@@ -129,5 +151,6 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
             if name in names:
+                refuse_hidden_packages()
                 return getattr(import_module(f"controller.{home}"), name)
         raise AttributeError(f"module 'controller' has no attribute {name!r}")

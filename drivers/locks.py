@@ -56,7 +56,10 @@ class Claims:
                 return
             lock = _take(_path("device", key, "lock"), described)
             if lock is None:
-                by = f" (process {holder.pid})" if (holder := holder_of(key)) else ""
+                holder = holder_of(key)
+                if holder and holder.pid == os.getpid():
+                    raise BusyError(f"{described} is in use by a bench that this program has open. Close that first.")
+                by = f" (process {holder.pid})" if holder else ""
                 raise BusyError(f"{described} is in use by another irsctl{by}. Let that finish, or stop it.")
             self._locks[key] = lock
             try:

@@ -1,31 +1,47 @@
 """Reading many patterns at one setpoint: a batch a capture where the bench can, and otherwise one by one."""
 
 import logging
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from controller.bench.capture import Markers, SyncError, find_markers, steps_per_capture
+from controller.bench.capture import Capture, Markers, SyncError, find_markers, steps_per_capture
 from controller.bench.readings import Readings
-from controller.model.arrays import Codes
+from controller.bench.routes import Route
+from controller.lab.lab import Lab
+from controller.model.arrays import Codes, Real
 from controller.model.units import from_db, to_db
-from drivers.interfaces import Step
+from drivers.interfaces import Board, CapturingMeter, Step
 
-if TYPE_CHECKING:
-    from controller.bench.bench import Bench
-
-_FEWEST_PATTERNS = 9
+_MIN_PATTERNS = 9
 """Fewer are read one by one, which is as quick as setting up a capture, and averages for longer."""
-_SMALLEST_BATCH = 4
+_MIN_BATCH = 4
 _SLOT_DOUBLINGS = 6
 _log = logging.getLogger(__name__)
+
+
+class Reader(Protocol):
+    """What `Batches` needs of the bench."""
+
+    lab: Lab
+
+    @property
+    def route(self) -> Route: ...
+    @property
+    def board(self) -> Board: ...
+    @property
+    def capturing_meter(self) -> CapturingMeter | None: ...
+    def hold(self, codes: Codes | None) -> Readings: ...
+    def can_capture(self, markers: Markers | None) -> bool: ...
+    def capture(self, steps: Sequence[Step], markers: Markers | None, following: Sequence[Step]) -> Capture: ...
+    def readings_of(self, level_db: Real, codes: Codes | None) -> Readings: ...
 
 
 class Batches:
     """Reads patterns at the bench's present setpoint."""
 
-    def __init__(self, bench: "Bench") -> None:
+    def __init__(self, bench: Reader) -> None:
         self._bench = bench
         self._slot_s = 0.0
         self._size: int | None = None
@@ -38,7 +54,7 @@ class Batches:
         done = 0
         while done < len(codes):
             markers = find_markers(self._extremes)
-            if len(codes) >= _FEWEST_PATTERNS and self._batch_size() and self._bench.can_capture(markers):
+            if len(codes) >= _MIN_PATTERNS and self._batch_size() and self._bench.can_capture(markers):
                 batches = self._captured(codes[done:], markers)
             else:
                 batches = iter([self._bench.hold(codes[done])])
@@ -47,9 +63,9 @@ class Batches:
                 done += len(readings)
                 yield readings
 
-    def seconds_a_pattern(self, count: int) -> float | None:
+    def seconds_per_pattern(self, count: int) -> float | None:
         """How long each of so many patterns is shown in a capture. None: they are read one by one."""
-        return self._slot_s if count >= _FEWEST_PATTERNS and self._batch_size() else None
+        return self._slot_s if count >= _MIN_PATTERNS and self._batch_size() else None
 
     def _batch_size(self) -> int:
         if self._size is not None:
@@ -63,13 +79,13 @@ class Batches:
         for doublings in range(_SLOT_DOUBLINGS + 1):
             self._slot_s = shortest_s * 2**doublings
             self._size = steps_per_capture(board, meter, self._slot_s)
-            if self._size >= _SMALLEST_BATCH:
+            if self._size >= _MIN_BATCH:
                 return self._size
         self._give_up("The meter cannot resolve the slots, or the board holds too few.")
         return 0
 
     def _captured(self, codes: Codes, markers: Markers | None) -> Iterator[Readings]:
-        """Yields until all are read, or until capturing is given up."""
+        """Capture batch after batch, until all are read or capturing is given up."""
         size = self._batch_size()
 
         def steps_from(start: int) -> list[Step]:

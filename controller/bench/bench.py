@@ -12,11 +12,11 @@ import numpy as np
 
 from controller.bench.batches import Batches
 from controller.bench.capture import DRIFT_PER_S, Capture, Markers, capture_steps, uses_trigger
-from controller.bench.connection import Connection
 from controller.bench.positioning import axes_of, check_position
 from controller.bench.readings import DC_POWER, Readings, join, rectifier_input_dbm, rectifier_limits_dbm, values_of
 from controller.bench.routes import level_for
 from controller.bench.setpoint import Setpoint
+from controller.bench.state import BenchState
 from controller.lab.lab import Lab
 from controller.lab.network import check_link
 from controller.lab.patterns import as_codes, one_pattern
@@ -39,8 +39,8 @@ from drivers.positioners.interface import check_limits
 _log = logging.getLogger(__name__)
 
 
-class Bench(Connection):
-    """An open bench, as `open_bench` gives it. Scripts need `go_to` and `read`; the rest serves irsctl's procedures."""
+class Bench(BenchState):
+    """An open bench, with all that irsctl's procedures do at it. A script sees a few of these, in `ScriptBench`."""
 
     def __init__(self, lab: Lab, links: Sequence[str], move: Callable[[str], None] | None = None) -> None:
         super().__init__(lab, links, move)
@@ -56,14 +56,7 @@ class Bench(Connection):
         level_dbm: float | None = None,
         position: Mapping[str, float] | None = None,
     ) -> None:
-        """Switch RF off, move, and tune. RF comes on again with the next reading.
-
-        Args:
-            link: A link such as "wet/1", or a whole `Setpoint`.
-            frequency_hz: By default the lab's carrier.
-            level_dbm: The source's level, within its `max_level_dbm`; by default the link's.
-            position: Where to move each positioner axis, such as {"azimuth_deg": 30}. Other axes stay where they are.
-        """
+        """Switch RF off, move, and tune. RF comes on again with the next reading."""
         setpoint = link if isinstance(link, Setpoint) else Setpoint(link, frequency_hz, level_dbm, position or {})
         self.check(setpoint)
         with self.exclusive():
@@ -112,12 +105,7 @@ class Bench(Connection):
             self.retrying(try_out)
 
     def read(self, patterns: Any, *, dc: bool = False) -> Readings:
-        """Read the power under each pattern. Many patterns are captured in batches wherever the bench can.
-
-        Args:
-            patterns: Codes of shape (M, N) or (M, rows, columns), or one pattern; or names and hex strings.
-            dc: Read the link's DC meter too, which takes one pattern at a time. A link with no other meter always does.
-        """
+        """Read each pattern, in any form that `as_codes` takes. With `dc`, the link's DC meter is read too."""
         codes = as_codes(self.lab, patterns)
         with self.exclusive():
             return join(list(self.batches(codes, dc=dc))) if len(codes) else self.readings_of(np.zeros(0), codes)
@@ -130,7 +118,7 @@ class Bench(Connection):
 
     def captured_slot_s(self, count: int) -> float | None:
         """How long each of so many patterns is shown in a capture. None: they are read one by one."""
-        return self._batches.seconds_a_pattern(count) if self.route.meter else None
+        return self._batches.seconds_per_pattern(count) if self.route.meter else None
 
     def hold(self, codes: Codes | None, *, dc: bool = False) -> Readings:
         """One reading while a pattern (N,) stands. With no codes, the surface absorbs."""
@@ -190,6 +178,16 @@ class Bench(Connection):
                 raise InputError(f"only a VNA sweeps, and {link} has none; call go_to and read at each frequency")
             return self.retrying(sweep)
 
+    def show(self, pattern: Any) -> None:
+        """Show one pattern with RF on, wait until it has settled, and confirm the bench. Nothing is read."""
+        codes = one_pattern(self.lab, pattern)
+
+        def show() -> None:
+            self._show(codes)
+            self.confirm()
+
+        self.retrying(show)
+
     def leave(self, codes: Any) -> None:
         """Switch RF off, and show a pattern that stays when the block ends well. With None, the surface absorbs."""
         codes = None if codes is None else one_pattern(self.lab, codes)
@@ -215,7 +213,7 @@ class Bench(Connection):
 
     @property
     def bandwidth_hz(self) -> float | None:
-        """The meter's: as it was read back or, failing that, as the lab file gives it."""
+        """The meter's bandwidth, as it was read back or, failing that, as the lab file gives it."""
         meter, name = self._meter(), self.route.meter
         if isinstance(meter, FilteredMeter):
             return meter.rbw_hz
@@ -273,7 +271,7 @@ class Bench(Connection):
         return self.retrying(capture, keeps_table=True)
 
     def readings_of(self, level_db: Real, codes: Codes | None = None) -> Readings:
-        """These levels in the meter's unit, with their setpoint, and their patterns (M, N) or one pattern (N,)."""
+        """`Readings` of these levels at the present setpoint, under the patterns (M, N) or the one pattern (N,)."""
         readings = Readings(
             link=self.route.link,
             frequency_hz=np.full(len(level_db), self.frequency_hz),
@@ -295,7 +293,7 @@ class Bench(Connection):
         return readings
 
     def curve_ends_dbm(self) -> Real | None:
-        """On a link with only a DC meter, the least and the greatest level that its rectifier tells apart."""
+        """The least and the greatest level that the rectifier tells apart. None on a link with an RF meter."""
         limits_db = self.readings_of(np.zeros(0)).limits_db
         return None if limits_db is None else np.array(limits_db)
 

@@ -148,7 +148,7 @@ def _resolution_s(board: Board, table: Sequence[Step], settle_s: float) -> float
 
 
 def _capture_s(board: Board, meter: CapturingMeter, table_s: float, late_s: float) -> float:
-    """Without the trigger, a capture also covers the time that the host takes to start the table, and `late_s` more."""
+    """How long to capture. With no trigger, that includes the host's time to start the table, and `late_s` more."""
     stretched_s = table_s * (1 + (cutting.MAX_CLOCK_ERROR if board.own_clock else _HOST_OVERRUN))
     if uses_trigger(board, meter):
         return stretched_s
@@ -257,7 +257,7 @@ def _cut(
 
 
 def _align_to_trigger(power: Real, played: Real, guard: float) -> tuple[cutting.Alignment, bool]:
-    """Also returns whether the edges sufficed to measure the clock."""
+    """Where a table lies in a triggered trace, and whether the edges sufficed to measure the clock."""
     alignment = cutting.Alignment(0.0, cutting.best_scale(power, played))
     found, _ = cutting.locate_edges(power, alignment(played), guard)
     fitted = cutting.fit_clock(played[1:-1], found)

@@ -18,7 +18,7 @@ _SHARP_SPREADS = 5.0  # white noise moves such an edge by two samples with a pro
 _SMALLEST_CONTRAST = 0.01  # of the amplitude, about 0.09 dB
 _WORD_SIGMAS = 7.0
 _BRIDGE_SIGMAS = 4.0  # white noise exceeds this with a probability of 2·exp(−32)
-_MOST_SCALES = 801
+_MAX_SCALES = 801
 _SIGMA_PER_MEDIAN_STEP = 1.048
 
 
@@ -84,7 +84,7 @@ def best_scale(power: Real, edges: Real) -> float:
     """
     amplitude = np.sqrt(power)
     finest = max(np.diff(edges).min(), 4.0) / 8
-    half = min(int(MAX_CLOCK_ERROR * edges[-1] / finest), _MOST_SCALES // 2)
+    half = min(int(MAX_CLOCK_ERROR * edges[-1] / finest), _MAX_SCALES // 2)
     scales = 1 + MAX_CLOCK_ERROR * np.arange(-half, half + 1) / max(half, 1)
     cuts = np.rint(scales[:, None] * edges).astype(np.intp).clip(0, len(power))
     cuts[:, -1] = len(power)  # the last pattern stays

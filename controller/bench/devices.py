@@ -41,15 +41,15 @@ class DevicePool:
         self.on_new_hazard: Callable[[str], None] = lambda place: None
         """Is called with the place of each device that can do harm, after it is opened and before it is used."""
         self.identities: dict[str, str] = {}
-        """By place."""
+        """What each device that was opened says it is, by place."""
         self.kinds: dict[str, InstrumentKind] = {}
-        """By instrument's name."""
+        """The kind of each instrument that was opened, by its name."""
         self._open: dict[str, Device] = {}
         self._hazards: set[str] = set()
         self._check_stop = check_stop
         self._keys: dict[str, list[str]] = {}
         self._turns: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
-        """By device, since two tables can name one."""
+        """A lock for each device, and not for each table, since two tables can name one."""
         self._board_ports: contextlib.ExitStack | None = None
         self._closed_retries = 0
 
@@ -98,10 +98,14 @@ class DevicePool:
     def switch(self, name: str) -> Switch:
         return cast(Switch, self._serving(name, "switch"))
 
-    def open_with_rf_off(self, names: Sequence[str]) -> None:
-        """The board comes first: while another process holds it, that process's instruments are left alone."""
+    def open_with_rf_off(self, names: Sequence[str], with_board: bool = True) -> None:
+        """Open the board and these instruments, and switch each source off.
+
+        The board comes first: while another process holds it, that process's instruments are left alone.
+        """
         check_together({name: self.lab.settings.instruments[name] for name in names})
-        self.board()
+        if with_board:
+            self.board()
         for name in names:
             self._lock(f"instruments.{name}")
         for name in names:
@@ -129,7 +133,7 @@ class DevicePool:
         self._hazards.discard(BOARD)
 
     def reset(self, with_positioners: bool) -> None:
-        """After a fault: make safe what still answers and close it, so that nothing stale survives. Locks are kept."""
+        """Make safe what still answers and close it, so that nothing stale survives a fault. Locks are kept."""
         places = [place for place in self._open if with_positioners or not place.startswith("positioners")]
 
         def put_away(place: str) -> None:
@@ -251,7 +255,7 @@ class DevicePool:
         return cause
 
     def _make_safe(self, place: str, reopen: bool) -> str | None:
-        """On the open connection and then, with `reopen`, on a new one. Returns why it failed, if it did."""
+        """Make a device safe, on its open connection or else, with `reopen`, on a new one. Returns why that failed."""
         attempts: list[Callable[[], None]] = []
         if place in self._open:
             attempts.append(cast(Hazard, self._open[place]).make_safe)
@@ -271,7 +275,7 @@ class DevicePool:
         return cause
 
     def _make_safe_anew(self, place: str) -> None:
-        """The device's lock is not asked for: switching off is allowed whoever holds it."""
+        """Make a device safe on a new connection. Its lock is not asked for: anyone may switch off."""
         table, _, name = place.partition(".")
         settings = self.lab.settings
         if table == "instruments":

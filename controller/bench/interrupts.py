@@ -7,10 +7,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from types import FrameType
-from typing import Any, Self
+from types import CodeType, FrameType
+from typing import Any, Self, TypeVar
 
 from controller.bench.blocks import OpenBlock, open_blocks
+from controller.bench.signal_handlers import catch_signal, is_caught, restore_handlers
 from controller.bench.thread_signals import catching_signals
 from controller.bench.windows_console import hold_console, release_console
 from controller.model.errors import hides_ctrl_c
@@ -28,6 +29,17 @@ if hasattr(signal, "SIGRTMIN"):
     _OTHER_SIGNALS += range(signal.SIGRTMIN, signal.SIGRTMAX + 1)
 UNWINDING_S = 1.0
 """For so long after an interrupt, a further signal waits for the `except` and `finally` clauses that it set off."""
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_uninterruptible: set[CodeType] = set()
+
+
+def uninterruptible(function: _Function) -> _Function:
+    """Mark a function as clean-up: while a block is open, signals are passed over from its first instruction on.
+
+    The handler looks for its frame. A flag would leave a gap, since a signal can come before the flag is set.
+    """
+    _uninterruptible.add(function.__code__)
+    return function
 
 
 class StoppedBySafe(KeyboardInterrupt):
@@ -54,17 +66,16 @@ class GuardedStack(contextlib.ExitStack):
         if self.block.in_main_thread:
             for number in _USUAL_SIGNALS + others:
                 handler = signal.getsignal(number)
-                is_programs_own = number in others and handler is not signal.SIG_DFL
+                is_programs_own = number in others and handler not in (signal.SIG_DFL, _interrupt)
                 ignored_by_nohup = handler is signal.SIG_IGN and number in _numbers("HUP")
                 if handler is not None and not is_programs_own and not ignored_by_nohup:
-                    self.callback(_restore, number, handler)
-                    signal.signal(number, _interrupt)
+                    self.callback(catch_signal(number, _interrupt))
         elif self._every_signal:
             self.enter_context(catching_signals(_USUAL_SIGNALS + others))
         return self
 
+    @uninterruptible
     def __exit__(self, *failure: Any) -> bool | None:
-        """`_interrupt` looks for this frame. A flag would leave a gap, since a signal can come before it is set."""
         if hides_ctrl_c(failure[1]):
             interrupt = KeyboardInterrupt()
             super().__exit__(KeyboardInterrupt, interrupt, failure[2])
@@ -86,8 +97,15 @@ class GuardedStack(contextlib.ExitStack):
         self.callback(atexit.unregister, last_resort)
 
 
+def catch_ctrl_c_again() -> None:
+    """Take Ctrl-C back for the open blocks. A notebook gives it to Python's own handler before each cell."""
+    is_pythons = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if is_pythons and is_caught(signal.SIGINT) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, _interrupt)
+
+
 def interrupt_main_thread() -> None:
-    """From another thread: do to the main one what Ctrl-C does."""
+    """Do to the main thread, from another, what Ctrl-C does."""
     if sys.platform == "win32":
         signal.raise_signal(signal.SIGINT)
     else:
@@ -102,9 +120,14 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
         if not block.in_main_thread:
             block.must_end = True
     while frame is not None:
-        if frame.f_code is GuardedStack.__exit__.__code__:
+        if frame.f_code in _uninterruptible:
             return
         frame = frame.f_back
+    if not is_caught(number):  # the last block was left in another thread
+        restore_handlers()
+        if signal.getsignal(number) is not _interrupt:
+            signal.raise_signal(number)
+            return
     is_unwinding = isinstance(sys.exception(), KeyboardInterrupt) and any(
         now_s < block.interrupted_s + UNWINDING_S for block in blocks
     )
@@ -115,11 +138,6 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
             block.interrupted_s = now_s
     if not is_unwinding:
         raise KeyboardInterrupt
-
-
-def _restore(number: int, handler: Any) -> None:
-    if threading.current_thread() is threading.main_thread():  # a block can be entered in one and left in another
-        signal.signal(number, handler)
 
 
 @contextlib.contextmanager

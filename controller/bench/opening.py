@@ -1,9 +1,9 @@
-"""`open_bench`: the one block within which devices are used, and at whose end they are made safe."""
+"""The one block within which devices are used, and at whose end they are made safe."""
 
 import logging
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import closing
 
 from controller.bench.bench import Bench
 from controller.bench.interrupts import GuardedStack, StoppedBySafe
@@ -23,28 +23,8 @@ class UnsafeError(DeviceError):
     """The work ended well, but some device could not be made safe after it."""
 
 
-def open_bench(
-    lab: Lab,
-    dry_run: bool = False,
-    truth: Channels | Multiport | None = None,
-    *,
-    move: Callable[[str], None] | None = None,
-) -> AbstractContextManager[Bench]:
-    """Open a lab's devices for a `with` block. However the block is left, RF is off and the board safe after it.
-
-        with open_bench(lab) as bench:
-            bench.go_to("wet/1")
-            gain_db = bench.read(patterns).gain_db
-
-    Args:
-        lab: From `load_lab`.
-        dry_run: Swap every device for a simulated one.
-        truth: A dry run's true channels; by default those of the lab's geometry.
-        move: Is called with a link's name, in place of the prompt, when the antennas must be carried there.
-    """
-    if not isinstance(lab, Lab):
-        raise InputError(f"open_bench takes a lab, as in open_bench(load_lab('lab.toml')), and not {lab!r}")
-    return BenchBlock(lab, dry_run=dry_run, truth=truth, move=move, opens_all=True)
+class LeftOpen(Exception):
+    """Why a script's bench was ended for it: the script dropped it, opened it anew or exited, and never closed it."""
 
 
 def check_dry_run(dry_run: bool, truth: Channels | Multiport | None) -> None:
@@ -79,7 +59,7 @@ class BenchBlock(GuardedStack):
             bench = self.bench = Bench(self.enter_context(self._devices()), self._links, self._move)
             bench.block = self.block
             watchdog = self.enter_context(closing(Watchdog(bench, self.block)))
-            # As in a daemon thread, or when it is entered by hand in a notebook.
+            # As in a daemon thread, or when a script never closes its bench.
             self.if_never_left(lambda in_a_hurry: _end(bench, SystemExit(), in_a_hurry))
             self.on_exit(lambda failure: _end(bench, failure))
             self.callback(watchdog.stand_by)

@@ -63,7 +63,7 @@ class Positioning:
                     self._move(name, own)
 
     def confirm(self) -> None:
-        """After a reading: read the positioners back, and refuse the reading if an axis has left its place.
+        """Read the positioners back, and refuse the last reading if an axis has left its place.
 
         An axis that irsctl had moved is a passing fault, and will be moved anew. No other is put back.
         """
@@ -73,7 +73,7 @@ class Positioning:
                     self._confirm(name)
 
     def doubt(self) -> None:
-        """After a fault: an axis that is no longer at its target will be moved anew."""
+        """Have the next move check every axis, and move anew one that a fault has left off its target."""
         self._in_doubt = True
 
     def release(self) -> None:

@@ -5,8 +5,8 @@ import threading
 import time
 
 from controller.bench.blocks import OpenBlock
-from controller.bench.connection import Connection
 from controller.bench.interrupts import UNWINDING_S, interrupt_main_thread
+from controller.bench.state import BenchState
 
 _POLL_S = 0.05
 _OWN_CLEAN_UP_S = 0.3
@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 class Watchdog:
     """Looks after one open bench until `close`."""
 
-    def __init__(self, bench: Connection, block: OpenBlock) -> None:
+    def __init__(self, bench: BenchState, block: OpenBlock) -> None:
         self._bench, self._block = bench, block
         self._has_ended = False
         self._handled_s = block.interrupted_s
@@ -67,7 +67,7 @@ class Watchdog:
             interrupt_main_thread()
 
     def _switch_off_if_abandoned(self) -> None:
-        """A script may catch Ctrl-C or a fault, and then do anything. Its next reading switches RF on again."""
+        """Switch RF off if a script has caught Ctrl-C or a fault, and left the bench idle. A reading switches it on."""
         cut_s = max(self._block.interrupted_s, self._bench.failed_s)
         if self._handled_s < cut_s < time.perf_counter() - _OWN_CLEAN_UP_S and self._bench.pause(cut_s):
             self._handled_s = cut_s

@@ -22,7 +22,7 @@ _last_resorts_running = threading.Lock()
 
 
 def hold_console(block: OpenBlock) -> None:
-    """Until `release_console`, a console that is closed waits for this block."""
+    """Make a console that is closed wait for this block, until `release_console`."""
     _install_handler()
     note_opened(block)
 
@@ -33,7 +33,7 @@ def release_console(block: OpenBlock) -> None:
 
 
 def on_console_event(event: int) -> bool:
-    """Returns whether the event has been dealt with."""
+    """Handle Ctrl-C, Ctrl-Break or a closed console. Returns whether the event has been dealt with."""
     interruptible = any(block.in_main_thread for block in open_blocks())
     if event in (CTRL_C, CTRL_BREAK):
         end_open_blocks(other_threads_only=True)
@@ -57,7 +57,10 @@ def on_console_event(event: int) -> bool:
 
 @functools.cache
 def _install_handler() -> object:
-    """The cache keeps the callback alive. It is never removed, since that would wait for a call that is under way."""
+    """Register `on_console_event` with Windows, once.
+
+    The cache keeps the callback alive. It is never removed, since that would wait for a call that is under way.
+    """
     handler = None
     if sys.platform == "win32":
         handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(on_console_event)

@@ -13,20 +13,19 @@ from controller.bench.devices import DevicePool
 from controller.bench.eviction import Eviction
 from controller.bench.interrupts import GuardedStack
 from controller.bench.opening import BenchBlock, UnsafeError
-from controller.bench.routes import level_for
+from controller.bench.routes import Route
 from controller.bench.simulation import devices_of
 from controller.lab.lab import Lab
 from controller.lab.network import check_link
 from controller.lab.network import links as links_of
 from controller.lab.patterns import one_pattern
 from controller.lab.salvage import salvage_devices
-from controller.lab.schema import LinkSettings
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from drivers.errors import DeviceError
 from drivers.instruments.kinds import KINDS, kinds_for
 from drivers.instruments.registry import stated_kind
-from drivers.interfaces import Instrument
+from drivers.interfaces import InstrumentKind
 from drivers.own_class import loading_s, own_classes_left_out
 
 _DONE = {"instruments": "output off", "positioners": "stopped", "board": "safe"}
@@ -79,7 +78,8 @@ def measure(
         dry_run: Swap every device for a simulated one.
     """
     with BenchBlock(lab, dry_run=dry_run) as bench:
-        return bench.retrying(_Probe(bench, meter, source, link).read)
+        _set_up(bench, meter, source, link)
+        return bench.retrying(lambda: _read(bench))
 
 
 def watch(
@@ -98,10 +98,11 @@ def watch(
     If the board gates the source (`rf_line`), it is opened to raise that line, and so shows its safe pattern.
     """
     with BenchBlock(lab, dry_run=dry_run) as bench:
-        probe, done = _Probe(bench, meter, source, link, opens_gate=True), 0
+        _set_up(bench, meter, source, link, opens_gate=True)
+        done = 0
         while count is None or done < count:
             next_s = time.perf_counter() + period_s
-            show(bench.retrying(probe.read))
+            show(bench.retrying(lambda: _read(bench)))
             done += 1
             time.sleep(max(next_s - time.perf_counter(), 0.0))
 
@@ -153,101 +154,74 @@ def safe_despite_slow_classes(lab_file: Path) -> Iterator[None]:
         thread.join()
 
 
-class _Probe:
-    """A meter and perhaps a source, used with the board's port shut: opening that would reset an Arduino's pattern."""
+def _set_up(bench: Bench, meter: str | None, source: str | None, link: str | None, opens_gate: bool = False) -> None:
+    """Have the bench use only these instruments. The board stays shut, unless it is opened to gate the source."""
+    route = bench.retrying(lambda: _chosen_route(bench, meter, source, link))
+    is_gated = bool(route.source and bench.lab.settings.board and bench.lab.settings.board.rf_line)
+    bench.use_only(route, opens_board=is_gated and opens_gate)
+    if is_gated and opens_gate:
+        _log.warning("the board is opened to raise its RF-enable line, so it shows its safe pattern")
+    elif is_gated:
+        _log.warning("the board is left alone, so its RF-enable line stays down; --watch and scan raise it")
 
-    def __init__(
-        self, bench: Bench, meter: str | None, source: str | None, link: str | None, opens_gate: bool = False
-    ) -> None:
-        lab = bench.lab
-        if link is not None:
-            check_link(link, links_of(lab))
-        for name in filter(None, (meter, source)):
-            if name not in lab.settings.instruments:
-                known = ", ".join(lab.settings.instruments) or "none"
-                raise InputError(f"{lab.path} has no [instruments.{name}]; there are: {known}")
-        self._bench, self._source = bench, source
-        self._link: LinkSettings = lab.settings.link(link) if link else lab.settings.bench
-        self._is_gated = bool(lab.settings.board and lab.settings.board.rf_line)
-        self._opens_gate = opens_gate and self._is_gated
-        self._sends_commands = link is not None
-        self._meter = meter or self._link.meter or bench.retrying(self._only_meter)
-        self._ready: Instrument | None = None
-        self._switch: str | None = None
 
-    def read(self) -> Measurement:
-        devices, name = self._bench.devices, self._meter
-        if self._source:
-            self._hold_board()
-        instrument = devices.instrument(name)
-        if instrument is not self._ready:  # a retry has opened it anew
-            self._set_up(instrument)
-            self._ready = instrument
-        simulated = self._bench.simulated
-        if "dc_meter" in KINDS[instrument.kind].roles:
-            dc = devices.dc_meter(name).read_dc()
-            measurement = Measurement(name, None, None, None, False, simulated, dc.power_w, dc.voltage_v)
-        else:
-            meter = devices.meter(name)
-            reading = meter.read()
-            dbm, dbfs = (reading.level_db, None) if meter.unit == "dBm" else (None, reading.level_db)
-            measurement = Measurement(name, dbm, dbfs, reading.s21, reading.clipped, simulated)
-        if self._source:
-            devices.source(self._source).set_output(True)  # confirms that it stayed on
-            if self._opens_gate:
-                devices.board().enable_rf(True)
-        if self._switch:
-            devices.switch(self._switch).confirm()
-        return measurement
+def _read(bench: Bench) -> Measurement:
+    """One confirmed reading of the route's meter, under whatever pattern the board shows."""
+    route = bench.route
+    if route.meter is None:
+        dc_meter = bench.dc_meter()
+        bench.rf_on(None)
+        dc = dc_meter.read_dc()
+        bench.confirm()
+        return Measurement(str(route.dc_meter), None, None, None, False, bench.simulated, dc.power_w, dc.voltage_v)
+    bench.rf_on(None)
+    reading = bench.devices.meter(route.meter).read()
+    bench.confirm()
+    dbm, dbfs = (reading.level_db, None) if bench.unit == "dBm" else (None, reading.level_db)
+    return Measurement(route.meter, dbm, dbfs, reading.s21, reading.clipped, bench.simulated)
 
-    def _hold_board(self) -> None:
-        if self._opens_gate:
-            self._bench.devices.board()
-        else:
-            self._bench.devices.lock_board()
 
-    def _set_up(self, instrument: Instrument) -> None:
-        devices, lab, link = self._bench.devices, self._bench.lab, self._link
-        carrier_hz, roles = lab.settings.network.carrier_hz, KINDS[instrument.kind].roles
-        if "source" in roles and "meter" in roles:
-            if self._source not in (None, self._meter):
-                raise lab.error(
-                    ("instruments", self._meter), f"is a VNA, which measures its own source and not {self._source}"
-                )
-            self._source = self._meter
-            self._hold_board()
-        source = devices.source(self._source) if self._source else None
-        if self._sends_commands and link.commands:
-            switches = [name for name, each in lab.settings.instruments.items() if each.kind == "switch"]
-            if not link.switch and len(switches) != 1:
-                raise lab.error(("links",), 'a link with commands needs switch = "NAME", to say where they go')
-            if source:
-                source.make_safe()  # whoever left it on, the switch is not thrown under power
-            self._switch = link.switch or switches[0]
-            devices.switch(self._switch).send(link.commands)
-        if "dc_meter" in roles:
-            devices.dc_meter(self._meter).configure_dc()
-        else:
-            devices.meter(self._meter).configure_meter(carrier_hz)
-        if source and self._source:
-            source.configure_source(carrier_hz, level_for(lab, self._source, link.level_dbm))
-            if self._opens_gate:
-                _log.warning("the board is opened to raise its RF-enable line, so it shows its safe pattern")
-                devices.board().make_safe()
-                devices.board().enable_rf(True)
-            elif self._is_gated:
-                _log.warning("the board is left alone, so its RF-enable line stays down; --watch and scan raise it")
-            source.set_output(True)
+def _chosen_route(bench: Bench, meter: str | None, source: str | None, link: str | None) -> Route:
+    """The route that the user has named. Unlike a job's, it has a source and a switch only if they were asked for."""
+    lab = bench.lab
+    if link is not None:
+        check_link(link, links_of(lab))
+    for name in filter(None, (meter, source)):
+        if name not in lab.settings.instruments:
+            known = ", ".join(lab.settings.instruments) or "none"
+            raise InputError(f"{lab.path} has no [instruments.{name}]; there are: {known}")
+    table = lab.settings.link(link) if link else lab.settings.bench
+    meter = meter or table.meter or _only_meter(bench, source)
+    roles = KINDS[_kind_of(bench, meter)].roles
+    if "source" in roles and "meter" in roles:
+        if source not in (None, meter):
+            raise lab.error(("instruments", meter), f"is a VNA, which measures its own source and not {source}")
+        source = meter
+    switch, commands = None, table.commands if link else ()
+    if commands:
+        switches = [name for name, each in lab.settings.instruments.items() if each.kind == "switch"]
+        if not table.switch and len(switches) != 1:
+            raise lab.error(("links",), 'a link with commands needs switch = "NAME", to say where they go')
+        switch = table.switch or switches[0]
+    rf_meter, dc_meter = (None, meter) if "dc_meter" in roles else (meter, None)
+    return Route(link or bench.links[0], source, rf_meter, table.level_dbm, table.loss_db, switch, commands, dc_meter)
 
-    def _only_meter(self) -> str:
-        """An RF meter before a DC one. An instrument whose kind the lab file leaves open is asked."""
-        lab, devices = self._bench.lab, self._bench.devices
-        kinds = {name: stated_kind(each) for name, each in lab.settings.instruments.items() if name != self._source}
-        kinds = {name: kind or devices.kind_of(name) for name, kind in kinds.items()}
-        meters = [name for name, kind in kinds.items() if kind in kinds_for("meter")]
-        meters = meters or [name for name, kind in kinds.items() if kind in kinds_for("dc_meter")]
-        if len(meters) > 1:
-            raise InputError(f"{lab.path} has the meters {', '.join(meters)}; choose one with --meter")
-        if not meters and not self._source:
-            raise lab.error(("instruments",), "has no meter; add an analyser, a power sensor, a VNA or an SDR")
-        return meters[0] if meters else str(self._source)
+
+def _only_meter(bench: Bench, source: str | None) -> str:
+    """The name of the lab's one RF meter, or else of its one DC meter, or else of the source, which may be a VNA."""
+    lab = bench.lab
+    kinds = {name: _kind_of(bench, name) for name in lab.settings.instruments if name != source}
+    meters = [name for name, kind in kinds.items() if kind in kinds_for("meter")]
+    meters = meters or [name for name, kind in kinds.items() if kind in kinds_for("dc_meter")]
+    if len(meters) > 1:
+        raise InputError(
+            f"{lab.path} has the meters {', '.join(meters)}; choose one with --meter, or a link with --link"
+        )
+    if not meters and not source:
+        raise lab.error(("instruments",), "has no meter; add an analyser, a power sensor, a VNA or an SDR")
+    return meters[0] if meters else str(source)
+
+
+def _kind_of(bench: Bench, name: str) -> InstrumentKind:
+    """An instrument's kind. One whose table leaves that open is asked."""
+    return stated_kind(bench.lab.settings.instruments[name]) or bench.devices.kind_of(name)

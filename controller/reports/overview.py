@@ -11,7 +11,7 @@ SIMULATED = Box("care", "Simulated.", "These readings come from simulated device
 
 
 def boxes(summary: Summary, lacks_plots: bool = False) -> list[Box]:
-    """In the order of their urgency, since a phone shows only the first few."""
+    """The boxes at a report's head, most urgent first, since a phone shows only the first few."""
     found = []
     if summary.not_made_safe:
         found.append(Box("bad", "The bench was not left safe.", items=summary.not_made_safe))
@@ -44,7 +44,7 @@ def warnings(texts: Collection[str]) -> list[Box]:
 def _unfinished(summary: Summary, lacks_plots: bool) -> Box:
     items = []
     if summary.pending_links:
-        remedy = "" if summary.command == "demo" else " Repeat the command with --resume."
+        remedy = "" if summary.command in ("demo", "script") else " Repeat the command with --resume."
         items.append(f"Still to measure: {', '.join(summary.pending_links)}.{remedy}")
     if lacks_plots:
         items.append("irsctl report adds the plots to this page.")

@@ -31,6 +31,8 @@ def check_resume(job: Job, summary: Summary, fingerprints: Mapping[str, str]) ->
 
 def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> None:
     if summary.command != job.command:
+        if job.command == "script":
+            raise InputError(f"{job.folder} was made by irsctl {summary.command}; give a script a folder of its own")
         raise InputError(f"{job.folder} was made by irsctl {summary.command}, so irsctl {job.command} cannot resume it")
     for name, now in fingerprints.items():
         if summary.fingerprints.get(name, now) != now:
@@ -40,7 +42,7 @@ def _check_resumable(job: Job, summary: Summary, fingerprints: Mapping[str, str]
 
 
 def _check_options_as_first_used(job: Job) -> None:
-    """A folder of version 1 or 2 has no digest of what a lab's own classes were told, but it keeps the lab file."""
+    """Refuse changed options of a lab's own classes, by the lab file that a folder of version 1 or 2 keeps."""
     try:
         first = tomllib.loads((job.folder / "inputs" / "lab.toml").read_text(encoding="utf-8"))
     except (OSError, ValueError):

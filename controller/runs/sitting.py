@@ -10,9 +10,8 @@ from importlib.metadata import version
 
 from controller.bench.bench import Bench
 from controller.bench.interrupts import GuardedStack, StoppedBySafe
-from controller.bench.opening import BenchBlock, UnsafeError
+from controller.bench.opening import BenchBlock, LeftOpen, UnsafeError
 from controller.bench.simulation import devices_of
-from controller.lab.lab import Lab
 from controller.model.errors import InputError
 from controller.runs.alarms import Alarms, inherit_alarms
 from controller.runs.fingerprints import job_fingerprints
@@ -31,25 +30,35 @@ _log = logging.getLogger(__name__)
 
 def run_job(job: Job, procedure: Procedure) -> Summary:
     """Claim the folder, open the bench, and call `procedure`. RF is off and the summary true before it raises."""
-    job.check()
-    folder, fingerprints = RunFolder(job.folder), job_fingerprints(job)
-    with devices_of(job.lab, job.dry_run, job.truth) as wired, contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
+        sitting = Sitting(job, stack)
+        if sitting.is_to_do:
+            with GuardedStack(every_signal=True) as guarded:
+                procedure(sitting.begin(guarded, partial(_open_devices, job)))
+    return sitting.summary
+
+
+class Sitting:
+    """A job's folder, claimed until `stack` is unwound. The listeners are then told of the end."""
+
+    def __init__(self, job: Job, stack: contextlib.ExitStack) -> None:
+        job.check()
+        folder, fingerprints = RunFolder(job.folder), job_fingerprints(job)
+        self._wired = stack.enter_context(devices_of(job.lab, job.dry_run, job.truth))
         earlier = folder.claim(resume=job.resume or job.redo)
         stack.callback(folder.release)
         summary = earlier or _new_summary(job, fingerprints)
         if folder.abandoned is not None:
             inherit_alarms(summary, folder.abandoned)
-        is_to_do = earlier is None or check_resume(job, earlier, fingerprints)
+        self.is_to_do = earlier is None or check_resume(job, earlier, fingerprints)
         stack.push(lambda _kind, failure, _traceback: _announce(job, Ended(folder.path, summary, failure)))
-        if is_to_do:
-            _measure(job, wired, folder, summary, procedure)
-    return summary
+        self._job, self._folder, self.summary = job, folder, summary
 
-
-def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedure: Procedure) -> None:
-    block = BenchBlock(wired, links=job.links_now or job.links, move=job.move)
-    alarms = Alarms(folder, summary, job.dry_run)
-    with GuardedStack(every_signal=True) as stack:
+    def begin(self, stack: GuardedStack, open_devices: Callable[[Bench], None]) -> Recorder:
+        """Open the bench until `stack` is unwound, which makes it safe and then gives the summary its status."""
+        job, folder, summary = self._job, self._folder, self.summary
+        block = BenchBlock(self._wired, links=job.links_now or job.links, move=job.move)
+        alarms = Alarms(folder, summary, job.dry_run)
         stack.on_exit(partial(_end, job, folder, summary, block, alarms))
         bench = stack.enter_context(block)
         stack.on_exit(partial(alarms.adopt, bench))
@@ -57,15 +66,19 @@ def _measure(job: Job, wired: Lab, folder: RunFolder, summary: Summary, procedur
         folder.begin(summary, job.lab.settings, job.inputs, job.columns)
         recorder = Recorder(job, folder, summary, bench)
         stack.enter_context(warnings_to(recorder.emit))
-        # Whoever asks for one link alone has put the antennas there.
-        bench.antennas_are_placed = len(job.links_now or job.links) == 1
-        bench.uses_meters = job.uses_meters
-        bench.open()
+        open_devices(bench)
         alarms.watch(bench)
         _note_devices(job, summary, bench)
         folder.save_summary(summary)
         recorder.emit(Started(job.command, folder.path, job.lab, summary.simulated))
-        procedure(recorder)
+        return recorder
+
+
+def _open_devices(job: Job, bench: Bench) -> None:
+    # Whoever asks for one link alone has put the antennas there.
+    bench.antennas_are_placed = len(job.links_now or job.links) == 1
+    bench.uses_meters = job.uses_meters
+    bench.open()
 
 
 def _end(
@@ -96,6 +109,8 @@ def _outcome(failure: BaseException | None, summary: Summary) -> tuple[Status, s
         return "interrupted", "stopped by irsctl safe"
     if isinstance(failure, KeyboardInterrupt):
         return "interrupted", "stopped by Ctrl-C or a signal"
+    if isinstance(failure, LeftOpen):
+        return "interrupted", str(failure)
     if isinstance(failure, UnsafeError):
         return "failed", "the bench could not be made safe at the end"
     if failure is not None:
@@ -118,7 +133,7 @@ def _new_summary(job: Job, fingerprints: dict[str, str]) -> Summary:
 
 
 def _note_devices(job: Job, summary: Summary, bench: Bench) -> None:
-    """Twins that `irsctl sim` serves are reached like real devices, and known only by their identity."""
+    """Put each device's identity into the summary. That alone tells a twin of `irsctl sim` from a real one."""
     simulated = job.dry_run or bench.simulated
     if summary.readings and simulated != summary.simulated:
         raise InputError(f"{job.folder} cannot be resumed: simulated and real readings would be mixed")

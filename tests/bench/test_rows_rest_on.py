@@ -55,7 +55,7 @@ def test_a_watch_shows_no_reading_of_another_link_and_throws_no_switch_under_pow
 
 
 def test_a_watch_outlives_a_fault_that_takes_longer_than_opening_may(plain, monkeypatch):
-    monkeypatch.setattr("controller.bench.connection._OPENING_PATIENCE_S", 0)
+    monkeypatch.setattr("controller.bench.state._OPENING_PATIENCE_S", 0)
     meddle(plain, "switch", 2)
     controller.watch(plain.lab(), lambda _: None, source="generator", link="wet/1", count=2, period_s=0)
     assert plain.readings == 3

@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 SCRIPT = """
 import ctypes, os, socket, sys, threading, time
 import controller
-from controller.bench import connection, windows_console
+from controller.bench import state, windows_console
 
 def close_console():
     reading.wait()
@@ -56,7 +56,7 @@ if sys.argv[2] == "busy":
     measure(keep_busy)
 elif sys.argv[2] == "stuck":
     windows_console._MAIN_THREAD_GRACE_S = 0.01
-    connection._OTHER_THREAD_PATIENCE_S = 1000
+    state._OTHER_THREAD_PATIENCE_S = 1000
     measure(await_a_reply_that_never_comes)
 else:
     threading.Thread(target=measure, args=[keep_busy]).start()

@@ -20,6 +20,7 @@ from controller.bench.setpoint import Setpoint
 from controller.lab.lab import Lab
 from controller.model.errors import InputError
 from drivers.errors import DeviceError, LastingError
+from drivers.instruments.kinds import kinds_for
 from drivers.interfaces import SIMULATED_MARK, DcMeter, Hazard, LevelUnit, Step
 
 _OPENING_PATIENCE_S = 2.0
@@ -30,7 +31,7 @@ _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
 
 
-class Connection:
+class BenchState:
     """A lab's devices, held at one setpoint. Whatever touches them runs within `retrying`.
 
     `links` are all that may be measured. They decide which instruments are opened, and which links can be told apart
@@ -49,6 +50,8 @@ class Connection:
         """Whether the antennas are taken to stand at the first link that is asked for, so that nobody is prompted."""
         self.uses_meters = True
         """If not, no meter is opened and the lab needs none. Set it before `open`."""
+        self._lone_route: Route | None = None
+        self._opens_board = True
         self.source_dbm: float | None = None
         """The level at the source's connector; None if the source is uncalibrated."""
         self.unit: LevelUnit = "dBm"
@@ -106,16 +109,30 @@ class Connection:
         """Each axis that has been moved, as it was read back."""
         return self._positioning.position
 
-    def open(self) -> None:
-        """Open the board and the instruments, with every source off."""
+    def open(self, *, may_lack_meter: bool = False) -> None:
+        """Open the board and the instruments, with every source off.
+
+        With `may_lack_meter`, a lab that has no meter is opened too, and `uses_meters` is then false.
+        """
         self.retrying(self._open)
+        meter_kinds = {*kinds_for("meter"), *kinds_for("dc_meter")}
+        lacks_meter = may_lack_meter and meter_kinds.isdisjoint(self.devices.kinds.values())
+        self.uses_meters &= not lacks_meter
         self.routes = find_routes(self.lab, self.devices.kinds, self.links, self.uses_meters)
         self.moved_by_hand = moved_by_hand(self.routes)
-        if any(route.source is None for route in self.routes.values()):
+        if not lacks_meter and any(route.source is None for route in self.routes.values()):
             _log.warning("%s has no source: switch yours on by hand, and off again afterwards", self.lab.path)
 
+    def use_only(self, route: Route, opens_board: bool) -> None:
+        """In place of `open`: use this one route, and leave every other instrument alone.
+
+        Without `opens_board` the board's port stays shut, since opening it would reset an Arduino and its pattern.
+        """
+        self.routes, self._setpoint = {route.link: route}, Setpoint(route.link)
+        self._lone_route, self._opens_board = route, opens_board
+
     def stop(self) -> None:
-        """From any thread: make the next reading raise `KeyboardInterrupt`, as Ctrl-C does in the main thread."""
+        """Make the next reading raise `KeyboardInterrupt`, as Ctrl-C does. Any thread may call this."""
         self._stop.set()
 
     def is_taken_by_safe(self) -> bool:
@@ -149,7 +166,7 @@ class Connection:
             yield
 
     def pause(self, since_s: float) -> bool:
-        """From the watchdog: switch off, unless the bench has been used since. False: it is busy, so ask again."""
+        """Switch off for the watchdog, unless the bench has been used since. False: it is busy, so ask again."""
         if self._used_s > since_s:
             return True
         if not self._in_use.acquire(blocking=False):
@@ -202,7 +219,7 @@ class Connection:
         if step is not None:
             self.devices.board().set_pattern(step.codes, step.absorb)
         if not self.rf_is_on:
-            self.devices.board().enable_rf(True)
+            self._set_rf_line(True)
             if self.route.source:
                 self.devices.source(self.route.source).set_output(True)
             self.rf_is_on = True
@@ -211,15 +228,15 @@ class Connection:
         if self.rf_is_on:
             if self.route.source:
                 self.devices.source(self.route.source).set_output(False)
-            self.devices.board().enable_rf(False)
+            self._set_rf_line(False)
             self.rf_is_on = False
 
     def confirm(self) -> None:
-        """After a reading: raise unless the board, the source, the switch and the positioners are as they were set.
+        """Raise, after a reading, unless the board, the source, the switch and the positioners are as they were set.
 
         A meter confirms its own mode and unit as it reads.
         """
-        self.devices.board().enable_rf(True)
+        self._set_rf_line(True)
         if self.route.source and not self.route.is_vna:  # a VNA has checked its own tone
             self.devices.source(self.route.source).set_output(True)
         self.confirm_path()
@@ -287,7 +304,7 @@ class Connection:
 
     def _attempt(self, action: Callable[[], _Result], keeps_table: bool) -> _Result:
         if self.block.is_left:
-            raise InputError("the bench is closed; measure inside the block `with open_bench(lab) as bench:`")
+            raise InputError("the bench is closed; open_bench(lab) opens it again")
         self.check_stop()
         if self._is_stale:
             self._reset()
@@ -312,12 +329,25 @@ class Connection:
         self.loaded = self._ready_dc_meter = None
 
     def _open(self) -> None:
-        if not self._is_open:
-            self.devices.open_with_rf_off(instruments_needed(self.lab, self.links, self.uses_meters))
-            self._is_open = True
+        if self._is_open:
+            return
+        if route := self._lone_route:
+            names = [name for name in (route.source, route.meter, route.dc_meter, route.switch) if name]
+            if route.source and not self._opens_board:
+                self.devices.lock_board()  # or this source could radiate into another program's measurement
+        else:
+            names = instruments_needed(self.lab, self.links, self.uses_meters)
+        self.devices.open_with_rf_off(list(dict.fromkeys(names)), with_board=self._opens_board)
+        if self._lone_route and self._opens_board:
+            self.devices.board().make_safe()  # no pattern will be set, so it must show a known one
+        self._is_open = True
+
+    def _set_rf_line(self, is_on: bool) -> None:
+        if self._opens_board:
+            self.devices.board().enable_rf(is_on)
 
     def _go_to(self, setpoint: Setpoint) -> None:
-        """The caller holds the bench `exclusive`."""
+        """Switch RF off, move and tune. The caller holds the bench `exclusive`."""
         earlier = self._setpoint
         changes_link = setpoint.link != earlier.link if earlier else not self.antennas_are_placed
 

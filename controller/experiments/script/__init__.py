@@ -1,0 +1,1 @@
+"""The bench as a script or a notebook holds it: `open_bench`."""
