@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from controller.experiments.listeners import job_listeners
+from controller.experiments.options import JobOptions
 from controller.experiments.run.procedure import plan_links, validate
 from controller.experiments.sound.procedure import sound_links
 from controller.formats.plan import save_plan
@@ -10,7 +10,6 @@ from controller.lab.lab import load_lab
 from controller.model.link_id import link_names
 from controller.offline.plan import plan
 from controller.runs.channels import load_channels
-from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Progress
 from controller.runs.sitting import run_job
@@ -31,7 +30,4 @@ def demo(folder: str | Path, *, progress: Progress | None = None) -> Summary:
         validate(recorder, made)
 
     links = link_names(lab.sensor_count())
-    listeners = job_listeners(progress, report=True)
-    return run_job(
-        Job(command="demo", lab=lab, folder=Path(folder), links=links, dry_run=True, listeners=listeners), loop
-    )
+    return run_job(JobOptions(lab, folder, dry_run=True, progress=progress).job("demo", links), loop)

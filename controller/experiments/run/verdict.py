@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from controller.bench.readings import link_gain_db
 from controller.checking.tolerances import CLEARANCE_DB, edge_errors, gain_window
 from controller.experiments.run.harvest import dc_failure, judge_dc
 from controller.lab.patterns import ALL_ZERO
@@ -191,7 +192,7 @@ def _readable_gains(plan: Plan, entry: Entry) -> tuple[float, float]:
     """The gains between which the rectifier's curve tells its input."""
     curve = plan.problem.network.harvester
     assert curve is not None
-    least, most = from_db(curve.level_dbm[[0, -1]] - (entry.source_dbm or 0.0) + entry.loss_db)
+    least, most = from_db(link_gain_db(curve.level_dbm[[0, -1]], entry.source_dbm, entry.loss_db))
     return float(least), float(most)
 
 
