@@ -35,8 +35,8 @@ def lab_file(links, **more):
     return controller.load_lab(write_lab(Path("lab.toml"), tables(links, **more)))
 
 
-def assert_predicts(link, lab, name, offset_db=0.0):
-    true = 10 ** ((true_gain_db(lab, name, PATTERNS) + offset_db) / 10)
+def assert_predicts(link, lab, name):
+    true = 10 ** (true_gain_db(lab, name, PATTERNS) / 10)
     np.testing.assert_allclose(np.abs(link.field(1j**PATTERNS)) ** 2, true, atol=0.04 * true.max())
 
 
@@ -202,3 +202,31 @@ def test_two_fixed_receivers_under_the_networks_names_are_sounded_and_exported(i
     assert irsctl("export", "sounding", "-o", "links.csv").code == 0
     terms = [(row["link"], row["term"]) for row in csv.DictReader(Path("links.csv").read_text().splitlines())]
     assert terms.count(("wet/2", "cascade")) == 12
+
+
+def test_a_gated_source_is_silent_on_a_plain_link_until_the_board_raises_its_line():
+    lab = controller.Lab(tables({"bob": {"meter": "phone"}}, board=BRIDGE | {"rf_line": True}))
+    assert controller.measure(lab, link="bob", source="generator", dry_run=True).power_dbm < -110
+    with controller.open_bench(lab, dry_run=True) as bench:
+        bench.go_to("bob")
+        np.testing.assert_allclose(bench.read(PATTERNS).gain_db, true_gain_db(lab, "bob", PATTERNS), atol=0.3)
+
+
+def test_a_fit_from_few_readings_uses_the_links_own_transmitter_at_the_bench_and_at_the_desk(irsctl):
+    links = {"bob": {"meter": "phone", "transmitter_m": [0.15, -0.3, 0.1], "receiver_m": [-1, -3, 0]}}
+    more = {"geometry": {"rician_db": 40}, "simulation": {"near_field": True}, "bench": {"sounding_budget": 48}}
+    lab_file(links, surface={"rows": 8, "columns": 8}, **more)
+    assert irsctl("focus", "lab.toml", "--dry-run", "-o", "focused").code == 0
+    (link,) = controller.load_summary("focused").sounding
+    assert link.model == "line-of-sight" and link.held_out_rms_db < 0.5
+    assert irsctl("fit", "focused", "-o", "again.npz").code == 0
+    np.testing.assert_allclose(np.load("again.npz")["cascade"], np.load("focused/links/bob.npz")["cascade"], rtol=1e-6)
+
+
+def test_a_plain_link_may_end_at_a_rectifier(irsctl):
+    Path("curve.csv").write_text("level_dbm,efficiency\n-60,5\n10,60\n")
+    dmm = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0, "nplc": 0.02}
+    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "dmm": dmm}
+    lab = lab_file({"tag": {"level_dbm": 30}}, instruments=instruments, network={"harvester": "curve.csv"})
+    assert irsctl("sound", "lab.toml", "--strict", "--dry-run", "-o", "sounding").code == 0
+    assert_predicts(controller.load_channels("sounding").whole_link("tag"), lab, "tag")

@@ -1,6 +1,7 @@
 """Links of a lab's own, in the lab file and in channel files."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -169,3 +170,11 @@ def test_a_name_that_needs_quotes_is_told_so(tmp_path):
     (tmp_path / "lab.toml").write_text("[links.desk 2]\n")
     with pytest.raises(controller.InputError, match=r"line 1.*quote such a name"):
         controller.load_lab(tmp_path / "lab.toml")
+
+
+def test_a_plain_links_measured_pattern_overrules_no_sensors_model():
+    drawn = lab_of("wetland", "witness", geometry={"sensors": 1}).draw_channels()
+    pattern = MeasuredPattern(np.zeros(6, np.uint8), 1e-3, overrules_model=True)
+    channels = replace(drawn, measured=dict.fromkeys(["wetland", "witness", "wit/1"], pattern))
+    assert [channels.overruled(kind) for kind in ("wet", "wit")] == [[], ["wit/1"]]
+    assert channels.network().overruled() == ["wit/1"] and len(channels.overruled()) == 3
