@@ -36,7 +36,7 @@ def fit_sounded_link(
     if known is None and start.exists():
         known = read_coupling(start, (surface.rows, surface.columns), None)
     limits_dbm = None if entry.dc_power_w is None else rectifier_limits_dbm(lab.harvester)
-    limits = gain_limits(limits_dbm, entry.level_db - entry.gain_db)
+    limits = gain_limits(limits_dbm, entry.source_dbm, entry.loss_db)
     goal = replace(goal, surface_coupling=known, limits=limits, sight=sight_of(lab, link), floor=readings.floor)
     try:
         return fit_of_sounding(goal, readings.buffer.readings()), entry

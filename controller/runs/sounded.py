@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controller.bench.readings import link_gain_db
 from controller.estimation.linear.line_of_sight import Sight
 from controller.estimation.sounding.buffer import ReadingBuffer
 from controller.estimation.sounding.goal import ROLES, SoundingGoal
@@ -9,8 +10,9 @@ from controller.lab.lab import Lab
 from controller.model.geometry import spherical_wave
 from controller.model.link_id import parse_link
 from controller.model.units import from_db
+from controller.runs.csv_rows import csv_cell
 from controller.runs.folder import RunFolder
-from controller.runs.journal import FLOOR, Entry, csv_cell, stream_entries
+from controller.runs.journal import FLOOR, Entry, stream_entries
 
 STAGE = "sound"
 START_SUFFIX = "+start.npz"
@@ -45,7 +47,7 @@ class SoundedReadings:
         if entry.role not in ROLES or entry.codes is None:
             self._others.append(entry)
         elif entry.s21 is None:
-            gain_db = _as_stored(entry.level_db) - _as_stored(entry.source_dbm or 0.0) + _as_stored(entry.loss_db)
+            gain_db = link_gain_db(*map(_as_stored, (entry.level_db, entry.source_dbm or 0.0, entry.loss_db)))
             self.buffer.add(entry.codes, 10 ** (gain_db / 10), entry.role)
         else:
             s21 = complex(_as_stored(entry.s21.real), _as_stored(entry.s21.imag))
@@ -65,11 +67,13 @@ def _as_stored(value: float) -> float:
     return float(csv_cell(value) or value)
 
 
-def gain_limits(limits_db: tuple[float, float] | None, offset_db: float) -> tuple[float, float] | None:
-    """A meter's least and greatest level as gains. A level is a gain plus `offset_db`."""
+def gain_limits(
+    limits_db: tuple[float, float] | None, source_dbm: float | None, loss_db: float
+) -> tuple[float, float] | None:
+    """A meter's least and greatest level as gains."""
     if limits_db is None:
         return None
-    least, greatest = from_db(np.array(limits_db) - offset_db)
+    least, greatest = from_db(link_gain_db(np.array(limits_db), source_dbm, loss_db))
     return float(least), float(greatest)
 
 

@@ -207,8 +207,7 @@ class Tracking:
 
 def _rectifier_range(bench: Bench, link: str, source_dbm: float | None) -> MeterRange:
     """The gains that a link's rectifier tells apart while its source is at this level."""
-    offset_db = (source_dbm or 0.0) - bench.routes[link].loss_db
-    limits = gain_limits(rectifier_limits_dbm(bench.lab.harvester), offset_db)
+    limits = gain_limits(rectifier_limits_dbm(bench.lab.harvester), source_dbm, bench.routes[link].loss_db)
     return MeterRange.of_gains(*limits) if limits else MeterRange()
 
 

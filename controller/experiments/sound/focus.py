@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.experiments.listeners import job_listeners
 from controller.experiments.manual import set_pattern
+from controller.experiments.options import JobOptions
 from controller.experiments.sound.procedure import Sounder, prepare
 from controller.experiments.sound.result import keep_link
 from controller.formats.multiport import Multiport
@@ -21,7 +21,6 @@ from controller.model.channels import Channels
 from controller.model.link import SurfaceCoupling
 from controller.model.units import to_db
 from controller.runs.folder import RunFolder, load_summary
-from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress, Showing
 from controller.runs.sitting import run_job
@@ -55,18 +54,10 @@ def focus(
     names = links_of(lab, truth)
     if link is not None:
         check_link(link, names)
-    job = Job(
-        command="focus",
-        lab=lab,
-        folder=Path(folder),
-        links=[link or names[0]],
-        dry_run=dry_run,
-        truth=truth,
-        resume=resume,
-        keeps_entries=False,
-        move=move,
-        listeners=job_listeners(progress, report, listeners),
+    options = JobOptions(
+        lab, folder, dry_run, truth, resume, report=report, move=move, progress=progress, listeners=listeners
     )
+    job = options.job("focus", [link or names[0]], keeps_entries=False)
     was_finished = resume and RunFolder(job.folder).summary_path.exists() and load_summary(folder).status == "complete"
     summary = run_job(job, partial(_focus, coupling=given))
     if was_finished:

@@ -11,7 +11,7 @@ import numpy as np
 from controller.bench.bench import Bench
 from controller.estimation.sounding.adviser import SoundingGoal, SoundingResult, advise
 from controller.estimation.sounding.block_stages import uses_blocks
-from controller.experiments.listeners import job_listeners
+from controller.experiments.options import JobOptions
 from controller.experiments.sound.link_log import LinkLog
 from controller.experiments.sound.result import keep_link, warn_if_unmoved, write_channels
 from controller.formats.fitted import COUPLING_NAME, read_coupling, save_coupling
@@ -22,7 +22,6 @@ from controller.lab.network import links as links_of
 from controller.model.channels import Channels
 from controller.model.link import SurfaceCoupling
 from controller.model.link_id import parse_link
-from controller.runs.job import Job
 from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
@@ -57,20 +56,11 @@ def sound(
     if dry_run or truth is not None:
         truth = channels_for(lab, truth)
     known = links_of(lab, truth)
-    job = Job(
-        command="sound",
-        lab=lab,
-        folder=Path(folder),
-        links=known,
-        links_now=None if links is None else chosen_links(links, known),
-        dry_run=dry_run,
-        truth=truth,
-        resume=resume,
-        redo=redo,
-        keeps_entries=False,
-        move=move,
-        listeners=job_listeners(progress, report, listeners),
+    options = JobOptions(
+        lab, folder, dry_run, truth, resume, report=report, move=move, progress=progress, listeners=listeners
     )
+    links_now = None if links is None else chosen_links(links, known)
+    job = options.job("sound", known, links_now=links_now, redo=redo, keeps_entries=False)
     return run_job(job, partial(sound_links, coupling=given))
 
 
@@ -179,4 +169,4 @@ def _read_coupling(lab: Lab, path: Path) -> SurfaceCoupling:
 def _readable_gains(bench: Bench) -> tuple[float, float] | None:
     """The least and the greatest gain that a rectifier tells apart; None unless the link has only a DC meter."""
     nothing = bench.readings_of(np.zeros(0))
-    return gain_limits(nothing.limits_db, (nothing.source_dbm or 0.0) - nothing.loss_db)
+    return gain_limits(nothing.limits_db, nothing.source_dbm, nothing.loss_db)

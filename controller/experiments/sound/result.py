@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.bench.readings import link_gain_db
 from controller.estimation import trust
 from controller.estimation.fit import LinkFit
 from controller.estimation.sounding.adviser import SoundingResult
@@ -40,7 +41,7 @@ def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gai
     lab, folder, bench, fit = recorder.job.lab, recorder.folder, recorder.bench, result.fit
     scale, to_level_db = 1.0, 0.0
     if not bench.calibrated:
-        to_level_db = (bench.source_dbm or 0.0) - bench.route.loss_db
+        to_level_db = -link_gain_db(0.0, bench.source_dbm, bench.route.loss_db)
         scale = float(from_db(to_level_db)) if parse_link(link).is_plain else _assumed_scale(recorder, link, fit)
 
     def level_db(gain: Any) -> Any:
