@@ -158,6 +158,14 @@ class FilteredMeter(Meter, Protocol):
 
 
 @runtime_checkable
+class HandSetInstrument(Protocol):
+    """An instrument with settings that irsctl leaves as it finds them, such as a VNA's calibration."""
+
+    def hold_to(self, found: dict[str, list[str]]) -> None:
+        """Refuse to read unless each such setting has a value that `found` gives for its query. New ones are added."""
+
+
+@runtime_checkable
 class IfBandwidthMeter(Meter, Protocol):
     """A VNA that tells its IF bandwidth."""
 

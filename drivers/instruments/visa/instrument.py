@@ -37,6 +37,9 @@ class ScpiInstrument:
     def close(self) -> None:
         self._session.close()
 
+    def hold_to(self, found: dict[str, list[str]]) -> None:
+        self._watch.found = found
+
     def _set_up(self) -> None:
         """Send the dialect's and the lab's set-up commands, once for each connection.
 

@@ -19,7 +19,10 @@ class Watch:
         self._proven: list[str] = []
         """The queries that were last answered rightly in one message."""
         self._noted: dict[str, str] = {}
-        self._lasting: set[str] = set()
+        self._lasting: dict[str, set[str]] = {}
+        """Each lasting setting, with the values that it was noted to have."""
+        self.found: dict[str, list[str]] = {}
+        """Each lasting setting, with the values that a check has confirmed, on this connection or an earlier one."""
 
     def note(self, queries: Iterable[str], lasting: bool = False) -> None:
         """Watch those of these settings that the instrument can be asked for.
@@ -60,6 +63,26 @@ class Watch:
 
     def check(self) -> None:
         """Raise a `DeviceError` if a setting has changed, or if a reply has come that nothing asked for."""
+        self._check_since_noted()
+        self._check_against_earlier_connections()
+
+    def _check_against_earlier_connections(self) -> None:
+        """Setting up takes a lasting setting as it is, so a retry or a resume would hide its change.
+
+        One connection may note several values, since tuning a VNA can switch its calibration off.
+        """
+        for query in self._lasting.keys() & self._noted.keys():
+            now, earlier = self._noted[query], self.found.setdefault(query, [])
+            if earlier and self._lasting[query].isdisjoint(earlier):
+                raise LastingError(
+                    f"{self._session.place} has been changed since the earlier readings: {query} now gives "
+                    f"{now[:60]!a}, not {earlier[-1][:60]!a}. irsctl does not set that: put it back by hand, or begin "
+                    "anew."
+                )
+            if now not in earlier:
+                earlier.append(now)
+
+    def _check_since_noted(self) -> None:
         session = self._session
         if self._joins_queries and self._ask_joined() == list(self._noted.values()):
             self._proven = list(self._noted)
@@ -80,7 +103,7 @@ class Watch:
     def _keep(self, query: str, text: str, lasting: bool) -> str:
         self._noted[query] = text
         if lasting:
-            self._lasting.add(query)
+            self._lasting.setdefault(query, set()).add(text)
         return text
 
     def _ask_joined(self) -> list[str]:
