@@ -24,12 +24,12 @@ SCAN_READINGS = len(DETUNINGS) * SCRIPT_READINGS
 def main(arguments):
     """The exit code."""
     from controller import cli
-    from controller.bench import connection
+    from controller.bench import state
     from controller.cli import console
     from controller.offline.calibrate import Calibration
     from controller.reports import page
 
-    connection._OPENING_PATIENCE_S = connection._PATIENCE_S  # a busy computer needs the first just to open the bench
+    state._OPENING_PATIENCE_S = state._PATIENCE_S  # a busy computer needs the first just to open the bench
     page._pictures = lambda *_: {}  # plots take longer than all the rest of a trial
     Calibration.save_plot = lambda *_, **__: None
     console.ProgressBar.__call__ = lambda self, done, *_: os.write(2, b"progress %d\n" % done)
