@@ -1,6 +1,7 @@
 """The parts that every page is made of, and their HTML. A report, a comparison and the live page all use them."""
 
 import base64
+import contextlib
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from controller.formats.io.output import replace_file
-from controller.reports.figures import Plot, figure_bytes
+from controller.reports.figures import FORMATS, Plot, figure_bytes
 from controller.reports.tables import TextTable
 
 if TYPE_CHECKING:
@@ -83,6 +84,18 @@ def save_plots(folder: Path, sections: Sequence[Section], plot_format: str) -> N
     """Write each plot to a file that is fit for print."""
     for plot in plots_in(sections):
         replace_file(folder / f"{plot.name}.{plot_format}", figure_bytes(plot.draw(), plot_format, _PRINT_DPI))
+
+
+def renew_plots(folder: Path, sections: Sequence[Section], since_s: float, *, redraw: bool) -> None:
+    """Draw again each file of `save_plots` that is older than this time of the file system, or else remove it."""
+    for plot in plots_in(sections):
+        for plot_format in FORMATS:
+            path = folder / f"{plot.name}.{plot_format}"
+            with contextlib.suppress(OSError):  # there is none, or a viewer has it open
+                if path.stat().st_mtime < since_s:
+                    path.unlink()
+                    if redraw:
+                        replace_file(path, figure_bytes(plot.draw(), plot_format, _PRINT_DPI))
 
 
 def render(title: str, sections: Sequence[Section], sources: Mapping[str, str], *, live: bool = False) -> bytes:

@@ -5,7 +5,7 @@ from pathlib import Path
 from controller.formats.io.output import replace_file
 from controller.formats.plan import load_plan
 from controller.reports import overview
-from controller.reports.document import Section, render, save_plots
+from controller.reports.document import Section, render, renew_plots, save_plots
 from controller.reports.document import pictures as _pictures
 from controller.reports.figures import check_plot_format
 from controller.reports.plan import plan_sections
@@ -53,4 +53,6 @@ def write_report(folder: str | Path, *, plots: bool = True, plot_format: str | N
     replace_file(run.report_path, render(title, sections, _pictures(sections) if plots else {}))
     if plot_format:
         save_plots(run.path / "plots", sections, plot_format)
+    if run.readings_path.exists():
+        renew_plots(run.path / "plots", sections, run.readings_path.stat().st_mtime, redraw=plots)
     return run.report_path
