@@ -36,6 +36,8 @@ from controller.model.surface import Surface
 _NAME_STEMS = ("name", "names", "label", "labels", "description", "desc", "id")
 _PATTERN_KEYS = ("patterns", "pattern", "codebook", *OTHER_STEMS[:-1])
 _NAME = Column("name", ("name",), required=False, numeric=False, other_stems=_NAME_STEMS[1:], verbatim=True)
+_PATTERN_TITLE = re.compile(r"(beam|pattern|code_?word|config|angle|theta|phi|steer)\D*\d", re.IGNORECASE)
+"""A column's title that counts patterns rather than elements."""
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f\ud800-\udfff]")
 _log = logging.getLogger(__name__)
 
@@ -115,6 +117,8 @@ def _read_table(path: Path, surface: Surface) -> tuple[list[str], Codes]:
         ) from None
     codes = text_patterns(table.cells["pattern"], elements, surface.bits, table.place, checks_length=False)
     check_typed_lengths(table.cells["pattern"], elements, surface.bits, table.place)
+    if len(codes) == elements > 1 and any(map(_PATTERN_TITLE.match, table.titles)):
+        _log.warning("%s: its shape fits either way round; each row is taken as a pattern, and not each column", path)
     return table.cells.get("name", [""] * len(codes)), check_codes(codes, states, table.place)
 
 
@@ -208,7 +212,8 @@ class _Tree:
         if len(books) > 1:
             raise InputError(f"{self._at(where)}: {' and '.join(books)} could each be the codebook; name one patterns")
         if faults and is_json and not books:
-            raise faults[0]
+            advice = f'. If {next(iter(found))} is the only pattern there, call it "pattern"' if len(found) == 1 else ""
+            raise InputError(f"{faults[0]}{advice}")
         if not found and (miscoded := [fault for fault in faults if isinstance(fault, _NoCodes)]):
             raise miscoded[0]
         if not found:

@@ -134,3 +134,17 @@ def test_faults_are_named(tmp_path, name, text, message):
 def test_a_workspaces_settings_are_no_codebook(tmp_path):
     savemat(tmp_path / "c.mat", {"config": {"carrier": 5.8e9}, "CB": np.eye(16)[:5]})
     assert read_codebook(tmp_path / "c.mat", Surface(4, 4, ideal_states(1))).codes.tolist() == np.eye(16)[:5].tolist()
+
+
+@pytest.mark.parametrize(("stem", "is_warned_of"), [("beam_", True), ("e", False)])
+def test_a_square_table_whose_titles_count_beams_is_not_read_by_rows_in_silence(tmp_path, caplog, stem, is_warned_of):
+    lines = [",".join(f"{stem}{number}" for number in range(4)), "0,1,0,0", "1,1,0,1", "0,0,0,1", "1,0,1,1"]
+    (path := tmp_path / "beams.csv").write_text("\n".join(lines))
+    assert read_codebook(path, Surface(2, 2, ideal_states(1))).codes[0].tolist() == [0, 1, 0, 0]
+    assert ("either way round" in caplog.text) == is_warned_of
+
+
+def test_a_record_with_an_unknown_key_for_its_pattern_is_told_the_fix(tmp_path):
+    (path := tmp_path / "beams.json").write_text('[{"angle": 30, "cells": [[0, 1], [1, 1]]}]')
+    with pytest.raises(InputError, match='If cells is the only pattern there, call it "pattern"'):
+        read_codebook(path, Surface(2, 2, ideal_states(1)))
