@@ -267,6 +267,8 @@ class Summary(_Part):
     quantities: list[str] = Field(default_factory=list)
     """What the meters gave besides a level, `s21` and `dc_power_w`. Each has its columns in the journal."""
     devices: dict[str, str] = Field(default_factory=dict)
+    found_settings: dict[str, dict[str, list[str]]] = Field(default_factory=dict)
+    """By instrument and query, the values of the settings that irsctl takes as it finds them. From version 3."""
     software: dict[str, str] = Field(default_factory=dict)
     fingerprints: dict[str, str] = Field(default_factory=dict)
     """Digests of the inputs that must be the same when the run is resumed."""
