@@ -146,7 +146,7 @@ def _phases_rad(table: Table) -> Real | None:
 
 
 def _rows_of_last_setups(table: Table) -> list[int]:
-    """In a run folder's log, the rows of each stage and link since its setup last changed."""
+    """The rows of a journal that count: those of each stage and link since its setup last changed."""
     setups, kept = table.cells["setup"], dict[tuple[str, str], list[int]]()
     for row, key in enumerate(zip(table.cells["stage"], table.cells["link"], strict=True)):
         if key not in kept or setups[kept[key][-1]] != setups[row]:

@@ -26,14 +26,17 @@ def split_header(line: str) -> list[str]:
     return [name.strip().strip('"') for name in line.split(",")]
 
 
-def stream_rows(path: Path, remedy: str, *, is_appended: bool = False) -> Iterator[tuple[int, Row]]:
+def stream_rows(path: Path, remedy: str, *, is_appended: bool = False, from_byte: int = 0) -> Iterator[tuple[int, Row]]:
     """Each row's line number and cells. Empty rows are skipped, and a spoilt one is refused with the `remedy`.
 
-    In a file that `is_appended` to, only the rows that were written to their end count.
+    In a file that `is_appended` to, only the rows that were written to their end count. With `from_byte`,
+    the file's size at some earlier time, only the rows since then come, and lines are counted from there.
     """
     allow_long_cells()
     with path.open(encoding="utf-8-sig", errors="replace", newline="\n" if is_appended else None) as file:
         columns = split_header(file.readline())
+        if from_byte:
+            file.seek(from_byte)
         for number, line in enumerate(file, 2):
             if is_whole_row(line) if is_appended else line.strip(", \n"):
                 text = line.rstrip("\r\n")

@@ -5,14 +5,14 @@ import logging
 import math
 import re
 import tempfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from controller.bench.readings import link_gain_db
 from controller.formats.io.output import replace_file
 from controller.formats.readings import BOUND_COLUMNS, READ_BACK
 from controller.model.errors import InputError
-from controller.runs.csv_rows import Row, csv_cell, number_in, spoilt_row
+from controller.runs.csv_rows import Row, csv_cell, number_in, read_columns, spoilt_row, stream_rows
 from controller.runs.folder import RunFolder
 from controller.runs.journal import FLOOR, REMEDY, read_rows
 from controller.runs.quantities import possible_columns
@@ -91,6 +91,35 @@ def current_results(folder: RunFolder, summary: Summary) -> Iterator[Path]:
         yield path
 
 
+class GrowingResults:
+    """Keeps `results.csv` level with a journal that is being written, at the cost of the new rows alone."""
+
+    def __init__(self, folder: RunFolder, summary: Summary) -> None:
+        self._folder, self._summary = folder, summary
+        self._columns: list[str] = []
+        self._journal_columns: list[str] = []
+        self._journal_bytes = 0
+        """How much of the journal the file has. 0: it must be written anew."""
+
+    def update(self) -> None:
+        """Add the journal's new rows, or write the file anew if they need another column."""
+        folder, summary = self._folder, self._summary
+        done_bytes, self._journal_bytes = self._journal_bytes, 0  # in case this is cut short
+        journal_columns = read_columns(folder.readings_path)
+        if done_bytes and journal_columns == self._journal_columns and folder.results_path.exists():
+            rows = list(stream_rows(folder.readings_path, REMEDY, is_appended=True, from_byte=done_bytes))
+            is_added = set(_columns(summary, rows)) <= set(self._columns)
+        else:
+            rows, is_added = [], False
+        if is_added:
+            with folder.results_path.open("ab") as file:
+                file.write(b"".join(_rows_as_lines(folder, summary, self._columns, rows)))
+        else:
+            replace_file(folder.results_path, _lines(folder, summary))
+            self._columns, self._journal_columns = read_columns(folder.results_path), journal_columns
+        self._journal_bytes = folder.readings_path.stat().st_size
+
+
 def _is_current(folder: RunFolder, summary: Summary) -> bool:
     if summary.status == "running" or not folder.results_path.exists():
         return False
@@ -98,7 +127,7 @@ def _is_current(folder: RunFolder, summary: Summary) -> bool:
         return all(file.readline() == line for line in _lines(folder, summary)) and not file.read(1)
 
 
-def _columns(folder: RunFolder, summary: Summary) -> list[str]:
+def _columns(summary: Summary, rows: Iterable[tuple[int, Row]]) -> list[str]:
     """The columns of `results.csv`. Those after the axes that were read back stand only where some row needs them."""
     assert summary.scan is not None
     axes, conditions = list(summary.scan.axes), summary.conditions.values()
@@ -106,7 +135,7 @@ def _columns(folder: RunFolder, summary: Summary) -> list[str]:
     columns += [READ_BACK + axis for axis in axes]
     optional = [*_OPTIONAL, *possible_columns(summary.quantities)]
     filled: set[str] = set()
-    for _, row in read_rows(folder.readings_path):
+    for _, row in rows:
         filled.update(name for name in ("power_dbfs", "s21_real", *optional) if row.get(name))
     if "power_dbfs" in filled or any(each.unit == "dBFS" for each in conditions):
         columns.append("power_dbfs")
@@ -120,10 +149,16 @@ def _columns(folder: RunFolder, summary: Summary) -> list[str]:
 
 
 def _lines(folder: RunFolder, summary: Summary) -> Iterator[bytes]:
-    columns = _columns(folder, summary)
-    with_source = {link for link, each in summary.conditions.items() if each.source}
+    columns = _columns(summary, read_rows(folder.readings_path))
     yield (",".join(columns) + "\n").encode()
-    for line, row in read_rows(folder.readings_path):
+    yield from _rows_as_lines(folder, summary, columns, read_rows(folder.readings_path))
+
+
+def _rows_as_lines(
+    folder: RunFolder, summary: Summary, columns: Sequence[str], rows: Iterable[tuple[int, Row]]
+) -> Iterator[bytes]:
+    with_source = {link for link, each in summary.conditions.items() if each.source}
+    for line, row in rows:
         if row["role"] != FLOOR:
             try:
                 row |= _derived(row, with_source)
