@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from controller.shadowing import refuse_hidden_packages
 
+refuse_hidden_packages()
+
 if sys.platform == "win32":
     # Anaconda's SciPy may load Intel's Fortran runtime, which would answer Ctrl-C by aborting, with RF left on.
     os.environ.setdefault("FOR_DISABLE_CONSOLE_CTRL_HANDLER", "1")
@@ -151,6 +153,6 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
             if name in names:
-                refuse_hidden_packages()
+                refuse_hidden_packages()  # again, since a script may have changed its path or folder
                 return getattr(import_module(f"controller.{home}"), name)
         raise AttributeError(f"module 'controller' has no attribute {name!r}")

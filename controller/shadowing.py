@@ -8,26 +8,34 @@ from importlib.util import find_spec
 from pathlib import Path
 
 _PACKAGES = ("controller", "drivers", "firmware_bridge")
+_BAD_INPUT = 2
 
 
 def refuse_hidden_packages() -> None:
-    """Raise `ImportError` if Python would import something else under the name of one of irsctl's packages."""
+    """Stop if Python would import something else under the name of one of irsctl's packages.
+
+    A script gets an `ImportError`. The command prints the message, and exits as it does for any bad input.
+    """
     root = Path(__file__).resolve().parents[1]
     for name in _PACKAGES:
         found = _place_of(name)
         if found is not None and found.resolve() != (root / name).resolve():
             suggestion = f"lab_{name}{found.suffix}"
-            raise ImportError(
+            message = (
                 f"{found} hides irsctl's own package `{name}`, since Python finds it first. Rename it, for example "
                 f"to {suggestion}, or work in another folder and keep this one off PYTHONPATH."
             )
+            if _is_the_command():
+                print(f"error: {message}", file=sys.stderr)
+                raise SystemExit(_BAD_INPUT)
+            raise ImportError(message)
 
 
-def is_the_command() -> bool:
+def _is_the_command() -> bool:
     """Whether this process is the `irsctl` command or `python -m irsctl`, and no script that imports irsctl."""
     program = sys.argv[0] if sys.argv else ""
     if program == "-m":  # Python is still looking for the module, whose name precedes the arguments
-        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "irsctl"
+        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") in ("irsctl", "controller")
     return Path(program).stem == "irsctl"
 
 

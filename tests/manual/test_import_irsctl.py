@@ -37,4 +37,5 @@ def test_a_labs_own_module_that_hides_ours_is_named_and_not_run(tmp_path, own):
 
 def test_the_older_name_says_so_too(tmp_path):
     (tmp_path / "drivers.py").touch()
-    assert "hides irsctl's own package" in python(tmp_path, "-c", "import controller; controller.Lab").stderr
+    assert "hides irsctl's own package" in python(tmp_path, "-c", "import controller").stderr
+    assert python(tmp_path, "-m", "controller", "demo").stderr.startswith("error: ")
