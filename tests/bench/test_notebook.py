@@ -5,6 +5,7 @@ import logging
 import pydoc
 import signal
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -170,13 +171,14 @@ def test_a_bench_that_safe_has_ended_makes_way_for_the_next(plain, tmp_path):
 def test_each_row_has_its_setpoint_and_a_pattern_keeps_its_name(plain, tmp_path):
     heard, places = [], [("wet/1", 10), ("wit/1", 20)]
     with irsctl.open_bench(plain.lab(), folder=tmp_path / "mine", report=False, listeners=[heard.append]) as bench:
-        bench.read([0, 0, 0, 0])
+        bench.read("all:0")
         for link, azimuth_deg in places:
             bench.go_to(link, position={"azimuth_deg": azimuth_deg})
             bench.read([0, 1, 1, 0])
             bench.read({"+30, mine": "rows"})
         logging.getLogger("controller.offline.fit").warning("about something else")
-    rows = results(tmp_path / "mine")
+        rows = results(tmp_path / "mine")
+    assert rows == results(tmp_path / "mine")
     assert [row["name"] for row in rows] == ["all-zero", *["pattern-2", "'+30, mine"] * 2]
     assert [(row["link"], row["azimuth_deg"]) for row in rows[::2]] == [("wet/1", ""), ("wet/1", "10"), ("wit/1", "20")]
     assert [float(row["gain_db"]) for row in rows[2::2]] == pytest.approx([gain_db(*place) for place in places])
@@ -247,3 +249,33 @@ def test_a_lab_with_a_source_and_no_meter_shows_a_pattern_with_rf_on(plain):
         bench.show("rows")
         assert plain.generator.is_on and plain.link == "wit/1"
     assert not plain.generator.is_on
+
+
+def test_results_that_a_spreadsheet_holds_stop_no_reading_and_catch_up(plain, tmp_path, monkeypatch, caplog):
+    opens = Path.open
+
+    def refuse_results(path, *arguments, **options):
+        if path.name == "results.csv":
+            raise PermissionError
+        return opens(path, *arguments, **options)
+
+    with irsctl.open_bench(plain.lab(), folder=tmp_path / "mine", report=False) as bench:
+        bench.read("rows")
+        with monkeypatch.context() as spreadsheet:
+            spreadsheet.setattr(Path, "open", refuse_results)
+            bench.read("stripes")
+        bench.read("all:1")
+        assert [row["name"] for row in results(tmp_path / "mine")] == ["rows", "stripes", "all:1"]
+    assert caplog.text.count("results.csv lags") == 1
+
+
+def test_two_threads_fill_one_folder_with_whole_rows(plain, tmp_path):
+    with irsctl.open_bench(plain.lab(), folder=tmp_path / "mine", report=False) as bench:
+        other = threading.Thread(target=lambda: [bench.read({"monitor": "rows"}) for _ in range(10)])
+        other.start()
+        for link in ("wet/1", "wit/1") * 5:
+            bench.go_to(link)
+            bench.read("stripes")
+        other.join()
+        rows = results(tmp_path / "mine")
+    assert len(rows) == 20 and all(float(row["gain_db"]) == pytest.approx(gain_db(row["link"], 0)) for row in rows)

@@ -1,8 +1,10 @@
 """A script's readings in a run folder, with the journal and the `results.csv` of a scan."""
 
+import contextlib
 import hashlib
+import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,11 +27,12 @@ from controller.runs.job import Job
 from controller.runs.journal import read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Record, warnings_to
-from controller.runs.results import as_text_cell, scan_columns, write_results
+from controller.runs.results import GrowingResults, as_text_cell, scan_columns, write_results
 from controller.runs.summary import ScanResult
 
 _COMMAND, _STAGE, _ROLE = "script", "scan", "scanned"
 _FREQUENCY, _LEVEL, _PATTERN = "frequency_hz", "level_dbm", "pattern"
+_log = logging.getLogger(__name__)
 
 
 def script_job(options: JobOptions) -> Job:
@@ -67,6 +70,9 @@ class ScriptLog:
         self._update_summary()
         recorder.summary.scan, recorder.summary.pending_links = self._result, []
         recorder.folder.save_summary(recorder.summary)
+        self._results = GrowingResults(recorder.folder, recorder.summary)
+        self._results_lag = False
+        self._update_results()
 
     def read(self, patterns: Any, *, dc: bool = False) -> Readings:
         """Read and store patterns in any form that `Bench.read` takes."""
@@ -74,8 +80,7 @@ class ScriptLog:
         names, codes = _named(bench.lab, patterns)
         if not len(codes):
             return bench.read(codes)
-        with bench.exclusive(), warnings_to(self._recorder.emit):
-            self._note_setpoint()
+        with self._recording():
             batches: list[Readings] = []
             done = 0
             for readings in bench.batches(codes, dc=dc):
@@ -88,11 +93,26 @@ class ScriptLog:
     def sweep(self, pattern: Any, frequencies_hz: Sequence[float]) -> Readings:
         """Read and store one pattern over frequency."""
         names, codes = _named(self._bench.lab, pattern)
-        with self._bench.exclusive(), warnings_to(self._recorder.emit):
-            self._note_setpoint()
+        with self._recording():
             readings = self._bench.sweep(codes, frequencies_hz)
             self._store(readings, names * len(readings), codes.repeat(len(readings), axis=0))
             return readings
+
+    @contextlib.contextmanager
+    def _recording(self) -> Iterator[None]:
+        """Hold the bench for one of the script's calls, whose warnings and rows the folder keeps."""
+        with self._bench.exclusive(), warnings_to(self._recorder.emit):
+            self._note_setpoint()
+            yield
+            self._update_results()
+
+    def _update_results(self) -> None:
+        try:
+            self._results.update()
+        except PermissionError:
+            if not self._results_lag:
+                _log.warning("results.csv lags behind for as long as another program has it open; no reading is lost")
+            self._results_lag = True
 
     def _note_setpoint(self) -> None:
         """Put the present setpoint's conditions into the summary, if they are not there yet. Nothing moves."""
@@ -161,6 +181,8 @@ def _named(lab: Lab, patterns: Any) -> tuple[list[str | None], Codes]:
 
 def _word(pattern: Any) -> str | None:
     """A pattern's text if that is a name. Hex is none, since the `pattern` column has it."""
+    if isinstance(pattern, str) and pattern.strip() == "all:0":
+        return ALL_ZERO  # by which a report knows its reference
     is_name = isinstance(pattern, str) and set(pattern.strip().lower()) - set("0123456789abcdefx_ \t\r\n")
     return pattern.strip() if is_name else None
 
