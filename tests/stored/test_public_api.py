@@ -16,7 +16,7 @@ from controller.formats.io.schema_errors import models_in
 from tests.support.needs import DATA
 
 WITH_MEMBERS = ("ScriptBench", "Setpoint", "Readings", "Entry", "Summary", "Started", "Measured", "Showing", "Playing",
-                "Progressed", "Noted", "Warned", "Ended")  # fmt: skip
+                "Progressed", "Noted", "Warned", "Ended", "Lab", "Channels")  # fmt: skip
 
 
 def arguments(name, function):
