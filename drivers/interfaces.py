@@ -23,6 +23,8 @@ SIMULATED_MARK = "IRSCTL-SIM"
 
 
 class Device(Protocol):
+    """Anything on the bench that irsctl opens and closes."""
+
     identity: str
     """Maker, model, serial number and version, as far as the device tells them."""
     retries: int
@@ -67,6 +69,8 @@ class SurfaceLayout:
 
 @dataclass(frozen=True)
 class BoardTiming:
+    """How fast a board can change patterns, which the planner must allow for."""
+
     guard_s: float
     """From the start of a slot until its pattern can be relied on."""
     min_slot_s: float
@@ -84,6 +88,8 @@ class Step:
 
 
 class Board(Device, Hazard, Protocol):
+    """A device that puts patterns on the surface, one at a time or from a table."""
+
     timing: BoardTiming
     own_clock: bool
     """True if the device times its slots and pulses a trigger at each; False if the host times them."""
@@ -91,7 +97,7 @@ class Board(Device, Hazard, Protocol):
     """The longest table that `load` takes."""
 
     def set_pattern(self, codes: Codes, absorb: bool = False) -> None:
-        """Return only when the device has confirmed the pattern and it has settled."""
+        """Show a pattern, and return only when the device has confirmed it and it has settled."""
 
     def load(self, steps: Sequence[Step]) -> None:
         """Get a table ready, so that `play` starts at once."""
@@ -126,7 +132,7 @@ class Source(Device, Hazard, Protocol):
 
 @dataclass(frozen=True)
 class Reading:
-    """What a meter read at one frequency."""
+    """One measurement of a meter."""
 
     level_db: float
     """Mean power, in the meter's `unit`."""
@@ -247,7 +253,7 @@ class Switch(Device, Protocol):
     """An RF switch, or anything else that takes a link's own commands."""
 
     def send(self, commands: Sequence[str]) -> None:
-        """Return only when the device has accepted them all."""
+        """Send commands, and return only when the device has accepted them all."""
 
     def confirm(self) -> None:
         """Raise unless it is as the last `send` left it, as far as it can be asked. Nothing is switched."""

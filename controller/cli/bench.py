@@ -212,7 +212,7 @@ def measure(
 
 @contextlib.contextmanager
 def _until_ctrl_c() -> Iterator[None]:
-    """Ctrl-C is how a watch is meant to end. `irsctl safe` is not."""
+    """Treat Ctrl-C as the normal end of a watch. A stop by `irsctl safe` is still raised."""
     from controller.bench.interrupts import StoppedBySafe
 
     try:
@@ -289,7 +289,7 @@ def safe(lab_file: LabFile, dry_run: DryRun = False) -> None:
 
 
 def _by_danger(places: list[str]) -> dict[str, list[str]]:
-    """Devices that were not reached, by what may be the matter with them."""
+    """Group the devices that were not reached by what may be the matter with them."""
     grouped: dict[str, list[str]] = {}
     for place in places:
         # A board is among the others, since its RF-enable line may be up.

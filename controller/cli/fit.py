@@ -101,7 +101,7 @@ def fit(
 
 
 def _refuse_to_replace_input(path: Path, inputs: list[Path | None]) -> None:
-    """Refuse, even with --force, to replace a file that the fit reads or that a job stored in its folder."""
+    """Refuse to write over a file that the fit reads, or one that a job stored in its folder, even with --force."""
     if any(each and each.is_file() and path.samefile(each) for each in inputs):
         raise InputError(f"{path}: this is a file to be read; choose another name")
     folder = next((each for each in path.resolve().parents[:2] if (each / "summary.json").is_file()), None)

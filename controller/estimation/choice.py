@@ -125,7 +125,7 @@ def choose(evidence: Evidence, policy: SearchPolicy = "full", *, failed_checks: 
 
 
 def attempt(name: str, fit: Callable[[], _Model], notes: list[Doubt]) -> _Model | None:
-    """What `fit` gives; or None, and one more of the `notes`, if its arithmetic breaks down."""
+    """Run a fit and return its estimate. If its arithmetic breaks down, add to `notes` and return None."""
     try:
         with np.errstate(all="ignore"):
             estimate = fit()
@@ -210,7 +210,7 @@ class _Chooser:
         return chosen
 
     def _worth_a_search(self, chosen: Choice, policy: SearchPolicy, failed_checks: int) -> CoupledProblem | None:
-        """The problem of the richer models, unless it would take long and nothing points to them."""
+        """The problem for the richer models; None if solving it would take long and nothing points to them."""
         problem = self._problem(chosen.estimate)
         ports = len(problem.leaders)
         explains_most = (_unexplained(chosen) < _SMALL_SHARE or chosen.misfit == 0) and failed_checks < 2
@@ -225,7 +225,7 @@ class _Chooser:
         return CoupledProblem(linear, evidence.codes, evidence.readings, columns, good_error)
 
     def _richer(self, chosen: Choice, problem: CoupledProblem) -> Choice:
-        """The choice once a fitted state table, and then coupling, have been tried."""
+        """Try a fitted state table, and then coupling, and return the choice that results."""
         evidence = self._evidence
         chosen = self._with_free_states(chosen, problem)
         if evidence.columns is None or evidence.codes.shape[1] > MAX_COUPLED_ELEMENTS:

@@ -61,7 +61,7 @@ class LinkFit:
 
     @property
     def link(self) -> Link:
-        """`link.field(states[codes])` predicts any pattern, with coupling or without."""
+        """The fitted link, whose `field(states[codes])` predicts any pattern, with coupling or without."""
         return Link(self.direct, self.cascade, self.coupling)
 
     @property
@@ -181,7 +181,7 @@ def _refitted_on_all(choice: Choice, evidence: Evidence) -> Choice:
 
 
 def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Codes, Real | Complex, Complex]:
-    """The arguments of `fit_link` as arrays of the right types, or an InputError."""
+    """Return the arguments of `fit_link` as arrays of the right types, or raise `InputError`."""
     codes, states = np.asarray(codes), np.asarray(states, complex)
     readings = np.asarray(readings, complex if np.iscomplexobj(readings) else float)
     if codes.ndim != 2 or readings.shape != codes.shape[:1] or codes.size == 0:
@@ -201,7 +201,9 @@ def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Co
 
 
 def conclude(choice: Choice, stuck: Collection[int] = (), rows: Indices | None = None) -> LinkFit:
-    """The fit, element by element, with its verdict. Elements known to be `stuck` earn no warning.
+    """Turn a chosen model into a `LinkFit`, element by element and with its verdict.
+
+    Elements known to be `stuck` earn no warning.
 
     `rows` are those of the log that the fit was given, if not all were.
     """

@@ -38,7 +38,7 @@ def misfits(choice: Choice) -> bool:
 
 
 def doubts_about_readings(choice: Choice, loss_db: float) -> list[Doubt]:
-    """What the fitted and the held-out readings show. `loss_db` is the best pattern's expected loss."""
+    """Doubt a fit by what the fitted and the held-out readings show. `loss_db` is the best pattern's expected loss."""
     estimate, score = choice.estimate, choice.score
     groups = len(estimate.ties.leaders)
     doubts = []
@@ -110,7 +110,7 @@ def doubts_about_rival(choice: Choice, is_trusted: bool, lead_db: float, has_cli
 
 
 def doubts_about_stronger_readings(estimate: Estimate, best_power: float, powers: Real) -> list[Doubt]:
-    """Whether more readings beat the fit's best pattern than spikes would explain.
+    """Doubt a fit if more readings beat its best pattern than spikes would explain.
 
     That happens when most readings lie at the meter's floor, and the fit takes the few others for outliers.
     """
@@ -124,7 +124,7 @@ def doubts_about_stronger_readings(estimate: Estimate, best_power: float, powers
 
 
 def doubts_about_reach(estimate: Estimate, codes: Codes, best: Codes) -> list[Doubt]:
-    """Whether the best pattern lies so far outside those that were read that no error bar holds there.
+    """Doubt a fit whose best pattern lies so far outside those that were read that no error bar holds there.
 
     Its distance from their mean is measured against their own spread. For random patterns the ratio of squares is 1.
     """
@@ -157,7 +157,7 @@ def notes_about_ties(estimate: Estimate) -> list[Doubt]:
 
 
 def doubts_about_patterns(estimate: Estimate, stuck: Collection[int]) -> list[Doubt]:
-    """What the patterns cannot show, whatever the readings were. Elements known to be `stuck` earn no warning."""
+    """Doubt what the patterns cannot show, whatever the readings were. Elements known to be `stuck` earn no warning."""
     doubts = []
     still = np.setdiff1d(np.flatnonzero(estimate.ties.groups < 0), np.array(list(stuck), np.intp))
     if len(still):
@@ -179,7 +179,7 @@ def doubts_about_patterns(estimate: Estimate, stuck: Collection[int]) -> list[Do
 
 
 def doubts_about_range(estimate: Estimate, low: Mask, high: Mask) -> list[Doubt]:
-    """Whether too few readings lie within a rectifier's range to fix the link. `low` and `high` are the others."""
+    """Doubt a fit if too few readings lie within a rectifier's range. `low` and `high` are the others."""
     if np.sum(~low & ~high) >= min(estimate.unknowns, len(low) / 2):
         return []
     if low.sum() > high.sum():
@@ -190,7 +190,7 @@ def doubts_about_range(estimate: Estimate, low: Mask, high: Mask) -> list[Doubt]
 
 
 def doubts_about_the_bench(best_power: float, floor: float, drift_db: float) -> list[Doubt]:
-    """Whether the best pattern is too near the meter's noise floor, or the bench's gain moved by more than drift."""
+    """Doubt a fit whose best pattern is near the noise floor, or during which the gain moved by more than drift."""
     doubts = []
     if best_power < floor * from_db(CLEARANCE_DB):
         reason = f"its best pattern is under {CLEARANCE_DB:g} dB above the noise floor"
@@ -202,7 +202,7 @@ def doubts_about_the_bench(best_power: float, floor: float, drift_db: float) -> 
 
 
 def doubts_about_states(choice: Choice) -> list[Doubt]:
-    """Whether another state table explains the readings. The doubt is grave if the given one costs much."""
+    """Doubt the state table if another explains the readings. The doubt is grave if the given one costs much."""
     if choice.free_states is None:
         return []
     given, fitted = choice.estimate.states, choice.free_states.fitted_states()
@@ -220,7 +220,10 @@ def doubts_about_states(choice: Choice) -> list[Doubt]:
 
 
 def doubts_at_the_best(choice: Choice, codes: Codes, readings: Real | Complex) -> list[Doubt]:
-    """What readings of the best pattern, which is row 0, and of patterns near it show. The fit has not seen them."""
+    """Doubt a fit by readings of its best pattern, which is row 0, and of patterns near it.
+
+    The fit has not seen them.
+    """
     estimate = choice.estimate
     predicted, uncertainty = map(np.abs, estimate.predict(codes))
     measured_db = to_db(np.abs(estimate.scaled(readings)) ** 2)
@@ -255,7 +258,7 @@ def doubts_at_the_best(choice: Choice, codes: Codes, readings: Real | Complex) -
 
 
 def doubts_from_a_log(estimate: Estimate, codes: Codes, readings: Real | Complex) -> list[Doubt]:
-    """Whether the fit misses those patterns of a log that come near its best one, which a log seldom holds itself."""
+    """Doubt a fit that misses those patterns of a log that come near its best one, which a log seldom holds."""
     best = float(np.abs(estimate.predict(estimate.best_codes()[None])[0][0]))
     amplitudes = np.abs(estimate.scaled(readings))
     rows = np.argsort(-amplitudes)[: 8 * _MIN_STRONG]

@@ -11,7 +11,7 @@ SIMULATED = Box("care", "Simulated.", "These readings come from simulated device
 
 
 def boxes(summary: Summary, lacks_plots: bool = False) -> list[Box]:
-    """The boxes at a report's head, most urgent first, since a phone shows only the first few."""
+    """The boxes at the top of a report, most urgent first, since a phone shows only the first few."""
     found = []
     if summary.not_made_safe:
         found.append(Box("bad", "The bench was not left safe.", items=summary.not_made_safe))

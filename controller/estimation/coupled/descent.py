@@ -71,7 +71,7 @@ class Descent:
         return self
 
     def covariance_root(self, free: Indices) -> Array:
-        """W with W·Wᵀ the covariance of (Re z, Im z) at `free`, interleaved; shape (2F, 2F)."""
+        """A square root W of the covariance of (Re z, Im z) at `free`, interleaved: W·Wᵀ is that; shape (2F, 2F)."""
         hessian, _ = self._normal_equations(free)
         return inverse_root(hessian)
 

@@ -99,7 +99,7 @@ class CoupledEstimate(Estimate):
         return SurfaceCoupling(z[layout.kernel].reshape(layout.kernel_shape), complex(z[layout.alpha[0]]))
 
     def refitted(self, linear: Estimate, codes: Codes, readings: Real | Complex) -> "CoupledEstimate":
-        """The same link carried on to the rows that `linear` used, unless those tie the elements differently."""
+        """Refit the link to the rows that `linear` used, unless those tie the elements differently."""
         if not np.array_equal(linear.ties.groups, self.ties.groups):
             return self
         linear = copy(linear)
@@ -171,7 +171,10 @@ class CoupledEstimate(Estimate):
         return self._optima[0, self._problem.switched]
 
     def expected_loss_db(self, optimism: float) -> float:
-        """Over links that the readings also allow: the gain of the best rival optimum, or of all single changes."""
+        """The mean shortfall of the best pattern, over links that the readings also allow.
+
+        For each such link it is the gain of the best rival optimum, or of all single changes together.
+        """
         best, count = self._optima[0], len(self.states)
         elements = np.flatnonzero(self._problem.switched)
         by_angle = np.argsort(np.angle(self.states - self.states.mean()))
@@ -201,7 +204,7 @@ class CoupledEstimate(Estimate):
         return strongest_patterns(network.link, Surface(1, len(first), network.states, stuck=still))
 
     def _fields(self, codes: Codes) -> tuple[Complex, Complex]:
-        """y for codes (R, ports), and its change to first order under each draw of the unknowns, shape (R, DRAWS)."""
+        """The fields of codes (R, ports), and their first-order changes (R, DRAWS) under each draw of the unknowns."""
         network, fields, changes = self.descent.network, [], []
         for first in range(0, len(codes), _ROWS_AT_ONCE):
             part = codes[first : first + _ROWS_AT_ONCE]

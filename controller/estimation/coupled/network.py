@@ -54,7 +54,7 @@ class Layout:
         return np.arange(self.size - count, self.size)
 
     def coupling(self, kernel: Complex) -> Complex:
-        """T, shape (N, N)."""
+        """The coupling matrix T (N, N), from the kernel's value for each offset between two elements."""
         return np.append(kernel, 0)[self._offset_of_pair]
 
     def sum_by_offset(self, left: Array, right: Array, offsets: Indices) -> Array:

@@ -25,7 +25,10 @@ _AGREEMENT = 1.05
 
 
 class Search:
-    """Starts from the linear fit (`direct`, `cascade`). A descent that reaches the sample's `good_error` ends it."""
+    """The search for a coupled link, which starts from the linear fit (`direct`, `cascade`).
+
+    A descent that reaches the sample's `good_error` ends it.
+    """
 
     def __init__(self, sample: Sample, direct: complex, cascade: Complex) -> None:
         self._sample, self._layout = sample, sample.layout
@@ -37,6 +40,7 @@ class Search:
         """The unknowns of a finished descent."""
 
     def best(self, known: SurfaceCoupling | None) -> Descent:
+        """Finish one start after another until one is good enough or the best two agree, and return the best."""
         finished: list[Descent] = []
         for start in self._starts(known):
             try:

@@ -115,7 +115,10 @@ class Estimate(ABC):
         return codes
 
     def field_variance(self, optimism: float) -> float:
-        """E|δy|² at the best pattern, in the readings' unit. Power shows only the half of it that lies along y."""
+        """The variance E|δy|² of the best pattern's field, in the readings' unit.
+
+        Power shows only the half of it that lies along y.
+        """
         sigma = optimism * self.scale * float(self.predict(self.best_codes()[None])[1][0])
         return sigma**2 if self.coherent else 2 * sigma**2
 
@@ -146,7 +149,7 @@ class Estimate(ABC):
 
 
 class LinearEstimate(Estimate):
-    """y = direct + Σ coefficient[g]·Γ[codes[g]], from any patterns.
+    """A linear link solved from any patterns: y = direct + Σ coefficient[g]·Γ[codes[g]].
 
     Args:
         start: Where a fit to powers begins, in place of a search for their phases.

@@ -30,7 +30,10 @@ def block_rows(pair: Codes, rows: slice) -> Codes:
 
 
 class HadamardMatrix:
-    """y = A·x for B blocks of P patterns, in the coordinates of a `PatternMatrix`; `pairs` has shape (B, 2, G)."""
+    """The matrix A of y = A·x, for B blocks of P patterns.
+
+    Its coordinates are those of a `PatternMatrix`, and `pairs` has shape (B, 2, G).
+    """
 
     real_type, complex_type = np.float32, np.complex64
 
@@ -50,7 +53,7 @@ class HadamardMatrix:
         self._solve = self.solver(np.ones(self.blocks), 1e-5 * self.rows)
 
     def times(self, x: Array) -> Array:
-        """A·x for x of shape (G + 1,) or (G + 1, S)."""
+        """The fields A·x, for x of shape (G + 1,) or (G + 1, S)."""
         vectors = np.atleast_2d(x.T).astype(np.complex64, order="C")
         swings = vectors[:, None, 1:] * self._halves
         fields = np.empty((len(vectors), self.blocks, self.block_length), np.complex64)
@@ -60,7 +63,7 @@ class HadamardMatrix:
         return fields.reshape(*x.shape[1:], self.rows).T
 
     def adjoint_times(self, y: Array) -> Array:
-        """Aᴴ·y for y of shape (B·P,) or (B·P, S)."""
+        """The adjoint product Aᴴ·y, for y of shape (B·P,) or (B·P, S)."""
         fields = np.asarray(y.T, np.complex64, order="C").reshape(-1, self.blocks, self.block_length)
         swings = self._correlate(fields[..., 1:], self.columns - 1) + fields[..., :1]
         x = fields.sum(axis=2) @ self._means.conj()
@@ -68,7 +71,7 @@ class HadamardMatrix:
         return x.reshape(*y.shape[1:], self.columns).T
 
     def least_squares(self, fields: Array) -> Array:
-        """(AᴴA)⁻¹·Aᴴ·y for y of shape (B·P,) or (B·P, S)."""
+        """The x whose fields are nearest to y: (AᴴA)⁻¹·Aᴴ·y, for y of shape (B·P,) or (B·P, S)."""
         x = self._solve(self.adjoint_times(fields.reshape(self.rows, -1)))
         return x.reshape(self.columns, *fields.shape[1:])
 
@@ -85,7 +88,7 @@ class HadamardMatrix:
         return lambda vectors: vectors / diagonal - scaled @ (inner @ vectors)
 
     def _correlate(self, vectors: Array, count: int) -> Array:
-        """Σₙ sign[k + n]·vectors[..., n] for k from 0 to `count` − 1."""
+        """Correlate with the signs by FFT: Σₙ sign[k + n]·vectors[..., n] for k from 0 to `count` − 1."""
         from scipy import fft
 
         spectra = fft.ifft(vectors, len(self._spectrum), norm="forward")

@@ -123,7 +123,10 @@ class _Posterior:
         return self._solve(noise, on_readings, np.sqrt(self._precision)[:, None] * on_prior, 0.03)
 
     def _solve(self, noise: Noise, misses: Array, pull: Array, tolerance: float) -> Complex:
-        """(JᵀJ + prior)⁻¹·(Jᵀ·misses + pull), where J is the slope of the readings, times the root of their weights."""
+        """Solve the normal equations for a step: (JᵀJ + prior)⁻¹·(Jᵀ·misses + pull).
+
+        J is the slope of the readings, times the root of their weights.
+        """
         matrix, (fields, model) = self._matrix, self._predict(self._z)
         weights = self._weights(model, noise)
         by_field = (np.sqrt(weights) * (1 if self._coherent else fields / model)).astype(np.complex64)[:, None]

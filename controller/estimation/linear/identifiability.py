@@ -34,6 +34,7 @@ def label_rows(codes: Codes) -> Indices:
 
 
 def find_ties(codes: Codes) -> Ties:
+    """Group the elements that had the same codes in all patterns (M, N). One that never switched gets group −1."""
     switched = np.flatnonzero(codes.min(axis=0) != codes.max(axis=0))
     labels = label_rows(codes.T)[switched]
     _, first, group = np.unique(labels, return_index=True, return_inverse=True)
@@ -61,5 +62,6 @@ def confounded_groups(matrix: PatternMatrix) -> Mask:
 
 
 def list_elements(elements: Indices) -> str:
+    """Element numbers as text for a message, shortened if they are many."""
     named = ", ".join(map(str, elements[:_MAX_NAMED]))
     return named if len(elements) <= _MAX_NAMED else f"{named} and {len(elements) - _MAX_NAMED} more"

@@ -18,7 +18,7 @@ _KEPT_BYTES = 900e6
 
 
 class PatternMatrix:
-    """y = A·x for M patterns of G groups, with A[m] = (1, s[codes[m, 0]], …, s[codes[m, G − 1]]).
+    """The matrix A of y = A·x, for M patterns of G groups: A[m] = (1, s[codes[m, 0]], …, s[codes[m, G − 1]]).
 
     s = (Γ − centre)/unit is the state table with zero mean, unit power and its long axis along the real one. That keeps
     A well conditioned for any table, and makes it real for two states. A is handled in blocks of rows, which are kept
@@ -47,6 +47,7 @@ class PatternMatrix:
         return self if self.real_type is np.float32 else PatternMatrix(self.codes, self.states, rough=True)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield A in blocks of rows, each with the slice of rows that it holds."""
         step = max(1, _BLOCK_ENTRIES // self.columns)
         for first in range(0, self.rows, step):
             rows = slice(first, first + step)
@@ -60,12 +61,12 @@ class PatternMatrix:
             yield rows, block
 
     def times(self, x: Array) -> Array:
-        """A·x for x of shape (G + 1,) or (G + 1, S)."""
+        """The fields A·x, for x of shape (G + 1,) or (G + 1, S)."""
         x = x.astype(self.complex_type, copy=False)
         return np.concatenate([product(block, x) for _, block in self.blocks()])
 
     def adjoint_times(self, y: Array) -> Array:
-        """Aᴴ·y for y of shape (M,) or (M, S)."""
+        """The adjoint product Aᴴ·y, for y of shape (M,) or (M, S)."""
         conjugate = y.astype(self.complex_type, copy=False).conj()
         return np.conj(sum(product(block.T, conjugate[rows]) for rows, block in self.blocks()))
 
@@ -75,7 +76,7 @@ class PatternMatrix:
         return gram_of(block for _, block in self.blocks())
 
     def least_squares(self, fields: Array) -> Array:
-        """(AᴴA)⁻¹·Aᴴ·y for y of shape (M,) or (M, S)."""
+        """The x whose fields are nearest to y: (AᴴA)⁻¹·Aᴴ·y, for y of shape (M,) or (M, S)."""
         return solve_with_root(self._gram_root, self.adjoint_times(fields))
 
     @cached_property
@@ -91,7 +92,7 @@ class PatternMatrix:
 
 
 def product(matrix: Array, vectors: Array) -> Array:
-    """matrix·vectors for complex vectors, without making a complex copy of a real matrix."""
+    """Multiply complex vectors by a matrix, without making a complex copy of a real one."""
     if matrix.dtype.kind == "c":
         return matrix @ vectors
     pairs = np.ascontiguousarray(vectors).view(matrix.dtype).reshape(len(vectors), -1)
@@ -122,5 +123,5 @@ def inverse_root(upper: Array) -> Array:
 
 
 def solve_with_root(root: Array, vectors: Array) -> Array:
-    """H⁻¹·vectors, given the `inverse_root` of H."""
+    """Solve H·x = vectors, given the `inverse_root` of H."""
     return product(root, product(root.T, vectors.conj()).conj())

@@ -114,7 +114,7 @@ class _Posterior:
         return fields, np.sqrt(fields.real**2 + fields.imag**2 + theta[-1] ** 2 + 1e-24)
 
     def _jacobian(self, fields: Complex, model: Real, weights: Real) -> Iterator[tuple[slice, Array]]:
-        """Blocks of √weight·∂b/∂θ."""
+        """Yield the weighted Jacobian √weight·∂b/∂θ in blocks of rows."""
         scale = np.sqrt(weights) / model
         directions = (fields * scale).astype(self._matrix.complex_type)
         for rows, block in self._matrix.blocks():
@@ -124,7 +124,7 @@ class _Posterior:
             yield rows, jacobian[:, :-1]
 
     def _covariance_root(self, fields: Complex, model: Real, weights: Real) -> Array:
-        """W with W·Wᵀ the inverse of the Gauss-Newton Hessian."""
+        """A square root W of the covariance: W·Wᵀ is the inverse of the Gauss-Newton Hessian."""
 
         def rows() -> Iterator[Array]:
             yield from (block for _, block in self._jacobian(fields, model, weights))

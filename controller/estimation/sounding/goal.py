@@ -63,12 +63,12 @@ class SoundingGoal:
 
     @property
     def most_readings(self) -> int:
-        """The budget, or else six readings for each group that can switch, and at least 96."""
+        """The most readings to take: the budget, or else six for each group that can switch, and at least 96."""
         return self.budget or 6 * max(self.switchable_groups, _MIN_BUDGETED_GROUPS)
 
     @property
     def most_if_extended(self) -> int:
-        """The budget, or else fifteen a group: the limit once the linear model has been found wanting."""
+        """The most readings once the linear model has been found wanting: the budget, or else fifteen a group."""
         return self.budget or 15 * max(self.switchable_groups, _MIN_BUDGETED_GROUPS)
 
     @property

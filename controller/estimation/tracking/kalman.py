@@ -79,7 +79,7 @@ class LinkFilter:
         return unexplained
 
     def _slopes(self, rows: Complex) -> Real:
-        """∂|φᵀx|/∂x for each row, shape (M, 2(G + 1))."""
+        """The slope ∂|φᵀx|/∂x of each row's amplitude, shape (M, 2(G + 1))."""
         phases = np.exp(1j * np.angle(rows @ self.x))
         return np.ascontiguousarray(rows.conj() * phases[:, None]).view(float)
 

@@ -114,7 +114,7 @@ class LinkTracker:
 
     @property
     def field_variance(self) -> float:
-        """E|δy|²: how far off a pattern's field is likely to be."""
+        """How far off a pattern's field is likely to be, as the variance E|δy|²."""
         return (self.error + self._mismatch) * self._filter.scattered
 
     def link(self) -> tuple[complex, Complex, Coupling | None]:
@@ -238,7 +238,7 @@ class LinkTracker:
         return bool(is_found)
 
     def _fit(self, codes: Codes, amplitudes: Real) -> Complex:
-        """x from these readings alone."""
+        """Fit x to these readings alone."""
         if self._range.is_inside(amplitudes).all():
             return self._model.fit(codes, amplitudes)
         return retrieve_phase(self._model.rows(codes), *self._range.intervals(amplitudes))

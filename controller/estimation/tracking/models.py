@@ -30,7 +30,7 @@ class LinearModel:
         return complex(x[0]), cascade, None
 
     def rows(self, codes: Codes) -> Complex:
-        """φ for each of the patterns (M, N)."""
+        """The row φ of each of the patterns (M, N)."""
         return np.hstack([np.ones((len(codes), 1)), self.surface.states[codes[:, self._groups.leaders]]])
 
     def strong_codes(self, x: Complex) -> Codes:
@@ -38,7 +38,7 @@ class LinearModel:
         return self._groups.element_codes(self._hull.best_codes(x[:1], x[None, 1:])[0])
 
     def fit(self, codes: Codes, amplitudes: Real) -> Complex:
-        """x from these readings alone."""
+        """Fit x to these readings alone."""
         if not amplitudes.any():
             return np.zeros(self._groups.count + 1, complex)
         none = np.zeros(len(codes), bool)
@@ -47,7 +47,9 @@ class LinearModel:
 
 
 class CoupledModel:
-    """y = d + bᵀΓ(I − SΓ)⁻¹a is linear in x = (d, b) for as long as the surface's S and the wave a stay as they are.
+    """A coupled link as the tracker sees it.
+
+    y = d + bᵀΓ(I − SΓ)⁻¹a is linear in x = (d, b) for as long as the surface's S and the wave a stay as they are.
 
     The paths on the sensor's side are those that change. If it `transmits`, they are the incident ones, and reciprocity
     lets them take b's place: y = d + aᵀΓ(I − SᵀΓ)⁻¹b.
@@ -82,7 +84,7 @@ class CoupledModel:
         return self._linear.strong_codes(self._linear.pack(direct, cascade))
 
     def fit(self, codes: Codes, amplitudes: Real) -> Complex:
-        """x from these readings alone."""
+        """Fit x to these readings alone."""
         return retrieve_phase(self.rows(codes), amplitudes, amplitudes)
 
 

@@ -47,7 +47,7 @@ class ProbeSchedule:
         self._probes: Probes | None = None
 
     def due(self, now_s: float) -> Probes | None:
-        """What to read at this time since the start. None: nothing for now."""
+        """The probes to read at this time since the start; None if there are none for now."""
         self._earn(now_s)
         if self._probes is None:
             self._begin_task()
