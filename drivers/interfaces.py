@@ -132,7 +132,7 @@ class Source(Device, Hazard, Protocol):
 
 @dataclass(frozen=True)
 class Reading:
-    """One measurement of a meter."""
+    """What a meter read at one frequency."""
 
     level_db: float
     """Mean power, in the meter's `unit`."""

@@ -76,7 +76,7 @@ class Layout:
 
 
 class CoupledNetwork:
-    """The link that the unknowns z stand for."""
+    """The coupled link that the unknowns z stand for, with its fields and their derivatives."""
 
     def __init__(self, layout: Layout, states: Complex, z: Complex) -> None:
         self.layout, self.z = layout, z
@@ -111,12 +111,12 @@ class CoupledNetwork:
         return _Medium(self.path.scattering, self.states)
 
     def fields(self, codes: Codes, incident: Array) -> Complex:
-        """y, shape (M,)."""
+        """The field y under each pattern, shape (M,)."""
         reflected = self.states.astype(np.complex64)[codes] * incident
         return self.direct + (reflected @ self.path.outgoing.astype(np.complex64)).astype(complex)
 
     def jacobian(self, codes: Codes, forward: Array, backward: Array, free: Indices) -> Array:
-        """∂y/∂z for the unknowns `free`, shape (M, F), from the incident waves p and q in both directions.
+        """The derivatives ∂y/∂z (M, F) for the unknowns `free`, from the incident waves p and q in both directions.
 
         With u = G·p and w = G·q: ∂y/∂a = w, ∂y/∂b = u, ∂y/∂T[i, j] = w[i]·u[j] and ∂y/∂G[n] = p[n]·q[n].
         """
