@@ -24,7 +24,7 @@ from controller.formats.multiport import Multiport
 from controller.formats.pattern_column import text_patterns
 from controller.formats.plan import WHOLE_PLAN, load_plan, save_plan
 from controller.formats.touchstone import is_touchstone
-from controller.model.channels import Channels
+from controller.model.channels import Channels, Origin
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.runs.channels import load_channels
@@ -34,6 +34,10 @@ from controller.runs.summary import Summary
 
 _LINK_ARRAYS = ("direct", "cascade", "scattering", "incident", "outgoing")
 _TEXT_COLUMNS = ("name", "pattern", "link")
+_UNCALIBRATED = (
+    "the bench was uncalibrated, so %s holds no gains: each link's shape is measured, but its strength is the "
+    "geometry's or, for a plain link, on the meter's own scale"
+)
 _log = logging.getLogger(__name__)
 
 
@@ -55,6 +59,8 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
         return "plan"
     if isinstance(source, Channels | Multiport):
         export_channels(source, path, overwrite=overwrite)
+        if isinstance(source, Channels):
+            _warn_of_origin(source.origin, path)
         return "channels"
     if not isinstance(source, str | Path):
         raise InputError(f"export takes a plan, channels or a path, not {type(source).__name__}")
@@ -78,10 +84,24 @@ def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *
     return export(load_channels(source), path, overwrite=overwrite)
 
 
+def _warn_of_origin(origin: Origin, path: Path) -> None:
+    """Repeat what the sounding knew of its channels, which the other program will not show."""
+    if origin.simulated:
+        _log.warning("the channels come from a simulated bench, so nothing in %s was measured on hardware", path)
+    if origin.uncalibrated:
+        _log.warning(_UNCALIBRATED, path)
+    if origin.untrusted:
+        _log.warning("the fit of some link in %s cannot be trusted; the sounding's report says which", path)
+
+
 def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
     summary = folder.read_summary()
     if path.resolve() in (folder.readings_path.resolve(), folder.results_path.resolve()):
         raise InputError(f"{path}: this file is part of the run folder; choose another name for the export")
+    if summary.command == "sound" and not summary.pending_links:
+        return export(load_channels(folder.path), path, overwrite=overwrite)
+    if not all(link.calibrated for link in summary.sounding):
+        _log.warning(_UNCALIBRATED, path)
     if summary.simulated:
         _log.warning("%s comes from a simulated bench, so nothing in %s was measured on hardware", folder.path, path)
     if summary.command in ("scan", "script"):
@@ -92,13 +112,13 @@ def _export_folder(folder: RunFolder, path: Path, overwrite: bool) -> str:
         if summary.status != "complete" or not summary.sounding:
             raise InputError(f"{folder.path}: its link is not fitted yet; continue irsctl focus with --resume")
         return export(folder.link_path("links", summary.sounding[0].link), path, overwrite=overwrite)
-    if summary.command == "sound" and summary.pending_links and summary.sounding:
+    if summary.command == "sound":
+        if not summary.sounding:
+            raise InputError(f"{folder.path}: this sounding has yet to measure any link; continue it with --resume")
         export_links({each.link: folder.read_link(each.link) for each in summary.sounding}, path, overwrite=overwrite)
         left = ", ".join(summary.pending_links)
         _log.warning("%s: this sounding has yet to measure %s, so only its other links are exported", folder.path, left)
         return "links"
-    if summary.command == "sound":
-        return export(load_channels(folder.path), path, overwrite=overwrite)
     return export(load_plan(folder.last_plan_path(summary)), path, overwrite=overwrite)
 
 

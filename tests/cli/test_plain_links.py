@@ -159,6 +159,9 @@ def test_an_uncalibrated_plain_link_stays_on_its_meters_scale_and_can_be_rehears
         assert 10 * np.log10(gain) == pytest.approx(float(strongest["power_dbfs"]), abs=0.3)
     result = irsctl("focus", "lab.toml", "--channels", "sounding", "--strict", "--dry-run", "-o", "focused")
     assert result.code == 0 and "overload" not in result.err
+    for number, source in enumerate(("sounding", "sounding/channels.npz", "focused")):
+        warnings = irsctl("export", source, "-o", f"{number}.csv").err
+        assert warnings.count("holds no gains") == warnings.count("from a simulated bench") == 1
     best = controller.named_pattern(lab, controller.load_summary("focused").sounding[0].best_pattern)
     assert true_gain_db(lab, "bob", best) > true_gain_db(lab, "bob", PATTERNS).max()
 
