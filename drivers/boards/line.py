@@ -82,9 +82,11 @@ class LineBoard(HostTimedBoard):
     def set_pattern(self, codes: Codes, absorb: bool = False) -> None:
         if self._times.is_suspect and self._in_step:
             self._hears_surplus()
+        was_reading, retries = self._is_reading, self.retries
         super().set_pattern(codes, absorb)
         if self._times.is_suspect:
-            self._hears_surplus()
+            if self._hears_surplus() and was_reading and self.retries == retries:  # a resending explains the surplus
+                self._warn_of_last_reading()
             self._report_reset()
         self._is_reading = self._rf_is_on
 
@@ -155,10 +157,7 @@ class LineBoard(HostTimedBoard):
         elif self._hears_reply(0):
             self._times.note_surplus(time.perf_counter())
             if self._is_reading:
-                _log.warning(
-                    f"the board on {self._port.name} confirmed a pattern a second time, after its reading was taken. "
-                    "If the first reply was an old one, that one reading is of the pattern before"
-                )
+                self._warn_of_last_reading()
         self._exchanges = exchanges
         sent_s = time.perf_counter()
         for message, reply in exchanges:
@@ -168,6 +167,12 @@ class LineBoard(HostTimedBoard):
             self._times.suspect(0.0)
         self._in_step = self._holds_pattern = True
         return sent_s
+
+    def _warn_of_last_reading(self) -> None:
+        _log.warning(
+            f"the board on {self._port.name} confirmed a pattern a second time, after its reading was taken. "
+            "If the first reply was an old one, that one reading is of the pattern before"
+        )
 
     def _exchange(self, message: bytes, reply: bytes) -> None:
         self._listen(None, 0)

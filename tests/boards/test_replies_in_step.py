@@ -146,7 +146,8 @@ def test_a_reading_that_a_second_reply_interrupts_is_dropped_with_its_cause(monk
     assert seen == RIGHT and "confirmed a pattern twice" in fault
 
 
-def test_a_second_reply_that_comes_after_the_reading_was_accepted_is_warned_of(monkeypatch, caplog):
+@pytest.mark.parametrize("pause_s", [1, 0], ids=["before the next pattern", "after it"])
+def test_a_second_reply_that_comes_after_the_reading_was_accepted_is_warned_of(monkeypatch, caplog, pause_s):
     gateway = Gateway(lambda: 0.03, monkeypatch)
     gateway.doubled_s[3], gateway.late_s[3] = 0.03, 0.2
     board = open_board(BoardSettings(driver="line", port=gateway.name, options=PLAIN), LAYOUT)
@@ -155,7 +156,7 @@ def test_a_second_reply_that_comes_after_the_reading_was_accepted_is_warned_of(m
         board.enable_rf(True)
         assert gateway.shown() == (2 if number == 3 else number)
         assert ("a second time" in caplog.text) == (number > 3)
-        gateway.sleep(1)
+        gateway.sleep(pause_s)
 
 
 @pytest.mark.parametrize("more", [(0, b"OK\r\n"), (0.01, b"OK\r\n"), (0.002, b"TEMP OK\r\n> ")])
