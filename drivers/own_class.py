@@ -28,6 +28,8 @@ IMPORT_DEADLINE_S = 20.0
 OPENING_ALLOWANCE_S = 10.0
 CALL_ALLOWANCE_S = 2.0
 """A constructor, and any other call, may take this long and twice the table's `timeout_s`."""
+_FIRST_OPENING_FACTOR = 3
+"""A class's first construction gets more, since it may start a vendor's program or load an FPGA."""
 
 _Base = TypeVar("_Base")
 _Result = TypeVar("_Result")
@@ -36,6 +38,8 @@ _free_workers: defaultdict[str, list[Worker]] = defaultdict(list)
 """By file, so that an object lives in the thread in which its file ran."""
 _hung_files: dict[str, str] = {}
 """The message for each content of a file that did not finish running, so that nobody waits for it twice."""
+_opened_in_s: dict[str, float] = {}
+"""By file, how long the last construction took."""
 _loading_since_s: dict[Worker, float] = {}
 _is_left_out: ContextVar[bool] = ContextVar("own classes are left out", default=False)
 
@@ -172,9 +176,9 @@ class _Guard:
             raise DeviceError(f"{self._driver} has been closed")
         if name in _HALTING_METHODS:
             self._worker.interrupt()
-        allowance_s = OPENING_ALLOWANCE_S if name == "__init__" else CALL_ALLOWANCE_S
+        allowance_s = self._opening_allowance_s() if name == "__init__" else CALL_ALLOWANCE_S
         deadline_s = allowance_s + 2 * self._timeout_s + self._duration_s(name)
-        ends_object = name in ("__init__", "close")
+        ends_object, began_s = name in ("__init__", "close"), time.perf_counter()
         try:
             with own_faults(self._driver):
                 try:
@@ -185,12 +189,19 @@ class _Guard:
                         f"{_stuck(self._driver, overdue)}: {name} has not returned within {deadline_s:.3g} s. Check "
                         f"the device, and give the class's reads a timeout; if it is only slow, raise {key}."
                     ) from None
+            if name == "__init__":
+                _opened_in_s[self._file] = time.perf_counter() - began_s
             ends_object = name == "close"
             return result
         finally:
             if ends_object:
                 self._is_closed = True
                 _free_workers[self._file].append(self._worker)
+
+    def _opening_allowance_s(self) -> float:
+        if self._file in _opened_in_s:
+            return OPENING_ALLOWANCE_S + _opened_in_s[self._file]
+        return _FIRST_OPENING_FACTOR * OPENING_ALLOWANCE_S
 
 
 def _take_worker(file: str) -> Worker:

@@ -107,10 +107,10 @@ def _open_own_class(settings: BoardSettings, layout: SurfaceLayout) -> Board:
 
     If the class is in a file, whatever its methods raise becomes a `DeviceError` that names the line.
     """
-    own_class, table_s = _driver(settings), 0.0
+    own_class, table_s, switching_s = _driver(settings), 0.0, 0.0
 
     def duration_s(method: str) -> float:
-        return table_s if method in _TABLE_METHODS else 0.0
+        return switching_s + (table_s if method in _TABLE_METHODS else 0.0)
 
     def timed(load: Callable[[Sequence[Step]], Any], steps: Sequence[Step]) -> Any:
         nonlocal table_s
@@ -127,6 +127,7 @@ def _open_own_class(settings: BoardSettings, layout: SurfaceLayout) -> Board:
         raise SettingsError(
             f"[board] driver {settings.driver!r}: its __init__ must begin with super().__init__(settings, layout)"
         )
+    switching_s = board.timing.guard_s  # a slow surface's `send` may wait until it has switched
     for name in ("load", "load_block", "replace_block"):
         if hasattr(board, name):
             setattr(board, name, partial(timed, getattr(board, name)))

@@ -126,6 +126,29 @@ def test_a_call_that_hangs_ends_the_job_with_rf_off(plain, probe, hasty, method)
     assert not plain.generator.is_on and len(plain.acts) <= 1
 
 
+def test_a_class_that_is_slow_to_open_or_to_switch_is_given_its_time(plain, probe, monkeypatch):
+    """Each call is taken to last as long as `takes_s` says, and so is overdue if its deadline is shorter."""
+    takes_s, now_s, call = {"Board": 25, "send": 7}, [0.0], deadlines.Worker.call
+
+    def timed_call(worker, function, deadline_s):
+        probe.calls.clear()
+        result = call(worker, function, 60)
+        now_s[0] += (took_s := sum(takes_s.get(name, 0) for name in probe.calls))
+        if took_s > deadline_s:
+            raise deadlines.Overdue([])
+        return result
+
+    monkeypatch.setattr(deadlines.Worker, "call", timed_call)
+    monkeypatch.setattr(own_class, "time", types.SimpleNamespace(perf_counter=lambda: now_s[0]))
+    monkeypatch.setattr("drivers.boards.driver.sleep_until", lambda _: None)
+    plain.tables["board"] = {"driver": "mine.py:Board", "guard_s": 8}
+    for _ in range(2):
+        assert controller.set_pattern(plain.lab(), "rows") == "mine"
+    takes_s["send"] = 15
+    with pytest.raises(DeviceError, match="send has not returned within 14 s"):
+        controller.set_pattern(plain.lab(), "rows")
+
+
 def test_a_call_that_wakes_up_late_does_nothing_more(plain, probe, hasty):
     with pytest.raises(DeviceError), controller.open_bench(plain.lab()) as bench:
         bench.read("rows")
