@@ -16,7 +16,18 @@ from drivers.boards.registry import open_board
 from drivers.errors import DeviceError, SettingsError
 from drivers.instruments.kinds import KINDS, Role
 from drivers.instruments.registry import check_together, make_instrument_safe, open_instrument
-from drivers.interfaces import Board, DcMeter, Device, Hazard, Instrument, InstrumentKind, Meter, Source, Switch
+from drivers.interfaces import (
+    Board,
+    DcMeter,
+    Device,
+    HandSetInstrument,
+    Hazard,
+    Instrument,
+    InstrumentKind,
+    Meter,
+    Source,
+    Switch,
+)
 from drivers.locks import Claims, claimed
 from drivers.positioners.interface import Positioner
 from drivers.positioners.registry import open_positioner
@@ -44,6 +55,8 @@ class DevicePool:
         """What each device that was opened says it is, by place."""
         self.kinds: dict[str, InstrumentKind] = {}
         """The kind of each instrument that was opened, by its name."""
+        self.found_settings: dict[str, dict[str, list[str]]] = {}
+        """By instrument's name, what `HandSetInstrument.hold_to` keeps from one connection to the next."""
         self._open: dict[str, Device] = {}
         self._hazards: set[str] = set()
         self._check_stop = check_stop
@@ -74,7 +87,14 @@ class DevicePool:
 
     def instrument(self, name: str) -> Instrument:
         """An instrument of whatever kind."""
-        opened = self._device(f"instruments.{name}", lambda: open_instrument(name, self.lab.settings.instruments[name]))
+
+        def connect() -> Instrument:
+            instrument = open_instrument(name, self.lab.settings.instruments[name])
+            if isinstance(instrument, HandSetInstrument):
+                instrument.hold_to(self.found_settings.setdefault(name, {}))
+            return instrument
+
+        opened = self._device(f"instruments.{name}", connect)
         self.kinds[name] = opened.kind
         return opened
 

@@ -12,6 +12,7 @@ from controller.bench.bench import Bench
 from controller.bench.interrupts import GuardedStack, StoppedBySafe
 from controller.bench.opening import BenchBlock, LeftOpen, UnsafeError
 from controller.bench.simulation import devices_of
+from controller.formats.io.versions import CURRENT
 from controller.model.errors import InputError
 from controller.runs.alarms import Alarms, inherit_alarms
 from controller.runs.fingerprints import job_fingerprints
@@ -63,9 +64,13 @@ class Sitting:
         bench = stack.enter_context(block)
         stack.on_exit(partial(alarms.adopt, bench))
         summary.status, summary.error, summary.ended_utc = "running", None, None
+        summary.version = CURRENT["run folder"]  # an older folder gains what this release writes
         folder.begin(summary, job.lab.settings, job.inputs, job.columns)
         recorder = Recorder(job, folder, summary, bench)
         stack.enter_context(warnings_to(recorder.emit))
+        if job.redo:
+            summary.found_settings.clear()
+        bench.devices.found_settings = summary.found_settings
         open_devices(bench)
         alarms.watch(bench)
         _note_devices(job, summary, bench)

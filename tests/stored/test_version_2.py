@@ -3,6 +3,7 @@
 import pytest
 
 import controller
+from controller.formats.io.versions import CURRENT
 from tests.support.labs import results
 from tests.support.needs import DATA, copy_folder
 
@@ -23,6 +24,7 @@ def test_each_folder_gives_its_report(stored, folder):
 def test_the_sounding_resumes(stored):
     lab, options = stored
     assert [link.link for link in controller.sound(lab, "sounding", **options).sounding] == ["wet/1", "wit/1"]
+    assert controller.load_summary("sounding").version == CURRENT["run folder"]
     assert abs(controller.load_channels("sounding").wet_direct) == pytest.approx(
         abs(options["truth"].wet_direct), rel=0.05
     )
