@@ -24,6 +24,7 @@ from controller.estimation.linear.line_of_sight import Sight
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.errors import InputError
 from controller.model.link import SurfaceCoupling
+from controller.model.units import to_db
 
 _SUSPECT_RATIO = 1.7
 """The noise of repeats is known to about a quarter, so a residual must be this many times it to be more than noise."""
@@ -37,6 +38,7 @@ _MAX_FITTED_STATES = 16
 _QUICK_UP_TO, _SLOW_ABOVE = 32, 400
 """Numbers of ports. The longer a search would take, the more reason is asked for before it is begun."""
 _SMALL_SHARE = 0.05
+_SAME_STATES = 0.03
 _RESTARTS = 3
 _CLEARLY_LOWER = 0.8
 """A residual under this share of another shows that the other fit was in a local minimum."""
@@ -96,6 +98,17 @@ def repeatability(steps: Real | Complex) -> float | None:
         return None
     sizes = np.abs(steps)
     return float(np.sqrt(np.mean(sizes[sizes <= 5 * np.quantile(sizes, 0.6)] ** 2) / 2))
+
+
+def with_rounding(noise: float | None, readings: Real | Complex) -> float | None:
+    """The `repeatability`, raised to the rounding of a meter that reads in coarse steps, which repeats do not show."""
+    if noise is None or np.iscomplexobj(readings):
+        return noise
+    levels_db = np.unique(to_db(readings).round(3))
+    if not 1 < len(levels_db) < len(readings) / 3:
+        return noise
+    rounding_db = np.diff(levels_db).min() / np.sqrt(12)
+    return max(noise, float(np.sqrt(np.median(readings.real)) * rounding_db * np.log(10) / 20))
 
 
 def judged(estimate: Estimate, codes: Codes, readings: Real | Complex, noise: float | None) -> Choice:
@@ -258,6 +271,8 @@ class _Chooser:
         freed = attempt("free-state", lambda: problem.solve_with_free_states(start), self.notes)
         if freed is None or freed.residual >= 0.7 * given.residual or not self._is_better(freed, given):
             return chosen
+        if np.abs(freed.fitted_states() - self._evidence.states).max() < _SAME_STATES * self._evidence.states.std():
+            return chosen  # Whatever it gained, the table was not at fault.
         if not isinstance(given, CoupledEstimate):  # As for coupling: it may only have left a local minimum.
             nearest, _ = freed.nearest_linear_links()
             rival = attempt("linear", lambda: LinearEstimate(*self._given, 0, start=nearest), self.notes)

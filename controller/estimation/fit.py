@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from controller.estimation import censored, trust
-from controller.estimation.choice import Choice, Evidence, attempt, choose, repeatability
+from controller.estimation.choice import Choice, Evidence, attempt, choose, repeatability, with_rounding
 from controller.estimation.coupled.estimate import CoupledEstimate
 from controller.estimation.doubt import Doubt
 from controller.estimation.linear.estimate import MIN_HELD_OUT, Estimate, LinearEstimate, SightEstimate
@@ -130,7 +130,7 @@ def fit_link(
         raise InputError("no reading above zero is left to fit once the held-out rows are taken away")
     low, high = (np.zeros(len(readings), bool) if rows is None else rows for rows in (low, high))
     inside = ~(low | high)
-    noise = _noise_of_repeats(codes[inside], readings[inside])
+    noise = with_rounding(_noise_of_repeats(codes[inside], readings[inside]), readings[inside])
     evidence = Evidence(codes, readings, ~mask, states, noise, columns, surface_coupling, sight, seed)
     evidence = censored.filled_in(evidence, low, high)
     choice = choose(evidence)

@@ -63,7 +63,7 @@ def doubts_about_readings(choice: Choice, loss_db: float) -> list[Doubt]:
     elif loss_db > _MAX_LOSS_DB:
         reason = f"the readings leave the best pattern in doubt by about {loss_db:.1f} dB"
         doubts.append(distrust(UNSURE, f"{reason}; measure more, and more varied, patterns"))
-    if (share := estimate.outliers.mean()) > MAX_OUTLIERS:
+    if estimate.is_determined and (share := estimate.outliers.mean()) > MAX_OUTLIERS:
         doubts.append(
             distrust("outliers", f"{share:.0%} of the readings do not follow it; check whether the set-up moved")
         )

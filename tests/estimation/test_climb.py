@@ -80,3 +80,23 @@ def test_a_climbs_strong_readings_do_not_hide_a_slight_misfit():
     measured, _, unseen = result.agreement
     assert len(measured) == len(readings.roles) and unseen[np.array(readings.roles) == "climb"].all()
     assert "climb" in readings.roles and link.gain_db(result.fit.measured_codes) > link.best_gain_db() - 0.3
+
+
+@pytest.mark.parametrize("step_db", [1, 3])
+def test_a_meter_that_reads_in_coarse_steps_is_not_taken_for_a_room(step_db):
+    link = PlantedLink(36, ideal_states(2), direct_db=0, noise_db=0.02)
+
+    def read(codes):
+        return 10 ** (np.round(10 * np.log10(link.read(codes)) / step_db) * step_db / 10)
+
+    result, readings = sound(SoundingGoal(Surface(6, 6, link.states)), read)
+    assert "climb" not in readings.roles and "room" not in " ".join(result.fit.warnings)
+    assert result.fit.model == "linear" and link.loss_db(result.fit.measured_codes) < 0.3
+
+
+def test_a_trusted_fit_is_not_overruled_by_noise():
+    link = CavityLink(cavity(0.02, 0, elements=16), 0.9 * ideal_states(1), noise_db=0.1)
+    result, readings = sound(SoundingGoal(Surface(4, 4, link.states)), link.read)
+    best, rival = (np.median(readings.values[np.array(readings.roles) == role]) for role in ("best", "rival"))
+    assert best < rival < 1.01 * best and not np.array_equal(patterns_of(readings, "rival")[0], result.fit.best_codes)
+    assert result.fit.trusted and not result.overrules_model

@@ -22,6 +22,7 @@ _MAX_BEYOND = 0.1
 _POOR_LOSS_DB = 1.0
 _MIN_GAIN = 1.5
 """Of the best pattern over a typical one, in a fit that has found the surface."""
+_MIN_LEAD_DB = 0.05
 _OVERRATED_DB = 0.5
 _MAX_COMPARED = 2000
 Stages = FreeStages | BlockStages
@@ -118,8 +119,11 @@ class Assessment:
         overrules = bool(not fit.trusted and measured * from_db(_OVERRATED_DB) < predicted)
         if not own.all():
             rival_codes, rival = sent[~own][0], float(np.median(powers[~own]))
-            if rival > measured and not np.array_equal(rival_codes, fit.best_codes):
-                lead_db = float(to_db(rival) - to_db(measured))
+            lead_db = float(to_db(rival) - to_db(measured))
+            # A fit that is trusted is not overruled by what may be noise.
+            scatter_db = np.sqrt(np.mean([np.var(to_db(powers[roles == role])) for role in (BEST, RIVAL)]) * 1.5)
+            needed_db = max(2 * scatter_db, _MIN_LEAD_DB) if fit.trusted else 0.0
+            if lead_db > needed_db and not np.array_equal(rival_codes, fit.best_codes):
                 fit = fit.doubted(trust.doubts_about_rival(self.choice, fit.trusted, lead_db, self.has_climbed))
                 fit, overrules = replace(fit, measured_codes=rival_codes, measured_power=rival), True
         if limits and np.logical_or(*censored.beyond(np.array(fit.measured_power), limits)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.estimation import censored
-from controller.estimation.choice import repeatability
+from controller.estimation.choice import repeatability, with_rounding
 from controller.estimation.fit import checked
 from controller.estimation.sounding.goal import REFERENCE, LinkReadings, SoundingGoal
 from controller.model.arrays import Complex, Indices, Real
@@ -28,7 +28,7 @@ def without_drift(goal: SoundingGoal, readings: LinkReadings, count: int) -> tup
     # Taking drift out also flattens the references' own noise, so that comes from them as they were read.
     repeats = values[rows] if goal.coherent else np.sqrt(values[rows])
     noise = repeatability(np.diff(repeats) / amplitude_gain[rows[1:]])
-    return values / gain, noise, float(np.ptp(to_db(amplitude_gain**2)))
+    return values / gain, with_rounding(noise, values), float(np.ptp(to_db(amplitude_gain**2)))
 
 
 def track_gain(rows: Indices, references: Real | Complex, count: int) -> Real | Complex:

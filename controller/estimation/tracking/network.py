@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from controller.estimation.tracking.link import LinkTracker
 from controller.estimation.tracking.models import CoupledModel, LinearModel, LinkModel
-from controller.model.channels import KINDS, Channels
+from controller.model.channels import Channels
 from controller.model.link import Link
-from controller.model.link_id import parse_link
+from controller.model.link_id import KINDS, parse_link
 from controller.model.problem import Problem
 
 
