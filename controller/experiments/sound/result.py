@@ -63,7 +63,7 @@ def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gai
         held_out_rms_db=fit.held_out_rms_db if np.isfinite(fit.held_out_rms_db) else None,
         trusted=fit.trusted,
         calibrated=bench.calibrated,
-        predicted_best_db=level_db(fit.best_power),
+        predicted_best_db=level_db(fit.best_power + fit.noise_floor),  # as the meter would read it
         measured_best_db=level_db(fit.measured_power),
         harvest_db=level_db(harvest_gain),
         drift_db=result.drift_db,
