@@ -21,8 +21,8 @@ _CLOSING_CHIPS = (1, 2, 1, 1)
 """The two words that mark a table: the length of each of their steps, in a unit of time that is called a chip."""
 MARKER_STEPS = len(_OPENING_CHIPS) + len(_CLOSING_CHIPS)
 _SAMPLES_PER_STEP = 16
-_FEWEST_SAMPLES_PER_STEP = 6
-_FEWEST_SAMPLES = 1000
+_MIN_SAMPLES_PER_STEP = 6
+_MIN_SAMPLES = 1000
 _SAMPLES_PER_CHIP = 8
 _START_SLACK_S = (0.008, 0.05)
 _START_SLACK_OF_TABLE = 0.08
@@ -74,7 +74,7 @@ def steps_per_capture(board: Board, meter: CapturingMeter, slot_s: float) -> int
     """How many steps of this length one capture can play and resolve; 0 if none."""
     if slot_s < board.timing.min_slot_s:
         return 0
-    coarsest_s = (slot_s - board.timing.guard_s) / _FEWEST_SAMPLES_PER_STEP
+    coarsest_s = (slot_s - board.timing.guard_s) / _MIN_SAMPLES_PER_STEP
     marked = not _trusts_trigger(board, meter)
 
     def too_many(count: int) -> bool:
@@ -132,7 +132,7 @@ def capture_steps(
 
 
 def _trusts_trigger(board: Board, meter: CapturingMeter) -> bool:
-    """A meter that cannot say when it is armed may start at any of the board's pulses, or before them."""
+    """Whether the cable can start a capture. A meter that cannot say when it is armed may start at any pulse."""
     return uses_trigger(board, meter) and meter.confirms_arming
 
 
@@ -144,7 +144,7 @@ def _period_s(board: Board, meter: CapturingMeter, duration_s: float) -> float:
 def _resolution_s(board: Board, table: Sequence[Step], settle_s: float) -> float:
     durations_s = [step.duration_s for step in table]
     usable_s = max(min(durations_s) - board.timing.guard_s - settle_s, min(durations_s) / 4)
-    return min(usable_s / _SAMPLES_PER_STEP, sum(durations_s) / _FEWEST_SAMPLES)
+    return min(usable_s / _SAMPLES_PER_STEP, sum(durations_s) / _MIN_SAMPLES)
 
 
 def _capture_s(board: Board, meter: CapturingMeter, table_s: float, late_s: float) -> float:
@@ -170,7 +170,7 @@ def _chips_s(
         period_s = _period_s(board, meter, _capture_s(board, meter, steps_s + sum(chips) * chip_s, late_s))
         if math.isinf(period_s):
             break
-        period_s = max(period_s, min(min(durations_s) / _SAMPLES_PER_STEP, steps_s / _FEWEST_SAMPLES))
+        period_s = max(period_s, min(min(durations_s) / _SAMPLES_PER_STEP, steps_s / _MIN_SAMPLES))
         chip_s = max(chip_s, timing.guard_s + settle_s + _SAMPLES_PER_CHIP * period_s)
     return [count * chip_s for count in chips]
 

@@ -11,7 +11,7 @@ import numpy as np
 from controller.model.arrays import Indices, Mask, Real
 
 MAX_CLOCK_ERROR = 0.02
-"""Between the board and the meter. A ceramic resonator is good to 0.5 %."""
+"""The greatest difference of rate between the board's clock and the meter's. A ceramic resonator is good to 0.5 %."""
 
 _EDGE_SIGMAS = 6.0
 _SHARP_SPREADS = 5.0  # white noise moves such an edge by two samples with a probability of 2·Φ(−5)
@@ -224,7 +224,7 @@ def _word_scores(amplitude: Real, edges: Real, guard: float) -> Real:
 
 
 def _centred(amplitude: Real, edges: Real, guard: float, sign: int) -> Real:
-    """A word scores alike at every shift that its guards hide. This takes the one that fits with nothing left out."""
+    """The shift at which a word fits with nothing left out. It scores alike at every shift that its guards hide."""
     reach = int(guard / 2) + 2
     first = max(int(edges[0]) - reach, 0)
     scores = sign * _word_scores(amplitude[first : int(edges[-1]) + reach + 2], edges - edges[0], 0.0)

@@ -51,7 +51,7 @@ class Eviction:
             self._kill(holder, key, "it did not let go")
 
     def close(self) -> None:
-        """A holder that could not be ended finds its request when it wakes up."""
+        """Withdraw the requests to stop. A holder that could not be ended keeps its own, to find when it wakes up."""
         for holder in self.outcomes.keys() - self.survivors:
             holder.withdraw()
 

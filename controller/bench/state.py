@@ -124,7 +124,7 @@ class BenchState:
             _log.warning("%s has no source: switch yours on by hand, and off again afterwards", self.lab.path)
 
     def use_only(self, route: Route, opens_board: bool) -> None:
-        """In place of `open`: use this one route, and leave every other instrument alone.
+        """Use this one route, and leave every other instrument alone. It takes the place of `open`.
 
         Without `opens_board` the board's port stays shut, since opening it would reset an Arduino and its pattern.
         """

@@ -92,7 +92,7 @@ _changing = threading.Lock()
 
 @contextlib.contextmanager
 def catching_signals(numbers: Sequence[int]) -> Iterator[None]:
-    """Within this, each of these signals for which the program has no handler of its own ends every open bench."""
+    """Make each of these signals end every open bench, unless the program has a handler of its own for it."""
     global _catcher
     if sys.platform == "win32":
         yield
@@ -111,7 +111,7 @@ def catching_signals(numbers: Sequence[int]) -> Iterator[None]:
 
 
 def _forget_in_child() -> None:
-    """A signal to a forked child, such as a pool's worker, is not one to this process."""
+    """Stop catching signals in a forked child, such as a pool's worker: a signal to it is none to the bench."""
     if _catcher is not None:
         _catcher.let_go()
 
