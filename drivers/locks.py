@@ -67,6 +67,11 @@ class Claims:
             except OSError as error:
                 raise _cannot_lock(described, error) from error
 
+    @property
+    def device_keys(self) -> list[str]:
+        """The devices that are held now."""
+        return list(self._locks)
+
     def release_all(self) -> None:
         with self._changing:
             while self._locks:
@@ -86,6 +91,10 @@ class Claims:
     def is_asked_from_within(self) -> bool:
         """Whether it is this very process that asks."""
         return _read(self._request) == str(os.getpid())
+
+    def is_asked_from_outside(self) -> bool:
+        """Whether another process asks."""
+        return _read(self._request) not in ("", str(os.getpid()))
 
 
 @dataclass(frozen=True)

@@ -224,7 +224,7 @@ def _word_scores(amplitude: Real, edges: Real, guard: float) -> Real:
 
 
 def _centred(amplitude: Real, edges: Real, guard: float, sign: int) -> Real:
-    """The shift at which a word fits with nothing left out. It scores alike at every shift that its guards hide."""
+    """A word's edges, shifted to fit with nothing left out. It scores alike at every shift that its guards hide."""
     reach = int(guard / 2) + 2
     first = max(int(edges[0]) - reach, 0)
     scores = sign * _word_scores(amplitude[first : int(edges[-1]) + reach + 2], edges - edges[0], 0.0)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
 
+from controller.bench.barred import refuse_barred_devices
 from controller.bench.bench import Bench
 from controller.bench.interrupts import GuardedStack, StoppedBySafe
 from controller.bench.simulation import devices_of
@@ -56,7 +57,9 @@ class BenchBlock(GuardedStack):
     def __enter__(self) -> Bench:  # type: ignore[override]
         super().__enter__()
         try:
-            bench = self.bench = Bench(self.enter_context(self._devices()), self._links, self._move)
+            wired = self.enter_context(self._devices())
+            refuse_barred_devices(wired)
+            bench = self.bench = Bench(wired, self._links, self._move)
             bench.block = self.block
             watchdog = self.enter_context(closing(Watchdog(bench, self.block)))
             # As in a daemon thread, or when a script never closes its bench.

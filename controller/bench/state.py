@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from controller.bench.barred import bar_devices
 from controller.bench.blocks import OpenBlock
 from controller.bench.capture import SyncError
 from controller.bench.devices import DevicePool
@@ -138,6 +139,7 @@ class BenchState:
     def is_taken_by_safe(self) -> bool:
         """Whether `irsctl safe` has asked for the bench."""
         if not self._is_taken and self.devices.claims.is_asked_to_stop():
+            bar_devices(self.devices.claims)
             self._is_taken = True
         return self._is_taken
 

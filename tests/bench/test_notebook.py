@@ -4,6 +4,7 @@ import gc
 import logging
 import pydoc
 import signal
+import subprocess
 import threading
 from pathlib import Path
 
@@ -279,3 +280,28 @@ def test_two_threads_fill_one_folder_with_whole_rows(plain, tmp_path):
         other.join()
         rows = results(tmp_path / "mine")
     assert len(rows) == 20 and all(float(row["gain_db"]) == pytest.approx(gain_db(row["link"], 0)) for row in rows)
+
+
+@pytest.mark.parametrize("is_interactive", [False, True])
+def test_after_safe_only_a_person_can_open_the_bench_again(plain, tmp_path, is_interactive):
+    script = plain.script(f"""
+if {is_interactive}:
+    sys.ps1 = '>>> '
+try:
+    with controller.open_bench(lab) as bench:
+        bench.read('rows')
+        time.sleep(1000)
+except KeyboardInterrupt:
+    input()
+for again in (lambda: controller.open_bench(lab).read('rows'), lambda: controller.scan(lab, 'rows', 'scan')):
+    try:
+        again()
+    except KeyboardInterrupt as refusal:
+        print(refusal)
+""", stdin=subprocess.PIPE)  # fmt: skip
+    eventually(lambda: plain.readings)
+    irsctl.make_safe(plain.lab())
+    said = script.communicate(b"\n")[0].decode()
+    assert script.returncode == 0 and not plain.generator.is_on
+    assert said.count("irsctl safe has stopped this program") == (0 if is_interactive else 2)
+    assert plain.acts == ["on"] * (3 if is_interactive else 1)
