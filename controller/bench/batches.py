@@ -1,6 +1,5 @@
 """Reading many patterns at one setpoint: a batch a capture where the bench can, and otherwise one by one."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
@@ -13,12 +12,13 @@ from controller.lab.lab import Lab
 from controller.model.arrays import Codes, Real
 from controller.model.units import from_db, to_db
 from drivers.interfaces import Board, CapturingMeter, Step
+from drivers.warning_log import WarningLog
 
 _MIN_PATTERNS = 9
 """Fewer are read one by one, which is as quick as setting up a capture, and averages for longer."""
 _MIN_BATCH = 4
 _SLOT_DOUBLINGS = 6
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Reader(Protocol):

@@ -1,6 +1,5 @@
 """The bench: go to a setpoint, and read patterns there. RF goes on last, and passing faults are retried."""
 
-import logging
 import math
 import numbers
 import time
@@ -35,8 +34,9 @@ from drivers.interfaces import (
     SweepingMeter,
 )
 from drivers.positioners.interface import check_limits
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Bench(BenchState):

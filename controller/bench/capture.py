@@ -1,6 +1,5 @@
 """Measure a whole table of steps in one capture: arm the meter, let the board play, and cut the trace."""
 
-import logging
 import math
 import time
 from bisect import bisect_left
@@ -15,6 +14,7 @@ from controller.model.arrays import Codes, Real
 from controller.model.units import from_db
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import Board, CapturingMeter, Step, Trace
+from drivers.warning_log import WarningLog
 
 _OPENING_CHIPS = (2, 1, 1, 3)
 _CLOSING_CHIPS = (1, 2, 1, 1)
@@ -30,7 +30,7 @@ _HOST_OVERRUN = 0.1
 _ATTEMPTS = 3
 DRIFT_PER_S = 0.06  # of the amplitude: 0.5 dB a second
 _MARKER_CONTRAST_DB = 3.0
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 Markers = tuple[Codes, Codes]
 """A strong and a weak pattern. Played in turn before and after a table, they show where it lies in a trace."""

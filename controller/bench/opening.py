@@ -1,6 +1,5 @@
 """The one block within which devices are used, and at whose end they are made safe."""
 
-import logging
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -16,8 +15,9 @@ from controller.lab.network import links as links_of
 from controller.model.channels import Channels
 from controller.model.errors import InputError
 from drivers.errors import DeviceError
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class UnsafeError(DeviceError):

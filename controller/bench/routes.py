@@ -1,6 +1,5 @@
 """Which source, meters and switch serve each link."""
 
-import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +8,13 @@ from controller.lab.lab import Lab
 from controller.model.link_id import parse_link
 from drivers.instruments.kinds import ROLE_PROTOCOLS, Role, kinds_for
 from drivers.instruments.registry import stated_kind
+from drivers.warning_log import WarningLog
 
 DEFAULT_LEVEL_DBM = -10.0
 _SENDING_ROLES: tuple[Role, ...] = ("source", "switch")
 _IMPURE_ABOVE_HZ = {"tinysa": 350e6, "tinysa-ultra": 823e6, "nanovna": 300e6}
 """By driver: from where a pocket source sends a square wave, a mixer's other products, or a stronger fundamental."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

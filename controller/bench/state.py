@@ -1,7 +1,6 @@
 """The state of an open bench: which setpoint it is at, whether RF is on, and how a fault is overcome."""
 
 import contextlib
-import logging
 import math
 import threading
 import time
@@ -23,13 +22,14 @@ from controller.model.errors import InputError
 from drivers.errors import DeviceError, LastingError
 from drivers.instruments.kinds import kinds_for
 from drivers.interfaces import SIMULATED_MARK, DcMeter, Hazard, LevelUnit, Step
+from drivers.warning_log import WarningLog
 
 _OPENING_PATIENCE_S = 2.0
 _PATIENCE_S = 10.0
 _OTHER_THREAD_PATIENCE_S = 2.0
 _HURRIED_PATIENCE_S = 0.5
 _Result = TypeVar("_Result")
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class BenchState:

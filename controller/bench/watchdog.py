@@ -1,17 +1,17 @@
 """The thread that ends a bench whose own thread does not: because that sleeps, hangs, or has caught the interrupt."""
 
-import logging
 import threading
 import time
 
 from controller.bench.blocks import OpenBlock
 from controller.bench.interrupts import UNWINDING_S, interrupt_main_thread
 from controller.bench.state import BenchState
+from drivers.warning_log import WarningLog
 
 _POLL_S = 0.05
 _OWN_CLEAN_UP_S = 0.3
 """How long the bench's own thread gets to leave the block, before the watchdog acts in its place."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Watchdog:

@@ -89,7 +89,7 @@ class Choice:
     free_states: CoupledEstimate | None = None
     """The same model with a fitted state table, if that explains what the estimate misses."""
     notes: tuple[Doubt, ...] = ()
-    """One for each model that failed numerically."""
+    """What could not be done, such as a model that failed numerically."""
 
 
 def repeatability(steps: Real | Complex) -> float | None:
@@ -249,6 +249,9 @@ class _Chooser:
             _log.warning(
                 "fitting the coupling of so many elements can take an hour; grouping them makes it far quicker"
             )
+        if evidence.coupling is not None and not problem.can_start_from(evidence.coupling):
+            text = "the coupling to start from does not suit this surface as it is grouped, and is not used"
+            self.notes.append(Doubt("other-coupling", text, "note"))
         coupled = attempt("coupled", lambda: problem.solve(evidence.coupling), self.notes)
         if coupled is None:
             return chosen

@@ -1,6 +1,5 @@
 """What a calibration steps the board through, and a lab that can show it before its state table exists."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,11 +18,12 @@ from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
 from controller.offline.calibrate import check_bits
 from drivers.boards.settings import DacSettings
+from drivers.warning_log import WarningLog
 
 _MAX_BIASES = 2**MAX_BITS - 1
 """One more code is needed for the safe bias."""
 _INVENTED_MAGNITUDE = 0.85
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

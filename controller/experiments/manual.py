@@ -1,7 +1,6 @@
 """Single acts at the bench: one pattern, one reading, a meter watched, everything off."""
 
 import contextlib
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -27,10 +26,11 @@ from drivers.instruments.kinds import KINDS, kinds_for
 from drivers.instruments.registry import stated_kind
 from drivers.interfaces import InstrumentKind
 from drivers.own_class import loading_s, own_classes_left_out
+from drivers.warning_log import WarningLog
 
 _DONE = {"instruments": "output off", "positioners": "stopped", "board": "safe"}
 _SLOW_CLASS_S = 1.0
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

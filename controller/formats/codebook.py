@@ -1,6 +1,5 @@
 """Codebooks: named patterns in a table, a grid, JSON or C source, or in a MATLAB or NumPy file."""
 
-import logging
 import re
 import unicodedata
 from collections import Counter
@@ -32,6 +31,7 @@ from controller.formats.pattern_grid import read_grids
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.surface import Surface
+from drivers.warning_log import WarningLog
 
 _NAME_STEMS = ("name", "names", "label", "labels", "description", "desc", "id")
 _PATTERN_KEYS = ("patterns", "pattern", "codebook", *OTHER_STEMS[:-1])
@@ -39,7 +39,7 @@ _NAME = Column("name", ("name",), required=False, numeric=False, other_stems=_NA
 _PATTERN_TITLE = re.compile(r"(beam|pattern|code_?word|config|angle|theta|phi|steer)\D*\d", re.IGNORECASE)
 """A column's title that counts patterns rather than elements."""
 _CONTROL = re.compile(r"\x1b\[[\d;]*m|[\0-\x1f\x7f\ud800-\udfff]")
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Rectifier curves: efficiency against input level, by frequency if need be."""
 
-import logging
 from pathlib import Path
 from typing import Literal
 
@@ -16,6 +15,7 @@ from controller.model.arrays import Mask, Real
 from controller.model.errors import InputError
 from controller.model.harvester import Harvester
 from controller.model.units import dbm_to_w
+from drivers.warning_log import WarningLog
 
 EfficiencyUnit = Literal["percent", "fraction"]
 
@@ -37,7 +37,7 @@ _COLUMNS = (
 _NEGATIVE_NOISE = -0.01
 _MAX_SCATTER = 0.025
 """How far a repeated measurement of efficiency may lie from the mean without remark."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def read_harvester(path: Path, carrier_hz: float, unit: EfficiencyUnit | None = None) -> Harvester:

@@ -1,6 +1,5 @@
 """A log's further columns, where they show that its rows were taken at several angles, levels or the like."""
 
-import logging
 import re
 
 import numpy as np
@@ -8,13 +7,14 @@ import numpy as np
 from controller.formats.io.table import Table
 from controller.formats.io.table_header import squeeze
 from controller.model.arrays import Real
+from drivers.warning_log import WarningLog
 
 _AXIS = re.compile(r"angle|azimuth|elevation|position|distance|theta|polari[sz]|^(phi|az|el|pol)(deg)?$")
 _BOOKKEEPING = re.compile(
     r"time|date|temp|humid|iter|repeat|trial|idx|index|count|best|snr|noise|phase|std|^(n|no|id|t|rep|element|row|col)$"
 )
 _FEW = 8
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def warn_if_mixed(table: Table, name: str) -> None:

@@ -1,6 +1,5 @@
 """A whole network's scattering matrix, as a field solver exports it."""
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +12,11 @@ from controller.model.channels import Channels
 from controller.model.coupling import Coupling
 from controller.model.errors import InputError
 from controller.model.link_id import link_names, parse_link
+from drivers.warning_log import WarningLog
 
 _CLEAR_COUPLING = 0.03
 """−30 dB."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

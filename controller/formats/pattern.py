@@ -1,6 +1,5 @@
 """A pattern as text: one N·B-bit number in hex, B bits an element, element 0 in the top bits."""
 
-import logging
 import re
 from collections.abc import Sequence
 
@@ -8,12 +7,13 @@ import numpy as np
 
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 _HEX = re.compile(r"(?:!?0[xX])?([0-9a-fA-F]+)")
 """The ! is the OpenSourceRIS board's command, which its users keep in their logs."""
 _SPREADSHEET_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][-+]\d+|\d+[.,]\d+([eE]\d+)?")
 _CODES_PER_CHUNK = 1 << 22
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def format_pattern(codes: Codes, bits: int) -> str:

@@ -1,6 +1,5 @@
 """Many patterns as labs write them down: in hex, as a string of digits, as a list, or with a column an element."""
 
-import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,6 +12,7 @@ from controller.formats.io.table_header import Column, has_column
 from controller.formats.pattern import full_width, hex_digits, is_hex, numbers_to_codes, pattern_number, shortfall
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 PATTERN = Column("pattern", ("pattern",), {"": 1.0, "hex": 1.0}, numeric=False)
 OTHER_STEMS = ("hex", "codeword", "codes", "configuration", "config", "rispattern", "bits")
@@ -22,7 +22,7 @@ _NUMBERED = re.compile(r"([a-z]*)(\d+)(?:([a-z]+)(\d+))?(?:state|code|bit)?")
 _LIST_MARKS = str.maketrans("[](),;", " " * 6)
 _LIKELY_LEADING_ZEROS = 3
 _MIN_PHASE_STEP_DEG = 45
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def pattern_column(elements: int, states: int) -> Column:

@@ -1,7 +1,6 @@
 """Patterns in a text file of bare codes, laid out as the surface is: a line for each of its rows."""
 
 import itertools
-import logging
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from controller.formats.pattern_column import OTHER_STEMS, number_patterns
 from controller.model.arrays import Codes
 from controller.model.errors import InputError
 from controller.model.surface import Surface
+from drivers.warning_log import WarningLog
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _REMARK = re.compile(r"#|%|//")
@@ -23,7 +23,7 @@ _ASSIGNMENT = re.compile(r"^\s*\w+\s*=\s*(\w+\.)?(array\()?(?=\[)")
 _ROW_END = re.compile(r";|\]\s*,?\s*\[")
 _SWITCH_WORD = re.compile(r"\b(true|false|on|off)\b")
 _MARKS = str.maketrans(dict.fromkeys("[](),;|\"'=\u00a0", " ") | {"−": "-"})
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import logging
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -25,6 +24,7 @@ from controller.model.harvester import Harvester
 from controller.model.plan import Plan, Slot, SlotKind
 from controller.model.problem import Network, Objective, Problem, Sharing, Switching
 from controller.model.surface import Surface
+from drivers.warning_log import WarningLog
 
 _Code = Annotated[int, Field(ge=0, lt=2**MAX_BITS)]
 _Index = Annotated[int, Field(ge=0, lt=MAX_ELEMENTS)]
@@ -35,7 +35,7 @@ _SINCE_VERSION_2 = ("sharing", "outage", "channel_error", "margin_db")
 """Keys of the network that are written only where they differ from their defaults."""
 WHOLE_PLAN = "plan_json"
 """The variable of a MAT file that holds the bytes of the plan's JSON."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class _Record(BaseModel):

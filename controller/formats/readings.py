@@ -1,6 +1,5 @@
 """Any lab's log of patterns and powers, or a run folder's."""
 
-import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from controller.formats.mixed_settings import listing, several_values, warn_if_m
 from controller.formats.pattern_column import PATTERN, check_codes, guess_pattern_titles, pattern_column, text_patterns
 from controller.model.arrays import Codes, Mask, Real
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 ABSORBING = "absorb"
 """Stands in the pattern column while the absorb line is up."""
@@ -46,7 +46,7 @@ _NO_CARRIER = re.compile(
     r"peak|delta|off|err|bw|band|span|rate|sampl|clock|res|step|start|stop|idx|index|power|^(lo|if|fs)"
 )
 _SETTING_UNITS = dict.fromkeys(("", "deg", "dbm", "db", "m", "cm", "mm"), 1.0)
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """State tables: each code's measured reflection, by frequency if need be."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from controller.formats.touchstone import is_touchstone
 from controller.formats.vna_csv import names_s_parameters
 from controller.model.arrays import Complex, Indices, Real
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 MAX_PASSIVE_DB = 0.05
 """A reflection above this is more than a rounding of 0 dB."""
@@ -29,7 +29,7 @@ _MAX_MAGNITUDE_DB = 40.0
 _SAME_FREQUENCY = 1e-6
 _MAX_SCATTER = 0.2
 """How far a repeated measurement may lie from the mean, as a share of the table's largest reflection."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def read_states(path: Path, carrier_hz: float | None) -> tuple[Complex, Real | None]:

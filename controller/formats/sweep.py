@@ -1,6 +1,5 @@
 """S-parameters against frequency, whichever file they came from."""
 
-import logging
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from controller.formats.io.repeats import average_repeats
 from controller.formats.io.text import read_text
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 _SAME_FREQUENCY = 1e-9
 _MAX_SCATTER = 0.2
@@ -21,7 +21,7 @@ _MAX_SCATTER = 0.2
 _NOISE = 1e-3
 _GROUPED = re.compile(r"\d{1,3}([., '’])\d{3}(\1\d{3})+")
 """A frequency as a spreadsheet shows it. With a single separator it would be a decimal."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

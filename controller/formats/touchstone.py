@@ -4,7 +4,6 @@ scikit-rf's parser is not used: it scales the Y, G and H parameters of version 1
 of a triangular two-port matrix unset, and takes any step back in frequency for the start of noise data.
 """
 
-import logging
 import math
 import re
 from pathlib import Path
@@ -16,11 +15,12 @@ from controller.formats.sweep import Sweep, from_pairs, ordered_sweep
 from controller.formats.touchstone_text import OptionLine, TouchstoneText, resistances_ohm, split_touchstone
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 SUFFIX = re.compile(r"\.(?:[syzgh](\d{1,9})p|snp|ts)", re.IGNORECASE)
 _NOISE_ROW = 5
 """The numbers in a row of a two-port's noise parameters."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def is_touchstone(path: Path) -> bool:

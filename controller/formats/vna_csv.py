@@ -1,6 +1,5 @@
 """Sweeps that a network analyser or a field solver exported as a table: a frequency, and two columns a parameter."""
 
-import logging
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +12,7 @@ from controller.formats.touchstone import is_touchstone, read_touchstone
 from controller.formats.vna_layouts import plain_layout
 from controller.model.arrays import Complex, Real
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 TABLE_SUFFIXES = (".csv", ".txt", ".dat", ".tsv", ".prn")
 _NUMBERED_PORTS = re.compile(r"s[(\[_]?([1-9])[,_]?([1-9])(?!\d)[)\]]?")
@@ -36,7 +36,7 @@ _UNIT = re.compile(r"[\s\"(\[]*([kmg]?hz|db|deg|degrees?|°|rad|radians|lin|line
 _OPTION_LINE = re.compile(r"^[ \t]*+(#[ \t]*[kmgt]?hz\b|#.*\b(ri|ma|db)[ \t]+r\b|\[version\])", re.MULTILINE)
 _STARTS_WITH_NUMBER = re.compile(r"[\s\"]*[-+−]?[.,]?\d")
 _EXPORT = "export the sweep as Touchstone (.s1p or .s2p)"
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 Ports = tuple[int, int]
 
 

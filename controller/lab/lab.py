@@ -1,7 +1,6 @@
 """A lab: its file, checked, with the tables that it names read in."""
 
 import copy
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -23,8 +22,9 @@ from controller.model.geometry import Deployment
 from controller.model.problem import Problem, Switching
 from drivers.boards.registry import board_timing, check_board
 from drivers.errors import SettingsError
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Lab(LabTables):

@@ -1,6 +1,5 @@
 """The links of a lab, plain ones and those of its sensor network, and the channels that go with them."""
 
-import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,8 +12,9 @@ from controller.model.channels import Channels
 from controller.model.errors import InputError
 from controller.model.geometry import draw_channels, draw_plain_link
 from controller.model.link_id import parse_link
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def links(lab: LabTables, channels: Channels | Multiport | None = None) -> list[str]:

@@ -1,6 +1,5 @@
 """Warnings of what physics forbids: a gain above 1, an antenna behind the surface, or a pitch in the wrong unit."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,13 +10,14 @@ from controller.lab.tables import LabTables
 from controller.model.channels import Channels
 from controller.model.geometry import Deployment, Point
 from controller.model.link_id import KINDS, sensor_links
+from drivers.warning_log import WarningLog
 
 _MAX_GAIN = 1.02
 """The most that a passive gain may seem to be, through a solver's or an analyser's error."""
 _PITCH_WAVELENGTHS = (0.02, 2.0)
 _NETWORK_KEYS = ("access_point_m", "sensor_spacing_m", "station_antennas", "access_point_antennas")
 _MAX_PORTS_FOR_SVD = 1024
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def warn_of_layout(lab: LabTables, deployment: Deployment) -> None:

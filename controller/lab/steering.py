@@ -4,7 +4,6 @@ They are predicted from the lab file's geometry. Element n adds Γₙ·aₙ·b�
 transmitter's spherical wave, and bₙ the target's: spherical for a point, and plane for a far direction.
 """
 
-import logging
 import math
 import numbers
 from collections.abc import Sequence
@@ -19,11 +18,12 @@ from controller.model.errors import InputError
 from controller.model.geometry import direction_of, spherical_wave
 from controller.model.single_link import best_codes
 from controller.model.surface import Surface
+from drivers.warning_log import WarningLog
 
 _MAX_DISTANCE_M = 1e6
 _MIN_PLANE_SHARE = 0.98
 """The share of the field that a plane wave must keep to stand for a spherical one. It is a loss of 0.18 dB."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """`export`: a plan, channels, a fitted link or a scan, in a form that MATLAB, a spreadsheet or a C compiler reads."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +30,7 @@ from controller.runs.channels import load_channels
 from controller.runs.folder import RunFolder
 from controller.runs.results import current_results
 from controller.runs.summary import Summary
+from drivers.warning_log import WarningLog
 
 _LINK_ARRAYS = ("direct", "cascade", "scattering", "incident", "outgoing")
 _TEXT_COLUMNS = ("name", "pattern", "link")
@@ -38,7 +38,7 @@ _UNCALIBRATED = (
     "the bench was uncalibrated, so %s holds no gains: each link's shape is measured, but its strength is the "
     "geometry's or, for a plain link, on the meter's own scale"
 )
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def export(source: Plan | Channels | Multiport | str | Path, path: str | Path, *, overwrite: bool = False) -> str:

@@ -1,7 +1,6 @@
 """`fit`: one link from any lab's log of patterns and powers, or from a run folder."""
 
 import itertools
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,8 +29,9 @@ from controller.runs.journal import number_in, read_rows
 from controller.runs.results import current_results
 from controller.runs.sounded import sight_of
 from controller.runs.summary import Summary
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

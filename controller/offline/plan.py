@@ -1,6 +1,5 @@
 """From a lab and its channels to a plan, and whether a plan suits a lab."""
 
-import logging
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from controller.model.problem import Network
 from controller.model.units import to_db
 from controller.offline.jamming import jamming_warning
 from controller.runs.channels import load_channels
+from drivers.warning_log import WarningLog
 
 _GOALS = (
     "objective",
@@ -39,7 +39,7 @@ _CAVEATS = {
     "uncalibrated": "The channels were sounded uncalibrated: the codes hold, but times and rates rest on the geometry.",
     "untrusted": "The sounding did not trust the fit of every link, so the codes and rates may be far off.",
 }
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def plan(

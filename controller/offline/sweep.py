@@ -1,7 +1,6 @@
 """One study on a lab: every method on the same channel draws, as a table and a plot."""
 
 import importlib
-import logging
 import math
 import os
 from collections import Counter, defaultdict
@@ -24,6 +23,7 @@ from controller.optimiser.planner import Planner, check_method
 from controller.reports.figures import check_plot_format, figure_bytes
 from controller.reports.sweep_plots import Curve, Point, points_csv, study_figure
 from controller.runs.records import Progress, no_progress
+from drivers.warning_log import WarningLog
 
 STUDIES = tuple(STUDY_BY_NAME)
 _QUICK_SDP_ELEMENTS = 64
@@ -31,7 +31,7 @@ _DPI = 150
 _SHARINGS: tuple[Sharing, ...] = ("auto", "always", "never")
 _DrawResult = tuple[float, float] | str
 """A plan's objective and sum throughput, or why it was refused."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def default_studies(methods: Sequence[str] | None) -> list[str]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import logging
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ _Item = TypeVar("_Item")
 _METADATA: dict[str, dict[str, Any]] = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 # Publishers refuse Matplotlib's default Type 3 fonts; 42 is TrueType.
 _SAVING: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "irsctl"}
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A run folder's alarms. Each stays in the summary until a later sitting has made that very device safe."""
 
-import logging
 from dataclasses import dataclass
 
 from controller.bench.bench import Bench
@@ -8,8 +7,9 @@ from controller.bench.places import BOARD, addresses_of, alarm_for, is_hazard, p
 from controller.runs.folder import KILLED_ALARM, RunFolder
 from controller.runs.summary import Summary
 from drivers.errors import BusyError
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

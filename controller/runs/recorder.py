@@ -1,6 +1,5 @@
 """What a job's procedure works with: the open bench, and a way to put its readings on the record."""
 
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,10 +21,11 @@ from controller.runs.journal import COLUMNS, FLOOR, Entry, read_entries, read_ro
 from controller.runs.quantities import STANDARD_QUANTITIES, check_quantity, value_cells
 from controller.runs.records import Listener, Measured, Progressed, Record, Warned
 from controller.runs.summary import LinkConditions, Summary
+from drivers.warning_log import WarningLog
 
 _MAX_WARNINGS = 100
 _SAVE_PERIOD_S = 10.0
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Recorder:

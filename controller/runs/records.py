@@ -1,6 +1,5 @@
 """The one stream of records that a job at the bench gives to its journal, its progress display and its report."""
 
-import logging
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -11,9 +10,9 @@ from controller.model.arrays import Codes
 from controller.model.errors import hides_ctrl_c
 from controller.runs.journal import Entry
 from controller.runs.summary import PlayResult, Summary
-from controller.runs.warning_log import hearing_warnings
+from drivers.warning_log import WarningLog, hearing_warnings
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +120,5 @@ def dispensable(listener: Listener) -> Listener:
 
 
 def warnings_to(listener: Listener) -> AbstractContextManager[None]:
-    """Give a listener this thread's warnings as `Warned` records, whatever the levels of `logging` are.
-
-    A warning names its links with `extra={"links": [...]}`.
-    """
-    return hearing_warnings(lambda record: listener(Warned(record.getMessage(), tuple(getattr(record, "links", ())))))
+    """Give a listener this thread's warnings as `Warned` records, whatever the levels of `logging` are."""
+    return hearing_warnings(lambda text, links: listener(Warned(text, links)))

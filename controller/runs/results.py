@@ -1,7 +1,6 @@
 """A scan's `results.csv`: one row a pattern and setpoint, made from its journal a row at a time."""
 
 import contextlib
-import logging
 import math
 import re
 import tempfile
@@ -17,6 +16,7 @@ from controller.runs.folder import RunFolder
 from controller.runs.journal import FLOOR, REMEDY, read_rows
 from controller.runs.quantities import possible_columns
 from controller.runs.summary import Summary
+from drivers.warning_log import WarningLog
 
 POINT = "point"
 AIM = ("steer_deg", "steer_elevation_deg", "steer_distance_m")
@@ -30,7 +30,7 @@ _NOT_TEXT = re.compile(
     re.IGNORECASE,
 )
 """What a spreadsheet takes for a formula, a number, a time or a date."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def scan_columns(axes: Sequence[str]) -> list[str]:

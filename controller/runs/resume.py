@@ -1,6 +1,5 @@
 """Taking up a run folder where an earlier sitting left it."""
 
-import logging
 import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,8 +10,9 @@ from controller.runs.fingerprints import OWN_BOARD
 from controller.runs.job import Job
 from controller.runs.summary import Summary
 from drivers.own_class import ClassFile
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def check_resume(job: Job, summary: Summary, fingerprints: Mapping[str, str]) -> bool:

@@ -1,7 +1,6 @@
 """One sitting at the bench that writes to a run folder, and ends safe and with a true status however it ends."""
 
 import contextlib
-import logging
 import platform
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -22,11 +21,12 @@ from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Started, warnings_to
 from controller.runs.resume import check_resume
 from controller.runs.summary import Status, Summary
+from drivers.warning_log import WarningLog
 
 Procedure = Callable[[Recorder], None]
 _SOFTWARE = ("irsctl", "numpy", "scipy", "pyserial", "pyvisa", "pyvisa-py")
 _RESUMABLE = ("sound", "focus", "run", "scan")
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def run_job(job: Job, procedure: Procedure) -> Summary:

@@ -1,6 +1,5 @@
 """The driver of any board that takes a pattern as a message, which the lab file describes."""
 
-import logging
 import math
 import re
 import time
@@ -15,6 +14,7 @@ from drivers.boards.reply_times import ReplyTimes
 from drivers.boards.settings import BoardSettings, WiringSettings
 from drivers.errors import DeviceError, SettingsError
 from drivers.interfaces import BoardTiming, Codes, SurfaceLayout
+from drivers.warning_log import WarningLog
 
 BAUD = 115_200
 _BITS_PER_BYTE = 10
@@ -23,7 +23,7 @@ _ARDUINO_BUFFER_BYTES = 63
 _MAX_SURPLUS_REPLIES = 32
 _MAX_BYTES_KEPT = 1 << 22
 _ADVICE = "Check its power and cable, baud and timeout_s in [board], and send and expect in [board.options]."
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class _NoReplyError(DeviceError):

@@ -1,6 +1,5 @@
 """Starting the twins that stand in for a lab file's board."""
 
-import logging
 from dataclasses import asdict
 from importlib.metadata import entry_points
 
@@ -14,9 +13,10 @@ from drivers.twins.line import LineTwin
 from drivers.twins.opensourceris import OpenSourceRisTwin, TiledSurface
 from drivers.twins.scene import Scene
 from drivers.twins.server import LOOPBACK, TwinServer
+from drivers.warning_log import WarningLog
 
 GROUP = "irsctl.board_twins"
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def start_board_twins(

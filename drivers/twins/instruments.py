@@ -1,6 +1,5 @@
 """Start an instrument's twin on loopback, and give the settings with which the production driver reaches it."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 from drivers.instruments.kinds import KINDS
@@ -17,8 +16,9 @@ from drivers.twins.families.switch import SwitchTwin
 from drivers.twins.pocket.start import start_pocket_twin
 from drivers.twins.scene import Scene
 from drivers.twins.server import LOOPBACK, TwinServer
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _SDR_LATENCY_S = 0.01
 
 FAMILIES: dict[str, type[ScpiTwin]] = {

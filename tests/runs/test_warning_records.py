@@ -9,6 +9,7 @@ import pytest
 
 import controller
 from controller.runs.records import Warned, warnings_to
+from drivers.warning_log import WarningLog
 
 PLAY = """
 import logging, logging.config, sys
@@ -37,9 +38,9 @@ def test_the_summary_keeps_a_warning_that_logging_hides(tmp_path, setup, times_p
 
 
 def test_a_warning_is_logged_with_its_own_line_and_heard_only_in_its_thread_and_block(caplog):
-    log, heard = logging.getLogger("drivers.errors"), []
+    log, heard = WarningLog("drivers.errors"), []
     with warnings_to(heard.append):
-        log.warning("%d %%", 5, extra={"links": ["wet/1"]})
+        log.warning("%d %%", 5, links=["wet/1"])
         other = threading.Thread(target=log.warning, args=["another job's"])
         other.start()
         other.join()

@@ -4,7 +4,6 @@ A link is given at rest and at the carrier. Each of its paths is multiplied by w
 now, over what it predicts at rest. So a link that has not been moved is exactly the one that was given.
 """
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import get_args
@@ -16,11 +15,12 @@ from controller.model.arrays import Complex, Real
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 from drivers.positioners.registry import stated_axes
 from drivers.twins.settings import Motion
+from drivers.warning_log import WarningLog
 
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _BEHIND = 10 ** (-30 / 20)
 """What is left of a path's amplitude when its antenna has gone behind the surface."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def motions_of_axes(lab: Lab) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """A lab's devices as twins on loopback, behind a hidden true channel."""
 
 import contextlib
-import logging
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -30,6 +29,7 @@ from drivers.twins.instruments import start_instrument_twin, start_switch_twin
 from drivers.twins.positioners import PositionerTwin, start_positioner_twin
 from drivers.twins.scene import Scene, TrueLink
 from drivers.twins.server import TwinServer
+from drivers.warning_log import WarningLog
 
 MOVER = "antenna-mover"
 """A switch that stands in for the person who would carry the antenna."""
@@ -42,7 +42,7 @@ _KIND_HINTS: tuple[tuple[str, InstrumentKind], ...] = (
     ("power|nrp|u2000", "power-sensor"),
     ("analy|spec|meter|^rx|^sa|fsv|fsw|ssa|dsa|rsa|mxa|exa", "analyser"),
 )
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

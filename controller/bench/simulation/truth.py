@@ -1,6 +1,5 @@
 """The true links of a simulated bench. They are harder than the model that is fitted to them."""
 
-import logging
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 
@@ -16,9 +15,10 @@ from controller.model.errors import InputError
 from controller.model.geometry import SPEED_OF_LIGHT_M_PER_S
 from controller.model.link import Link
 from controller.model.link_id import parse_link
+from drivers.warning_log import WarningLog
 
 _MAX_COUPLED_ELEMENTS = 1024
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class LinkResponse:

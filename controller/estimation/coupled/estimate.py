@@ -1,7 +1,6 @@
 """A coupled link as solved from readings, with what it predicts and how sure it is."""
 
 import contextlib
-import logging
 from copy import copy
 from functools import cached_property
 
@@ -30,7 +29,6 @@ _CHECKED_ROWS = 4
 _MAX_SIZE = 1e3
 """Of a coupling, and of one element's path beside a typical reading. Real ones are under 1."""
 _ROWS_AT_ONCE = 2048
-_log = logging.getLogger(__name__)
 
 
 class CoupledProblem:
@@ -62,13 +60,15 @@ class CoupledProblem:
         """Whether the linear fit's residuals have the marks of coupling, or of a wrong state table."""
         return has_structure(self.sample, *self._linear_link)
 
+    def can_start_from(self, known: SurfaceCoupling) -> bool:
+        """Whether a coupling was found on a surface that is grouped as this one is."""
+        return known.kernel.shape == self.sample.layout.kernel_shape
+
     def solve(self, known: SurfaceCoupling | None) -> "CoupledEstimate":
         """The best coupled link that is found, starting from the `known` coupling if that can be done."""
-        if known is not None:
-            if known.kernel.shape == self.sample.layout.kernel_shape:
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    return CoupledEstimate(self, self._search.best(known), self._search.free)
-            _log.warning("the coupling to start from does not suit this surface as it is grouped, and is not used")
+        if known is not None and self.can_start_from(known):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return CoupledEstimate(self, self._search.best(known), self._search.free)
         return CoupledEstimate(self, self._search.best(None), self._search.free)
 
     def solve_with_free_states(self, start: Estimate) -> "CoupledEstimate":

@@ -1,6 +1,5 @@
 """A plan file that may be replaced while it is played."""
 
-import logging
 from pathlib import Path
 
 from controller.formats.plan import load_plan
@@ -8,8 +7,9 @@ from controller.lab.lab import Lab
 from controller.model.errors import InputError
 from controller.model.plan import Plan
 from controller.offline.plan import check_runnable
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class PlanFile:

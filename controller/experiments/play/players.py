@@ -1,6 +1,5 @@
 """Repeating a block: on the board's own clock where it can do that, and otherwise from here, a block at a time."""
 
-import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -18,10 +17,11 @@ from controller.offline.jamming import jamming_warning
 from controller.runs.summary import PlayResult
 from drivers.boards.blocks import BlockBoard, BlockProgress, BlockStep
 from drivers.errors import DeviceError
+from drivers.warning_log import WarningLog
 
 _POLL_S = (5e-4, 0.1)
 _MAX_COUNTED_BLOCKS = 2**32 - 1
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True, eq=False)

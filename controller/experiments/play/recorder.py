@@ -1,6 +1,5 @@
 """What `play` tells its listeners and writes down while it runs."""
 
-import logging
 import math
 import time
 from dataclasses import replace
@@ -17,13 +16,14 @@ from controller.runs.prediction import gains_by_slot, served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Playing, Record, Showing
 from controller.runs.summary import PlayResult
+from drivers.warning_log import WarningLog
 
 _REPORT_PERIOD_S = 0.2
 _SAVE_PERIOD_S = 10.0
 _NEW_PLAN_PERIOD_S = 1.0
 _AFTER_FAILURE_S = 60.0
 """The pause after a save that failed, which is slow and holds up a host-timed board."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class PlayRecorder:

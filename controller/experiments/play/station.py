@@ -1,6 +1,5 @@
 """The energy station: which link feeds it, at what level, and what the sensors lack if that is below the plan's."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +14,9 @@ from controller.model.plan import Plan
 from controller.model.units import from_db, w_to_dbm
 from controller.runs.prediction import sensor_results
 from controller.runs.summary import NEGLIGIBLE_DB, PlayResult, SensorResult
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def station_links(plan: Plan) -> list[str]:

@@ -1,6 +1,5 @@
 """`--track`: probe links between blocks, and plan again while the board plays."""
 
-import logging
 import math
 import threading
 import time
@@ -29,13 +28,14 @@ from controller.optimiser.planner import solve
 from controller.runs.recorder import Recorder
 from controller.runs.sounded import gain_limits
 from controller.runs.summary import PlayResult, TrackedLink
+from drivers.warning_log import WarningLog
 
 _DRIFT_PER_S = 6.0
 """How fast a tracked link may change within a capture, as a fraction of its amplitude."""
 _MAX_GAP_S = 20.0
 _MAX_GAP_BLOCKS = 5
 """A link that has had no probe for longer than both of these gets a warning."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Tracking:
@@ -98,7 +98,7 @@ class Tracking:
                     "are slow, or this computer is busy; track fewer links, with --link.",
                     link,
                     allowed_s,
-                    extra={"links": [link]},
+                    links=[link],
                 )
 
     def probe(self) -> Iterator[None]:

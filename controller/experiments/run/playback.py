@@ -1,6 +1,5 @@
 """Playing a plan's whole block on the board's clock, with a capture of the power where the meter can make one."""
 
-import logging
 import math
 from dataclasses import replace
 
@@ -19,12 +18,13 @@ from controller.runs.prediction import served_slots
 from controller.runs.recorder import Recorder
 from controller.runs.recording import save_recording
 from drivers.interfaces import Step
+from drivers.warning_log import WarningLog
 from firmware_bridge.protocol import MAX_SLOT_US
 
 _MAX_TRACE_POINTS = 20_000
 _SIGMAS_IN_TOLERANCE = 6.0
 """A slot with so few trace points that noise could fail it gives no played reading."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def block_steps(bench: Bench, plan: Plan) -> tuple[list[Step], Indices] | None:

@@ -1,6 +1,5 @@
 """`run`: hold each slot's pattern and measure its links, play the block, and judge."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -28,9 +27,10 @@ from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
 from drivers.boards.blocks import BlockBoard
+from drivers.warning_log import WarningLog
 
 _Hold = tuple[str, Codes | None, int | None]
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def run(

@@ -1,6 +1,5 @@
 """`scan`: read every pattern at every setpoint."""
 
-import logging
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -39,11 +38,12 @@ from controller.runs.records import Ended, Listener, Noted, Progress, Record
 from controller.runs.results import AIM, POINT, REPEATS, as_text_cell, scan_columns, write_results
 from controller.runs.sitting import run_job
 from controller.runs.summary import ScanResult, Summary
+from drivers.warning_log import WarningLog
 
 _STAGE = "scan"
 _PATTERNS = "list of patterns"
 _BYTES_PER_ROW = 130
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def scan(

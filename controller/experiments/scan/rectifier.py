@@ -1,6 +1,5 @@
 """The rectifier's curve that a scan over levels has measured."""
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,10 +13,11 @@ from controller.runs.csv_rows import number_in
 from controller.runs.journal import read_rows
 from controller.runs.recorder import Recorder
 from controller.runs.records import Noted
+from drivers.warning_log import WarningLog
 
 _MAX_CABLED_SPREAD = 1.25
 """Of the DC power between patterns. A rectifier on a cable does not see the surface."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def write_rectifier_curves(recorder: Recorder, links: Sequence[str]) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -29,10 +28,11 @@ from controller.runs.recorder import Recorder
 from controller.runs.records import Ended, Record, warnings_to
 from controller.runs.results import GrowingResults, as_text_cell, scan_columns, write_results
 from controller.runs.summary import ScanResult
+from drivers.warning_log import WarningLog
 
 _COMMAND, _STAGE, _ROLE = "script", "scan", "scanned"
 _FREQUENCY, _LEVEL, _PATTERN = "frequency_hz", "level_dbm", "pattern"
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def script_job(options: JobOptions) -> Job:

@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import contextvars
-import logging
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -23,10 +22,11 @@ from controller.model.errors import InputError
 from controller.runs.job import Job
 from controller.runs.sitting import Sitting
 from drivers.errors import DeviceError
+from drivers.warning_log import WarningLog
 
 _DROP_PATIENCE_S = 10.0
 _open_sessions: list["Session"] = []
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class Session:

@@ -1,6 +1,5 @@
 """`focus`: sound one link, leave its best pattern on the board, and measure what that gains."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -25,9 +24,10 @@ from controller.runs.recorder import Recorder
 from controller.runs.records import Listener, Progress, Showing
 from controller.runs.sitting import run_job
 from controller.runs.summary import Summary
+from drivers.warning_log import WarningLog
 
 _BEST = "focused"
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def focus(

@@ -1,6 +1,5 @@
 """`sound`: measure each link under designed patterns until its fit is good enough, and write the channels."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,9 +26,10 @@ from controller.runs.records import Listener, Progress
 from controller.runs.sitting import run_job
 from controller.runs.sounded import START_SUFFIX, SoundedReadings, gain_limits, sight_of
 from controller.runs.summary import Summary
+from drivers.warning_log import WarningLog
 
 _HARVEST = "harvest"
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def sound(

@@ -1,6 +1,5 @@
 """What a sounding leaves in its folder: each link's fit, and in the end the channels."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
@@ -24,12 +23,13 @@ from controller.model.surface import Surface
 from controller.model.units import from_db, to_db
 from controller.runs.recorder import Recorder
 from controller.runs.summary import SoundedLink
+from drivers.warning_log import WarningLog
 
 _COMPARED_PATTERNS = 64
 _ALIKE = 0.15
 _MIN_SHARE = 1e-6
 """The least share of its best power that an uncalibrated link's elements count for, lest dead ones inflate it."""
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gain: float | None) -> SoundedLink:
@@ -123,7 +123,7 @@ def warn_if_unmoved(recorder: Recorder, link: str) -> None:
         other = amplitudes(name)
         if np.std(own * other.mean() - other * own.mean()) < _ALIKE * np.std(own * other.mean()):
             text = f"{link} responds to patterns just as {name} does; check that the antennas were moved"
-            _log.warning("%s", text, extra={"links": (link, name)})
+            _log.warning("%s", text, links=(link, name))
 
 
 def _needs_hands(recorder: Recorder, link: str, other: str) -> bool:

@@ -1,7 +1,6 @@
 """Named arrays in NumPy and MATLAB files. Sizes are checked before expanding, and nothing is unpickled."""
 
 import io
-import logging
 import warnings
 import zipfile
 from collections.abc import Collection, Mapping
@@ -17,11 +16,12 @@ from controller.formats.io.output import write_file
 from controller.formats.io.text import read_bytes
 from controller.model.arrays import Complex
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 NPY_NAME = "array"
 """The name under which the one array of a `.npy` file is given."""
 _NPY_SIGNATURE = b"\x93NUMPY"
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def _read_npy(file: IO[bytes], budget: MemoryBudget) -> Any:

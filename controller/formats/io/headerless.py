@@ -1,6 +1,5 @@
 """Tables with no header row: what the columns hold is told from their values, and said aloud."""
 
-import logging
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,12 +18,13 @@ from controller.formats.io.table_header import (
 )
 from controller.model.arrays import Real
 from controller.model.errors import InputError
+from drivers.warning_log import WarningLog
 
 Guess = Callable[[list[list[str]]], list[str] | None]
 """From the first cells of each column, its title ("" to ignore it); None if the values do not tell."""
 _ROWS_SAMPLED = 2_000
 _VALUE = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)? ?(%|°|dBm?)?|(0[xX])?[a-fA-F]*+\d[\da-fA-F]*+|!?0[xX]\S+|[fF]+")
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 def numbers_in(cells: Sequence[str]) -> Real:

@@ -1,7 +1,6 @@
 """The live page as a job sees it: one more listener, which only takes notes."""
 
 import contextlib
-import logging
 import os
 import pickle
 import subprocess
@@ -15,10 +14,11 @@ from typing import IO
 from controller.model.errors import InputError
 from controller.reports.live.state import JobState
 from controller.runs.records import Record, Started
+from drivers.warning_log import WarningLog
 
 _SEND_PERIOD_S = 0.5
 _LONGEST_END_S = 5.0
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 
 
 class LivePage:

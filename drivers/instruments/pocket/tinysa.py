@@ -1,6 +1,5 @@
 """The tinySA and the tinySA Ultra, each as an analyser or as a generator. Neither can be both at once."""
 
-import logging
 import math
 import re
 import time
@@ -13,8 +12,9 @@ from drivers.instruments.pocket.line import PocketLine, portions
 from drivers.instruments.pocket.shell import Shell
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import InstrumentKind, LevelUnit, Reading
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _LOWEST_HZ = 100e3
 _LOW_PORT_TOP_HZ = 350e6
 _ULTRA_MODE_FROM_HZ = 800e6

@@ -1,7 +1,6 @@
 """What the pocket VNAs share: raw S21, a level that irsctl does not set, and a source that cannot be switched off."""
 
 import itertools
-import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,8 +13,9 @@ from drivers.instruments.pocket.line import PocketLine
 from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa.vna import even_segments
 from drivers.interfaces import SIMULATED_MARK, InstrumentKind, LevelUnit, Reading
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 PARKED_HZ = 50_000
 """The low end of their range. With no way to switch the source off, "off" means a tone here, which no antenna sends."""
 NOMINAL_DBM = -10.0

@@ -1,6 +1,5 @@
 """An SDR as a meter: fixed gain, tuned beside the carrier, measuring the band around the tone."""
 
-import logging
 import math
 from typing import Protocol
 
@@ -11,8 +10,9 @@ from drivers.instruments.sdr.stream import Samples, SamplesLost, SampleStream
 from drivers.instruments.sdr.tone import find_lines, tone_power
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import InstrumentKind, LevelUnit, Reading, Trace
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _MAX_SAMPLES = 2**25
 _DEFAULT_BLOCK = 12
 _MIN_BLOCK_SAMPLES = 8

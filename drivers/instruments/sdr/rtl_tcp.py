@@ -1,7 +1,6 @@
 """An RTL-SDR behind an rtl_tcp server: 5-byte commands that are never answered, and endless 8-bit IQ."""
 
 import contextlib
-import logging
 import select
 import socket
 import struct
@@ -14,8 +13,9 @@ from drivers.instruments.sdr.rtl_tuners import TUNERS, Tuner, warn_if_out_of_ran
 from drivers.instruments.sdr.stream import Samples, SampleStream
 from drivers.instruments.settings import InstrumentSettings
 from drivers.interfaces import SIMULATED_MARK
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _SET_FREQUENCY, _SET_RATE, _SET_MANUAL_GAIN, _SET_GAIN, _SET_DIGITAL_AGC = 1, 2, 3, 4, 8
 _SET_TEST_MODE, _SET_DIRECT_SAMPLING = 7, 9
 _DEFAULT_PORT = 1234

@@ -1,9 +1,10 @@
 """The tuner chips of RTL-SDR dongles. None reports a frequency or a gain that it could not set."""
 
-import logging
 from dataclasses import dataclass
 
-_log = logging.getLogger(__name__)
+from drivers.warning_log import WarningLog
+
+_log = WarningLog(__name__)
 
 
 @dataclass(frozen=True)

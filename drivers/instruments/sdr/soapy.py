@@ -1,7 +1,6 @@
 """Radios behind SoapySDR: opening, tuning with read-back, and receiving."""
 
 import contextlib
-import logging
 import math
 import os
 import threading
@@ -16,8 +15,9 @@ from drivers.instruments.sdr.loopback import LOOPBACK_DRIVER, LoopbackDevice
 from drivers.instruments.sdr.rtl_tuners import warn_if_out_of_range
 from drivers.instruments.sdr.stream import Samples, SamplesLost, SampleStream
 from drivers.instruments.settings import InstrumentSettings
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 TX, RX = 0, 1
 TIMEOUT, OVERFLOW, UNDERFLOW = -1, -4, -7
 POLL_US = 100_000

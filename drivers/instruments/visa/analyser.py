@@ -1,7 +1,6 @@
 """A spectrum analyser in zero span: a reading is the mean of a short sweep, and a capture is a long one."""
 
 import contextlib
-import logging
 import math
 import time
 from collections.abc import Callable
@@ -12,8 +11,9 @@ from drivers.errors import DeviceError
 from drivers.instruments.visa.instrument import POLL_S, ScpiInstrument
 from drivers.instruments.visa.port import ReplyTimeout
 from drivers.interfaces import LevelUnit, Reading, Trace
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _DEFAULT_RBW_HZ = 100e3
 _MIN_POINTS = 101
 _SWEEPING = 8  # a bit of SCPI's operation status register

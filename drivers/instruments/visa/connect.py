@@ -1,7 +1,6 @@
 """Open a VISA resource, and give it the driver that its dialect calls for."""
 
 import contextlib
-import logging
 import re
 
 from drivers.errors import DeviceError, SettingsError
@@ -14,8 +13,9 @@ from drivers.instruments.visa.instrument import ScpiInstrument
 from drivers.instruments.visa.output import off_commands
 from drivers.instruments.visa.session import ScpiSession
 from drivers.interfaces import Hazard, InstrumentKind
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 SERIAL_KEYS = ("baud", "framing", "flow_control")
 _RF_SOURCES: tuple[InstrumentKind, ...] = ("generator", "vna")
 

@@ -1,6 +1,5 @@
 """The DC side of a rectifier: a multimeter across its load, or a source meter in place of its storage capacitor."""
 
-import logging
 import time
 from collections.abc import Mapping
 
@@ -9,8 +8,9 @@ from drivers.instruments.visa.instrument import ScpiInstrument
 from drivers.instruments.visa.output import OutputInstrument
 from drivers.instruments.visa.session import NoValidValue
 from drivers.interfaces import DcReading
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _MAINS_PERIOD_S = 0.02  # at 50 Hz, the slower mains
 _CONVERSIONS_PER_READING = 3  # with autozero: the input, the zero and the reference
 _DC_VOLTS = ("VOLT", "VOLT:DC", "DCV")

@@ -1,12 +1,12 @@
 """A CW signal generator."""
 
-import logging
 import re
 
 from drivers.errors import LastingError
 from drivers.instruments.visa.output import OutputInstrument
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _LEVEL_TOLERANCE_DB = 0.05
 _NO_PORT_OFFSET = re.compile(r"[+-]?0*\.?0*(E[+-]?\d+)? *(DB)? *, *CPADD?")  # 0 dB, added to the channel's power
 

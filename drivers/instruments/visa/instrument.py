@@ -1,6 +1,5 @@
 """What all SCPI instruments share: set-up, tuning, and waiting for a measurement."""
 
-import logging
 import time
 from collections.abc import Sequence
 
@@ -10,8 +9,9 @@ from drivers.instruments.visa.dialect import Dialect
 from drivers.instruments.visa.session import ScpiSession
 from drivers.instruments.visa.watch import Watch
 from drivers.interfaces import SIMULATED_MARK
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 POLL_S = 0.002
 TUNING_TOLERANCE = 1e-6
 _PRESET_TIMEOUTS = 2

@@ -1,7 +1,6 @@
 """A SCPI conversation in which no reply can answer the wrong query."""
 
 import contextlib
-import logging
 import re
 import time
 from collections.abc import Iterable, Sequence
@@ -14,8 +13,9 @@ from drivers.instruments.settings import InstrumentSettings
 from drivers.instruments.visa import replies
 from drivers.instruments.visa.gpib_adapter import GpibPort, is_behind_adapter
 from drivers.instruments.visa.port import ReplyTimeout, VisaPort
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _NOT_A_NUMBER = 1e30  # SCPI sends 9.91E37 for NaN and ±9.9E37 for infinity
 _PROBE_SHARE_OF_TIMEOUT = 0.1
 _LONGEST_ERROR_QUEUE = 32

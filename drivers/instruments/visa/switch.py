@@ -1,14 +1,14 @@
 """An RF switch, or anything else that takes the lab's own SCPI commands."""
 
-import logging
 import re
 from collections.abc import Sequence
 
 from drivers.instruments.settings import one_line
 from drivers.instruments.visa import replies
 from drivers.instruments.visa.instrument import ScpiInstrument
+from drivers.warning_log import WarningLog
 
-_log = logging.getLogger(__name__)
+_log = WarningLog(__name__)
 _CHANNEL_LIST = re.compile(r"([:\w]*(?:CLOSE?|OPEN)) *(\(@.*\))", re.IGNORECASE)
 _MINI_CIRCUITS_SPDT = re.compile(r"SET([A-HP])=(\d+)", re.IGNORECASE)
 _HEADER_AND_VALUE = re.compile(r"([:\w]+) +(\S.*)|([:\w]+:STATE):(\d+)", re.IGNORECASE)
