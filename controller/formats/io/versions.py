@@ -4,7 +4,7 @@ from pathlib import Path
 
 from controller.model.errors import InputError
 
-CURRENT = {"lab file": 1, "channel file": 3, "coupling file": 1, "fitted link": 3, "plan": 3, "run folder": 3}
+CURRENT = {"lab file": 1, "channel file": 3, "coupling file": 1, "fitted link": 2, "plan": 3, "run folder": 3}
 
 
 def check_version(path: Path, kind: str, version: object, otherwise: str = "") -> None:
