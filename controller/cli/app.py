@@ -65,7 +65,7 @@ def _irsctl(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    """Measure, steer and run a reconfigurable intelligent surface (RIS, or IRS) that powers and serves sensors.
+    """Measure, steer and run a reconfigurable intelligent surface (RIS, or IRS) in a radio lab.
 
     Start with irsctl demo, which needs no hardware. irsctl COMMAND --help has examples.
 

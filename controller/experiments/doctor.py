@@ -86,7 +86,9 @@ def _examine(bench: Bench, link: str, findings: list[Finding]) -> None:
     for name in settings.positioners:
         _attempt(findings, name, partial(_try_positioner, devices, name))
     if not any(finding.verdict in ("bad setting", "fault") for finding in findings):
-        _attempt(findings, link, lambda: _measure(bench, link))
+        _attempt(findings, link if settings.instruments else "instruments", lambda: _measure(bench, link))
+        if others := [name for name in settings.plain_links if name != link]:
+            findings.append(Finding("other links", "not measured", f"{', '.join(others)}; name one with --link"))
 
 
 def _attempt(findings: list[Finding], subject: str, check: Callable[[], Iterable[Finding]]) -> Exception | None:
@@ -185,7 +187,7 @@ def _measure(bench: Bench, link: str) -> Iterator[Finding]:
     markers = find_markers(zip(patterns, from_db(levels_db), strict=True))
     if changes and bench.can_capture(markers):
         yield _capture(bench, strong, weak, markers)
-    elif bench.board.own_clock:
+    elif bench.board.own_clock and bench.lab.settings.has_network:
         yield Finding(
             "capture", "not measured", "no meter records the slots as they change, so a run cannot check their timing"
         )
@@ -242,7 +244,10 @@ def _latency(bench: Bench, strong: Codes, weak: Codes) -> Finding:
         if _is_mute(bench.lab)
         else "from command to settled pattern"
     )
-    text = f"{np.median(times_s) * 1e3:.1f} ms {span} (slowest {max(times_s) * 1e3:.1f} ms); "
+    text = f"{np.median(times_s) * 1e3:.1f} ms {span} (slowest {max(times_s) * 1e3:.1f} ms)"
+    if board.own_clock and not bench.lab.settings.has_network:
+        return Finding("switch latency", "ok", text)
+    text += "; "
     if board.own_clock:
         text += "in a block, the board times its own slots, and "
     text += f"plans allow {board.timing.guard_s * 1e3:.3g} ms a slot"

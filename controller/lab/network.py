@@ -34,7 +34,10 @@ def check_link(link: object, known: Iterable[str]) -> None:
     """Refuse a link that is not one of those `known`."""
     names = list(known)
     if not isinstance(link, str) or link not in names:
-        raise InputError(f"there is no link {link!r} to measure; there are: {', '.join(names)}")
+        message = f"there is no link {link!r} to measure; there are: {', '.join(names)}"
+        if "/" not in str(link) and names and all("/" in name for name in names):
+            message += ". These are sensors' links; one of your own needs a table in the lab file, such as [links.bob]"
+        raise InputError(message)
 
 
 def links_under(name: str, known: Sequence[str]) -> list[str]:

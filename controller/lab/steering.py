@@ -158,7 +158,8 @@ def steering_basis(lab: Lab, link: str) -> str:
     if not (surface.states or (builtin and builtin.states_csv)):
         assumed.append("ideal states (no surface.states)")
     table = ".".join(transmitter_key(lab, link)[:-1])
-    text = f"Beams are aimed by [{table}], which has {link}'s transmitter {_place_text(lab.transmitter_m(link))}."
+    basis = "default places, which put" if lab.assumed_places(link) else f"[{table}], which has"
+    text = f"Beams are aimed by {basis} {link}'s transmitter {_place_text(lab.transmitter_m(link))}."
     return f"{text} They assume {' and '.join(assumed)}." if assumed else text
 
 

@@ -69,7 +69,10 @@ def conditions(summary: Summary, scanned: Mapping[str, str]) -> Section:
     if not summary.conditions:
         caption = "The summary has no link's level, loss or bandwidth. The settings are in inputs/lab.toml."
         return Section("Conditions", [Facts(facts), Caption(caption)])
-    caption = "Gains are between the antennas: the reading, less the source's level, plus the cables' loss."
+    caption = (
+        "Gains are between the antennas: the reading, less the source's level, plus the cables' loss. That loss was "
+        "not measured here: it is the lab file's loss_db, or 0 if there is none."
+    )
     return Section("Conditions", [Facts(facts), tables.conditions_table(summary), Caption(caption)])
 
 

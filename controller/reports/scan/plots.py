@@ -224,7 +224,8 @@ def _ranking(link: LinkDigest) -> "Figure":
     rows = np.arange(len(shown))
     axes.plot([ranked.best.score_db for ranked in shown], rows, "o", color=BLUE, label="the pattern", zorder=3)
     all_zero_db = [np.nan if ranked.all_zero_db is None else ranked.all_zero_db for ranked in shown]
-    axes.plot(all_zero_db, rows, "|", color="black", markersize=10, label="all-zero at the same setpoint")
+    if np.isfinite(all_zero_db).any():
+        axes.plot(all_zero_db, rows, "|", color="black", markersize=10, label="all-zero at the same setpoint")
     axes.hlines(rows, all_zero_db, [ranked.best.score_db for ranked in shown], color=GREY, linewidth=1)
     axes.set_yticks(rows, [plain(text.pattern_name(ranked)) for ranked in shown], fontsize=9)
     axes.set(xlabel="{} ({})".format(*text.score_title(link)), ylim=(len(shown) - 0.5, -0.5))

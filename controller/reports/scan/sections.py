@@ -13,7 +13,7 @@ _BEAM_CAPTION = Caption(
     "A triangle marks a beam's peak. Its width lies between the half-power points, and its side lobe is the highest "
     "one, relative to the peak."
 )
-_AIM_CAPTION = Caption("This is where each beam was aimed, by the lab file's geometry. Where it went was not measured.")
+_AIM_CAPTION = Caption("This is where each beam was aimed, by an assumed geometry. Where it went was not measured.")
 
 
 def digest_folder(run: RunFolder, summary: Summary) -> list[LinkDigest]:
