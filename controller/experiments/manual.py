@@ -68,7 +68,7 @@ def set_pattern(lab: Lab, codes: Codes | Sequence[int] | str | None, *, dry_run:
 def measure(
     lab: Lab, meter: str | None = None, *, source: str | None = None, link: str | None = None, dry_run: bool = False
 ) -> Measurement:
-    """One reading at the carrier, with the board left alone.
+    """Take one reading at the carrier, with the board left alone.
 
     Args:
         lab: From `load_lab`.

@@ -46,6 +46,7 @@ class Arrays:
         return InputError(f"{self.path}: {name} has shape {shape}, but it must be {wanted}")
 
     def vector(self, name: str, length: int | None = None) -> Complex:
+        """The named array as a vector, of this length if one is given."""
         array = self.arrays[name]
         if not array.size or array.size != max(array.shape, default=1) or length not in (None, array.size):
             raise self.misshapen(name, {None: "a vector", 1: "one number"}.get(length, f"a vector of {length}"))

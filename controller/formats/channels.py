@@ -69,7 +69,7 @@ def _plain_names(path: Path) -> list[str]:
 
 
 def file_arrays(channels: Channels) -> dict[str, Any]:
-    """All that a channel file holds. Its version is the earliest whose readers get the links right."""
+    """The named arrays of a channel file. Its version is the earliest whose readers get the links right."""
     origin = {name: getattr(channels.origin, name) for name in _ORIGIN if getattr(channels.origin, name) is not None}
     version = 3 if channels.measured or channels.plain else 1 if channels.is_plain else 2
     return channel_arrays(channels) | origin | {"version": version}

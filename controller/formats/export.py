@@ -76,7 +76,7 @@ def export_links(links: Mapping[str, Link], path: Path, *, overwrite: bool = Fal
 
 
 def _slot_columns(plan: Plan) -> dict[str, Any]:
-    """What every slot has, with an entry a slot."""
+    """The columns that every plan's table has, each with an entry for each slot."""
     slots, bits = plan.slots, plan.problem.surface.bits
     duration_s = np.array([slot.duration_s for slot in slots])
     return {
@@ -122,7 +122,10 @@ def plan_variables(plan: Plan) -> dict[str, Any]:
 
 
 def _plan_csv(plan: Plan) -> bytes:
-    """A row a slot. Shared slots, beams and continuous phases add columns only to the plans that have them."""
+    """Render a plan as CSV, with a row for each slot.
+
+    Shared slots, beams and continuous phases add columns only to the plans that have them.
+    """
     surface, antennas = plan.problem.surface, plan.problem.channels.antennas("wet")
     columns: dict[str, Any] = {"slot": range(1, len(plan.slots) + 1)} | _slot_columns(plan)
     columns["absorb"] = columns["absorb"].astype(int)

@@ -43,6 +43,7 @@ def several_values(table: Table, name: str) -> str:
 
 
 def listing(values: Real) -> str:
+    """The distinct values as text, shortened if they are many."""
     texts = [f"{value:.9g}" for value in np.unique(values)]
     return ", ".join(texts if len(texts) <= _FEW else [*texts[:4], "...", texts[-1]])
 

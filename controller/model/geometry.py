@@ -51,14 +51,14 @@ class Deployment:
     """Plain link → its transmitter and its receiver."""
 
     def path_gain(self, start_m: Point, end_m: Point, exponent: float) -> float:
-        """A·d^(−exponent)."""
+        """The power gain of a path of length d: A·d^(−exponent)."""
         distance_m = float(np.linalg.norm(np.subtract(end_m, start_m)))
         if distance_m == 0:
             raise InputError(f"two things stand at the same position {list(start_m)}; move one of them")
         return float(from_db(self.reference_gain_db)) * distance_m**-exponent
 
     def mean_surface_gain(self, elements: int) -> float:
-        """E‖g₀‖² = N·A·d^(−exponent)."""
+        """The mean power gain from the station into the whole surface: E‖g₀‖² = N·A·d^(−exponent)."""
         return elements * self.path_gain(self.source_m, self.surface_m, self.surface_exponent)
 
     def ends_m(self, link: str) -> tuple[Point, Point]:

@@ -137,7 +137,10 @@ def _fit_folder(log: Log, folder: RunFolder) -> FittedLog:
 
 
 def _fit_sounding(log: Log, folder: RunFolder, lab: Lab, surface: Surface, carrier_hz: float) -> FittedLog:
-    """A sounding's folder knows the role of each reading, and so its drift, its bounds and its checks."""
+    """Fit one link of a sounding again.
+
+    A sounding's folder knows the role of each reading, and so its drift, its bounds and its checks.
+    """
     if log.frequency_hz is not None and not np.isclose(log.frequency_hz, carrier_hz, rtol=2e-5):
         raise InputError(f"{log.path}: no rows at {log.frequency_hz / 1e9:.9g} GHz; it has {carrier_hz / 1e9:.9g} GHz")
     if log.level_dbm is not None or log.position:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _DEPTH_DB = 45.0
 """How far below the strongest reading a panel goes: one deep null must not squeeze the rest into a corner."""
-_MOST_POINTS = 2000
+_MAX_POINTS = 2000
 
 
 def sounding_sections(run: RunFolder, summary: Summary) -> list[Section]:
@@ -86,7 +86,7 @@ def _agreement(run: RunFolder, links: Sequence[str], quantity: str) -> "Figure":
         panel = figure.add_subplot(down, across, index + 1, box_aspect=1, xlim=limits_db, ylim=limits_db)
         panel.plot(limits_db, limits_db, color="black", linewidth=0.6)
         for chosen, colour, label in ((~unseen, GREY, "used for the fit"), (unseen, BLUE, "kept back as a test")):
-            shown = np.flatnonzero(chosen)[:: max(math.ceil(chosen.sum() / _MOST_POINTS), 1)]
+            shown = np.flatnonzero(chosen)[:: max(math.ceil(chosen.sum() / _MAX_POINTS), 1)]
             panel.plot(predicted_db[shown], measured_db[shown], "o", color=colour, markersize=2.5, label=label)
         panel.set_title(link, fontsize=10)
         panel.tick_params(labelsize=8)

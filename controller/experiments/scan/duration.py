@@ -53,6 +53,7 @@ def duration_text(bench: Bench, lab: Lab, grid: Grid, readings_s: float, share_l
 
 
 def in_words(seconds: float) -> str:
+    """A duration as rough text, such as `12 min`."""
     for unit, size_s, most in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48)):
         if seconds < most * size_s:
             return f"{max(float(f'{seconds / size_s:.2g}'), 1):g} {unit}"
