@@ -5,6 +5,7 @@ import pytest
 
 from controller.estimation.sounding import designs
 from controller.estimation.sounding.adviser import LinkReadings, SoundingGoal, SoundingResult, advise
+from controller.lab.lab import Lab
 from controller.model.errors import InputError
 from controller.model.surface import Surface, ideal_states
 from tests.support.planted_link import PlantedLink, patterns_of, sound
@@ -29,6 +30,22 @@ def test_the_best_pattern_is_found_within_6n_readings(elements, bits, direct_db,
     assert readings.roles[-1] == "near"
     assert np.array_equal(patterns_of(readings, "best")[-1], outcome.fit.best_codes)
     assert outcome.fit.measured_power == pytest.approx(link.power(outcome.fit.best_codes), rel=0.15)
+
+
+@pytest.mark.parametrize(("seed", "name"), [(9, "bob"), (23, "eve"), (28, "bob")])
+def test_a_shallow_local_minimum_does_not_stand(seed, name):
+    """With 1 bit and a strong direct path, a wrong cascade can explain all but 0.5 % of the readings' variance."""
+    surface = {"rows": 8, "columns": 8, "bits": 1}
+    links = {"bob": {}, "eve": {}}
+    lab = Lab({"network": {"carrier_hz": 5.8e9}, "surface": surface, "links": links, "geometry": {"seed": seed}})
+    truth, rng = lab.draw_channels().whole_link(name), np.random.default_rng(seed)
+
+    def read(codes):
+        return np.abs(truth.field(lab.surface.states[codes])) ** 2 * 10 ** (rng.normal(0, 0.04, len(codes)) / 10)
+
+    fitted = sound(SoundingGoal(lab.surface, None, False, 0), read)[0].fit.cascade
+    overlap = max(abs(np.vdot(truth.cascade, each)) for each in (fitted, fitted.conj()))
+    assert overlap > 0.95 * np.linalg.norm(truth.cascade) * np.linalg.norm(fitted)
 
 
 def test_a_clear_link_stops_early_and_a_noisy_one_spends_its_budget():
