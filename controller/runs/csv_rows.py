@@ -35,7 +35,7 @@ def stream_rows(path: Path, remedy: str, *, is_appended: bool = False, from_byte
     allow_long_cells()
     with path.open(encoding="utf-8-sig", errors="replace", newline="\n" if is_appended else None) as file:
         columns = split_header(file.readline())
-        if len(columns) == 1 and columns[0]:
+        if len(columns) == 1 and columns[0] and not columns[0].isidentifier():
             raise spoilt_row(path, 1, "this is no header with commas between its columns", remedy)
         if from_byte:
             file.seek(from_byte)

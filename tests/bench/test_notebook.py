@@ -107,8 +107,10 @@ def test_a_bench_that_a_block_or_another_thread_holds_is_not_taken_away(plain):
 
 
 @pytest.mark.parametrize("way", ["deleted", "in a cycle", "in another thread"])
-def test_a_bench_that_is_dropped_is_made_safe_and_its_folder_finished(plain, tmp_path, way):
-    handler = signal.getsignal(signal.SIGINT)
+def test_a_bench_that_is_dropped_is_made_safe_and_its_folder_finished(plain, tmp_path, way, request):
+    handler = signal.default_int_handler  # Tests that were started in the background would ignore Ctrl-C.
+    earlier = signal.signal(signal.SIGINT, handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     holder = [irsctl.open_bench(plain.lab(), folder=tmp_path / "mine", report=False)]
     holder[0].read("rows")
     if way == "in another thread":

@@ -120,9 +120,9 @@ class Assessment:
         if not own.all():
             rival_codes, rival = sent[~own][0], float(np.median(powers[~own]))
             lead_db = float(to_db(rival) - to_db(measured))
-            # A fit that is trusted is not overruled by what may be noise.
+            # No fit is overruled by what may well be noise, least of all one that is trusted.
             scatter_db = np.sqrt(np.mean([np.var(to_db(powers[roles == role])) for role in (BEST, RIVAL)]) * 1.5)
-            needed_db = max(2 * scatter_db, _MIN_LEAD_DB) if fit.trusted else 0.0
+            needed_db = max(2 * scatter_db, _MIN_LEAD_DB) if fit.trusted else scatter_db
             if lead_db > needed_db and not np.array_equal(rival_codes, fit.best_codes):
                 fit = fit.doubted(trust.doubts_about_rival(self.choice, fit.trusted, lead_db, self.has_climbed))
                 fit, overrules = replace(fit, measured_codes=rival_codes, measured_power=rival), True
