@@ -26,8 +26,6 @@ from controller.model.errors import InputError
 from controller.model.link import SurfaceCoupling
 from controller.model.units import to_db
 
-GOOD_MISFIT = 0.005
-"""A sounding takes no more readings for a misfit under this."""
 _SUSPECT_RATIO = 1.7
 """The noise of repeats is known to about a quarter, so a residual must be this many times it to be more than noise."""
 _NEGLIGIBLE = 0.03
@@ -183,8 +181,7 @@ class _Chooser:
         if not linear.is_determined or not _MIN_GROUPS <= len(linear.ties.leaders) <= MAX_COUPLED_GROUPS:
             return chosen
         if policy == "if-known" and self._evidence.coupling is None:
-            # A larger misfit leads to more readings, which mend a local minimum. A small one would stand.
-            return self._restarted(chosen) if 0 < (chosen.misfit or 0) <= GOOD_MISFIT else chosen
+            return chosen
         if policy == "full" and chosen.misfit != 0:
             chosen = self._restarted(chosen)
         if chosen.misfit == 0 and not failed_checks:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from controller.checking.tolerances import CLEARANCE_DB
-from controller.estimation.choice import GOOD_MISFIT, Choice
+from controller.estimation.choice import Choice
 from controller.estimation.coupled.estimate import MAX_COUPLED_ELEMENTS
 from controller.estimation.doubt import Doubt, distrust
 from controller.estimation.linear.estimate import MAX_OUTLIERS, Estimate, SightEstimate
@@ -18,6 +18,7 @@ SATURATED = distrust(
 )
 UNSURE, NEAR_FLOOR = "unsure", "near-floor"
 MAX_UNEXPLAINED = 0.4
+_GOOD_MISFIT = 0.005
 _MAX_MISFIT = 0.05
 _MAX_UNEXPLAINED_WITHOUT_REPEATS = 0.1
 _MAX_LOSS_DB = 0.5
@@ -33,7 +34,7 @@ _ROOM = "a reverberant room, whose walls return the surface's own waves to it"
 
 def misfits(choice: Choice) -> bool:
     """Whether the model leaves more than noise, and no fitted state table explains that."""
-    return (choice.misfit or 0.0) > GOOD_MISFIT and choice.free_states is None
+    return (choice.misfit or 0.0) > _GOOD_MISFIT and choice.free_states is None
 
 
 def doubts_about_readings(choice: Choice, loss_db: float) -> list[Doubt]:

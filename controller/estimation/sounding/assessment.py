@@ -64,8 +64,11 @@ class Assessment:
         score, fit = self.choice.score, self.fit
         self.needs_more = self.is_poor or fit.coupling is not None or _MAX_BEYOND < beyond < 1
         """True if the link needs more readings than the linear budget."""
+        # A first fit that leaves even a little more than noise may have the right pattern, but the wrong coefficients.
+        may_be_astray = isinstance(stages, FreeStages) and stages.is_first(count) and bool(self.choice.misfit)
         self.good_enough = bool(
             score
+            and not may_be_astray
             and fit.trusted
             and not self.is_poor
             and score.unexplained < _GOOD_UNEXPLAINED

@@ -46,6 +46,10 @@ class FreeStages:
         """Whether the budget has no room for more than the checks."""
         return count + self._checks >= (self._goal.most_if_extended if extended else self._goal.most_readings)
 
+    def is_first(self, count: int) -> bool:
+        """Whether so many readings are no more than those of the first fit."""
+        return count <= sum(self._first_stage())
+
     def fittable(self, count: int) -> int:
         """How many of the first `count` readings can be fitted: all."""
         return count
@@ -69,7 +73,7 @@ class FreeStages:
         if goal.limits:
             evidence = censored.filled_in(evidence, *censored.beyond(self._readings.values[rows].real, goal.limits))
         policy: SearchPolicy = "full"
-        if count <= sum(self._first_stage()):
+        if self.is_first(count):
             policy = "if-known"  # A first fit that falls short is most likely in a local minimum, for want of readings.
         elif CLIMB in roles:
             policy = "if-marked"  # The full search was made before the climb.
@@ -80,7 +84,7 @@ class FreeStages:
         taken = len(self._readings.roles)
         if self._goal.coherent and taken < 3 * self._goal.switchable_groups:
             return False  # A search for coupling needs more readings than the linear fit.
-        return taken > sum(self._first_stage()) and (fit.coupling is None or 2 * taken > self._last)
+        return not self.is_first(taken) and (fit.coupling is None or 2 * taken > self._last)
 
     def next_round(self, fit_to: Callable[[int], Estimate]) -> Round:
         """The rest of the current stage. `fit_to` gives the fit to so many readings."""
