@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from controller.estimation import censored, trust
 from controller.estimation.choice import Choice, Evidence, attempt, choose, repeatability, with_rounding
 from controller.estimation.coupled.estimate import CoupledEstimate
 from controller.estimation.doubt import Doubt
-from controller.estimation.linear.estimate import MIN_HELD_OUT, Estimate, LinearEstimate, SightEstimate
+from controller.estimation.linear.estimate import MIN_HELD_OUT
 from controller.estimation.linear.identifiability import find_ties, label_rows
 from controller.estimation.linear.line_of_sight import Sight
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
@@ -52,8 +51,8 @@ class LinkFit:
     """E|δy|²: how uncertain the field of a strong pattern is."""
     doubts: tuple[Doubt, ...] = ()
     """The `warnings`, each with its code and severity."""
-    in_sight: bool = False
-    """Whether the fit rests on line of sight, for want of readings."""
+    model: str = "linear"
+    """The model that the held-out readings chose: "linear", "coupled" or "line-of-sight"."""
     measured_codes: Codes | None = None
     """The strongest pattern that was read, shape (N,). Where the fit is not trusted, it is the safer choice."""
     measured_power: float | None = None
@@ -63,13 +62,6 @@ class LinkFit:
     def link(self) -> Link:
         """The fitted link, whose `field(states[codes])` predicts any pattern, with coupling or without."""
         return Link(self.direct, self.cascade, self.coupling)
-
-    @property
-    def model(self) -> Literal["linear", "coupled", "line-of-sight"]:
-        """Which model the held-out readings chose."""
-        if self.coupling is not None:
-            return "coupled"
-        return "line-of-sight" if self.in_sight else "linear"
 
     def scaled(self, factor: float) -> "LinkFit":
         """The fit to readings that are `factor` times as strong, in power."""
@@ -163,21 +155,8 @@ def _strongest(codes: Codes, readings: Real | Complex) -> tuple[Codes, float]:
 def _refitted_on_all(choice: Choice, evidence: Evidence) -> Choice:
     """The chosen model carried on to the held-out rows too. It keeps its score, and stays as it is if that fails."""
     chosen, notes = choice.estimate, list(choice.notes)
-    given = evidence.codes, evidence.readings, evidence.states, np.ones_like(evidence.used)
-
-    def refit() -> Estimate:
-        if isinstance(chosen, SightEstimate) and evidence.columns:
-            return SightEstimate(*given, evidence.columns, chosen.sight, evidence.noise)
-        linear = LinearEstimate(*given, evidence.seed)
-        if isinstance(chosen, CoupledEstimate):
-            return chosen.refitted(linear, evidence.codes, evidence.readings)
-        if linear.coherent or linear.residual < 1.2 * chosen.residual:
-            return linear
-        # This search ended in a local minimum, which the chosen fit may have escaped.
-        carried = LinearEstimate(*given, evidence.seed, start=chosen.element_link())
-        return min(linear, carried, key=lambda estimate: estimate.residual)
-
-    return replace(choice, estimate=attempt("final", refit, notes) or chosen, notes=tuple(notes))
+    refit = attempt("final", lambda: chosen.refitted(evidence.codes, evidence.readings, evidence.seed), notes)
+    return replace(choice, estimate=refit if refit and refit.model == chosen.model else chosen, notes=tuple(notes))
 
 
 def checked(codes: Codes, readings: Real | Complex, states: Complex) -> tuple[Codes, Real | Complex, Complex]:
@@ -237,7 +216,7 @@ def conclude(choice: Choice, stuck: Collection[int] = (), rows: Indices | None =
         coupling=link.coupling,
         surface_coupling=estimate.surface_coupling if isinstance(estimate, CoupledEstimate) else None,
         field_variance=estimate.field_variance(score.optimism if score else 1.0) + 2 * overrated**2 * best_power,
-        in_sight=isinstance(estimate, SightEstimate),
+        model=estimate.model,
     ).doubted([*trust.doubts_about_states(choice), *doubts, *choice.notes])
 
 

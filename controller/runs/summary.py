@@ -154,8 +154,8 @@ class SoundedLink(_Part):
     stopped_because: str
     dead_elements: list[int]
     warnings: list[str]
-    model: Literal["linear", "coupled", "line-of-sight"] = "linear"
-    """This and the rest are missing from a folder of version 1."""
+    model: str = "linear"
+    """Or "coupled", or "line-of-sight". This and the rest are missing from a folder of version 1."""
     best_pattern: str | None = None
     """In hex: the strongest that was measured more than once. After `focus`, it was left on the board."""
     field_variance: float | None = None

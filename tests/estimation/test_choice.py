@@ -66,6 +66,20 @@ def test_a_sounding_in_a_local_minimum_reads_on_and_searches_for_no_coupling(mon
     assert min(counts) < 4 * 64 < max(counts) < 5 * 64
 
 
+def test_a_further_model_keeps_its_name_and_its_fit(monkeypatch):
+    class Halved(estimate.LinearEstimate):
+        model = "halved"
+
+        def link(self):
+            direct, coefficients = super().link()
+            return direct / 2, coefficients / 2
+
+    monkeypatch.setattr(choice, "LinearEstimate", Halved)
+    link, codes = PlantedLink(8, ideal_states(2), coherent=True), np.random.default_rng(0).integers(4, size=(60, 8))
+    fit = fit_link(codes, link.read(codes), link.states)
+    assert fit.model == "halved" and fit.cascade == pytest.approx(link.cascade / 2, abs=0.02)
+
+
 def coupled_log():
     link = CoupledLink(fullwave_network("8x8_pitch0.5_0"), "wet/1", fullwave_states(1))
     codes = np.random.default_rng(0).integers(2, size=(320, 64))

@@ -1,7 +1,6 @@
 """A coupled link as solved from readings, with what it predicts and how sure it is."""
 
 import contextlib
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,7 @@ from controller.estimation.coupled.network import Layout
 from controller.estimation.coupled.optima import strongest_patterns
 from controller.estimation.coupled.screen import has_structure
 from controller.estimation.coupled.search import Search
-from controller.estimation.linear.estimate import Estimate
+from controller.estimation.linear.estimate import Estimate, LinearEstimate
 from controller.estimation.linear.solution import DRAWS, OUTLIER_SIGMAS
 from controller.model.arrays import Codes, Complex, Indices, Mask, Real
 from controller.model.coupling import Coupling
@@ -80,6 +79,8 @@ class CoupledProblem:
 class CoupledEstimate(Estimate):
     """A link through a surface whose elements couple, at the end of a descent."""
 
+    model = "coupled"
+
     def __init__(self, problem: CoupledProblem, descent: Descent, free: Indices) -> None:
         self._problem, self.descent, self._free = problem, descent, free
         linear, layout = problem.linear, problem.sample.layout
@@ -98,11 +99,11 @@ class CoupledEstimate(Estimate):
         layout, z = self._problem.sample.layout, self.descent.z
         return SurfaceCoupling(z[layout.kernel].reshape(layout.kernel_shape), complex(z[layout.alpha[0]]))
 
-    def refitted(self, linear: Estimate, codes: Codes, readings: Real | Complex) -> "CoupledEstimate":
-        """Refit the link to the rows that `linear` used, unless those tie the elements differently."""
+    def refitted(self, codes: Codes, readings: Real | Complex, seed: int) -> Estimate:
+        """Carry the descent on to all rows of the log, unless those tie the elements differently."""
+        linear = LinearEstimate(codes, readings, self.states, np.ones(len(codes), bool), seed)
         if not np.array_equal(linear.ties.groups, self.ties.groups):
             return self
-        linear = copy(linear)
         linear.scale = self.scale
         last = self.descent
         problem = CoupledProblem(linear, codes, readings, self._problem.columns, last.sample.good_error)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class HeldOutScore:
 class Estimate(ABC):
     """A link solved from some rows of a log. It keeps what is needed to predict patterns, with error bars."""
 
+    model: ClassVar[str]
+    """The name under which the model is reported."""
     states: Complex
     coherent: bool
     used: Mask
@@ -80,6 +83,10 @@ class Estimate(ABC):
     @abstractmethod
     def dead_groups(self, optimism: float) -> Mask:
         """The groups that are clearly far weaker than the typical one."""
+
+    @abstractmethod
+    def refitted(self, codes: Codes, readings: Real | Complex, seed: int) -> "Estimate":
+        """The same model fitted to all rows of its log, the held-out ones too."""
 
     @property
     def residual(self) -> float:
@@ -158,6 +165,8 @@ class LinearEstimate(Estimate):
         regress: Take all phases to be alike. That is only rough, but it needs no search and cannot fail.
     """
 
+    model = "linear"
+
     def __init__(
         self,
         codes: Codes,
@@ -193,6 +202,14 @@ class LinearEstimate(Estimate):
             return solve_powers(matrix, values.real, rng, first, mean, None if noise is None else noise / self.scale)
 
         self._solve(readings[used], solve)
+
+    def refitted(self, codes: Codes, readings: Real | Complex, seed: int) -> Estimate:
+        given = codes, readings, self.states, np.ones(len(codes), bool), seed
+        afresh = LinearEstimate(*given)
+        if self.coherent or afresh.residual < 1.2 * self.residual:
+            return afresh
+        # That search ended in a local minimum, which this fit may have escaped.
+        return min(afresh, LinearEstimate(*given, start=self.element_link()), key=lambda estimate: estimate.residual)
 
     def _coordinates(self, link: Link, matrix: PatternMatrix) -> Complex:
         """A link in the readings' unit, as the x (G + 1,) of the matrix."""
@@ -250,6 +267,8 @@ class SightEstimate(LinearEstimate):
     What the room adds to each coefficient is fitted as far as the readings show it, and counts as uncertain otherwise.
     """
 
+    model = "line-of-sight"
+
     def __init__(
         self,
         codes: Codes,
@@ -260,7 +279,7 @@ class SightEstimate(LinearEstimate):
         sight: Sight,
         noise: float | None,
     ) -> None:
-        self.sight, scale = sight, _typical_amplitude(readings[used])
+        self._known, scale = (columns, sight, noise), _typical_amplitude(readings[used])
         # Each pattern once, or the repeats of the reference would outweigh the rest.
         rows = np.flatnonzero(used)[np.unique(label_rows(codes[used]), return_index=True)[1]]
         values = (readings[rows] if np.iscomplexobj(readings) else np.sqrt(readings[rows])) / scale
@@ -268,6 +287,9 @@ class SightEstimate(LinearEstimate):
         noise = max(noise or 0.0, _MIN_NOISE_IN_SIGHT * scale)
         super().__init__(codes, readings, states, used, 0, start=front, centre=front, noise=noise)
         self.confounded[:] = False
+
+    def refitted(self, codes: Codes, readings: Real | Complex, seed: int) -> Estimate:
+        return SightEstimate(codes, readings, self.states, np.ones(len(codes), bool), *self._known)
 
     @property
     def is_determined(self) -> bool:
