@@ -5,5 +5,5 @@
     pattern = links.local_optima(score, links.solo_patterns, count=2)[0]
     codes = surface.group_map.element_codes(links.state_set.codes(pattern))
 
-A new objective is a subclass of `Score`, and a new model of a link is a subclass of `Links`.
+A new objective is a subclass of `Score`, and a link that is not linear in the states needs a subclass of `Links`.
 """
