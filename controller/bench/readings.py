@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -158,6 +159,7 @@ def as_scalars(readings: Readings) -> Readings:
     )
 
 
+@lru_cache(maxsize=8)  # Every reading of a DC meter asks for them.
 def rectifier_limits_dbm(curve: Harvester | None) -> tuple[float, float] | None:
     """The least and the greatest RF level that a rectifier's DC power tells apart. None without a curve."""
     return None if curve is None else (rectifier_input_dbm(curve, 0.0), rectifier_input_dbm(curve, np.inf))
