@@ -52,7 +52,7 @@ def new_figure(width_in: float = PAGE_WIDTH_IN, height_in: float = 3.8) -> "Figu
 
 
 def paged(name: str, items: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:
-    """As many items at a time as one figure has panels for, with a name for each figure: NAME, NAME-2 and so on."""
+    """Split items among figures, and yield each figure's name (NAME, NAME-2 and so on) with its items."""
     for page, start in enumerate(range(0, len(items), _PANELS_PER_FIGURE), 1):
         yield name if page == 1 else f"{name}-{page}", items[start : start + _PANELS_PER_FIGURE]
 

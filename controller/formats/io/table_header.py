@@ -42,7 +42,7 @@ class Column:
 
 
 class NoHeader(InputError):
-    """No line of the file names any of the columns."""
+    """The error for a table in which no line names any of the columns."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ _LOADING = threading.Lock()
 
 
 class ReplyTimeout(DeviceError):
-    """No reply came in time. The connection itself may still be sound."""
+    """The error for a reply that did not come in time. The connection itself may still be sound."""
 
 
 class _WatchedSocket(socket.socket):

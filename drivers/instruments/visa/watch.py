@@ -45,7 +45,7 @@ class Watch:
         return value
 
     def try_joining(self) -> None:
-        """From now on ask for all settings in one message, if the instrument answers that as it answered each."""
+        """Try asking for all settings in one message, and keep to that if the answers are the same as singly."""
         if len(self._noted) > 1 and self._session.answers(_joined(self._noted), warns=False):
             self._joins_queries = self._ask_joined() == list(self._noted.values())
             self._session.synchronise(["*CLS"])  # it may have given each answer a line, or rejected some
