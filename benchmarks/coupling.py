@@ -12,11 +12,10 @@ from pathlib import Path
 from sys import stderr
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import controller
 from benchmarks import fullwave
-from benchmarks.estimation import greedy, header, row
+from benchmarks.estimation import greedy, header, print_tables, row
 from controller.estimation.fit import fit_link
 from controller.estimation.sounding.goal import SoundingGoal
 from controller.model.channels import Channels
@@ -108,16 +107,8 @@ def more():
 
 
 def main():
-    tables = {each.__name__: each for each in (small, large, more)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}; all by default")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(tables):
-        parser.error(f"no table {unknown.pop()}")
     logging.disable(logging.WARNING)
-    with threadpool_limits(1):
-        for name in arguments.tables or tables:
-            tables[name]()
+    print_tables(argparse.ArgumentParser(description=__doc__), (small, large, more))
 
 
 if __name__ == "__main__":

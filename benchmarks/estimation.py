@@ -215,17 +215,23 @@ def large(_):
         )
 
 
-def main():
-    tables = {table.__name__: table for table in (targets, degradation, vna, real, speed, large)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}; all by default")
-    parser.add_argument("--draws", type=int, default=100, help="links drawn for each row at N = 64")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(tables):
+def print_tables(parser, tables):
+    """Print the tables that the command line names, or all. Each is a function, and is given the `parser`'s options."""
+    by_name = {table.__name__: table for table in tables}
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(by_name)}; all by default")
+    options = vars(parser.parse_args())
+    names = options.pop("tables")
+    if unknown := set(names) - set(by_name):
         parser.error(f"no table {unknown.pop()}")
     with threadpool_limits(1):
-        for name in arguments.tables or tables:
-            tables[name](arguments.draws)
+        for name in names or by_name:
+            by_name[name](*options.values())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=100, help="links drawn for each row at N = 64")
+    print_tables(parser, (targets, degradation, vna, real, speed, large))
 
 
 if __name__ == "__main__":

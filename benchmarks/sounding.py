@@ -14,10 +14,9 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import controller
-from benchmarks.estimation import READINGS_PER_SECOND, greedy, header, row
+from benchmarks.estimation import READINGS_PER_SECOND, greedy, header, print_tables, row
 from controller.experiments.sound import procedure
 from controller.model.single_link import best_codes
 from tests.support import near_field
@@ -172,17 +171,10 @@ def few(seed):
 
 
 def main():
-    tables = {table.__name__: table for table in (linear, rooms, few)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}; all by default")
     parser.add_argument("--seed", type=int, default=0, help="another one draws other links")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(tables):
-        parser.error(f"no table {unknown.pop()}")
     logging.disable(logging.WARNING)
-    with threadpool_limits(1):
-        for name in arguments.tables or tables:
-            tables[name](arguments.seed)
+    print_tables(parser, (linear, rooms, few))
 
 
 if __name__ == "__main__":

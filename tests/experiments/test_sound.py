@@ -3,7 +3,7 @@ import pytest
 
 import controller
 from tests.support.coupled_link import FULLWAVE, fullwave_lab
-from tests.support.labs import ANALYSER, GENERATOR, rows, small_lab
+from tests.support.labs import ANALYSER, GENERATOR, dc_lab, rows, small_lab
 
 ONE = {"sensors": 1}
 METERS = {
@@ -181,17 +181,6 @@ def test_the_stored_uncertainty_is_of_the_size_of_the_true_error(tmp_path):
     assert 0.3 < np.sqrt(np.mean(np.square(sigmas))) < 2
     careful = controller.plan(lab.changed(network={"outage": 0.05}), found)
     assert careful.slots[-1].tx_power_w != controller.plan(lab, found).slots[-1].tx_power_w
-
-
-def dc_lab(folder, from_db, to_db):
-    """A rectifier that works between these levels, relative to what the best pattern of wet/1 brings it."""
-    direct, cascade = small_lab(geometry=ONE).draw_channels().link("wet/1")
-    top_dbm = 30 + 20 * np.log10(abs(direct) + 0.9 * np.abs(cascade).sum())
-    (folder / "curve.csv").write_text(f"level_dbm,efficiency\n{top_dbm + from_db},5\n{top_dbm + to_db},60\n")
-    dmm = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0, "nplc": 0.02}
-    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "dmm": dmm}
-    network = {"harvester": str(folder / "curve.csv")}
-    return small_lab(geometry=ONE, instruments=instruments, network=network, bench={"level_dbm": 30})
 
 
 @pytest.mark.parametrize("threshold_db", [-40, -11], ids=["all readings", "half below the threshold"])

@@ -9,7 +9,7 @@ from controller.formats.fitted import read_link
 from controller.formats.pattern import format_pattern
 from tests.support import near_field
 from tests.support.coupled_link import FULLWAVE, fullwave_lab
-from tests.support.labs import GENERATOR, rows, small_lab
+from tests.support.labs import GENERATOR, dc_lab, rows, small_lab
 
 ONE = {"sensors": 1}
 QUIET = {"dry_run": True, "report": False}
@@ -36,19 +36,8 @@ def test_a_vnas_phase_is_kept(tmp_path):
         assert fit.trusted and fit.cascade == pytest.approx(truth, abs=0.05 * np.abs(truth).mean())
 
 
-def dc_lab(folder):
-    """A rectifier that about half of the random patterns leave below its threshold."""
-    direct, cascade = small_lab(geometry=ONE).draw_channels().link("wet/1")
-    top_dbm = 30 + 20 * np.log10(abs(direct) + 0.9 * np.abs(cascade).sum())
-    (folder / "curve.csv").write_text(f"level_dbm,efficiency\n{top_dbm - 11},5\n{top_dbm + 5},60\n")
-    dmm = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0, "nplc": 0.02}
-    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "dmm": dmm}
-    network = {"harvester": str(folder / "curve.csv")}
-    return small_lab(geometry=ONE, instruments=instruments, network=network, bench={"level_dbm": 30})
-
-
 def test_a_bound_is_stored_and_fitted_as_a_bound(tmp_path):
-    lab, folder = dc_lab(tmp_path), tmp_path / "sound"
+    lab, folder = dc_lab(tmp_path, -11, 5), tmp_path / "sound"  # half of the random patterns are below its threshold
     (sounded,) = controller.sound(lab, folder, links=["wet/1"], **QUIET).sounding
     dark = [row for row in rows(folder) if float(row["dc_power_w"]) == 0]
     assert len(dark) > 15 and all(row["at_most_dbm"] and not row["power_dbm"] for row in dark)

@@ -36,6 +36,17 @@ def small_lab(**tables):
     return controller.Lab(small_tables(**tables))
 
 
+def dc_lab(folder, from_db, to_db):
+    """A rectifier that works between these levels, relative to what the best pattern of wet/1 brings it."""
+    direct, cascade = small_lab(geometry={"sensors": 1}).draw_channels().link("wet/1")
+    top_dbm = 30 + 20 * np.log10(abs(direct) + 0.9 * np.abs(cascade).sum())
+    (folder / "curve.csv").write_text(f"level_dbm,efficiency\n{top_dbm + from_db},5\n{top_dbm + to_db},60\n")
+    dmm = {"kind": "dc-meter", "load_ohm": 1e5, "settle_s": 0, "nplc": 0.02}
+    instruments = {"generator": GENERATOR | {"max_level_dbm": 30}, "dmm": dmm}
+    network = {"harvester": str(folder / "curve.csv")}
+    return small_lab(geometry={"sensors": 1}, instruments=instruments, network=network, bench={"level_dbm": 30})
+
+
 def write_lab(path, tables):
     path.write_text(tomli_w.dumps(tables))
     return path
