@@ -63,6 +63,11 @@ class LinkFit:
         """The fitted link, whose `field(states[codes])` predicts any pattern, with coupling or without."""
         return Link(self.direct, self.cascade, self.coupling)
 
+    @property
+    def kept_codes(self) -> Codes:
+        """The pattern that a sounding keeps: the strongest that was measured, or else the fit's best."""
+        return self.best_codes if self.measured_codes is None else self.measured_codes
+
     def scaled(self, factor: float) -> "LinkFit":
         """The fit to readings that are `factor` times as strong, in power."""
         link = self.link.scaled(np.sqrt(factor))

@@ -58,6 +58,12 @@ class Surface:
             reflection[..., list(self.stuck)] = self.states[list(self.stuck.values())]
         return reflection
 
+    def as_shown(self, codes: Codes) -> Codes:
+        """The patterns (..., N) that the surface shows when these are sent: stuck elements keep their own code."""
+        shown = codes.copy()
+        shown[..., self.group_map.stuck] = self.group_map.stuck_codes
+        return shown
+
     def checked(self, codes: Codes) -> Codes:
         """Return `codes` (N,), or raise `InputError` if the state table lacks one of them."""
         if codes.max() >= len(self.states):

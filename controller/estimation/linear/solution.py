@@ -16,7 +16,7 @@ TAIL = 6.0
 OUTLIER_SIGMAS = 6.0
 LENGTH_OVER_PART = 1.75
 """The median of a complex residual's length, over that of its real part's. `Noise` is that of the length."""
-_MEDIAN_OF_HALF_NORMAL = 0.6745
+MEDIAN_OF_HALF_NORMAL = 0.6745
 _SMALLEST_NOISE = 1e-5
 _KNEES = 2.0 ** np.arange(-2, 6)
 
@@ -61,7 +61,7 @@ def estimate_noise(residuals: Real, amplitudes: Real, leverage: Real) -> Noise:
     knees = _KNEES * max(float(np.median(amplitudes)), 1e-3)
     shapes = np.hypot(amplitudes[::step], knees[:, None])
     ratios = np.abs(residuals[::step]) / np.sqrt(freedom) / shapes
-    scales = np.maximum(np.median(ratios, axis=1) / _MEDIAN_OF_HALF_NORMAL, _SMALLEST_NOISE / shapes.mean(axis=1))
+    scales = np.maximum(np.median(ratios, axis=1) / MEDIAN_OF_HALF_NORMAL, _SMALLEST_NOISE / shapes.mean(axis=1))
     squares = np.minimum(ratios / scales[:, None], OUTLIER_SIGMAS) ** 2
     surprise = np.log(scales[:, None] * shapes) + (TAIL + 1) / 2 * np.log1p(squares / TAIL)
     best = np.argmin(surprise @ freedom)

@@ -58,8 +58,9 @@ def advise(goal: SoundingGoal, readings: LinkReadings) -> Round | SoundingResult
 def fit_of_sounding(goal: SoundingGoal, readings: LinkReadings) -> LinkFit:
     """The fit that a sounding made of its readings, made again. It may have been cut short."""
     stages, fitted = _stages(goal, readings), _before_checks(readings)
-    so_far = Assessment(goal, stages, readings, stages.fittable(fitted))
-    was_checked = stages.fittable(fitted) == fitted < len(readings.roles)
+    fittable = stages.fittable(fitted)
+    so_far = Assessment(goal, stages, readings, fittable)
+    was_checked = fittable == fitted < len(readings.roles)
     return so_far.with_doubts_about_the_bench(so_far.result(readings).fit if was_checked else so_far.fit)
 
 

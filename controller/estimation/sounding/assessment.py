@@ -102,7 +102,7 @@ class Assessment:
         estimate, fitted, limits = self.choice.estimate, len(self._values), self._goal.limits
         roles, values = np.array(readings.roles[fitted:]), readings.values[fitted:]
         sent = readings.patterns(range(fitted, len(readings.roles)))
-        codes, own = self._goal.as_shown(sent), roles != RIVAL
+        codes, own = self._goal.surface.as_shown(sent), roles != RIVAL
         powers = np.abs(values) ** 2 if estimate.coherent else values.real
         measured = float(np.median(powers[roles == BEST]))
         predicted = float(np.abs(self.fit.link.field(estimate.states[codes[0]]))) ** 2
@@ -152,7 +152,9 @@ class Assessment:
         shown = unseen | (np.arange(len(rows)) % (1 + len(rows) // _MAX_COMPARED) == 0)
         rows, unseen = rows[shown], unseen[shown]
         values = np.concatenate([self._values, readings.values[fitted:]])[rows]
-        predicted = np.abs(estimate.scale * estimate.predict(self._goal.as_shown(readings.patterns(rows)))[0]) ** 2
+        predicted = (
+            np.abs(estimate.scale * estimate.predict(self._goal.surface.as_shown(readings.patterns(rows)))[0]) ** 2
+        )
         measured = np.abs(values) ** (2 if estimate.coherent else 1)
         return measured, np.clip(predicted, *self._goal.limits or (0, None)), unseen
 

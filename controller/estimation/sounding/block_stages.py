@@ -75,8 +75,7 @@ class BlockEstimate(LinearEstimate):
         self.states, self.patterns, self.confounded = surface.states, len(rows), np.zeros(count, bool)
         self.used = np.isin(np.arange(len(readings)), rows)
         self.ties = _ties(goal)
-        self.first_codes = np.zeros(surface.elements, np.uint8)
-        self.first_codes[list(surface.stuck)] = list(surface.stuck.values())
+        self.first_codes = surface.as_shown(np.zeros(surface.elements, np.uint8))
         matrix, rng = HadamardMatrix(pairs, surface.states), np.random.default_rng(goal.seed)
         self._solve(readings[rows], lambda values: solve_blocks(matrix, values, (noise or 0.0) / self.scale, rng))
 

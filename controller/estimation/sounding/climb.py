@@ -7,6 +7,7 @@ unit variance. Each round reads the regression's peak and random changes of it, 
 
 import numpy as np
 
+from controller.estimation.linear.solution import MEDIAN_OF_HALF_NORMAL, OUTLIER_SIGMAS
 from controller.estimation.sounding import designs
 from controller.model.arrays import Codes, Complex, Real
 from controller.model.single_link import StateHull
@@ -19,7 +20,6 @@ _FIRST_SHARE, _LAST_SHARE = 0.18, 0.045
 """Of the groups that a round changes."""
 _STARTS = 4
 _MAX_STATES_TRIED = 16
-_OUTLIER_SIGMAS = 6.0
 
 
 class Landscape:
@@ -48,7 +48,7 @@ class Landscape:
         # A spike would draw the climb to itself. It shows in how the other readings predict it.
         precisions = np.sum(np.triu(lapack.dtrtri(factor[0])[0]) ** 2, axis=1)
         surprises = np.abs(self._weights) / np.sqrt(precisions)
-        if (is_wild := surprises > _OUTLIER_SIGMAS * np.median(surprises) / 0.6745).any():
+        if (is_wild := surprises > OUTLIER_SIGMAS * np.median(surprises) / MEDIAN_OF_HALF_NORMAL).any():
             nuggets[is_wild] += 100 * (self._weights / precisions)[is_wild] ** 2
             self._weights = cho_solve(cho_factor(covariance + np.diag(nuggets)), values)
         self._smoothed = covariance @ self._weights

@@ -85,12 +85,6 @@ class SoundingGoal:
         """Patterns (..., N) as one code for each of the `groups`, shape (..., G)."""
         return codes[..., np.unique(self.groups, return_index=True)[1]]
 
-    def as_shown(self, codes: Codes) -> Codes:
-        """The patterns (..., N) that the surface shows when these are sent: stuck elements keep their own code."""
-        shown = codes.copy()
-        shown[..., self.surface.group_map.stuck] = self.surface.group_map.stuck_codes
-        return shown
-
 
 @dataclass(frozen=True, eq=False)
 class LinkReadings:

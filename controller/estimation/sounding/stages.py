@@ -60,7 +60,7 @@ class FreeStages:
         roles = np.array(self._readings.roles[:count])
         rows = np.flatnonzero(roles != CLIMB) if without_climb else np.arange(count)
         evidence = Evidence(
-            codes=goal.as_shown(self._readings.patterns(rows)),
+            codes=goal.surface.as_shown(self._readings.patterns(rows)),
             readings=values[rows],
             used=roles[rows] != HELD_OUT,
             states=surface.states,

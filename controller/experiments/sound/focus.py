@@ -70,7 +70,7 @@ def _focus(recorder: Recorder, coupling: SurfaceCoupling | None) -> None:
     (link,), lab = recorder.job.links, recorder.job.lab
     sounder = Sounder(recorder, [link], coupling)
     result, readings = sounder.sound(link), sounder.readings
-    best = result.fit.best_codes if result.fit.measured_codes is None else result.fit.measured_codes
+    best = result.fit.kept_codes
     candidates = {_BEST: best, ALL_ZERO: np.zeros_like(best)}
     for turn in range(lab.settings.bench.repeats):  # by turns, so that drift favours none
         for role, codes in candidates.items():

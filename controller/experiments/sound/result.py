@@ -56,7 +56,6 @@ def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gai
         shape, carrier_hz = (lab.surface.rows, lab.surface.columns), lab.settings.network.carrier_hz
         save_coupling(fit.surface_coupling, folder.path / COUPLING_NAME, shape, carrier_hz, overwrite=True)
 
-    best_codes = fit.best_codes if fit.measured_codes is None else fit.measured_codes
     sounded = SoundedLink(
         link=link,
         readings=result.readings,
@@ -71,10 +70,10 @@ def keep_link(recorder: Recorder, link: str, result: SoundingResult, harvest_gai
         dead_elements=list(fit.dead_elements),
         warnings=list(fit.warnings),
         model=fit.model,
-        best_pattern=format_pattern(best_codes, lab.surface.bits),
+        best_pattern=format_pattern(fit.kept_codes, lab.surface.bits),
         field_variance=scaled.field_variance,
         has_phase=bench.route.is_vna,
-        found_by="model" if np.array_equal(best_codes, fit.best_codes) else "meter",
+        found_by="model" if np.array_equal(fit.kept_codes, fit.best_codes) else "meter",
         overrules_model=result.overrules_model,
         scale_db=None if bench.calibrated else to_db(scale) - to_level_db,
         doubts=[doubt.code for doubt in fit.doubts],
@@ -184,8 +183,7 @@ def _measured_pattern(surface: Surface, sounded: SoundedLink) -> MeasuredPattern
     """A link's best measured pattern, as the surface showed it. None if its reading may be the meter's own noise."""
     if sounded.best_pattern is None or sounded.measured_best_db is None or trust.NEAR_FLOOR in sounded.doubts:
         return None
-    codes = parse_pattern(sounded.best_pattern, surface.elements, surface.bits).copy()
-    codes[list(surface.stuck)] = list(surface.stuck.values())
+    codes = surface.as_shown(parse_pattern(sounded.best_pattern, surface.elements, surface.bits))
     return MeasuredPattern(codes, _gain(sounded, sounded.measured_best_db), sounded.overrules_model, surface.states)
 
 
